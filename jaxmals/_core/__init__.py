@@ -1,0 +1,1 @@
+"""Private building blocks that know nothing of systems: records, checks, linear algebra, random numbers."""

@@ -1,0 +1,130 @@
+"""Turning arguments into arrays, and saying clearly when that cannot be done."""
+
+import numbers
+import warnings
+from typing import Any, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import covariance_defects
+
+Tree = TypeVar("Tree")
+
+
+class ResultWarning(UserWarning):
+    """A result needs attention: its `.ok` is false, or data were not as regular as assumed."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the public function which calls this."""
+    warnings.warn(message, ResultWarning, stacklevel=3)
+
+
+def is_traced(tree: chex.ArrayTree | Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_false(flag: Any) -> bool:
+    """True outside a trace if any entry of `flag` is false."""
+    return not is_traced(flag) and not np.all(jax.device_get(flag))
+
+
+def float_dtype(*arrays: Any) -> np.dtype:
+    """The widest float type among the arrays, at least float32; JAX's default if none is a float."""
+    floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+
+
+def promote(tree: Tree) -> Tree:
+    """Give all arrays of a pytree one float type."""
+    dtype = float_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A JAX array if `value` is or holds one, else a NumPy array; real numbers either way."""
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}")
+    return array
+
+
+def as_floats(**values: Any) -> list[Any]:
+    """Named arguments as JAX arrays of one float type. None stays None."""
+    arrays = [None if value is None else as_numbers(name, value) for name, value in values.items()]
+    # Lists, like Python scalars in JAX, have no precision of their own.
+    dtype = float_dtype([a for a, v in zip(arrays, values.values(), strict=True) if hasattr(v, "dtype")])
+
+    def convert(array: Any) -> Array:
+        if isinstance(array, jax.Array):
+            return array.astype(dtype)
+        # Constants stay concrete inside `jit`, so that their values can be checked. The copy keeps a
+        # record from sharing memory with an array that its owner may change.
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(array, dtype, order="C"))
+
+    return jax.tree.map(convert, arrays)
+
+
+def check_shape(name: str, array: Any, **axes: int | None) -> None:
+    """Require the named axes, in order. A size of None matches any."""
+    sizes = axes.values()
+    if array.ndim != len(axes) or any(s not in (None, a) for s, a in zip(sizes, array.shape, strict=True)):
+        expected = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
+        raise ValueError(f"{name} has shape {array.shape}, expected ({expected})")
+
+
+def check_type(name: str, value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        expected = " or ".join(kind.__name__ for kind in kinds)
+        raise ValueError(f"{name} must be of type {expected}, got {type(value).__name__}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} sets array shapes and cannot be traced: close over it or mark it static")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def check_key(key: Any) -> None:
+    typed = hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = getattr(key, "dtype", None) == np.uint32
+    if not (typed and key.ndim == 0) and not (raw and key.ndim == 1):
+        got = f"an array of shape {key.shape}" if hasattr(key, "shape") else type(key).__name__
+        raise ValueError(f"key must be one random key, such as jax.random.key(0), got {got}")
+
+
+def check_finite(**arrays: Any) -> None:
+    for name, array in arrays.items():
+        if array is not None and not is_traced(array) and not np.isfinite(jax.device_get(array)).all():
+            raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+
+
+def checked_covariance(name: str, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Raise unless symmetric and positive semidefinite. Inside a trace, a bad matrix turns into NaN."""
+    if matrix.size == 0:
+        return matrix
+    if is_traced(matrix):
+        asymmetric, indefinite = covariance_defects(jax.lax.stop_gradient(matrix), jnp)
+        return jnp.where((asymmetric | indefinite)[..., None, None], jnp.nan, (matrix + matrix.mT) / 2)
+    check_finite(**{name: matrix})
+    values = jax.device_get(matrix)
+    asymmetric, indefinite = covariance_defects(values, np)
+    if asymmetric.any():
+        gap = np.abs(values - values.mT).max()
+        raise ValueError(f"{name} must be symmetric, but differs from its transpose by up to {gap:.3g}")
+    if indefinite.any():
+        lowest = np.linalg.eigvalsh(values).min()
+        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}")
+    return matrix

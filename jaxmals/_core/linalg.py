@@ -1,0 +1,150 @@
+"""Products and factorisations at full precision, with finite gradients at singular matrices."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+# GPUs round float32 products to TF32 unless each one asks otherwise.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# Up to this length a sum of products fuses into one kernel, and beats a call to the matrix library.
+SHORT_AXIS = 16
+
+
+def matmul(*factors: Array) -> Array:
+    return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
+
+
+def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
+    """`a @ b`, written as a sum if the shared axis is short."""
+    size = a.shape[-1]
+    if not 0 < size <= SHORT_AXIS:
+        return matmul(a, b)
+    terms = (
+        lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in range(size)
+    )
+    return functools.reduce(jnp.add, terms)
+
+
+def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
+    return a[..., :, None] * b[..., None, :]
+
+
+def gram(a: Float[Array, "... i k"]) -> Float[Array, "... i i"]:
+    return small_matmul(a, a.mT)
+
+
+def eps(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and gradient zero at and below zero. NaN stays NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def safe_divide(a: Array | float, b: Array) -> Array:
+    """a / b, with value and gradient zero where b is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def nonzero(scale: Array) -> Array:
+    """A scale that is safe to divide by."""
+    return jnp.where(scale == 0, 1, scale)
+
+
+def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def _relative_to(matrix: Any, covariance: Any, xp: ModuleType) -> Any:
+    """`matrix` in units of the covariance's diagonal, floored where that may be mere rounding error."""
+    variances = xp.abs(xp.diagonal(covariance, axis1=-2, axis2=-1))
+    floor = eps(covariance) ** 0.5 * variances.max(-1, keepdims=True)
+    scale = xp.sqrt(xp.where(floor > 0, xp.maximum(variances, floor), 1))
+    return matrix / scale[..., :, None] / scale[..., None, :]
+
+
+def covariance_defects(matrix: Any, xp: ModuleType) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
+    """Whether a matrix is asymmetric, and whether it is indefinite, beyond rounding. `xp` is np or jnp."""
+    # Rounding is judged by float32, since matrices are often computed in it and widened later.
+    tolerance = max(4 * float(jnp.finfo(jnp.float32).eps) * matrix.shape[-1], eps(matrix) ** 0.5)
+    scaled = _relative_to(matrix, matrix, xp)
+    asymmetric = xp.abs(scaled - scaled.mT).max((-2, -1)) > tolerance
+    return asymmetric, xp.linalg.eigvalsh((scaled + scaled.mT) / 2)[..., 0] < -tolerance
+
+
+def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """L with L Lᵀ = covariance, which may be singular. NaN if there is no such L.
+
+    Cholesky's method on the correlation matrix. It takes the pivots in order, so that L is smooth in the
+    covariance, and postpones only those too small to be stable.
+    """
+    size = len(covariance)
+    if size == 0:
+        return covariance
+    scale = nonzero(safe_sqrt(diagonal(covariance)))
+
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        pivots = diagonal(rest)
+        best = jnp.argmax(pivots >= pivots.max() / 64)
+        pivot = jnp.where(pivots[best] > 4 * size * eps(rest), pivots[best], 0)
+        column = safe_divide(rest[best], safe_sqrt(pivot))
+        return rest - outer(column, column), column
+
+    correlation = (covariance + covariance.T) / 2 / scale[:, None] / scale
+    factor = scale[:, None] * lax.scan(eliminate, correlation, length=size)[1].T
+    missed = _relative_to(matmul(factor, factor.T) - covariance, covariance, jnp)
+    return jnp.where(jnp.abs(missed).max() < 0.01, factor, jnp.nan)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Apply `function` to the eigenvalues of a symmetric matrix.
+
+    The derivative uses divided differences (Daleckii and Krein), which stay finite at repeated eigenvalues
+    where the derivative of `eigh` does not.
+    """
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * function(values), vectors.T)
+
+
+@spectral_map.defjvp
+def _spectral_map_jvp(
+    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(primals[0])
+    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    gaps = values[:, None] - values
+    rounding = 8 * eps(values) * jnp.abs(values).max(initial=0)
+    repeated = jnp.abs(gaps) <= jnp.maximum(eps(values) ** 0.5 * jnp.abs(values[:, None] + values), rounding)
+    secants = (mapped[:, None] - mapped) / jnp.where(repeated, 1, gaps)
+    weights = jnp.where(repeated, (slopes[:, None] + slopes) / 2, secants)
+    change = matmul(vectors.T, (tangents[0] + tangents[0].T) / 2, vectors)
+    return matmul(vectors * mapped, vectors.T), matmul(vectors, weights * change, vectors.T)
+
+
+def clip_to_psd(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The nearest positive semidefinite matrix."""
+    return spectral_map(lambda values: jnp.maximum(values, 0), matrix)
+
+
+def significant(eigenvalues: Float[Array, " d"]) -> Bool[Array, " d"]:
+    """Which eigenvalues stand clear of the rounding error of a Gram matrix with entries of order one."""
+    return eigenvalues > 32 * eps(eigenvalues) * eigenvalues.max(initial=1)
+
+
+def psd_power(matrix: Float[Array, "d d"], exponent: float) -> Float[Array, "d d"]:
+    """A power of a positive semidefinite matrix of order one on its range, and zero on its null space."""
+
+    def power(values: Array) -> Array:
+        kept = significant(values)
+        return jnp.where(kept, jnp.where(kept, values, 1) ** exponent, 0)
+
+    return spectral_map(power, matrix)

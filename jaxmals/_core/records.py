@@ -1,0 +1,50 @@
+"""Immutable pytrees whose constructors may validate."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the pytree's structure, and is therefore never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Record:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    JAX rebuilds pytrees around batched arrays, cotangents and placeholders, none of which would pass
+    validation. Unflattening therefore bypasses `__init__`, unlike `jax.tree_util.register_dataclass`.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+        traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+            return children, tuple(getattr(record, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Record:
+            return cls._unchecked(**dict(zip(fixed + traced, (*structure, *children), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        record = object.__new__(cls)
+        record._set(**fields)
+        return record
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, validated like a new record."""
+        return dataclasses.replace(self, **changes)

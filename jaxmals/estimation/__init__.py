@@ -1,0 +1,1 @@
+"""The two estimators, what they share, and what they report."""

@@ -1,0 +1,139 @@
+"""From unconstrained noise parameters to valid ones.
+
+Data determine only the reduced part of a covariance. Douglas-Rachford splitting alternates between the
+positive semidefinite cone and a pull on that part alone, so the rest of the covariance is free to restore
+definiteness, and the reduced part moves only if that is not enough.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmals import algebra
+from jaxmals._core.linalg import clip_to_psd, eps, gram, matmul, nonzero, psd_power
+from jaxmals._core.symmetric import half_size, multiplicity
+
+
+class Coordinates(NamedTuple):
+    """What data determine: variances along directions, and reduced matrices side by side.
+
+    The reduced matrices act on packed symmetric matrices, which makes these coordinates orthonormal.
+    """
+
+    variances: Float[Array, " r"]
+    reduced: Float[Array, "half_n p"]
+
+
+class Point(NamedTuple):
+    """Variances, and the covariances of random matrices that all have n rows."""
+
+    variances: Float[Array, " r"]
+    covariances: tuple[Float[Array, "n*cols n*cols"], ...]
+
+
+def pack_weights(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
+    """A half-vectorisation times these weights is packed: it has the Frobenius norm of its matrix."""
+    return np.sqrt(multiplicity(n, dtype))
+
+
+def split_columns(matrix: Float[Array, "... p"], columns: Sequence[int]) -> list[Array]:
+    """Reduced matrices that stand side by side, one for each random matrix."""
+    return jnp.split(matrix, np.cumsum([half_size(cols) for cols in columns]), axis=-1)[:-1]
+
+
+def coordinates(point: Point, n: int) -> Coordinates:
+    dtype = point.variances.dtype
+    parts = [jnp.zeros((half_size(n), 0), dtype)]
+    for covariance in point.covariances:
+        cols = len(covariance) // n
+        parts.append(algebra.reduce_covariance(covariance, (n, cols)) / pack_weights(cols, dtype))
+    return Coordinates(point.variances, pack_weights(n, dtype)[:, None] * jnp.hstack(parts))
+
+
+def lift(values: Coordinates, n: int, columns: Sequence[int]) -> Point:
+    """The point of least norm with these coordinates."""
+    dtype = values.reduced.dtype
+    parts = split_columns(values.reduced / pack_weights(n, dtype)[:, None], columns)
+    families = (
+        algebra.covariance_family(part * pack_weights(c, dtype))
+        for part, c in zip(parts, columns, strict=True)
+    )
+    return Point(values.variances, tuple(families))
+
+
+def project(point: Point) -> Point:
+    return Point(jnp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
+
+
+def descend(start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int) -> Point:
+    """Minimise a function of the coordinates, given by its proximal map, over valid points.
+
+    The minimiser is the projection of the result, which can also serve as the next start.
+    """
+    columns = [len(covariance) // n for covariance in start.covariances]
+
+    def norm(point: Point) -> Array:
+        return jnp.linalg.norm(
+            lax.stop_gradient(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)]))
+        )
+
+    def improve(point: Point) -> tuple[Point, Array]:
+        valid = project(point)
+        mirrored = jax.tree.map(lambda v, p: 2 * v - p, valid, point)
+        present = coordinates(mirrored, n)
+        pull = lift(jax.tree.map(jnp.subtract, prox(present), present), n, columns)
+        following = jax.tree.map(jnp.add, valid, pull)
+        moved = norm(jax.tree.map(jnp.subtract, following, point))
+        return following, moved > 4 * eps(moved) * norm(point)
+
+    @jax.checkpoint
+    def iterate(state: tuple[Point, Array], _: None) -> tuple[tuple[Point, Array], None]:
+        point, moving = state
+        return lax.cond(moving, improve, lambda point: (point, moving), point), None
+
+    return lax.scan(iterate, (start, jnp.array(True)), length=iterations)[0][0]
+
+
+def affordable_iterations(size: int, most: int) -> int:
+    """Each iteration diagonalises a matrix of this size."""
+    return int(np.clip(5e9 // max(size, 1) ** 3, 30, most))
+
+
+def transformed_covariance(
+    covariance: Float[Array, "n*cols n*cols"], left: Float[Array, "n n"], right: Float[Array, "cols cols"]
+) -> Float[Array, "n*cols n*cols"]:
+    """Cov(vec(left M right)), as a Gram matrix so that rounding cannot make it indefinite."""
+    size = nonzero(lax.stop_gradient(jnp.abs(covariance).max(initial=0)))
+    roots = algebra.unvec(psd_power(covariance / size, 0.5) * jnp.sqrt(size), (len(left), len(right)))
+    return gram(algebra.vec(matmul(left, roots, right)).T)
+
+
+@jax.jit
+def nearest_covariance(
+    reduced: Float[Array, "half_n half_cols"],
+    row_scale: Float[Array, " n"],
+    column_scale: Float[Array, " cols"],
+) -> Float[Array, "n*cols n*cols"]:
+    """A valid covariance with this reduced matrix or, failing that, the nearest one in these units."""
+    n, cols, dtype = len(row_scale), len(column_scale), reduced.dtype
+    rows = pack_weights(n, dtype) / algebra.half_vec(jnp.outer(row_scale, row_scale))
+    columns = algebra.half_vec(jnp.outer(column_scale, column_scale)) / pack_weights(cols, dtype)
+    target = Coordinates(jnp.zeros(0, dtype), rows[:, None] * reduced * columns)
+
+    def prox(present: Coordinates) -> Coordinates:
+        return jax.tree.map(lambda goal, now: goal + _SLACK * (now - goal), target, present)
+
+    (valid,) = project(
+        descend(lift(target, n, [cols]), n, prox, affordable_iterations(n * cols, 3000))
+    ).covariances
+    units = algebra.vec(jnp.outer(row_scale, 1 / column_scale))
+    return (valid + valid.T) / 2 * units[:, None] * units
+
+
+# Without slack the iterates drift for ever when no valid covariance has the reduced matrix.
+_SLACK = 0.2

@@ -1,0 +1,135 @@
+"""An estimate as labelled entries, and as text."""
+
+import statistics
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxmals._core.symmetric import half_indices
+from jaxmals._core.text import printable
+from jaxmals.estimation import findings
+
+if TYPE_CHECKING:
+    from jaxmals.estimation.estimate import Estimate
+
+_MOST_ROWS = 32
+_MOST_REDUCED_ROWS = 9
+_WIDTH = 100
+
+
+class Table(NamedTuple):
+    """Entries of one field of an estimate. `omitted` counts those of the field that are not listed."""
+
+    field: str
+    title: str
+    labels: list[str]
+    values: np.ndarray
+    errors: np.ndarray | None
+    omitted: int
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors lie on each side of a confidence interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level}")
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+def _grid(rows: Sequence[str], columns: Sequence[str]) -> list[str]:
+    return [f"{row} <- {column}" for row in rows for column in columns]
+
+
+def _products(names: Sequence[str]) -> list[str]:
+    return [f"{names[j]}*{names[i]}" for i, j in zip(*half_indices(len(names)), strict=True)]
+
+
+def _layouts(estimate: "Estimate", full: bool) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
+    """Field, title, labels, and the flat indices of the entries worth showing."""
+    states, inputs = findings.names(estimate)
+    n = len(states)
+    yield "A", "A", _grid(states, states), np.arange(n * n)
+    yield "B", "B", _grid(states, inputs), np.arange(n * len(inputs))
+    if estimate.offset is not None:
+        yield "offset", "offset", list(states), np.arange(n)
+    for side, columns in (("A", states), ("B", inputs)):
+        if estimate.directions is not None:
+            count = len(getattr(estimate.directions, side))
+            yield (
+                f"variances_{side}",
+                f"variances_{side}",
+                [f"direction {k}" for k in range(count)],
+                np.arange(count),
+            )
+            continue
+        field, labels = f"reduced_{side}", _grid(_products(states), _products(columns))
+        if full or len(labels) <= _MOST_REDUCED_ROWS:
+            yield field, field, labels, np.arange(len(labels))
+        else:
+            squares = np.outer(np.equal(*half_indices(n)), np.equal(*half_indices(len(columns))))
+            yield field, f"variances of {side}'s entries", _grid(states, columns), np.flatnonzero(squares)
+    if estimate.offset is not None:
+        i, j = half_indices(n)
+        yield "additive_covariance", "additive_covariance", _products(states), i * n + j
+
+
+def tables(estimate: "Estimate", full: bool) -> Iterator[Table]:
+    for field, title, labels, indices in _layouts(estimate, full):
+        shown = indices if full else indices[:_MOST_ROWS]
+        values = np.ravel(getattr(estimate, field))
+        errors = None if estimate.stderr is None else np.ravel(getattr(estimate.stderr, field))[shown]
+        total = len(values) if field.startswith("reduced") else len(indices)
+        if len(shown):
+            yield Table(
+                field,
+                title,
+                list(map(printable, labels[: len(shown)])),
+                values[shown],
+                errors,
+                total - len(shown),
+            )
+
+
+def _format(table: Table, width: int, level: float) -> Iterator[str]:
+    heads = "" if table.errors is None else f"{'stderr':>11}   {100 * level:g}% interval"
+    yield f"{table.title:<{width + 2}}{'estimate':>12}{heads}"
+    for k, (label, value) in enumerate(zip(table.labels, table.values, strict=True)):
+        line = f"  {label:<{width}}{value:>12.5g}"
+        if table.errors is not None:
+            reach = normal_quantile(level) * table.errors[k]
+            line += f"{table.errors[k]:>11.2g}   [{value - reach:.5g}, {value + reach:.5g}]"
+        yield line
+    if table.omitted:
+        yield f"  ... and {table.omitted} more in .{table.field}"
+
+
+def _heading(estimate: "Estimate") -> Iterator[str]:
+    d, (n, m) = estimate.diagnostics, estimate.B.shape
+    method = "MALS" if estimate.method == "mals" else "Quasi-likelihood"
+    noise = "full covariance" if estimate.directions is None else "known directions"
+    yield f"{method} estimate: {'ok' if estimate.ok else 'NOT OK'}"
+    yield f"Model: n = {n}, m = {m}, {noise}{'' if estimate.offset is None else ', offset and additive noise'}"
+    data = (
+        f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"
+    )
+    dropped = f", {d.n_dropped:,} more dropped for missing samples" if d.n_dropped else ""
+    yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
+    yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
+    if d.refinements:
+        yield f"Refinements: {d.refinements}, the last by {d.last_step:.1g} standard errors"
+    if d.finite and (verdict := findings.noise_verdict(estimate)):
+        yield f"Multiplicative noise: {verdict}"
+    yield from (f"Problem: {text}" for text in findings.problems(estimate))
+    yield from (f"Caution: {text}" for text in findings.cautions(estimate))
+
+
+def summary(estimate: "Estimate", level: float, full: bool) -> str:
+    normal_quantile(level)
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    parts = ["\n".join(wrapper.fill(printable(line)) for line in _heading(estimate))]
+    found = list(tables(estimate, full))
+    width = max(len(text) for table in found for text in [table.title, *table.labels])
+    return "\n\n".join(parts + ["\n".join(_format(table, width, level)) for table in found])

@@ -1,0 +1,1 @@
+"""The records: systems, noise, input designs, rollouts and moments."""

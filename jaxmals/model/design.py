@@ -1,0 +1,116 @@
+"""The distribution of the inputs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxmals._core import draws
+from jaxmals._core.blocks import ceil_div
+from jaxmals._core.checks import (
+    as_floats,
+    check_count,
+    check_finite,
+    check_key,
+    check_shape,
+    check_type,
+    checked_covariance,
+    is_traced,
+)
+from jaxmals._core.linalg import gram, psd_factor
+from jaxmals._core.records import Record
+
+
+class InputDesign(Record):
+    """Independent inputs u_t ~ N(mean[t], factor[t] factor[t]ᵀ). Without a factor they are deterministic.
+
+    The factor is stored because a nearly singular covariance cannot be factored reliably in float32.
+    """
+
+    mean: Float[Array, "time m"]
+    factor: Float[Array, "time m k"]
+
+    def __init__(
+        self, mean: Float[ArrayLike, "time m"], factor: Float[ArrayLike, "time m k"] | None = None
+    ) -> None:
+        means, factors = as_floats(mean=mean, factor=factor)
+        check_shape("mean", means, time=None, m=None)
+        horizon, m = means.shape
+        check_count("the horizon (the length of mean)", horizon)
+        factors = jnp.zeros((horizon, m, m), means.dtype) if factors is None else factors
+        check_shape("factor", factors, time=horizon, m=m, k=None)
+        check_finite(mean=means, factor=factors)
+        self._set(mean=means, factor=factors)
+
+    @classmethod
+    def from_covariance(
+        cls, mean: Float[ArrayLike, "time m"], covariance: Float[ArrayLike, "time m m"]
+    ) -> "InputDesign":
+        """The design with these covariances, which may be singular. One (m, m) matrix serves all steps."""
+        means, covariances = as_floats(mean=mean, covariance=covariance)
+        check_shape("mean", means, time=None, m=None)
+        horizon, m = means.shape
+        if covariances.shape == (m, m):
+            covariances = jnp.broadcast_to(covariances, (horizon, m, m))
+        check_shape("covariance", covariances, time=horizon, rows=m, columns=m)
+        return cls(means, jax.vmap(psd_factor)(checked_covariance("covariance", covariances)))
+
+    @property
+    def covariance(self) -> Float[Array, "time m m"]:
+        """Cov(u_t)."""
+        return gram(jnp.asarray(self.factor))
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps ℓ."""
+        return self.mean.shape[-2]
+
+    @property
+    def energy(self) -> Float[Array, ""]:
+        """The expected total input energy, Σ (‖mean‖² + ‖factor‖²)."""
+        return jnp.sum(self.mean**2, axis=(-2, -1)) + jnp.sum(self.factor**2, axis=(-3, -2, -1))
+
+
+def check_design(design: InputDesign, n_inputs: int, horizon: int | None = None) -> None:
+    check_type("design", design, InputDesign)
+    check_shape("design.mean", design.mean, time=horizon, n_inputs=n_inputs)
+
+
+def random_design(
+    key: PRNGKeyArray,
+    horizon: int,
+    n_inputs: int,
+    *,
+    mean_scale: float | Array = 1.0,
+    wishart_scale: float | Array = 0.1,
+    dtype: DTypeLike | None = None,
+) -> InputDesign:
+    """Lines 1 to 3 of Algorithm 1: means ~ N(0, mean_scale² I), covariances ~ Wishart(wishart_scale I, m).
+
+    The paper's text has a Wishart scale of 0.1; its Figure 1 and Table 1 were made with 0.01.
+    """
+    check_key(key)
+    horizon, n_inputs = check_count("horizon", horizon), check_count("n_inputs", n_inputs, 0)
+    for name, scale in (("mean_scale", mean_scale), ("wishart_scale", wishart_scale)):
+        if np.ndim(scale) != 0 or not (is_traced(scale) or 0 <= scale < np.inf):
+            raise ValueError(f"{name} must be one finite number that is not negative, got {scale}")
+    dtype = jnp.result_type(float if dtype is None else dtype)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"dtype must be a float type, got {dtype}")
+    return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("horizon", "m", "dtype"))
+def _draw_design(
+    key: PRNGKeyArray, mean_scale: Array, wishart_scale: Array, horizon: int, m: int, dtype: np.dtype
+) -> InputDesign:
+    seed = jax.random.bits(key, (2,), jnp.uint32)
+    pairs = jnp.arange(ceil_div(horizon, 2), dtype=jnp.uint32)[:, None]
+    words = draws.random_words(seed, pairs, jnp.arange(m + m * m, dtype=jnp.uint32))
+    normals = draws.to_normals(words, dtype, axis=1).reshape(2 * len(pairs), m + m * m)[:horizon]
+    mean = jnp.asarray(mean_scale, dtype) * normals[:, :m]
+    factor = jnp.sqrt(jnp.asarray(wishart_scale, dtype)) * normals[:, m:].reshape(horizon, m, m)
+    return InputDesign._unchecked(mean=mean, factor=factor)

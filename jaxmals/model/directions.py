@@ -1,0 +1,119 @@
+"""Known noise directions, and the compact form that rank-one directions allow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, is_traced
+from jaxmals._core.linalg import eps, small_matmul
+from jaxmals._core.records import Record
+
+
+class Directions(Record):
+    """Known directions of Ā and B̄, along which only the variances are estimated. None means no noise."""
+
+    A: Float[Array, "r n n"]
+    B: Float[Array, "s n m"]
+
+    def __init__(
+        self, A: Float[ArrayLike, "r n n"] | None = None, B: Float[ArrayLike, "s n m"] | None = None
+    ) -> None:
+        a, b = as_floats(A=A, B=B)
+        if a is None and b is None:
+            raise ValueError("Directions needs A or B")
+        if a is not None:
+            n = a.shape[-1] if a.ndim else None
+            check_shape("directions A", a, r=None, rows=n, cols=n)
+        if b is not None:
+            check_shape("directions B", b, s=None, n=None if a is None else a.shape[1], m=None)
+        check_finite(A=a, B=b)
+        given = b if a is None else a
+        n = given.shape[1]
+        self._set(
+            A=no_directions(given, n, n) if a is None else a, B=no_directions(given, n, 0) if b is None else b
+        )
+
+    @classmethod
+    def entrywise(cls, n: int, m: int) -> "Directions":
+        """One direction for each entry of A and of B, in `vec` order: the entries vary independently."""
+        n, m = check_count("n", n), check_count("m", m, 0)
+        return cls(*(np.eye(n * cols, dtype=int).reshape(n * cols, cols, n).mT for cols in (n, m)))
+
+
+def no_directions(like: Array, rows: int, cols: int) -> Float[Array, "0 rows cols"]:
+    return as_floats(directions=np.zeros((0, rows, cols), like.dtype))[0]
+
+
+def checked_directions(directions: Directions | None, n: int, m: int, dtype: np.dtype) -> Directions | None:
+    """The directions in the data's dtype, once they are known to suit n states and m inputs."""
+    if directions is None:
+        return None
+    check_type("directions", directions, Directions)
+    check_shape("directions.A", directions.A, r=None, rows=n, cols=n)
+    b = directions.B if len(directions.B) else no_directions(directions.A, n, m)
+    check_shape("directions.B", b, s=None, n=n, m=m)
+    with jax.ensure_compile_time_eval():
+        return Directions._unchecked(A=jnp.asarray(directions.A, dtype), B=jnp.asarray(b, dtype))
+
+
+class Dense(Record):
+    """Directions as they are."""
+
+    matrices: Float[Array, "r rows cols"]
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def images(self, x: Float[Array, "cols batch"]) -> Float[Array, "r rows batch"]:
+        """Mᵢ x for each direction."""
+        return small_matmul(self.matrices, x)
+
+    def mix(
+        self, weights: Float[Array, "r batch"], x: Float[Array, "cols batch"]
+    ) -> Float[Array, "rows batch"]:
+        """Σ weightsᵢ Mᵢ x."""
+        r, rows, cols = self.matrices.shape
+        entries = small_matmul(self.matrices.reshape(r, rows * cols).T, weights)
+        return jnp.sum(entries.reshape(rows, cols, x.shape[-1]) * x, axis=1)
+
+
+class RankOne(Record):
+    """Directions left[i] right[i]ᵀ, which cost rows + cols operations each instead of rows · cols."""
+
+    left: Float[Array, "r rows"]
+    right: Float[Array, "r cols"]
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def images(self, x: Float[Array, "cols batch"]) -> Float[Array, "r rows batch"]:
+        return self.left[:, :, None] * small_matmul(self.right, x)[:, None]
+
+    def mix(
+        self, weights: Float[Array, "r batch"], x: Float[Array, "cols batch"]
+    ) -> Float[Array, "rows batch"]:
+        return small_matmul(self.left.T, weights * small_matmul(self.right, x))
+
+
+def rank_one_form(matrices: Float[Array, "r rows cols"]) -> RankOne | None:
+    """The factors of the directions, if their values are at hand and none has a higher rank.
+
+    Traced directions keep their general form, so that a gradient sees every entry. Both forms give the same
+    numbers to rounding.
+    """
+    if is_traced(matrices):
+        return None
+    values = jax.device_get(matrices)
+    r, rows, cols = values.shape
+    if values.size == 0:
+        return RankOne(
+            *as_floats(left=np.zeros((r, rows), values.dtype), right=np.zeros((r, cols), values.dtype))
+        )
+    each = np.arange(r)
+    i, j = np.divmod(np.abs(values).reshape(r, -1).argmax(1), cols)
+    pivots = values[each, i, j]
+    left, right = values[each, :, j], values[each, i] / np.where(pivots == 0, 1, pivots)[:, None]
+    if np.allclose(left[:, :, None] * right[:, None], values, rtol=8 * eps(matrices), atol=0):
+        return RankOne(*as_floats(left=left, right=right))
+    return None

@@ -1,0 +1,186 @@
+"""First and second moments over time: sampled from rollouts, or exact."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmals._core.checks import (
+    as_floats,
+    check_shape,
+    check_type,
+    checked_covariance,
+    is_traced,
+    promote,
+)
+from jaxmals._core.linalg import einsum, matmul, outer
+from jaxmals._core.records import Record, static
+from jaxmals.model.design import InputDesign, check_design
+from jaxmals.model.rollouts import Names, Rollouts, check_rollouts
+from jaxmals.model.system import System, check_system, step_covariance
+
+
+class Moments(Record):
+    """E[x], E[xxᵀ], E[u], E[uuᵀ] and E[xuᵀ] at each step, averaged over `count` rollouts (infinite if exact)."""
+
+    state_mean: Float[Array, "time+1 n"]
+    state_second: Float[Array, "time+1 n n"]
+    input_mean: Float[Array, "time m"]
+    input_second: Float[Array, "time m m"]
+    cross: Float[Array, "time n m"]
+    count: Float[Array, ""]
+    state_names: Names = static(default=None)
+    input_names: Names = static(default=None)
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if not name.endswith("_names")}
+        self._set(**dict(zip(given, as_floats(**given), strict=True)))
+        check_moments(self)
+
+    def merge(self, other: "Moments") -> "Moments":
+        """The moments of both batches of rollouts together."""
+        check_type("other", other, Moments)
+        check_shape(
+            "other.cross", other.cross, **dict(zip(("time", "n", "m"), self.cross.shape, strict=True))
+        )
+        for mine, theirs in ((self.state_names, other.state_names), (self.input_names, other.input_names)):
+            if mine and theirs and mine != theirs:
+                raise ValueError(f"other has the channels {theirs}, expected {mine}")
+        count = self.count + other.count
+        if not is_traced(count) and np.isinf(count):
+            raise ValueError("exact moments have no count of rollouts, and cannot be merged")
+        share = other.count / count
+        leaves, structure = jax.tree.flatten(self)
+        mixed = [a + share * (b - a) for a, b in zip(leaves, jax.tree.leaves(other), strict=True)]
+        return structure.unflatten(mixed).replace(count=count)
+
+
+def check_moments(moments: Moments) -> None:
+    if isinstance(moments, Rollouts):
+        raise ValueError("moments must be of type Moments, got Rollouts: pass sample_moments(rollouts)")
+    check_type("moments", moments, Moments)
+    check_shape("moments.cross", moments.cross, time=None, n=None, m=None)
+    horizon, n, m = moments.cross.shape
+    check_shape("moments.state_mean", moments.state_mean, time=horizon + 1, n=n)
+    check_shape("moments.state_second", moments.state_second, time=horizon + 1, rows=n, columns=n)
+    check_shape("moments.input_mean", moments.input_mean, time=horizon, m=m)
+    check_shape("moments.input_second", moments.input_second, time=horizon, rows=m, columns=m)
+    check_shape("moments.count", moments.count)
+
+
+def moments_with_design(
+    mean: Float[Array, "time+1 n"], second: Float[Array, "time+1 n n"], design: InputDesign, count: ArrayLike
+) -> Moments:
+    """Complete the state moments with the input moments that the design prescribes."""
+    input_second = design.covariance + outer(design.mean, design.mean)
+    cross = outer(mean[:-1], design.mean)
+    return Moments(mean, second, design.mean, input_second, cross, jnp.asarray(count, mean.dtype))
+
+
+def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Moments:
+    """Average the rollouts at each step.
+
+    With a design these are the paper's moments, which take the inputs' statistics from the design and assume
+    no feedback. Without one, the input and cross moments are averaged from the recorded inputs.
+    """
+    check_rollouts(rollouts)
+    if design is not None:
+        check_design(design, rollouts.inputs.shape[2], rollouts.horizon)
+    used = [rollouts.states] if design is not None else [rollouts.states, rollouts.inputs]
+    if not is_traced(used) and any(np.isnan(jax.device_get(array)).any() for array in used):
+        raise ValueError(
+            "rollouts has missing samples (NaN) or trials of unequal length, and averages over a changing set "
+            "of rollouts do not follow the moment dynamics. Use jaxmals.fit, which takes such data"
+        )
+    return weighted_moments(rollouts, design, None)
+
+
+@jax.jit
+def weighted_moments(
+    rollouts: Rollouts, design: InputDesign | None, weights: Float[Array, " rollout"] | None
+) -> Moments:
+    """The sample moments if rollout k had occurred weights[k] times, with the same total."""
+    rollouts, design = promote((rollouts, design))
+    x, u, count = rollouts.states, rollouts.inputs, rollouts.n_rollouts
+
+    def weighted(a: Array) -> Array:
+        return a if weights is None else a * weights[:, None, None]
+
+    def product(a: Array, b: Array) -> Array:
+        return einsum("kti,ktj->tij", weighted(a), b) / count
+
+    mean, second = weighted(x).mean(0), product(x, x)
+    if design is None:
+        total = jnp.asarray(count, x.dtype)
+        moments = Moments(mean, second, weighted(u).mean(0), product(u, u), product(x[:, :-1], u), total)
+    else:
+        moments = moments_with_design(mean, second, design, count)
+    return moments.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
+
+
+class StepMoments(Record):
+    """The moments of (1, x, u) at one step, or any weighted sum of them over steps."""
+
+    weight: Float[Array, "..."]
+    state_mean: Float[Array, "... n"]
+    input_mean: Float[Array, "... m"]
+    state_second: Float[Array, "... n n"]
+    input_second: Float[Array, "... m m"]
+    cross: Float[Array, "... n m"]
+
+    def propagate(
+        self, A: Float[Array, "n n"], B: Float[Array, "n m"], offset: Float[Array, " n"] | None
+    ) -> tuple[Float[Array, "... n"], Float[Array, "... n n"]]:
+        """The mean and second moment of Ax + Bu + offset. Both are linear in these moments."""
+        mean = matmul(self.state_mean, A.T) + matmul(self.input_mean, B.T)
+        mixed = matmul(A, self.cross, B.T)
+        second = matmul(A, self.state_second, A.T) + matmul(B, self.input_second, B.T) + mixed + mixed.mT
+        if offset is None:
+            return mean, second
+        shift = self.weight[..., None] * offset
+        return mean + shift, second + outer(mean + shift, offset) + outer(offset, mean)
+
+
+def exact_moments(
+    system: System,
+    design: InputDesign,
+    *,
+    initial_mean: Float[ArrayLike, " n"] | None = None,
+    initial_covariance: Float[ArrayLike, "n n"] | None = None,
+) -> Moments:
+    """The moments of infinitely many rollouts, from the moment recursions. By default x₀ ~ N(0, I)."""
+    check_system(system)
+    check_design(design, system.n_inputs)
+    n = system.n_states
+    _, mean, covariance = as_floats(
+        A=system.A, initial_mean=initial_mean, initial_covariance=initial_covariance
+    )
+    if mean is not None:
+        check_shape("initial_mean", mean, n=n)
+    if covariance is not None:
+        check_shape("initial_covariance", covariance, rows=n, columns=n)
+        covariance = checked_covariance("initial_covariance", covariance)
+    return _exact_moments(system, design, mean, covariance)
+
+
+@jax.jit
+def _exact_moments(
+    system: System, design: InputDesign, mean: Array | None, covariance: Array | None
+) -> Moments:
+    system, design, mean, covariance = promote((system, design, mean, covariance))
+    n, dtype = system.n_states, system.A.dtype
+    mean = jnp.zeros(n, dtype) if mean is None else mean
+    start = mean, (jnp.eye(n, dtype=dtype) if covariance is None else covariance) + outer(mean, mean)
+
+    def advance(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+        (mu, X), (nu, spread) = state, inputs
+        U = spread + outer(nu, nu)
+        step = StepMoments(jnp.ones((), dtype), mu, nu, X, U, outer(mu, nu))
+        mu_next, nominal = step.propagate(system.A, system.B, system.offset)
+        X_next = nominal + step_covariance(system, X, U)
+        state = mu_next, (X_next + X_next.T) / 2
+        return state, state
+
+    later = jax.lax.scan(advance, start, (design.mean, design.covariance))[1]  # type: ignore[arg-type]
+    means, seconds = (jnp.concatenate([first[None], rest]) for first, rest in zip(start, later, strict=True))
+    return moments_with_design(means, seconds, design, jnp.inf)

@@ -1,0 +1,109 @@
+"""The two ways to describe a zero-mean random matrix."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmals import algebra
+from jaxmals._core.checks import (
+    as_floats,
+    check_count,
+    check_finite,
+    check_shape,
+    checked_covariance,
+    is_traced,
+)
+from jaxmals._core.linalg import einsum, psd_factor, safe_divide, safe_sqrt
+from jaxmals._core.records import Record, static
+
+
+class CovarianceNoise(Record):
+    """A random matrix M of the given shape with Cov(vec M) = covariance, which may be singular.
+
+    `vec` stacks columns, so entry (i, k) of M has index k · rows + i.
+    """
+
+    covariance: Float[Array, "rows*cols rows*cols"]
+    shape: tuple[int, int] = static()
+
+    def __init__(self, covariance: Float[ArrayLike, "rows*cols rows*cols"], shape: tuple[int, int]) -> None:
+        if not isinstance(shape, tuple | list) or len(shape) != 2:
+            raise ValueError(f"shape must be the (rows, cols) of the random matrix, got {shape!r}")
+        rows, cols = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1], 0)
+        (matrix,) = as_floats(covariance=covariance)
+        check_shape("covariance", matrix, rows=rows * cols, columns=rows * cols)
+        self._set(covariance=checked_covariance("covariance", matrix), shape=(rows, cols))
+
+    @property
+    def reduced(self) -> Float[Array, "half_rows half_cols"]:
+        """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
+        return algebra.reduce_covariance(self.covariance, self.shape)
+
+    def as_covariance(self) -> "CovarianceNoise":
+        """This noise itself."""
+        return self
+
+    def as_directional(self) -> "DirectionalNoise":
+        """The same covariance as rows · cols directions of unit norm, or zero beyond its rank.
+
+        They come from a Cholesky factor, which unlike eigenvectors is differentiable at repeated eigenvalues.
+        """
+        columns = psd_factor(self.covariance).T
+        variances = jnp.sum(columns**2, axis=1)
+        directions = algebra.unvec(safe_divide(columns, safe_sqrt(variances)[:, None]), self.shape)
+        return DirectionalNoise._unchecked(directions=directions, variances=variances)
+
+
+class DirectionalNoise(Record):
+    """A random matrix Σ pᵢ directions[i], with independent zero-mean scalars pᵢ of the given variances."""
+
+    directions: Float[Array, "r rows cols"]
+    variances: Float[Array, " r"]
+
+    def __init__(
+        self, directions: Float[ArrayLike, "r rows cols"], variances: Float[ArrayLike, " r"]
+    ) -> None:
+        matrices, values = as_floats(directions=directions, variances=variances)
+        check_shape("directions", matrices, r=None, rows=None, cols=None)
+        check_shape("variances", values, r=len(matrices))
+        check_finite(directions=matrices, variances=values)
+        if is_traced(values):
+            values = jnp.where(values < 0, jnp.nan, values)
+        elif (lowest := jax.device_get(values).min(initial=0)) < 0:
+            raise ValueError(f"variances must not be negative, got {lowest:.3g}")
+        self._set(directions=matrices, variances=values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the random matrix."""
+        return self.directions.shape[-2], self.directions.shape[-1]
+
+    @property
+    def covariance(self) -> Float[Array, "rows*cols rows*cols"]:
+        """Cov(vec M)."""
+        columns = algebra.vec(self.directions)
+        return einsum("...r,...ri,...rj->...ij", self.variances, columns, columns)
+
+    @property
+    def reduced(self) -> Float[Array, "half_rows half_cols"]:
+        """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
+        return algebra.reduce_covariance(self.covariance, self.shape)
+
+    def as_covariance(self) -> CovarianceNoise:
+        """The same noise, given by its covariance."""
+        return CovarianceNoise._unchecked(covariance=self.covariance, shape=self.shape)
+
+    def as_directional(self) -> "DirectionalNoise":
+        """This noise itself."""
+        return self
+
+
+Noise = CovarianceNoise | DirectionalNoise
+
+
+def noise_spread(noise: Noise, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
+    """E[M X Mᵀ] for a symmetric X."""
+    if isinstance(noise, DirectionalNoise):
+        return einsum("r,rik,kl,rjl->ij", noise.variances, noise.directions, second, noise.directions)
+    rows, cols = noise.shape
+    return einsum("kilj,kl->ij", noise.covariance.reshape(cols, rows, cols, rows), second)

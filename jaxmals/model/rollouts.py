@@ -1,0 +1,162 @@
+"""Recorded trajectories."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype, is_traced
+from jaxmals._core.records import Record, static
+
+Names = tuple[str, ...] | None
+
+
+class Rollouts(Record):
+    """Trajectories with axes (rollout, time, channel). NaN marks a missing sample.
+
+    `inputs[k, t]` drives the step from `states[k, t]` to `states[k, t + 1]`. If there are as many input rows
+    as state rows, the last one drives nothing and is left out. Two-dimensional states are one trajectory
+    (time, channel), and one-dimensional ones are one trajectory of one channel. The names label summaries
+    and plots.
+    """
+
+    states: Float[Array, "rollout time+1 n"]
+    inputs: Float[Array, "rollout time m"]
+    state_names: Names = static()
+    input_names: Names = static()
+
+    def __init__(
+        self,
+        states: Float[ArrayLike, "rollout time+1 n"],
+        inputs: Float[ArrayLike, "rollout time m"] | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        if isinstance(states, list | tuple) and len({np.shape(trial)[:1] for trial in states}) > 1:
+            raise ValueError(
+                "states holds trials of unequal length: use Rollouts.from_trials(states, inputs)"
+            )
+        x, u = as_numbers("states", states), None if inputs is None else as_numbers("inputs", inputs)
+        if state_names is None and u is not None:
+            _refuse_likely_swap(x.shape, u.shape)
+        if x.ndim in (1, 2):
+            x, u = (part[None] for part in _as_trial(x, u, ""))
+        check_shape("states", x, rollout=None, time=None, channel=None)
+        if u is None or u.ndim == 2:
+            u = x[:, 1:, :0] if u is None else u[..., None]
+        count, rows, n = x.shape
+        if u.ndim != 3 or len(u) != count or u.shape[1] not in (rows - 1, rows):
+            raise ValueError(
+                f"inputs has shape {np.shape(inputs)}, expected (rollout={count}, time={rows - 1} or {rows}, "  # type: ignore[arg-type]
+                f"channel) to go with states of shape {x.shape}; the axes of both run (rollout, time, channel)"
+            )
+        if count < 1 or rows < 2 or n < 1:
+            raise ValueError(f"states has shape {x.shape}, expected at least (rollout=1, time=2, channel=1)")
+        x, u = as_floats(states=x, inputs=u if u.shape[1] < rows else u[:, :-1])
+        self._set(
+            states=x,
+            inputs=u,
+            state_names=_checked_names("state_names", state_names, n),
+            input_names=_checked_names("input_names", input_names, u.shape[2]),
+        )
+
+    @classmethod
+    def from_trials(
+        cls,
+        states: Sequence[Float[ArrayLike, "time+1 n"]],
+        inputs: Sequence[Float[ArrayLike, "time m"]] | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> "Rollouts":
+        """Rollouts from trials of unequal length, each (time, channel) or (time,). NaN pads the short ones."""
+        if len(states) == 0 or (inputs is not None and len(inputs) != len(states)):
+            got = f"{len(states)} and {None if inputs is None else len(inputs)}"
+            raise ValueError(
+                f"states and inputs must list the same number of trials, at least one, got {got}"
+            )
+        trials = []
+        for k in range(len(states)):
+            u = None if inputs is None else as_numbers(f"inputs[{k}]", inputs[k])
+            trials.append(_as_trial(as_numbers(f"states[{k}]", states[k]), u, f"[{k}]"))
+            for name, part, first in zip(("states", "inputs"), trials[k], trials[0], strict=True):
+                check_shape(f"{name}[{k}]", part, time=None, channel=first.shape[1])
+        rows, dtype = max(len(x) for x, _ in trials), float_dtype(trials)
+        padded_states = _pad_and_stack([x for x, _ in trials], rows, dtype)
+        padded_inputs = _pad_and_stack([u for _, u in trials], rows - 1, dtype)
+        return cls(padded_states, padded_inputs, state_names=state_names, input_names=input_names)
+
+    @property
+    def n_rollouts(self) -> int:
+        """The number of trajectories."""
+        return self.states.shape[-3]
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps in the longest trajectory."""
+        return self.inputs.shape[-2]
+
+    def select(self, which: Any) -> "Rollouts":
+        """The rollouts picked by an index, a slice, an index array or a mask."""
+        picked = np.atleast_1d(np.arange(self.n_rollouts)[which])
+        if len(picked) == 0:
+            raise ValueError(f"{which!r} selects none of the {self.n_rollouts} rollouts")
+        return Rollouts._unchecked(
+            **vars(self) | {"states": self.states[picked], "inputs": self.inputs[picked]}
+        )
+
+
+def check_rollouts(rollouts: Rollouts) -> None:
+    check_type("rollouts", rollouts, Rollouts)
+    check_shape("rollouts.states", rollouts.states, rollout=None, time=None, channel=None)
+
+
+def _as_trial(x: Any, u: Any, label: str) -> tuple[Any, Any]:
+    """One trajectory as (time + 1, n) and (time, m)."""
+    x = x[:, None] if x.ndim == 1 else x
+    check_shape(f"states{label}", x, time=None, channel=None)
+    if u is None or u.ndim == 1:
+        u = x[:, :0] if u is None else u[:, None]
+    if u.ndim != 2 or len(u) not in (len(x) - 1, len(x)):
+        raise ValueError(
+            f"inputs{label} has shape {u.shape}, expected (time={len(x) - 1} or {len(x)}, channel) to go with "
+            f"states{label} of shape {x.shape}; the axes of one trajectory run (time, channel)"
+        )
+    return x, u[: len(x) - 1]
+
+
+def _refuse_likely_swap(states: tuple[int, ...], inputs: tuple[int, ...]) -> None:
+    """Catch time on the last axis, where the shapes would also pass for many channels."""
+    if len(states) != len(inputs) or len(states) < 2 or states[-1] < 8:
+        return
+    surplus = states[-1] - inputs[-1]
+    one_channel_each = len(states) == 2 and states[0] == inputs[0] and surplus == 1
+    wide = states[-1] > states[-2] and (surplus == 1 or (surplus == 0 and states[-1] > 16 * states[-2]))
+    if one_channel_each or wide:
+        raise ValueError(
+            f"states of shape {states} and inputs of shape {inputs} seem to have time on the last axis, expected "
+            f"(rollout, time, channel). If there really are {states[-1]} state channels, say so with state_names"
+        )
+
+
+def _pad_and_stack(parts: list[Any], rows: int, dtype: np.dtype) -> Any:
+    if is_traced(parts):
+        fill = [jnp.full((rows - len(part), part.shape[1]), jnp.nan, dtype) for part in parts]
+        return jnp.stack([jnp.concatenate(pair, dtype=dtype) for pair in zip(parts, fill, strict=True)])
+    stacked = np.full((len(parts), rows, parts[0].shape[1]), np.nan, dtype)
+    for slot, part in zip(stacked, parts, strict=True):
+        slot[: len(part)] = part
+    return stacked
+
+
+def _checked_names(label: str, names: Sequence[str] | None, count: int) -> Names:
+    if names is not None and (isinstance(names, str) or len(names) != count):
+        raise ValueError(f"{label} must list {count} names, one for each channel, got {names!r}")
+    return None if names is None else tuple(map(str, names))
+
+
+def channel_names(names: Names, prefix: str, count: int) -> tuple[str, ...]:
+    return names or tuple(f"{prefix}{k + 1}" for k in range(count))

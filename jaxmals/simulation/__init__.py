@@ -1,0 +1,1 @@
+"""Simulation: one step, the loop over time, rollouts, streamed moments."""

@@ -1,0 +1,102 @@
+"""Checking what is to be simulated, and choosing how from shapes and the platform."""
+
+import math
+
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxmals._core import blocks
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
+from jaxmals._core.records import Record, static
+from jaxmals.model.design import InputDesign, check_design
+from jaxmals.model.directions import RankOne, rank_one_form
+from jaxmals.model.noise import DirectionalNoise
+from jaxmals.model.system import System, check_system
+from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
+from jaxmals.simulation.step import noise_width
+
+InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
+
+# Up to this horizon the steps always run one after another, so they need not be affine in the state.
+SHORT_HORIZON = 256
+_MOST_ROLLOUTS = 2**31 - 2**20
+
+
+class Plan(Record):
+    """Everything that a simulation needs. Of the choices here, only `collapse` affects the numbers drawn."""
+
+    key: PRNGKeyArray
+    system: System
+    design: InputDesign
+    forms: tuple[RankOne | None, RankOne | None]
+    gain: Float[Array, "m n"] | None
+    initial_states: Float[Array, "*rollout n"] | None
+    initial_sampler: Sampler | None = static()
+    noise: Distribution = static()
+    n_rollouts: int = static()
+    widths: tuple[int, int] = static()
+    collapse: bool = static()
+    time_parallel: bool = static()
+    block: int = static()
+    segment: int = static()
+
+
+def make_plan(
+    key: PRNGKeyArray,
+    system: System,
+    design: InputDesign,
+    n_rollouts: int,
+    *,
+    noise: Distribution = "gaussian",
+    initial_state: InitialState = None,
+    time_parallel: bool | None = None,
+    gain: Float[ArrayLike, "m n"] | None = None,
+    n_devices: int = 1,
+) -> Plan:
+    check_key(key)
+    check_system(system)
+    check_design(design, system.n_inputs)
+    n_rollouts, noise = check_count("n_rollouts", n_rollouts), checked_distribution(noise)
+    n, horizon = system.n_states, design.horizon
+    sampler = initial_state if callable(initial_state) else None
+    _, states, K = as_floats(A=system.A, initial_state=None if sampler else initial_state, gain=gain)
+    if states is not None:
+        check_shape("initial_state", states, **({"rollout": n_rollouts} if states.ndim > 1 else {}), n=n)
+    if K is not None:
+        check_shape("gain", K, m=system.n_inputs, n=n)
+    check_finite(initial_state=states, gain=K)
+
+    noises = system.noise_A, system.noise_B
+    n_noises = sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
+    # Gaussian noise of any rank has the distribution of n normals, but factoring its covariance at every
+    # step pays only for a very small n.
+    collapse = noise == "gaussian" and horizon <= SHORT_HORIZON and n <= 3 and n < n_noises <= 32
+    widths = design.factor.shape[-1], n if collapse else n_noises
+    if n_rollouts > _MOST_ROLLOUTS or horizon * sum(widths) >= 2**32:
+        raise ValueError(
+            f"one key addresses {_MOST_ROLLOUTS:,} rollouts of 2³² draws each, got {n_rollouts:,} rollouts of "
+            f"{horizon * sum(widths):,}: simulate batches with separate keys and merge their moments"
+        )
+    share = blocks.ceil_div(n_rollouts, n_devices)
+    if time_parallel is None:
+        time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
+    time_parallel = bool(time_parallel) and horizon > SHORT_HORIZON
+    block, segment = _tiling(share, horizon, sum(widths) + n, time_parallel)
+    form_A, form_B = (
+        rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises
+    )
+    return Plan(
+        key, system, design, (form_A, form_B), K, states, sampler, noise,
+        n_rollouts, widths, collapse, time_parallel, block, segment,
+    )  # fmt: skip
+
+
+def _tiling(n_rollouts: int, horizon: int, per_step: int, time_parallel: bool) -> tuple[int, int]:
+    """How many rollouts, and how many steps of them, to draw at once. The number of steps is even."""
+    budget = blocks.block_budget()
+    if time_parallel:
+        block = blocks.even_split(n_rollouts, max(8 * budget // (horizon * per_step), 8))
+        steps = math.isqrt(horizon)
+    else:
+        block = blocks.even_split(n_rollouts, max(budget // (per_step * min(horizon, 12)), 64))
+        steps = blocks.even_split(horizon, min(budget // (block * per_step), 1024))
+    return block, steps + steps % 2
