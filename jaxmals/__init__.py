@@ -4,6 +4,9 @@ from jaxmals import algebra, examples
 from jaxmals._core.checks import ResultWarning
 from jaxmals.estimation.averaging import mals, simulate_mals
 from jaxmals.estimation.estimate import Estimate
+from jaxmals.estimation.bootstrap import bootstrap_mals
+from jaxmals.estimation.likelihood import log_likelihood
+from jaxmals.estimation.quasi.estimator import fit
 from jaxmals.model.design import InputDesign, random_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments, exact_moments, sample_moments

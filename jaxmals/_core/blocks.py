@@ -1,10 +1,13 @@
 """Sums over many items in bounded memory, in blocks sized for the hardware."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
@@ -30,22 +33,57 @@ def even_split(count: int, most: int) -> int:
     return ceil_div(count, ceil_div(count, max(most, 1)))
 
 
+def materialise(tree: Tree) -> Tree:
+    """The same arrays, which a CPU has to write out before it goes on.
+
+    XLA's CPU back end otherwise copies their computation into every kernel that reads them, and often fails
+    to vectorise the result. Older versions drop an optimization barrier before they fuse, but nothing fuses
+    across a conditional.
+    """
+
+    def fence(arrays: Tree) -> Tree:
+        always = lax.optimization_barrier(jnp.array(True))
+        return lax.cond(always, lambda a: a, lambda a: jax.tree.map(jnp.zeros_like, a), arrays)
+
+    return lax.platform_dependent(tree, cpu=fence, default=lambda arrays: arrays)
+
+
 def sum_blocks(
     term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tree], count: int, size: int
 ) -> Tree:
-    """Add up `term(indices, live)` over blocks that cover range(count).
+    """Add up `term(indices, live)` over blocks of consecutive indices that cover range(count).
 
-    The last block is filled with repeats of the last index, which are not `live`. Reverse mode computes each
-    block again instead of storing it.
+    The last block reaches back into the one before, and those repeats are not `live`. Reverse mode computes
+    each block again instead of storing it.
     """
 
     @jax.checkpoint
-    def block(number: Array) -> Tree:
-        indices = number * size + jnp.arange(size, dtype=jnp.int32)
-        return term(jnp.minimum(indices, count - 1), indices < count)
+    def block(first: Array) -> Tree:
+        indices = jnp.minimum(first, max(count - size, 0)) + jnp.arange(size, dtype=jnp.int32)
+        return term(indices, (first <= indices) & (indices < count))
 
-    numbers = jnp.arange(ceil_div(count, size), dtype=jnp.int32)
-    if len(numbers) == 1:
-        return block(numbers[0])
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, numbers[0]))
-    return jax.lax.scan(lambda total, k: (jax.tree.map(jnp.add, total, block(k)), None), zeros, numbers)[0]
+    firsts = np.arange(0, count, size, dtype=np.int32)
+    if len(firsts) == 1:
+        return block(firsts[0])
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, firsts[0]))
+    return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, block(first)), None), zeros, firsts)[0]
+
+
+def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], int]:
+    """Even starts and a common length, of about `most`, for windows that cover range(count) and may overlap."""
+    stride = even_split(count, most)
+    stride += stride % 2
+    length = min(stride + count % 2, count)
+    return np.r_[np.arange(0, count - length, stride), count - length].astype(np.int32), length
+
+
+def rows(array: Array, start: Array | int, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+
+
+def with_rows(tree: Tree, parts: Tree, start: Array) -> Tree:
+    """Each array with its part written over the rows from `start` on."""
+    write = functools.partial(
+        lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False
+    )
+    return jax.tree.map(write, tree, parts)

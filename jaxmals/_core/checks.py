@@ -33,16 +33,20 @@ def known_false(flag: Any) -> bool:
     return not is_traced(flag) and not np.all(jax.device_get(flag))
 
 
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
 def float_dtype(*arrays: Any) -> np.dtype:
     """The widest float type among the arrays, at least float32; JAX's default if none is a float."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if _is_float(leaf)]
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 
 def promote(tree: Tree) -> Tree:
-    """Give all arrays of a pytree one float type."""
+    """Give the float arrays of a pytree one float type."""
     dtype = float_dtype(tree)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree)
 
 
 def as_numbers(name: str, value: Any) -> Any:

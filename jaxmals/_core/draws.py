@@ -5,6 +5,7 @@ them with JAX's own. It is spelled out here because JAX's CPU lowering loops ove
 normals call scalar library functions; straight-line arithmetic vectorises (docs/performance.md).
 """
 
+import enum
 import math
 
 import jax
@@ -12,15 +13,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+from jaxmals._core.blocks import materialise
+
+Words = tuple[UInt32[Array, "pairs lanes"], UInt32[Array, "pairs lanes"]]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
+class Stream(enum.IntEnum):
+    """Arbitrary words mixed into a key, to keep its uses apart from each other and from `jax.random`."""
+
+    DESIGN = 0x243F6A88
+    NORMAL = 0x13198A2E
+    UNIFORM = 0x03707344
+    INITIAL_SAMPLER = 0x299F31D0
+    NOISE_SAMPLER = 0x082EFA98
+
+
+def seed_of(key: PRNGKeyArray, stream: Stream) -> UInt32[Array, " 2"]:
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    return words ^ np.uint32(stream)
+
+
+def normals(
+    seed: UInt32[Array, " 2"],
+    pairs: UInt32[Array, " pairs"],
+    lanes: UInt32[Array, " lanes"],
+    dtype: DTypeLike,
+) -> Float[Array, "2*pairs lanes"]:
+    """Two standard normals for each numbered pair and lane, by Box and Muller's method."""
+    first, second = materialise(threefry(seed, pairs[:, None], lanes))
+    radius = jnp.sqrt(-2 * _log(_to_unit(first, dtype)))
+    turns = _to_unit(second, dtype)[:, None] - np.array([[0], [0.25]], dtype)
+    return lax.collapse(materialise(radius[:, None] * _cos_of_turns(turns)), 0, 2)
+
+
+def uniforms(
+    seed: UInt32[Array, " 2"],
+    pairs: UInt32[Array, " pairs"],
+    lanes: UInt32[Array, " lanes"],
+    dtype: DTypeLike,
+) -> Float[Array, "2*pairs lanes"]:
+    """Two numbers uniform on (0, 1] for each numbered pair and lane."""
+    return lax.collapse(
+        _to_unit(jnp.stack(materialise(threefry(seed, pairs[:, None], lanes)), axis=1), dtype), 0, 2
+    )
+
+
 def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Words:
     """Two random 32-bit words for each pair of counters."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
@@ -28,46 +72,24 @@ def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UIn
     for turn in range(20):
         shift = np.uint32(_ROTATIONS[turn % 8])
         a = lax.add(a, b)
-        b = lax.bitwise_xor(
-            a, lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
-        )
+        b = lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
+        b = lax.bitwise_xor(a, b)
         if turn % 4 == 3:
-            injection = turn // 4 + 1
-            a, b = a + keys[injection % 3], b + (keys[(injection + 1) % 3] + np.uint32(injection))
+            count = turn // 4 + 1
+            a = lax.add(a, keys[count % 3])
+            b = lax.add(b, lax.add(keys[(count + 1) % 3], np.uint32(count)))
     return a, b
 
 
-def random_words(
-    seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]
-) -> Words:
-    """`threefry`, computed once: XLA's CPU back end would repeat it inside each kernel that reads it."""
-
-    def fence(words: Words) -> Words:
-        # Older versions drop an optimization barrier before fusing, but nothing fuses across a conditional.
-        # Counters never reach the largest word, so the second branch is never taken.
-        always = jnp.max(first, initial=np.uint32(0)) < np.uint32(2**32 - 1)
-        return lax.cond(always, lambda pair: pair, lambda pair: pair[::-1], words)
-
-    return lax.platform_dependent(threefry(seed, first, second), cpu=fence, default=lambda words: words)
-
-
-def to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Uniform on (0, 1]."""
+def _to_unit(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     return (word.astype(dtype) + 0.5) * 2.0**-32
 
 
-def to_normals(words: Words, dtype: DTypeLike, axis: int) -> Float[Array, "..."]:
-    """Two independent standard normals for each pair of words (Box and Muller), along a new axis."""
-    radius = jnp.sqrt(-2 * _log(to_uniform(words[0], dtype)))
-    turns = jnp.expand_dims(to_uniform(words[1], dtype), axis)
-    quarter = np.array([0, 0.25], dtype).reshape([2 if k == axis else 1 for k in range(turns.ndim)])
-    return jnp.expand_dims(radius, axis) * _cos_of_turns(turns - quarter)
-
-
 def _polynomial(x: Array, coefficients: list[float]) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    terms = np.array(coefficients, x.dtype)
+    total = lax.full_like(x, terms[-1])
+    for term in terms[-2::-1]:
+        total = lax.add(lax.mul(total, x), term)
     return total
 
 

@@ -63,25 +63,21 @@ def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def _relative_to(matrix: Any, covariance: Any, xp: ModuleType) -> Any:
-    """`matrix` in units of the covariance's diagonal, floored where that may be mere rounding error."""
-    variances = xp.abs(xp.diagonal(covariance, axis1=-2, axis2=-1))
-    floor = eps(covariance) ** 0.5 * variances.max(-1, keepdims=True)
-    scale = xp.sqrt(xp.where(floor > 0, xp.maximum(variances, floor), 1))
-    return matrix / scale[..., :, None] / scale[..., None, :]
-
-
 def covariance_defects(matrix: Any, xp: ModuleType) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
     """Whether a matrix is asymmetric, and whether it is indefinite, beyond rounding. `xp` is np or jnp."""
     # Rounding is judged by float32, since matrices are often computed in it and widened later.
     tolerance = max(4 * float(jnp.finfo(jnp.float32).eps) * matrix.shape[-1], eps(matrix) ** 0.5)
-    scaled = _relative_to(matrix, matrix, xp)
+    # Each channel is judged in its own units, unless its variance may be mere rounding error.
+    variances = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1))
+    floor = eps(matrix) ** 0.5 * variances.max(-1, keepdims=True)
+    scale = xp.sqrt(xp.where(floor > 0, xp.maximum(variances, floor), 1))
+    scaled = matrix / scale[..., :, None] / scale[..., None, :]
     asymmetric = xp.abs(scaled - scaled.mT).max((-2, -1)) > tolerance
     return asymmetric, xp.linalg.eigvalsh((scaled + scaled.mT) / 2)[..., 0] < -tolerance
 
 
 def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """L with L Lᵀ = covariance, which may be singular. NaN if there is no such L.
+    """L with L Lᵀ = covariance, which may be singular.
 
     Cholesky's method on the correlation matrix. It takes the pivots in order, so that L is smooth in the
     covariance, and postpones only those too small to be stable.
@@ -94,14 +90,12 @@ def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         pivots = diagonal(rest)
         best = jnp.argmax(pivots >= pivots.max() / 64)
-        pivot = jnp.where(pivots[best] > 4 * size * eps(rest), pivots[best], 0)
+        pivot = jnp.where(pivots[best] < 4 * size * eps(rest), 0, pivots[best])
         column = safe_divide(rest[best], safe_sqrt(pivot))
         return rest - outer(column, column), column
 
     correlation = (covariance + covariance.T) / 2 / scale[:, None] / scale
-    factor = scale[:, None] * lax.scan(eliminate, correlation, length=size)[1].T
-    missed = _relative_to(matmul(factor, factor.T) - covariance, covariance, jnp)
-    return jnp.where(jnp.abs(missed).max() < 0.01, factor, jnp.nan)
+    return scale[:, None] * lax.scan(eliminate, correlation, length=size)[1].T
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -8,16 +8,17 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
 from jaxmals._core.linalg import diagonal, eps, matmul, safe_sqrt
-from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation import findings, moment_regression
 from jaxmals.estimation.diagnostics import Diagnostics
 from jaxmals.estimation.estimate import Estimate, entry_fields
+from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
-from jaxmals.model.directions import Directions, RankOne, checked_directions, rank_one_form
-from jaxmals.model.moments import Moments, check_moments
+from jaxmals.model.directions import Directions
+from jaxmals.model.moments import DesignMoments, Moments, check_moments
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import InitialState, Plan, make_plan
@@ -37,6 +38,7 @@ def mals(moments: Moments, *, directions: Directions | None = None, additive: bo
     check_moments(moments)
     horizon, n, m = moments.cross.shape
     estimate = solve_mals(moments, mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments)))
+    estimate = estimate.replace(state_names=moments.state_names, input_names=moments.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
     return estimate
@@ -67,22 +69,6 @@ def simulate_mals(
     return estimate
 
 
-class Unknowns(Record):
-    """Which parameters are to be estimated."""
-
-    directions: Directions | None
-    forms: tuple[RankOne | None, RankOne | None]
-    additive: bool = static()
-
-    @classmethod
-    def of(
-        cls, n: int, m: int, directions: Directions | None, additive: bool, dtype: jnp.dtype
-    ) -> "Unknowns":
-        known = checked_directions(directions, n, m, dtype)
-        forms = (None, None) if known is None else (rank_one_form(known.A), rank_one_form(known.B))
-        return cls(known, forms, bool(additive))
-
-
 def mals_unknowns(
     horizon: int, n: int, m: int, directions: Directions | None, additive: bool, dtype: jnp.dtype
 ) -> Unknowns:
@@ -91,8 +77,7 @@ def mals_unknowns(
     if unknowns.directions is None:
         for_noise, hint = half_size(n) + half_size(m), "Use longer rollouts, known directions, or jaxmals.fit"
     else:
-        count = len(unknowns.directions.A) + len(unknowns.directions.B)
-        for_noise, hint = -(-count // half_size(n)), "Use longer rollouts, or jaxmals.fit"
+        for_noise, hint = ceil_div(unknowns.n_directions, half_size(n)), "Use longer rollouts, or jaxmals.fit"
     needed = max(n + m, for_noise) + unknowns.additive
     if horizon < needed:
         raise ValueError(
@@ -108,19 +93,19 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
 
 
 @jax.jit
-def solve_mals(moments: Moments, unknowns: Unknowns) -> Estimate:
+def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate:
     directions, additive = unknowns.directions, unknowns.additive
     means = moment_regression.regress_means(moments, additive)
-    nominal = means.coefficients
+    nominal = means.coefficients.T
     if directions is None:
         noise = moment_regression.regress_covariances(moments, nominal, additive)
     else:
         noise = moment_regression.regress_variances(moments, nominal, directions, unknowns.forms, additive)
 
-    horizon = len(moments.cross)
+    horizon = len(moments.input_mean)
     channels = jnp.hstack([moments.state_mean[:-1], moments.input_mean])
-    total, _ = moment_regression.weighted_sum(moments, jnp.ones((horizon, 1), nominal.dtype))
-    second = jnp.block([[total.state_second[0], total.cross[0]], [total.cross[0].T, total.input_second[0]]])
+    X, U, W = noise.total.state_second, noise.total.input_second, noise.total.cross
+    second = jnp.block([[X, W], [W.T, U]])
     results = jnp.concatenate([part.ravel() for part in (nominal, noise.variances, noise.reduced, second)])
     diagnostics = Diagnostics(
         n_rollouts=moments.count,
@@ -128,7 +113,7 @@ def solve_mals(moments: Moments, unknowns: Unknowns) -> Estimate:
         finite=jnp.isfinite(results).all(),
         dynamics=means.conditioning,
         noise=noise.conditioning,
-        constant=jnp.ptp(channels, axis=0) == 0,
+        constant=jnp.abs(channels - channels[0]).sum(0) == 0,
         scale=safe_sqrt(diagonal(second) / horizon),
         excitation=_excitation(*lax.stop_gradient((channels, second, means.whitener))),
     )
@@ -136,8 +121,6 @@ def solve_mals(moments: Moments, unknowns: Unknowns) -> Estimate:
         **entry_fields(nominal, noise.variances, noise.reduced, directions, additive),
         ok=diagnostics.verdict(),
         diagnostics=diagnostics,
-        state_names=moments.state_names,
-        input_names=moments.input_names,
     )
 
 

@@ -55,8 +55,8 @@ class Diagnostics(Record):
         """Each condition that makes `.ok` false, by name."""
         found = {
             "not_finite": ~self.finite,
-            "dynamics_rank": ~self.dynamics.full,
-            "noise_rank": ~self.noise.full,
+            "dynamics_rank": self.dynamics.dependent.any(-1),
+            "noise_rank": self.noise.dependent.any(-1),
         }
         if self.excitation is not None:
             resolved = jnp.minimum(self.n_rollouts, jnp.finfo(self.excitation.dtype).eps ** -1.5)

@@ -112,7 +112,7 @@ def cautions(estimate: "Estimate") -> list[str]:
             "does this; it biases the estimates and the intervals do not hold. Add delayed states as channels "
             "or, for sensor noise in repeated trials, use mals."
         )
-    if d.dynamics.full and d.dynamics.condition > _MOST_CONDITION:
+    if _MOST_CONDITION < d.dynamics.condition < np.inf:
         found.append(
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "
             "Vary the inputs independently of each other and of the state."

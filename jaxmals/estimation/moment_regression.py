@@ -1,77 +1,82 @@
 """The two regressions of Algorithm 1."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.blocks import block_budget, even_split, sum_blocks
-from jaxmals._core.linalg import diagonal, einsum, matmul, outer
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer
 from jaxmals.estimation.solver import Conditioning, Regression, invert_gram, least_squares
 from jaxmals.model.directions import Directions, RankOne
-from jaxmals.model.moments import Moments, StepMoments
+from jaxmals.model.moments import DesignMoments, Moments, StepMoments, window
+
+Tree = TypeVar("Tree")
+AnyMoments = Moments | DesignMoments
+Nominal = Float[Array, "n n+m+c"]
+
+
+class Steps(NamedTuple):
+    """The moments at some steps and the second moments that follow them, or weighted sums of both."""
+
+    now: StepMoments
+    following: Float[Array, "... n n"]
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Steps":
+        mean, second = moments.state_mean[:-1], moments.state_second[:-1]
+        now = StepMoments(
+            jnp.ones_like(mean[:, 0]), mean, moments.input_mean, second, moments.input_second, moments.cross
+        )
+        return cls(now, moments.state_second[1:])
+
+    def weighted(self, weights: Float[Array, "steps ..."]) -> "Steps":
+        return jax.tree.map(lambda series: jnp.tensordot(weights, series, (0, 0), precision="highest"), self)
+
+    def unexplained(self, nominal: Nominal) -> Float[Array, "... half_n"]:
+        """The paper's C: the part of the next second moment that the nominal dynamics leave to the noise."""
+        n, m = self.now.cross.shape[-2:]
+        offset = nominal[:, -1] if nominal.shape[1] > n + m else None
+        return algebra.half_vec(
+            self.following - self.now.propagate(nominal[:, :n], nominal[:, n : n + m], offset)[1]
+        )
 
 
 class NoiseFit(NamedTuple):
+    """The noise parameters, with the sum of the moments over time that the same pass yields."""
+
     variances: Float[Array, " r+s"]
     reduced: Float[Array, "half_n p"]
     conditioning: Conditioning
+    total: StepMoments
 
 
 def _with_constant(columns: list[Array], additive: bool) -> Array:
     return jnp.hstack(columns + [jnp.ones_like(columns[0][:, :1])] * additive)
 
 
-def regress_means(moments: Moments, additive: bool) -> Regression:
-    """Line 14: [A B offset] from μ⁺ = Aμ + Bν + offset."""
+def regress_means(moments: AnyMoments, additive: bool) -> Regression:
+    """Line 14: [A B offset]ᵀ from μ⁺ = Aμ + Bν + offset."""
     regressors = _with_constant([moments.state_mean[:-1], moments.input_mean], additive)
     return least_squares(regressors, moments.state_mean[1:])
 
 
-def weighted_sum(
-    moments: Moments, weights: Float[Array, "time k"]
-) -> tuple[StepMoments, Float[Array, "k n n"]]:
-    """k weighted sums over time of each step's moments, and of the second moment that follows it."""
-
-    def total(series: Array, lag: int = 0) -> Array:
-        # Padding the weights spares a copy of the much larger series.
-        padded = jnp.pad(weights, [(lag, len(series) - len(weights) - lag), (0, 0)])
-        return einsum("tk,t...->k...", padded, series)
-
-    series = moments.state_mean, moments.input_mean, moments.state_second, moments.input_second, moments.cross
-    return StepMoments(weights.sum(0), *map(total, series)), total(moments.state_second, lag=1)
-
-
-def _at_steps(moments: Moments, steps: Array | slice) -> tuple[StepMoments, Float[Array, "steps n n"]]:
-    means, inputs = moments.state_mean[:-1][steps], moments.input_mean[steps]
-    seconds = moments.state_second[:-1][steps], moments.input_second[steps], moments.cross[steps]
-    return StepMoments(jnp.ones_like(means[:, 0]), means, inputs, *seconds), moments.state_second[1:][steps]
-
-
-def _unexplained(
-    now: StepMoments, following: Float[Array, "k n n"], nominal: Float[Array, "n d"]
-) -> Float[Array, "k n n"]:
-    """The paper's C: the part of the next second moment that the nominal dynamics leave to the noise."""
-    n, m = now.cross.shape[-2:]
-    offset = nominal[:, -1] if nominal.shape[1] > n + m else None
-    return following - now.propagate(nominal[:, :n], nominal[:, n : n + m], offset)[1]
-
-
-def regress_covariances(moments: Moments, nominal: Float[Array, "n d"], additive: bool) -> NoiseFit:
+def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseFit:
     """Line 15: [reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
-    now, following = _at_steps(moments, slice(None))
-    regressors = _with_constant(
-        [algebra.half_vec(now.state_second), algebra.half_vec(now.input_second)], additive
-    )
-    solution = least_squares(regressors, algebra.half_vec(_unexplained(now, following, nominal)))
-    return NoiseFit(jnp.zeros(0, nominal.dtype), solution.coefficients, solution.conditioning)
+    steps = Steps.of(window(moments, 0, len(moments.input_mean)))
+    regressors = [algebra.half_vec(steps.now.state_second), algebra.half_vec(steps.now.input_second)]
+    solution = least_squares(_with_constant(regressors, additive), steps.unexplained(nominal))
+    total = jax.tree.map(lambda series: series.sum(0), steps.now)
+    return NoiseFit(jnp.zeros(0, nominal.dtype), solution.coefficients.T, solution.conditioning, total)
 
 
 def regress_variances(
-    moments: Moments,
-    nominal: Float[Array, "n d"],
+    moments: AnyMoments,
+    nominal: Nominal,
     directions: Directions,
     forms: tuple[RankOne | None, RankOne | None],
     additive: bool,
@@ -80,58 +85,83 @@ def regress_variances(
 
     W is eliminated by centring the regressors over time, so only r + s unknowns are ever solved for.
     """
-    horizon = len(moments.cross)
-    average, following = weighted_sum(moments, jnp.full((horizon, 1), 1 / horizon, nominal.dtype))
-    typical = _regressors(directions, average.state_second, average.input_second)[0] if additive else None
-    if forms[0] is None or forms[1] is None:
-        gram, projected = _general_normal_equations(moments, nominal, directions, typical)
-    else:
-        gram, projected = _rank_one_normal_equations(moments, nominal, (forms[0], forms[1]), additive)
-    # Centring leaves an error of eps times the mean, so a regressor that varies no more than that is constant.
-    rounding = (
-        0 if typical is None else 1e3 * jnp.finfo(gram.dtype).eps * horizon * jnp.sum(typical**2, axis=1)
+    horizon = len(moments.input_mean)
+    average = (
+        _sum_over_time(moments, lambda steps, live: steps.weighted(live / horizon)) if additive else None
     )
-    inverse, conditioning = invert_gram(gram, diagonal(gram) + lax.stop_gradient(rounding))
-    variances = matmul(inverse, projected)
-    left_over = algebra.half_vec(_unexplained(average, following, nominal)).T
-    constant = left_over[:, :0] if typical is None else left_over - matmul(variances, typical)[:, None]
-    return NoiseFit(variances, constant, conditioning)
-
-
-def _regressors(
-    directions: Directions, X: Float[Array, "k n n"], U: Float[Array, "k m m"]
-) -> Float[Array, "k r+s half_n"]:
-    pairs = (directions.A, X), (directions.B, U)
-    spreads = [einsum("krib,rjb->krij", einsum("ria,kab->krib", M, second), M) for M, second in pairs]
-    return algebra.half_vec(jnp.concatenate(spreads, axis=1))
-
-
-def _general_normal_equations(
-    moments: Moments, nominal: Array, directions: Directions, typical: Array | None
-) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"]]:
-    def term(steps: Array, live: Array) -> tuple[Array, Array]:
-        now, following = _at_steps(moments, steps)
-        regressors = _regressors(directions, now.state_second, now.input_second)
-        regressors = jnp.where(
-            live[:, None, None], regressors if typical is None else regressors - typical, 0
+    centre = None if average is None else average.now
+    if forms[0] is None or forms[1] is None:
+        gram, projected, total = _general_equations(moments, nominal, directions, centre)
+    else:
+        gram, projected, total = _rank_one_equations(moments, nominal, (forms[0], forms[1]), centre)
+    if average is None:
+        inverse, conditioning = invert_gram(gram)
+        return NoiseFit(
+            matmul(inverse, projected),
+            algebra.half_vec(total.state_second)[:, None][:, :0],
+            conditioning,
+            total,
         )
-        targets = algebra.half_vec(_unexplained(now, following, nominal))
-        return einsum("krh,ksh->rs", regressors, regressors), einsum("krh,kh->r", regressors, targets)
 
-    horizon, per_step = len(moments.cross), 1 + directions.A.size + directions.B.size
-    return sum_blocks(term, horizon, even_split(horizon, 8 * block_budget() // per_step))
+    typical = _regressors(directions, average.now)
+    # Centring leaves an error of eps times the mean, so a regressor that varies no more than that is constant.
+    rounding = lax.stop_gradient(1e3 * eps(gram) * horizon * jnp.sum(typical**2, axis=1))
+    inverse, conditioning = invert_gram(gram, diagonal(gram) + rounding)
+    variances = matmul(inverse, projected)
+    return NoiseFit(
+        variances, (average.unexplained(nominal) - matmul(variances, typical))[:, None], conditioning, total
+    )
 
 
-def _rank_one_normal_equations(
-    moments: Moments, nominal: Array, forms: tuple[RankOne, RankOne], additive: bool
-) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"]]:
+def _sum_over_time(
+    moments: AnyMoments, term: Callable[[Steps, Float[Array, " steps"]], Tree], extra: int = 0
+) -> Tree:
+    """Σ term(steps, live) over blocks of steps, where `term` needs `extra` numbers for each step."""
+    (horizon, m), n = moments.input_mean.shape, moments.state_mean.shape[1]
+    size = even_split(horizon, max(block_budget() // ((n + m) ** 2 + extra), 1 if extra else 128))
+
+    def block(indices: Array, live: Array) -> Tree:
+        return term(Steps.of(window(moments, indices[0], size)), live.astype(moments.state_mean.dtype))
+
+    return sum_blocks(block, horizon, size)
+
+
+def _regressors(directions: Directions, now: StepMoments) -> Float[Array, "... r+s half_n"]:
+    pairs = (directions.A, now.state_second), (directions.B, now.input_second)
+    spreads = [einsum("...rib,rjb->...rij", einsum("ria,...ab->...rib", M, second), M) for M, second in pairs]
+    return algebra.half_vec(jnp.concatenate(spreads, axis=-3))
+
+
+def _general_equations(
+    moments: AnyMoments, nominal: Nominal, directions: Directions, centre: StepMoments | None
+) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
+    def term(steps: Steps, live: Array) -> tuple[Array, Array, StepMoments]:
+        regressors = live[:, None, None] * _regressors(directions, _centred(steps.now, centre))
+        projected = einsum("krh,kh->r", regressors, steps.unexplained(nominal))
+        return einsum("krh,ksh->rs", regressors, regressors), projected, steps.weighted(live).now
+
+    return _sum_over_time(moments, term, extra=(directions.A.size + directions.B.size) // 4 + 1)
+
+
+def _rank_one_equations(
+    moments: AnyMoments, nominal: Nominal, forms: tuple[RankOne, RankOne], centre: StepMoments | None
+) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
     """A direction l rᵀ contributes (rᵀ X r) l lᵀ: a size that varies over time, times a fixed shape."""
-    pairs = zip(forms, (moments.state_second, moments.input_second), strict=True)
-    sizes = [einsum("tij,rij->tr", second, outer(form.right, form.right)) for form, second in pairs]
-    size = jnp.hstack([sizes[0][:-1], sizes[1]])
-    size = size - size.mean(0) if additive else size
+    probes = [outer(form.right, form.right) for form in forms]
+
+    def term(steps: Steps, live: Array) -> tuple[Array, Steps]:
+        now = _centred(steps.now, centre)
+        sizes = map(einsum, ["tij,rij->tr"] * 2, (now.state_second, now.input_second), probes)
+        weights = live[:, None] * jnp.hstack([*sizes, live[:, None]])
+        return matmul(weights.T, weights), steps.weighted(weights)
+
+    # C is linear in the moments, so summing first avoids forming it at every step.
+    products, sums = _sum_over_time(moments, term)
     left = jnp.vstack([form.left for form in forms])
     shapes = algebra.half_vec(outer(left, left))
-    # C is linear in the moments, so summing first avoids forming it at every step.
-    targets = algebra.half_vec(_unexplained(*weighted_sum(moments, size), nominal))
-    return matmul(size.T, size) * matmul(shapes, shapes.T), jnp.sum(shapes * targets, axis=1)
+    projected = jnp.sum(shapes * sums.unexplained(nominal)[:-1], axis=1)
+    return products[:-1, :-1] * matmul(shapes, shapes.T), projected, jax.tree.map(lambda s: s[-1], sums.now)
+
+
+def _centred(now: StepMoments, centre: StepMoments | None) -> StepMoments:
+    return now if centre is None else jax.tree.map(jnp.subtract, now, centre)

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.blocks import block_budget, even_split, rows
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, psd_power, safe_sqrt, significant
 from jaxmals._core.records import Record
 
@@ -13,53 +16,88 @@ from jaxmals._core.records import Record
 class Conditioning(Record):
     """How well a regression determines its unknowns, with each regressor scaled to unit size.
 
-    `dependent` marks the regressors that take part in a linear dependence.
+    Singular values that drown in rounding error are zero. `dependent` marks the regressors that take part in
+    a linear dependence.
     """
 
-    rank: Int[Array, ""]
-    condition: Float[Array, ""]
+    singular_values: Float[Array, " unknowns"]
     dependent: Bool[Array, " unknowns"]
 
     @property
-    def full(self) -> Bool[Array, ""]:
-        return self.rank == self.dependent.shape[-1]
+    def rank(self) -> Int[Array, ""]:
+        """The numerical rank."""
+        return (self.singular_values > 0).sum(-1)
 
-    @classmethod
-    def of(
-        cls, singular_values: Array, vectors: Float[Array, "d d"], kept: Bool[Array, " d"]
-    ) -> "Conditioning":
-        condition = singular_values.max(initial=1) / singular_values.min(initial=1)
-        return cls(
-            kept.sum(dtype=jnp.int32),
-            condition,
-            jnp.sum(vectors**2 * ~kept, axis=1) > 0.01 / max(len(kept), 1),
-        )
+    @property
+    def condition(self) -> Float[Array, ""]:
+        """The condition number, which is infinite if rank is lost."""
+        values = jnp.asarray(self.singular_values)
+        return values.max(-1, initial=1) / values.min(-1, initial=1)
+
+
+def _conditioning(
+    singular_values: Array, vectors: Float[Array, "d d"], kept: Bool[Array, " d"]
+) -> Conditioning:
+    in_null_space = jnp.sum(jnp.where(kept, 0, vectors**2), axis=1)
+    return Conditioning(jnp.where(kept, singular_values, 0), in_null_space > 0.01 / max(len(kept), 1))
 
 
 class Regression(NamedTuple):
-    coefficients: Float[Array, "targets d"]
+    """The regressors times `whitener` are orthonormal, apart from a zero column for each rank lost."""
+
+    coefficients: Float[Array, "d targets"]
     whitener: Float[Array, "d d"]
     conditioning: Conditioning
 
 
 def least_squares(regressors: Float[Array, "rows d"], targets: Float[Array, "rows targets"]) -> Regression:
-    """The Θ that minimises ‖targets − regressors Θᵀ‖, as accurately as a QR factorisation gives it.
-
-    The factorisation only supplies a basis in which the regressors are orthonormal. The solution does not
-    depend on that basis, so holding it constant leaves all derivatives exact.
-    """
-    fixed = lax.stop_gradient(regressors)
-    peak = nonzero(jnp.abs(fixed).max(0))
-    triangle = jnp.linalg.qr(fixed / peak, mode="r")
-    norms = nonzero(jnp.linalg.norm(triangle, axis=0))
-    _, values, directions = jnp.linalg.svd(triangle / norms, full_matrices=False)
+    """The Θ that minimises ‖targets − regressors Θ‖, by a QR factorisation of both side by side."""
+    d = regressors.shape[1]
+    triangle = _triangular_factor(*lax.stop_gradient((regressors, targets)))[:d]
+    scale = nonzero(jnp.abs(triangle[:, :d]).max(0))
+    left, values, right = jnp.linalg.svd(triangle[:, :d] / scale, full_matrices=False)
     kept = values > 64 * eps(values) * values[0]
-    whitener = directions.T * jnp.where(kept, 1 / values, 0) / (peak * norms)[:, None]
+    whitener = right.T * jnp.where(kept, 1 / values, 0) / scale[:, None]
+    solution = matmul(whitener, left.T, triangle[:, d:])
+    coefficients = _as_function_of_data(solution, whitener, regressors, targets)
+    return Regression(coefficients, whitener, _conditioning(values, right.T, kept))
 
-    basis = matmul(regressors, whitener)
-    gram = matmul(basis.T, basis) + jnp.diag(~kept).astype(basis.dtype)
-    coefficients = matmul(whitener, jnp.linalg.solve(gram, matmul(basis.T, targets))).T
-    return Regression(coefficients, whitener, Conditioning.of(values, directions.T, kept))
+
+def _triangular_factor(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "k a+b"]:
+    """R of [left right], updated block by block. LAPACK is fastest on blocks that fit the first cache."""
+    count, width = len(left), left.shape[1] + right.shape[1]
+    size = even_split(count, max(block_budget() // (48 * width), 8 * width))
+    if size == count:
+        return jnp.linalg.qr(jnp.hstack([left, right]), mode="r")
+
+    def update(triangle: Array, first: Array) -> tuple[Array, None]:
+        start = jnp.minimum(first, count - size)
+        block = jnp.hstack([rows(left, start, size), rows(right, start, size)])
+        fresh = jnp.where(start + jnp.arange(size)[:, None] >= first, block, 0)
+        return jnp.linalg.qr(jnp.vstack([triangle, fresh]), mode="r"), None
+
+    return lax.scan(update, jnp.zeros((width, width), left.dtype), np.arange(0, count, size))[0]
+
+
+@jax.custom_jvp
+def _as_function_of_data(solution: Array, whitener: Array, regressors: Array, targets: Array) -> Array:
+    return solution
+
+
+@_as_function_of_data.defjvp
+def _least_squares_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Differentiate the normal equations in the whitened basis, where they are perfectly conditioned.
+
+    The solution does not depend on the basis, so holding it fixed leaves derivatives of any order exact.
+    """
+    whitener = primals[1]
+
+    def solve(regressors: Array, targets: Array) -> Array:
+        basis = matmul(regressors, whitener)
+        gram = matmul(basis.T, basis) + jnp.diag((whitener == 0).all(0)).astype(basis.dtype)
+        return matmul(whitener, jnp.linalg.solve(gram, matmul(basis.T, targets)))
+
+    return jax.jvp(solve, primals[2:], tangents[2:])
 
 
 def invert_gram(
@@ -77,4 +115,4 @@ def invert_gram(
 
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(scaled))
-    return Conditioning.of(safe_sqrt(values), vectors, significant(values))
+    return _conditioning(safe_sqrt(values), vectors, significant(values))

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmals._core import draws
-from jaxmals._core.blocks import ceil_div
+from jaxmals._core.blocks import block_budget, ceil_div, even_windows, with_rows
 from jaxmals._core.checks import (
     as_floats,
     check_count,
@@ -107,10 +107,17 @@ def random_design(
 def _draw_design(
     key: PRNGKeyArray, mean_scale: Array, wishart_scale: Array, horizon: int, m: int, dtype: np.dtype
 ) -> InputDesign:
-    seed = jax.random.bits(key, (2,), jnp.uint32)
-    pairs = jnp.arange(ceil_div(horizon, 2), dtype=jnp.uint32)[:, None]
-    words = draws.random_words(seed, pairs, jnp.arange(m + m * m, dtype=jnp.uint32))
-    normals = draws.to_normals(words, dtype, axis=1).reshape(2 * len(pairs), m + m * m)[:horizon]
-    mean = jnp.asarray(mean_scale, dtype) * normals[:, :m]
-    factor = jnp.sqrt(jnp.asarray(wishart_scale, dtype)) * normals[:, m:].reshape(horizon, m, m)
-    return InputDesign._unchecked(mean=mean, factor=factor)
+    seed, lanes = draws.seed_of(key, draws.Stream.DESIGN), jnp.arange(m + m * m, dtype=jnp.uint32)
+    starts, steps = even_windows(horizon, block_budget() // (1 + len(lanes)))
+
+    def fill(design: InputDesign, start: Array) -> tuple[InputDesign, None]:
+        pairs = start.astype(jnp.uint32) // 2 + jnp.arange(ceil_div(steps, 2), dtype=jnp.uint32)
+        normals = draws.normals(seed, pairs, lanes, dtype)[:steps]
+        mean = jnp.asarray(mean_scale, dtype) * normals[:, :m]
+        factor = jnp.sqrt(jnp.asarray(wishart_scale, dtype)) * normals[:, m:].reshape(steps, m, m)
+        return with_rows(design, InputDesign._unchecked(mean=mean, factor=factor), start), None
+
+    empty = InputDesign._unchecked(
+        mean=jnp.zeros((horizon, m), dtype), factor=jnp.zeros((horizon, m, m), dtype)
+    )
+    return jax.lax.scan(fill, empty, starts)[0]

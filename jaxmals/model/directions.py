@@ -70,12 +70,12 @@ class Dense(Record):
         return small_matmul(self.matrices, x)
 
     def mix(
-        self, weights: Float[Array, "r batch"], x: Float[Array, "cols batch"]
-    ) -> Float[Array, "rows batch"]:
+        self, weights: Float[Array, "... r batch"], x: Float[Array, "... cols batch"]
+    ) -> Float[Array, "... rows batch"]:
         """Σ weightsᵢ Mᵢ x."""
         r, rows, cols = self.matrices.shape
         entries = small_matmul(self.matrices.reshape(r, rows * cols).T, weights)
-        return jnp.sum(entries.reshape(rows, cols, x.shape[-1]) * x, axis=1)
+        return jnp.sum(entries.reshape(*x.shape[:-2], rows, cols, x.shape[-1]) * x[..., None, :, :], axis=-2)
 
 
 class RankOne(Record):
@@ -91,8 +91,8 @@ class RankOne(Record):
         return self.left[:, :, None] * small_matmul(self.right, x)[:, None]
 
     def mix(
-        self, weights: Float[Array, "r batch"], x: Float[Array, "cols batch"]
-    ) -> Float[Array, "rows batch"]:
+        self, weights: Float[Array, "... r batch"], x: Float[Array, "... cols batch"]
+    ) -> Float[Array, "... rows batch"]:
         return small_matmul(self.left.T, weights * small_matmul(self.right, x))
 
 

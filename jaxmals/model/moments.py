@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import (
     as_floats,
     check_shape,
@@ -17,7 +18,7 @@ from jaxmals._core.linalg import einsum, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.rollouts import Names, Rollouts, check_rollouts
-from jaxmals.model.system import System, check_system, step_covariance
+from jaxmals.model.system import System, checked_system, step_covariance
 
 
 class Moments(Record):
@@ -68,13 +69,31 @@ def check_moments(moments: Moments) -> None:
     check_shape("moments.count", moments.count)
 
 
-def moments_with_design(
-    mean: Float[Array, "time+1 n"], second: Float[Array, "time+1 n n"], design: InputDesign, count: ArrayLike
-) -> Moments:
-    """Complete the state moments with the input moments that the design prescribes."""
-    input_second = design.covariance + outer(design.mean, design.mean)
-    cross = outer(mean[:-1], design.mean)
-    return Moments(mean, second, design.mean, input_second, cross, jnp.asarray(count, mean.dtype))
+class DesignMoments(Record):
+    """Moments whose input side follows from a design, and is only worked out for the steps that are asked for."""
+
+    state_mean: Float[Array, "time+1 n"]
+    state_second: Float[Array, "time+1 n n"]
+    design: InputDesign
+    count: Float[Array, ""]
+
+    @property
+    def input_mean(self) -> Float[Array, "time m"]:
+        return self.design.mean
+
+    def complete(self) -> Moments:
+        mean = self.design.mean
+        input_second, cross = self.design.covariance + outer(mean, mean), outer(self.state_mean[:-1], mean)
+        return Moments(self.state_mean, self.state_second, mean, input_second, cross, self.count)
+
+
+def window(moments: Moments | DesignMoments, start: Array | int, steps: int) -> Moments:
+    """The moments of some consecutive steps."""
+    extra = steps - len(moments.input_mean)
+    part = jax.tree.map(
+        lambda series: rows(series, start, len(series) + extra) if series.ndim else series, moments
+    )
+    return (materialise(part) if extra else part).complete() if isinstance(part, DesignMoments) else part
 
 
 def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Moments:
@@ -110,11 +129,11 @@ def weighted_moments(
         return einsum("kti,ktj->tij", weighted(a), b) / count
 
     mean, second = weighted(x).mean(0), product(x, x)
+    total = jnp.asarray(count, x.dtype)
     if design is None:
-        total = jnp.asarray(count, x.dtype)
         moments = Moments(mean, second, weighted(u).mean(0), product(u, u), product(x[:, :-1], u), total)
     else:
-        moments = moments_with_design(mean, second, design, count)
+        moments = DesignMoments(mean, second, design, total).complete()
     return moments.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
 
 
@@ -149,7 +168,7 @@ def exact_moments(
     initial_covariance: Float[ArrayLike, "n n"] | None = None,
 ) -> Moments:
     """The moments of infinitely many rollouts, from the moment recursions. By default x₀ ~ N(0, I)."""
-    check_system(system)
+    system = checked_system(system)
     check_design(design, system.n_inputs)
     n = system.n_states
     _, mean, covariance = as_floats(
@@ -183,4 +202,4 @@ def _exact_moments(
 
     later = jax.lax.scan(advance, start, (design.mean, design.covariance))[1]  # type: ignore[arg-type]
     means, seconds = (jnp.concatenate([first[None], rest]) for first, rest in zip(start, later, strict=True))
-    return moments_with_design(means, seconds, design, jnp.inf)
+    return DesignMoments(means, seconds, design, jnp.asarray(jnp.inf, dtype)).complete()

@@ -94,10 +94,15 @@ def _reduced(noise: Noise | None, nominal: Array) -> Array:
     )
 
 
-def check_system(system: System) -> None:
+def checked_system(system: System) -> System:
+    """The system validated anew, since `jax.tree.map` or an optimiser can build one that is not valid."""
     check_type("system", system, System)
     if system.A.ndim != 2:
         raise ValueError(f"system.A has shape {system.A.shape}, expected (n, n): use jax.vmap for a batch")
+    noise_A, noise_B = (
+        None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B)
+    )
+    return system.replace(noise_A=noise_A, noise_B=noise_B)
 
 
 def step_covariance(

@@ -9,8 +9,8 @@ from jaxmals._core.checks import as_floats, check_count, check_finite, check_key
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import RankOne, rank_one_form
-from jaxmals.model.noise import DirectionalNoise
-from jaxmals.model.system import System, check_system
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
+from jaxmals.model.system import System, checked_system
 from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
 from jaxmals.simulation.step import noise_width
 
@@ -22,7 +22,7 @@ _MOST_ROLLOUTS = 2**31 - 2**20
 
 
 class Plan(Record):
-    """Everything that a simulation needs. Of the choices here, only `collapse` affects the numbers drawn."""
+    """Everything that a simulation needs. Of the choices here, only `gaussian_step` affects the numbers drawn."""
 
     key: PRNGKeyArray
     system: System
@@ -33,8 +33,8 @@ class Plan(Record):
     initial_sampler: Sampler | None = static()
     noise: Distribution = static()
     n_rollouts: int = static()
-    widths: tuple[int, int] = static()
-    collapse: bool = static()
+    noise_width: int = static()
+    gaussian_step: bool = static()
     time_parallel: bool = static()
     block: int = static()
     segment: int = static()
@@ -53,7 +53,7 @@ def make_plan(
     n_devices: int = 1,
 ) -> Plan:
     check_key(key)
-    check_system(system)
+    system = checked_system(system)
     check_design(design, system.n_inputs)
     n_rollouts, noise = check_count("n_rollouts", n_rollouts), checked_distribution(noise)
     n, horizon = system.n_states, design.horizon
@@ -66,37 +66,45 @@ def make_plan(
     check_finite(initial_state=states, gain=K)
 
     noises = system.noise_A, system.noise_B
-    n_noises = sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
-    # Gaussian noise of any rank has the distribution of n normals, but factoring its covariance at every
-    # step pays only for a very small n.
-    collapse = noise == "gaussian" and horizon <= SHORT_HORIZON and n <= 3 and n < n_noises <= 32
-    widths = design.factor.shape[-1], n if collapse else n_noises
-    if n_rollouts > _MOST_ROLLOUTS or horizon * sum(widths) >= 2**32:
+    # Factoring V(x, u) at every step pays only for a small n. Directions keep their own draws, because
+    # expanding them into V would lose noise that is small against the state to cancellation.
+    gaussian_step = (
+        noise == "gaussian"
+        and horizon <= SHORT_HORIZON
+        and max(system.B.shape) <= 4
+        and {type(z) for z in noises if z is not None} == {CovarianceNoise}
+    )
+    width = (
+        n if gaussian_step else sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
+    )
+    per_step = design.factor.shape[-1] + width + n
+    if n_rollouts > _MOST_ROLLOUTS or horizon * per_step >= 2**32:
         raise ValueError(
             f"one key addresses {_MOST_ROLLOUTS:,} rollouts of 2³² draws each, got {n_rollouts:,} rollouts of "
-            f"{horizon * sum(widths):,}: simulate batches with separate keys and merge their moments"
+            f"{horizon * per_step:,}: simulate batches with separate keys and merge their moments"
         )
     share = blocks.ceil_div(n_rollouts, n_devices)
     if time_parallel is None:
         time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
     time_parallel = bool(time_parallel) and horizon > SHORT_HORIZON
-    block, segment = _tiling(share, horizon, sum(widths) + n, time_parallel)
+    block, segment = _tiling(share, horizon, per_step, time_parallel)
     form_A, form_B = (
         rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises
     )
     return Plan(
         key, system, design, (form_A, form_B), K, states, sampler, noise,
-        n_rollouts, widths, collapse, time_parallel, block, segment,
+        n_rollouts, width, gaussian_step, time_parallel, block, segment,
     )  # fmt: skip
 
 
 def _tiling(n_rollouts: int, horizon: int, per_step: int, time_parallel: bool) -> tuple[int, int]:
-    """How many rollouts, and how many steps of them, to draw at once. The number of steps is even."""
+    """How many rollouts, and how many steps of them, to draw at once."""
     budget = blocks.block_budget()
     if time_parallel:
         block = blocks.even_split(n_rollouts, max(8 * budget // (horizon * per_step), 8))
         steps = math.isqrt(horizon)
     else:
         block = blocks.even_split(n_rollouts, max(budget // (per_step * min(horizon, 12)), 64))
-        steps = blocks.even_split(horizon, min(budget // (block * per_step), 1024))
-    return block, steps + steps % 2
+        steps = min(budget // (block * per_step), 1024)
+    # Whole SIMD registers are faster than a few rollouts less.
+    return block if block < 6 else 8 * blocks.ceil_div(block, 8), steps

@@ -1,13 +1,12 @@
 """One step of a batch of rollouts. The batch is the last axis, which is the one that vectorises."""
 
-import functools
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.linalg import eps, psd_factor, safe_divide, safe_sqrt, small_matmul
 from jaxmals._core.records import Record
+from jaxmals._core.symmetric import half_indices
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.noise import CovarianceNoise, Noise
 from jaxmals.model.system import System
@@ -15,51 +14,97 @@ from jaxmals.model.system import System
 Source = Dense | RankOne
 
 
-class Dynamics(Record):
-    """A system with its noise written as directions that each take a draw of unit variance."""
+class AffineStep(Record):
+    """The step with its noise as directions that each take one draw, which makes it affine in the state."""
 
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     offset: Float[Array, " n"] | None
-    gain: Float[Array, "m n"] | None
     on_state: Source | None
     on_input: Source | None
-    on_one: Source | None
+    additive_factor: Float[Array, "n n"] | None
 
     @classmethod
-    def of(
-        cls, system: System, forms: tuple[RankOne | None, RankOne | None], gain: Array | None
-    ) -> "Dynamics":
+    def of(cls, system: System, forms: tuple[RankOne | None, RankOne | None]) -> "AffineStep":
         additive = system.additive_covariance
-        on_one = None if additive is None else Dense(psd_factor(additive).T[:, :, None])
-        on_state, on_input = _source(system.noise_A, forms[0]), _source(system.noise_B, forms[1])
-        return cls(system.A, system.B, system.offset, gain, on_state, on_input, on_one)
+        sources = _source(system.noise_A, forms[0]), _source(system.noise_B, forms[1])
+        return cls(
+            system.A, system.B, system.offset, *sources, None if additive is None else psd_factor(additive)
+        )
 
-    def step(
-        self,
-        x: Float[Array, "n batch"],
-        mean: Float[Array, " m"],
-        factor: Float[Array, "m k"],
-        values: Float[Array, "width batch"],
-        collapse: bool,
-    ) -> tuple[Float[Array, "n batch"], Float[Array, "m batch"]]:
-        """The next state and the input that led to it. Affine in x unless `collapse` is set."""
-        used = factor.shape[1]
-        u = mean[:, None] + small_matmul(factor, values[:used])
-        if self.gain is not None:
-            u -= small_matmul(self.gain, x)
-        following = small_matmul(self.A, x) + small_matmul(self.B, u)
-        if self.offset is not None:
-            following += self.offset[:, None]
-        pairs = ((self.on_state, x), (self.on_input, u), (self.on_one, jnp.ones_like(x[:1])))
-        sources = [(source, vector) for source, vector in pairs if source is not None]
-        if collapse:
-            images = [image for source, vector in sources for image in source.images(vector)]
-            return following + _collapsed_noise(images, values[used:]), u
-        for source, vector in sources:
-            following += source.mix(values[used : used + len(source)], vector)
-            used += len(source)
-        return following, u
+    def forcing(
+        self, u: Float[Array, "... m batch"], draws: Float[Array, "... width batch"]
+    ) -> Float[Array, "... n batch"]:
+        """The part of the next state that does not depend on the present one."""
+        total, used = _nominal_forcing(self, u), len(self.on_state or ())
+        if self.on_input is not None:
+            total += self.on_input.mix(draws[..., used : used + len(self.on_input), :], u)
+        if self.additive_factor is not None:
+            total += small_matmul(self.additive_factor, draws[..., -len(self.A) :, :])
+        return total
+
+    def response(
+        self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "width batch"]
+    ) -> Float[Array, "n batch"]:
+        """The rest of the next state."""
+        total = small_matmul(self.A, x)
+        return total if self.on_state is None else total + self.on_state.mix(draws[: len(self.on_state)], x)
+
+
+class GaussianStep(Record):
+    """The step as a draw from N(Ax + Bu + offset, V(x, u)), which takes n normals instead of n² + nm + n."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    offset: Float[Array, " n"] | None
+    reduced_A: Float[Array, "half_n half_n"]
+    reduced_B: Float[Array, "half_n half_m"]
+    additive: Float[Array, " half_n"] | None
+
+    @classmethod
+    def of(cls, system: System) -> "GaussianStep":
+        additive = (
+            None if system.additive_covariance is None else algebra.half_vec(system.additive_covariance)
+        )
+        return cls(system.A, system.B, system.offset, system.reduced_A, system.reduced_B, additive)
+
+    def forcing(
+        self, u: Float[Array, "... m batch"], draws: Float[Array, "... n batch"]
+    ) -> Float[Array, "... n batch"]:
+        return _nominal_forcing(self, u)
+
+    def response(
+        self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "n batch"]
+    ) -> Float[Array, "n batch"]:
+        V = jnp.zeros_like(self.reduced_A[:, :1]) if self.additive is None else self.additive[:, None]
+        for reduced, z in ((self.reduced_A, x), (self.reduced_B, u)):
+            for column, (i, j) in enumerate(zip(*half_indices(len(z)), strict=True)):
+                V += reduced[:, column, None] * (z[i] * z[j])
+        return small_matmul(self.A, x) + _colour(V, draws)
+
+
+def _nominal_forcing(
+    step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]
+) -> Float[Array, "... n batch"]:
+    total = small_matmul(step.B, u)
+    return total if step.offset is None else total + step.offset[:, None]
+
+
+def _colour(V: Float[Array, "half_n batch"], normals: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
+    """The Cholesky factor of each V times the normals, entry by entry. V may be singular."""
+    n = len(normals)
+    rest = dict(zip(zip(*half_indices(n), strict=True), V, strict=True))
+    rounding = [16 * eps(V) * rest[k, k] for k in range(n)]
+    noise = jnp.zeros_like(normals)
+    unit = jnp.eye(n, dtype=V.dtype)[:, :, None]
+    for k in range(n):
+        pivot = jnp.where(rest[k, k] < rounding[k], 0, rest[k, k])
+        shares = {i: safe_divide(rest[i, k], pivot) for i in range(k + 1, n)}
+        noise += (
+            safe_sqrt(pivot) * normals[k] * sum((unit[i] * share for i, share in shares.items()), unit[k])
+        )
+        rest = {(i, j): value - shares[i] * rest[j, k] for (i, j), value in rest.items() if j > k}
+    return noise
 
 
 def _source(noise: Noise | None, form: RankOne | None) -> Source | None:
@@ -67,10 +112,9 @@ def _source(noise: Noise | None, form: RankOne | None) -> Source | None:
         return None
     if isinstance(noise, CovarianceNoise):
         return Dense(algebra.unvec(psd_factor(noise.covariance).T, noise.shape))
-    deviations = jnp.where(noise.variances < 0, jnp.nan, safe_sqrt(noise.variances))
     if form is None:
-        return Dense(deviations[:, None, None] * noise.directions)
-    return RankOne(deviations[:, None] * form.left, form.right)
+        return Dense(safe_sqrt(noise.variances)[:, None, None] * noise.directions)
+    return RankOne(safe_sqrt(noise.variances)[:, None] * form.left, form.right)
 
 
 def noise_width(noise: Noise | None) -> int:
@@ -78,30 +122,3 @@ def noise_width(noise: Noise | None) -> int:
     if noise is None:
         return 0
     return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)
-
-
-def _collapsed_noise(
-    images: list[Float[Array, "n batch"]], normals: Float[Array, "n batch"]
-) -> Float[Array, "n batch"]:
-    """Σ pᵢ imagesᵢ for standard normal pᵢ, in distribution, from only n normals.
-
-    Gram-Schmidt on the rows of the images gives the Cholesky factor of their covariance without forming it,
-    so a singular covariance stays singular.
-    """
-
-    def dot(a: list[Array], b: list[Array]) -> Array:
-        return functools.reduce(jnp.add, map(jnp.multiply, a, b))
-
-    rows = [[image[i] for image in images] for i in range(len(normals))]
-    rounding = [(16 * eps(normals)) ** 2 * dot(row, row) for row in rows]
-    noise = [jnp.zeros_like(normal) for normal in normals]
-    for i, normal in enumerate(normals):
-        square = dot(rows[i], rows[i])
-        square = jnp.where(square < rounding[i], 0, square)
-        own = safe_sqrt(square) * normal
-        noise[i] += own
-        for j in range(i + 1, len(rows)):
-            share = safe_divide(dot(rows[j], rows[i]), square)
-            noise[j] += share * own
-            rows[j] = [later - share * earlier for later, earlier in zip(rows[j], rows[i], strict=True)]
-    return jnp.stack(noise)

@@ -11,7 +11,7 @@ from jaxmals._core.blocks import ceil_div, sum_blocks
 from jaxmals._core.checks import check_type, known_false, warn
 from jaxmals._core.linalg import SHORT_AXIS, gram
 from jaxmals.model.design import InputDesign
-from jaxmals.model.moments import Moments, moments_with_design
+from jaxmals.model.moments import DesignMoments, Moments
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import InitialState, Plan, make_plan
@@ -40,7 +40,7 @@ def simulate_moments(
         key, system, design, n_rollouts,
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, n_devices=device_count(mesh),
     )  # fmt: skip
-    moments, finite = _streamed_and_finite(plan, mesh)
+    moments, finite = _complete_moments(plan, mesh)
     if known_false(finite):
         warn("The moments overflowed. If the plant is unstable, shorten the horizon.")
     return moments
@@ -54,28 +54,25 @@ def device_count(mesh: Mesh | None) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _streamed_and_finite(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Array, ""]]:
+def _complete_moments(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Array, ""]]:
     moments = streamed_moments(plan, mesh)
-    return moments, jnp.isfinite(moments.state_second[-1]).all()
+    return moments.complete(), jnp.isfinite(moments.state_second[-1]).all()
 
 
-def streamed_moments(plan: Plan, mesh: Mesh | None) -> Moments:
-    share = ceil_div(plan.n_rollouts, device_count(mesh))
+def streamed_moments(plan: Plan, mesh: Mesh | None) -> DesignMoments:
+    count = plan.n_rollouts
+    share = ceil_div(count, device_count(mesh))
 
-    def local_moments(plan: Plan) -> Moments:
+    def local_moments(plan: Plan) -> DesignMoments:
         simulator = Simulator.of(plan)
         first = 0 if mesh is None else share * jax.lax.axis_index(mesh.axis_names)
 
         def term(indices: Array, live: Array) -> Sums:
-            ids = first + indices
-            return block_sums(
-                simulator, jnp.minimum(ids, plan.n_rollouts - 1), live & (ids < plan.n_rollouts)
-            )
+            return block_sums(simulator, first + indices, live & (first + indices < count), count)
 
         sums = sum_blocks(term, share, plan.block)
-        return average(
-            sums if mesh is None else jax.lax.psum(sums, mesh.axis_names), plan.design, plan.n_rollouts
-        )
+        mean, second = sums if mesh is None else jax.lax.psum(sums, mesh.axis_names)
+        return DesignMoments(mean, second, simulator.plan.design, jnp.asarray(count, mean.dtype))
 
     if mesh is None:
         return local_moments(plan)
@@ -83,20 +80,16 @@ def streamed_moments(plan: Plan, mesh: Mesh | None) -> Moments:
     return jax.shard_map(local_moments, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(plan)
 
 
-def average(sums: Sums, design: InputDesign, count: int | Array) -> Moments:
-    design = jax.tree.map(lambda leaf: leaf.astype(sums[0].dtype), design)
-    return moments_with_design(sums[0] / count, sums[1] / count, design, count)
+def block_sums(
+    simulator: Simulator, ids: Int[Array, " batch"], live: Bool[Array, " batch"], count: int
+) -> Sums:
+    """Σ x / count and Σ xxᵀ / count over the live rollouts of one block, at every step from 0 to ℓ."""
 
-
-def block_sums(simulator: Simulator, ids: Int[Array, " batch"], live: Bool[Array, " batch"]) -> Sums:
-    """Σ x and Σ xxᵀ over the live rollouts of one block, at every step from 0 to ℓ."""
-
-    def sums(x: Float[Array, "steps n batch"], _inputs: Array | None = None) -> Sums:
+    def sums(x: Float[Array, "steps n batch"], _inputs: Array) -> Sums:
         x = jnp.where(live, x, 0)
         # A few long reductions beat a matrix product with so few rows.
-        if x.shape[1] <= 4 and x.shape[2] > SHORT_AXIS:
-            return x.sum(-1), (x[:, :, None] * x[:, None]).sum(-1)
-        return x.sum(-1), gram(x)
+        narrow = x.shape[1] <= 4 and x.shape[2] > SHORT_AXIS
+        second = (x[:, :, None] * x[:, None]).sum(-1) if narrow else gram(x)
+        return x.sum(-1) / count, second / count
 
-    x0, later = simulator.run(ids.astype(jnp.uint32), sums)
-    return jax.tree.map(lambda first, rest: jnp.concatenate([first, rest]), sums(x0[None]), later)
+    return simulator.run(ids, sums)

@@ -5,118 +5,111 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int
 
-from jaxmals._core.blocks import ceil_div
+from jaxmals._core.blocks import even_windows, materialise, rows, with_rows
 from jaxmals._core.checks import promote
-from jaxmals._core.linalg import einsum
+from jaxmals._core.linalg import einsum, small_matmul
 from jaxmals._core.records import Record
-from jaxmals.simulation.distributions import call_sampler, draw_initial, draw_steps
 from jaxmals.simulation.plan import Plan
-from jaxmals.simulation.step import Dynamics
+from jaxmals.simulation.sampling import Draws, draw_segment
+from jaxmals.simulation.step import AffineStep, GaussianStep
 
 Tree = TypeVar("Tree")
 State = Float[Array, "n batch"]
-Observer = Callable[[Float[Array, "steps n batch"], Float[Array, "steps m batch"]], Tree]
+States = Float[Array, "steps+1 n batch"]
+Inputs = Float[Array, "steps m batch"]
 
-
-class Segment(Record):
-    """A stretch of the design, or a stack of them."""
-
-    start: Int[Array, "..."]
-    mean: Float[Array, "... steps m"]
-    factor: Float[Array, "... steps m k"]
+# From this many rollouts on, vectorising a step matters more than the number of kernels in it.
+_WIDE_BATCH = 256
 
 
 class Simulator(Record):
-    """A plan with all that is the same for every block worked out."""
+    """A plan, with all that is the same for every block worked out."""
 
     plan: Plan
-    dynamics: Dynamics
-    segments: Segment
-    seeds: UInt32[Array, "2 2"]
+    step: AffineStep | GaussianStep
 
     @classmethod
     def of(cls, plan: Plan) -> "Simulator":
-        system, design, forms, gain, _ = promote(
-            (plan.system, plan.design, plan.forms, plan.gain, plan.initial_states)
+        plan = promote(plan)
+        return cls(
+            plan,
+            GaussianStep.of(plan.system) if plan.gaussian_step else AffineStep.of(plan.system, plan.forms),
         )
-        steps = min(plan.segment, design.horizon)
-        count = ceil_div(design.horizon, steps)
 
-        def cut(array: Array) -> Array:
-            padding = [(0, count * steps - len(array))] + [(0, 0)] * (array.ndim - 1)
-            return jnp.pad(array, padding).reshape(count, steps, *array.shape[1:])
+    def run(self, ids: Int[Array, " batch"], observe: Callable[[States, Inputs], Tree]) -> Tree:
+        """What `observe` makes of the states and inputs of the rollouts with these numbers.
 
-        segments = Segment(steps * jnp.arange(count), cut(design.mean), cut(design.factor))
-        # The first two words of a key seed `random_design`, so reusing a key there couples nothing.
-        seeds = jax.random.bits(plan.key, (3, 2), jnp.uint32)[1:]
-        return cls(plan, Dynamics.of(system, forms, gain), segments, seeds)
+        It is called on segments of time, and its results must have a row for each state or for each input.
+        Where segments overlap they draw the same numbers, and so repeat the same rows.
+        """
+        horizon = self.plan.design.horizon
+        starts, steps = even_windows(horizon, self.plan.segment)
+        strides = np.diff(starts, append=starts[-1])
+        ids = jnp.minimum(ids, self.plan.n_rollouts - 1).astype(jnp.uint32)
 
-    def run(self, ids: UInt32[Array, " batch"], observe: Observer[Tree]) -> tuple[State, Tree]:
-        """x₀ of the rollouts with these numbers, and what `observe` makes of (x_{t+1}, u_t) at each step."""
+        def advance(x: State, start: Array, stride: Array) -> tuple[State, Tree]:
+            states, inputs = self._path(x, start, draw_segment(self.plan, ids, start, steps))
+            return lax.dynamic_index_in_dim(states, stride, keepdims=False), observe(states, inputs)
 
-        @jax.checkpoint
-        def observed(x: State, segment: Segment) -> tuple[State, Tree]:
-            x, path = self._advance(x, segment, self._draw(ids, segment))
-            return x, observe(*path)
-
-        x0 = self._initial(ids)
+        zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
+        if len(starts) == 1:
+            return advance(zero, jnp.int32(0), jnp.int32(0))[1]
+        segment = jax.checkpoint(advance)
+        shapes = jax.eval_shape(segment, zero, starts[0], strides[0])[1]
+        empty = jax.tree.map(lambda s: jnp.zeros((len(s) + horizon - steps, *s.shape[1:]), s.dtype), shapes)
         if self.plan.time_parallel:
-            seen = jax.vmap(observed)(self._segment_starts(ids, x0), self.segments)[1]
-        else:
-            seen = lax.scan(observed, x0, self.segments)[1]
-        return x0, jax.tree.map(lambda part: lax.collapse(part, 0, 2)[: self.plan.design.horizon], seen)
+            firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
+            parts = jax.vmap(segment)(firsts, starts, strides)[1]
+            return lax.scan(lambda whole, part: (with_rows(whole, *part), None), empty, (parts, starts))[0]
 
-    def _sampler_key(self, stream: int) -> PRNGKeyArray:
-        return jax.random.fold_in(self.plan.key, 2**16 + stream)
+        def in_turn(carry: tuple[State, Tree], at: tuple[Array, Array]) -> tuple[tuple[State, Tree], None]:
+            x, part = segment(carry[0], *at)
+            return (x, with_rows(carry[1], part, at[0])), None
 
-    def _initial(self, ids: UInt32[Array, " batch"]) -> State:
-        n, dtype = len(self.dynamics.A), self.dynamics.A.dtype
-        sampler, given = self.plan.initial_sampler, self.plan.initial_states
-        if sampler is not None:
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(self._sampler_key(0), ids)
-            return jax.vmap(lambda key: call_sampler("initial_state", sampler, key, n, dtype), out_axes=1)(
-                keys
-            )
-        if given is not None:
-            return jnp.broadcast_to(given if given.ndim == 1 else given[ids], (len(ids), n)).T.astype(dtype)
-        return draw_initial(self.seeds[0], ids, n, dtype)
+        return lax.scan(in_turn, (zero, empty), (starts, strides))[0][1]
 
-    def _draw(self, ids: UInt32[Array, " batch"], segment: Segment) -> Float[Array, "steps width batch"]:
-        plan, steps, dtype = self.plan, len(segment.mean), segment.mean.dtype
-        return draw_steps(
-            self._sampler_key(1), self.seeds[1], ids, segment.start, steps, plan.widths, plan.noise, dtype
+    def _path(self, x: State, start: Array, draws: Draws) -> tuple[States, Inputs]:
+        """The path from x. The first segment ignores x and starts from its own draw."""
+        x, gain = jnp.where(start == 0, draws.initial, x), self.plan.gain
+        design = materialise(
+            jax.tree.map(lambda series: rows(series, start, len(draws.inputs)), self.plan.design)
         )
+        inputs = design.mean[:, :, None] + small_matmul(design.factor, draws.inputs)
+        wide = x.shape[1] >= _WIDE_BATCH
 
-    def _advance(
-        self, x: State, segment: Segment, values: Float[Array, "steps width batch"]
-    ) -> tuple[State, tuple[Array, Array]]:
-        def step(x: State, given: tuple[Array, Array, Array]) -> tuple[State, tuple[Array, Array]]:
-            x, u = self.dynamics.step(x, *given, self.plan.collapse)
-            return x, (x, u)
+        def step(x: State, given: tuple[Array, Array, Array | None]) -> tuple[State, State]:
+            u, noise, forcing = materialise(given) if wide else given
+            if gain is not None:
+                u = u - small_matmul(gain, x)
+            x = self.step.response(x, u, noise) + (
+                self.step.forcing(u, noise) if forcing is None else forcing
+            )
+            return x, x
 
-        return lax.scan(step, x, (segment.mean, segment.factor, values))
+        # Without feedback, all that does not depend on the state can be done for every step at once.
+        forcing = self.step.forcing(inputs, draws.noise) if gain is None and not wide else None
+        states = jnp.concatenate([x[None], lax.scan(step, x, (inputs, draws.noise, forcing))[1]])
+        return states, inputs if gain is None else inputs - small_matmul(gain, states[:-1])
 
-    def _segment_starts(self, ids: UInt32[Array, " batch"], x0: State) -> Float[Array, "segment n batch"]:
-        """Given its draws, a segment is an affine map of its first state. Find all maps at once, then chain them."""
-        n = len(x0)
-        basis = jnp.broadcast_to(jnp.eye(n, dtype=x0.dtype)[:, :, None], (n, *x0.shape))
 
-        @jax.checkpoint
-        def affine_map(segment: Segment) -> tuple[State, Float[Array, "n n batch"]]:
-            values = self._draw(ids, segment)
+def _first_states(
+    advance: Callable[[State, Array, Array], State], zero: State, starts: np.ndarray, strides: np.ndarray
+) -> Float[Array, "segment n batch"]:
+    """Given its draws, a segment is an affine map of its first state. Find all maps at once, then chain them."""
+    basis = jnp.broadcast_to(jnp.eye(len(zero), dtype=zero.dtype)[:, :, None], (len(zero), *zero.shape))
 
-            def push(tangent: State) -> tuple[State, State]:
-                return jax.jvp(
-                    lambda x: self._advance(x, segment, values)[0], (jnp.zeros_like(x0),), (tangent,)
-                )
+    def affine_map(start: Array, stride: Array) -> tuple[State, Float[Array, "n n batch"]]:
+        def push(tangent: State) -> tuple[State, State]:
+            return jax.jvp(lambda x: advance(x, start, stride), (zero,), (tangent,))
 
-            return jax.vmap(push, out_axes=(None, 0))(basis)
+        return jax.vmap(push, out_axes=(None, 0))(basis)
 
-        def join(x: State, mapping: tuple[Array, Array]) -> tuple[State, State]:
-            shift, columns = mapping
-            return shift + einsum("jib,jb->ib", columns, x), x
+    def chain(x: State, mapping: tuple[Array, Array]) -> tuple[State, State]:
+        shift, columns = mapping
+        return shift + einsum("jib,jb->ib", columns, x), x
 
-        return lax.scan(join, x0, jax.vmap(affine_map)(self.segments))[1]
+    return lax.scan(chain, zero, jax.vmap(affine_map)(starts, strides))[1]

@@ -57,16 +57,14 @@ def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
     simulator = Simulator.of(plan)
 
     def block(ids: Array) -> tuple[Array, Array]:
-        x0, (later, inputs) = simulator.run(ids, lambda x, u: (x, u))
-        return jnp.concatenate([x0[None], later]).transpose(2, 0, 1), inputs.transpose(2, 0, 1)
+        states, inputs = simulator.run(ids, lambda x, u: (x, u))
+        return states.transpose(2, 0, 1), inputs.transpose(2, 0, 1)
 
     def gather(blocks: Array) -> Array:
         values = jax.lax.collapse(blocks, 0, 2)[: plan.n_rollouts]
         return jnp.where(jnp.isnan(values), jnp.inf, values)
 
-    ids = jnp.arange(ceil_div(plan.n_rollouts, plan.block) * plan.block, dtype=jnp.uint32)
-    states, inputs = map(
-        gather, jax.lax.map(block, jnp.minimum(ids, plan.n_rollouts - 1).reshape(-1, plan.block))
-    )
+    ids = jnp.arange(ceil_div(plan.n_rollouts, plan.block) * plan.block).reshape(-1, plan.block)
+    states, inputs = map(gather, jax.lax.map(block, ids))
     rollouts = Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None)
     return rollouts, jnp.isfinite(states[:, -1]).all()

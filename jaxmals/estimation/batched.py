@@ -1,0 +1,56 @@
+"""Small matrices, one for each transition. The batch is the last axis, which is the one that vectorises."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, safe_divide
+from jaxmals._core.symmetric import full_size, half_indices, half_positions, multiplicity
+
+
+def times(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Float[Array, "i j batch"]:
+    """The matrix product, for each member of the batch."""
+    if not 0 < len(b) <= 2 * SHORT_AXIS:
+        return einsum("ikb,kjb->ijb", a, b)
+    return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
+
+
+def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
+    return matrices[half_indices(len(matrices))]
+
+
+def pack(matrices: Float[Array, "n n k"]) -> Float[Array, "half_n k"]:
+    """Symmetric matrices as vectors with the same inner products."""
+    return half(matrices) * multiplicity(len(matrices), matrices.dtype)[:, None] ** 0.5
+
+
+def unpack(packed: Float[Array, "half_n k"]) -> Float[Array, "n n k"]:
+    n = full_size(len(packed), "packed")
+    return (packed / multiplicity(n, packed.dtype)[:, None] ** 0.5)[half_positions(n)]
+
+
+def packed_square(vectors: Float[Array, "n batch"]) -> Float[Array, "half_n batch"]:
+    """pack(v vᵀ)."""
+    i, j = half_indices(len(vectors))
+    return vectors[i] * vectors[j] * multiplicity(len(vectors), vectors.dtype)[:, None] ** 0.5
+
+
+def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
+    """Generalised inverses of positive semidefinite matrices, and the pivots, by Goodnight's sweep operator.
+
+    A channel that the earlier ones determine gets a zero pivot and is left out of the inverse.
+    """
+    n = len(matrices)
+    rounding = 4 * n * eps(matrices) * jnp.diagonal(matrices).T
+
+    def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
+        own = (jnp.arange(n) == k)[:, None]
+        pivot = jnp.where(swept[k, k] < rounding[k], 0, swept[k, k])
+        column = jnp.where(own, -1, swept[k])
+        scaled = safe_divide(column, pivot)
+        return jnp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot
+
+    negated, pivots = lax.scan(sweep, matrices, jnp.arange(n))
+    return -negated, pivots

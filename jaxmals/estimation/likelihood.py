@@ -1,0 +1,86 @@
+"""The Gaussian log-density of transitions under a model."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals import algebra
+from jaxmals._core.checks import known_false, promote, warn
+from jaxmals._core.linalg import eps, matmul, safe_sqrt
+from jaxmals.estimation import batched
+from jaxmals.estimation.transitions import Transitions, sum_transitions
+from jaxmals.model.directions import Dense
+from jaxmals.model.noise import DirectionalNoise, Noise
+from jaxmals.model.rollouts import Rollouts, check_rollouts
+from jaxmals.model.system import System, checked_system
+from jaxmals.simulation.step import noise_width
+
+
+def log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
+    """The mean over transitions of log N(x⁺; Ax + Bu + offset, V(x, u)). Those with a NaN are left out.
+
+    Where V is singular, the density is that of the channels which the earlier ones do not determine, and it
+    is −∞ if the others are not as determined.
+    """
+    value = _log_likelihood(matching_system(system, rollouts), rollouts)
+    if known_false(jnp.isfinite(value)):
+        warn(
+            "The log-likelihood is not finite: the model's noise cannot produce some transition (it may need "
+            "additive noise), or the data hold infinite values or no complete transition."
+        )
+    return value
+
+
+def matching_system(system: System, rollouts: Rollouts) -> System:
+    check_rollouts(rollouts)
+    system = checked_system(system)
+    channels = rollouts.states.shape[2], rollouts.inputs.shape[2]
+    if channels != system.B.shape:
+        raise ValueError(f"rollouts has (n, m) = {channels} channels, expected the system's {system.B.shape}")
+    return system
+
+
+def predict(system: System, block: Transitions) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
+    """The mean and the covariance V of the next state."""
+    n = system.n_states
+    mean = matmul(jnp.hstack([system.A, system.B]), block.z)
+    V = jnp.zeros((n, n, len(block.live)), mean.dtype)
+    for noise, z in ((system.noise_A, block.x), (system.noise_B, block.u)):
+        if noise is not None:
+            V += _spread(noise, z)
+    if system.additive_covariance is not None:
+        V += system.additive_covariance[:, :, None]
+    return mean if system.offset is None else mean + system.offset[:, None], V
+
+
+def _spread(noise: Noise, z: Float[Array, "cols batch"]) -> Float[Array, "n n batch"]:
+    if isinstance(noise, DirectionalNoise):
+        images = Dense(noise.directions).images(z)
+        return batched.times(images.swapaxes(0, 1) * noise.variances[:, None], images)
+    return algebra.unhalf_vec(matmul(noise.reduced, batched.half(z[:, None] * z)).T).transpose(1, 2, 0)
+
+
+@jax.jit
+def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
+    system, rollouts = promote((system, rollouts))
+
+    def term(block: Transitions) -> tuple[Array, Array, Array]:
+        mean, V = predict(system, block)
+        residual = jnp.where(block.live, block.following - mean, 0)
+        inverse, pivots = batched.invert(V)
+        weighted = batched.times(inverse, residual[:, None])
+        log_pivots = jnp.log(jnp.where(pivots == 0, 1, 2 * math.pi * pivots))
+        densities = -0.5 * jnp.sum(log_pivots + residual * weighted[:, 0], axis=0)
+
+        unexplained = jnp.abs(residual - batched.times(V, weighted)[:, 0])
+        rounding = 64 * eps(V) * (jnp.abs(block.following) + jnp.abs(mean))
+        slack = rounding + 64 * safe_sqrt(eps(V) * jnp.diagonal(V).T)
+        impossible = jnp.sum((pivots == 0) & (unexplained > slack))
+        return jnp.where(block.live, densities, 0).sum(), block.live.sum(), impossible
+
+    n = system.n_states
+    width = 4 * n * n + min(noise_width(system.noise_A) + noise_width(system.noise_B), 4 * n) * n
+    total, count, impossible = sum_transitions(rollouts, term, width)
+    return jnp.where(impossible > 0, -jnp.inf, total / count)

@@ -1,0 +1,103 @@
+"""The terms σₖ² gₖ gₖᵀ of V, where gₖ = Mₖ (x, u) is the image of a transition under a known direction."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
+from jaxmals._core.records import Record
+from jaxmals.estimation import batched
+from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.model.directions import Dense, RankOne
+
+Matrices = Float[Array, "n n batch"]
+
+
+def whitened_directions(
+    unknowns: Unknowns, whitener: Float[Array, "n n"], scale: Float[Array, " n+m"]
+) -> tuple[Dense | RankOne, Float[Array, " r"]]:
+    """All directions as maps from (x, u) to whitened residuals, of typical size one; and the sizes they had."""
+    n, m = len(whitener), len(scale) - len(whitener)
+
+    def on_both(state: Array, inputs: Array) -> Array:
+        lead = [(0, 0)] * (state.ndim - 1)
+        return jnp.concatenate([jnp.pad(state, [*lead, (0, m)]), jnp.pad(inputs, [*lead, (n, 0)])])
+
+    def size(values: Array) -> Array:
+        return nonzero(safe_sqrt(jnp.sum(values**2, axis=tuple(range(1, values.ndim)))))
+
+    directions, (a, b) = unknowns.directions, unknowns.forms
+    if directions is None:
+        return RankOne(whitener[:0], scale[None][:0]), scale[:0]
+    if a is None or b is None:
+        matrices = matmul(whitener, on_both(directions.A, directions.B))
+        sizes = size(matrices * scale)
+        return Dense(matrices / sizes[:, None, None]), sizes
+    left, right = matmul(jnp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
+    return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(
+        right * scale
+    )
+
+
+class DenseImages(Record):
+    """The images of a block of transitions. P is a weight for each transition, and None the identity."""
+
+    vectors: Float[Array, "r n batch"]
+
+    def covariance(self, variances: Float[Array, " r"]) -> Matrices:
+        """Σ σₖ² gₖ gₖᵀ."""
+        return batched.times(self.vectors.swapaxes(0, 1) * variances[:, None], self.vectors)
+
+    def quadratic(self, S: Matrices) -> Float[Array, "r batch"]:
+        """gₖᵀ S gₖ."""
+        return jnp.sum(batched.times(self.vectors, S) * self.vectors, axis=1)
+
+    def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
+        """(gₖᵀ e)²."""
+        return batched.times(self.vectors, e[:, None])[:, 0] ** 2
+
+    def squares(self) -> Float[Array, "r batch"]:
+        """|gₖ|²."""
+        return jnp.sum(self.vectors**2, axis=1)
+
+    def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
+        """Over the block, Σ (gₖᵀ P gₗ)² and Σ weights · P gₖ gₖᵀ P, of shapes (r, r) and (p, r, n, n)."""
+        pulled = self.vectors if P is None else batched.times(self.vectors, P)
+        own = jnp.sum(batched.times(pulled, self.vectors.swapaxes(0, 1)) ** 2, axis=-1)
+        return own, einsum("prib,rjb->prij", weights[:, None, None] * pulled, pulled)
+
+
+class RankOneImages(Record):
+    """The same for gₖ gₖᵀ = sizesₖ leftₖ leftₖᵀ, where only the sizes vary between transitions."""
+
+    left: Float[Array, "r n"]
+    sizes: Float[Array, "r batch"]
+
+    def covariance(self, variances: Float[Array, " r"]) -> Matrices:
+        return einsum("rij,rb->ijb", variances[:, None, None] * outer(self.left, self.left), self.sizes)
+
+    def quadratic(self, S: Matrices) -> Float[Array, "r batch"]:
+        return self.sizes * einsum("rij,ijb->rb", outer(self.left, self.left), S)
+
+    def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
+        return self.sizes * matmul(self.left, e) ** 2
+
+    def squares(self) -> Float[Array, "r batch"]:
+        return self.sizes * jnp.sum(self.left**2, axis=1, keepdims=True)
+
+    def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
+        if P is None:
+            own = matmul(self.sizes, self.sizes.T) * matmul(self.left, self.left.T) ** 2
+            return own, matmul(weights, self.sizes.T)[:, :, None, None] * outer(self.left, self.left)
+        pulled = einsum("ri,ijb->jrb", self.left, P)
+        products = einsum("sj,jrb->srb", self.left, pulled)
+        own = jnp.sum(products**2 * self.sizes[:, None] * self.sizes, axis=-1)
+        return own, einsum("pirb,jrb->prij", (weights[:, None] * self.sizes)[:, None] * pulled, pulled)
+
+
+Images = DenseImages | RankOneImages
+
+
+def images_of(directions: Dense | RankOne, z: Float[Array, "n+m batch"]) -> Images:
+    if isinstance(directions, Dense):
+        return DenseImages(einsum("rij,jb->rib", directions.matrices, z))
+    return RankOneImages(directions.left, matmul(directions.right, z) ** 2)

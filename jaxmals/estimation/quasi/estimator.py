@@ -1,0 +1,158 @@
+"""`fit`: the steps of the quasi-likelihood fit put together."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxmals._core.checks import check_count, known_false, promote, warn
+from jaxmals._core.linalg import safe_sqrt
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation import cone, findings
+from jaxmals.estimation.diagnostics import Diagnostics
+from jaxmals.estimation.estimate import Estimate, StandardErrors, assemble_system, entry_fields
+from jaxmals.estimation.quasi import scalar_weights, scoring
+from jaxmals.estimation.quasi.frame import first_step
+from jaxmals.estimation.quasi.problem import Problem, set_up
+from jaxmals.estimation.quasi.residual_tests import residual_tests
+from jaxmals.estimation.transitions import spanned_transitions
+from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.model.directions import Directions
+from jaxmals.model.rollouts import Rollouts, check_rollouts
+from jaxmals.model.system import System
+
+# A refinement diagonalises a matrix with a row for each unknown of the larger regression.
+_MOST_UNKNOWNS_BY_DEFAULT = 1000
+_MOST_UNKNOWNS = 6000
+
+
+def fit(
+    rollouts: Rollouts,
+    *,
+    directions: Directions | None = None,
+    additive: bool = True,
+    refinements: int | None = None,
+) -> Estimate:
+    """Estimate the model from every transition by Gaussian quasi-likelihood, with standard errors.
+
+    Given (x, u), the next state has mean Ax + Bu + offset and a covariance V(x, u) that is linear in the noise
+    parameters. The noise need not be Gaussian. Transitions that touch a NaN are left out.
+
+    Args:
+        directions: estimate only the variances along these, instead of the full covariances.
+        additive: also estimate an offset and additive noise.
+        refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
+            weights. They stop at convergence. By default up to 20, fewer for large problems, and none above
+            1,000 unknowns.
+
+    Example:
+        >>> print(fit(rollouts).summary())
+    """
+    check_rollouts(rollouts)
+    (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
+    unknowns = Unknowns.of(n, m, directions, additive, jnp.result_type(rollouts.states))
+    if count * horizon <= n + m + unknowns.additive:
+        raise ValueError(
+            f"rollouts has {count * horizon} transitions, expected more than {n + m + unknowns.additive} for "
+            f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
+        )
+    estimate = _fit(rollouts, unknowns, _refinements(refinements, n, m, unknowns, count * horizon))
+    if known_false(estimate.ok):
+        warn(findings.failure_message(jax.device_get(estimate)))
+    return estimate
+
+
+def _refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transitions: int) -> int:
+    d, r = n + m + unknowns.additive, unknowns.n_directions
+    free = half_size(n) * sum(map(half_size, unknowns.columns(n, m)))
+    size = max(n * d, free, r)
+    if asked is not None:
+        if check_count("refinements", asked, 0) and size > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"refinements={asked} needs a system of {size:,} unknowns, and at most {_MOST_UNKNOWNS:,} are "
+                "supported: use refinements=0, or give directions"
+            )
+        return int(asked)
+    if size > _MOST_UNKNOWNS_BY_DEFAULT:
+        return 0
+    # Multiplications for one transition in one pass; those outside matrix products count several times.
+    cost = free**2 + half_size(n) * half_size(d) + 8 * (r * r * n + n**3)
+    return int(np.clip(1e11 // (cost * transitions), 2 if cost < 2e5 else 0, 20))
+
+
+@functools.partial(jax.jit, static_argnames="refinements")
+def _fit(rollouts: Rollouts, unknowns: Unknowns, refinements: int) -> Estimate:
+    rollouts, n = promote(rollouts), rollouts.states.shape[2]
+    first = first_step(rollouts, unknowns.additive)
+    problem, coefficients = set_up(rollouts, unknowns, first)
+    equations = scalar_weights.noise_equations(problem, coefficients)
+    plain = equations.with_features(problem.features.centring(-1))
+    splitting = plain.descend(_additive_only(problem), n, problem.columns)
+    # Scalar weights show what the data can identify, without the spread that V⁻¹ adds to the curvature.
+    solve, conditioning = equations.solver()
+    if refinements:
+        search = scoring.refine(problem, coefficients, splitting, refinements)
+        (coefficients, valid), passes, last_step = search.candidate, search.passes, search.last_step
+        noise = search.best.equations.solver()[0](search.best.equations.right)
+        variances = scoring.sandwich(problem, search.best, coefficients, noise)
+    else:
+        valid, passes, last_step = cone.project(splitting), jnp.int32(0), jnp.zeros((), coefficients.dtype)
+        noise = solve(equations.right)
+        variances = scalar_weights.sandwich(problem, equations, coefficients, noise)
+
+    nominal, sizes = problem.nominal_in_data_units(coefficients), first.frame.sizes
+    if unknowns.additive:
+        nominal = nominal.at[:, -1].add(first.frame.target_centre)
+    values = nominal, *problem.noise_in_data_units(noise)
+    errors = jax.tree.map(
+        safe_sqrt, (variances.nominal, jnp.diagonal(variances.directions), variances.reduced)
+    )
+    diagnostics = Diagnostics(
+        n_rollouts=jnp.asarray(rollouts.n_rollouts, nominal.dtype),
+        n_transitions=sizes.count.astype(nominal.dtype),
+        n_dropped=spanned_transitions(rollouts) - sizes.count,
+        finite=jnp.isfinite(
+            jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])
+        ).all(),
+        dynamics=first.conditioning,
+        noise=conditioning,
+        constant=first.constant,
+        scale=sizes.scale,
+        refinements=passes,
+        last_step=last_step,
+        **residual_tests(*lax.stop_gradient((problem, coefficients))),
+    )
+    estimate = Estimate(
+        **entry_fields(*values, unknowns.directions, unknowns.additive),
+        ok=diagnostics.verdict(),
+        diagnostics=diagnostics,
+        stderr=StandardErrors(
+            **entry_fields(*errors, unknowns.directions, unknowns.additive),
+            _variance_covariance=variances.directions,
+        ),
+        method="fit",
+        state_names=rollouts.state_names,
+        input_names=rollouts.input_names,
+    )
+    return estimate.replace(_valid=_valid_system(problem, estimate, valid))
+
+
+def _additive_only(problem: Problem) -> cone.Point:
+    """The search starts from constant noise, and keeps to it wherever the data cannot tell the difference."""
+    n, dtype = len(problem.colour), problem.colour.dtype
+    covariances = [jnp.zeros((n * cols, n * cols), dtype) for cols in problem.columns]
+    if problem.unknowns.additive:
+        covariances[-1] = jnp.eye(n, dtype=dtype)
+    return cone.Point(jnp.zeros_like(problem.direction_sizes), tuple(covariances))
+
+
+def _valid_system(problem: Problem, estimate: Estimate, valid: cone.Point) -> System:
+    rights: list[Array] = [*problem.features.whiteners, jnp.ones((1, 1), problem.colour.dtype)]
+    pairs = zip(valid.covariances, rights, strict=False)
+    covariances = [
+        cone.transformed_covariance(covariance, problem.colour, right) for covariance, right in pairs
+    ]
+    return assemble_system(estimate, valid.variances / problem.direction_sizes**2, covariances)

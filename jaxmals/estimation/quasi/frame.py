@@ -1,0 +1,151 @@
+"""Coordinates in which every transition, channel and residual has a size near one.
+
+Working in them makes the fit independent of units, and keeps float32 usable for data far from zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, outer, psd_power, safe_divide, safe_sqrt
+from jaxmals._core.records import Record, static
+from jaxmals.estimation.solver import Conditioning, gram_conditioning
+from jaxmals.estimation.transitions import Transitions, sum_transitions
+from jaxmals.model.rollouts import Rollouts
+
+
+class Sizes(Record):
+    """The size of a transition: |x|² and |u|² against their typical values, plus 1 for additive noise."""
+
+    scale: Float[Array, " n+m"]
+    typical: Float[Array, ""]
+    count: Int[Array, ""]
+    additive: bool = static()
+
+    @classmethod
+    def of(cls, rollouts: Rollouts, additive: bool) -> "Sizes":
+        n = rollouts.states.shape[2]
+        squares, count = sum_transitions(
+            rollouts, lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32))
+        )
+        scale = safe_sqrt(squares / jnp.maximum(count, 1))
+
+        def logs(block: Transitions) -> tuple[Array, Array]:
+            both = jnp.stack([block.x, block.following]) / nonzero(scale[:n, None])
+            square = jnp.mean(both**2, axis=(0, 1))
+            usable = square > _smallest(square)
+            return jnp.log(jnp.where(usable, square, 1)).sum(), usable.sum()
+
+        # A geometric mean, because the last steps of a growing trajectory would dominate any other.
+        total, used = sum_transitions(rollouts, logs)
+        return cls(scale, jnp.exp(total / jnp.maximum(used, 1)), count, additive)
+
+    def inverse(self, block: Transitions) -> Float[Array, " batch"]:
+        """1 / size, or 0 for a transition that is not live or has no size."""
+        n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
+        square = squares[:n].mean(0) + self.typical * (
+            squares[n:].sum(0) / max(len(block.u), 1) + self.additive
+        )
+        usable = block.live & ~(square < _smallest(square))
+        return jnp.where(usable, jnp.sqrt(self.typical) * lax.rsqrt(jnp.where(usable, square, 1)), 0)
+
+
+def _smallest(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).tiny) ** 0.5
+
+
+class Frame(Record):
+    """The regressors (x, u, 1) divided by the transition's size, centred if there is an offset, and whitened."""
+
+    sizes: Sizes
+    mean_weight: Float[Array, ""]
+    centre: Float[Array, " n+m"]
+    target_centre: Float[Array, " n"]
+    whitener: Float[Array, "n+m n+m"]
+
+    def root_weight(self, block: Transitions) -> Float[Array, " batch"]:
+        """The weights' square roots, scaled so that the weights average one."""
+        return self.sizes.inverse(block) * lax.rsqrt(self.mean_weight)
+
+    def regressors(self, block: Transitions, root: Float[Array, " batch"]) -> Float[Array, "d batch"]:
+        white = matmul(self.whitener, (block.z - self.centre[:, None]) * root)
+        return jnp.vstack([white, root]) if self.sizes.additive else white
+
+    def targets(self, block: Transitions, root: Float[Array, " batch"]) -> Float[Array, "n batch"]:
+        return (block.following - self.target_centre[:, None]) * root
+
+    @property
+    def to_data_units(self) -> Float[Array, "d d"]:
+        """Coefficients of the regressors, times this, are [A B offset − target_centre]."""
+        if not self.sizes.additive:
+            return self.whitener
+        shift = -matmul(self.whitener, self.centre)[:, None]
+        return jnp.block([[self.whitener, shift], [jnp.zeros_like(shift.T), jnp.ones_like(shift[:1])]])
+
+
+class FirstStep(NamedTuple):
+    """Step 1, the size-weighted regression of x⁺ on (x, u), with what it shows of the regressors."""
+
+    frame: Frame
+    coefficients: Float[Array, "n d"]
+    covariance: Float[Array, "n+m n+m"]
+    constant: Bool[Array, " n+m"]
+    conditioning: Conditioning
+
+
+def first_step(rollouts: Rollouts, additive: bool) -> FirstStep:
+    sizes, n = Sizes.of(rollouts, additive), rollouts.states.shape[2]
+
+    def stacked(block: Transitions) -> Array:
+        return jnp.vstack([block.z, block.following])
+
+    def weighted(block: Transitions) -> tuple[Array, Array]:
+        weights = sizes.inverse(block) ** 2
+        return weights.sum(), matmul(stacked(block), weights)
+
+    weight, first = sum_transitions(rollouts, weighted)
+    weight = nonzero(weight)
+    centre = first / weight * additive
+
+    def centred(block: Transitions) -> tuple[Array, Array]:
+        root = sizes.inverse(block) * lax.rsqrt(weight)
+        values = (stacked(block) - centre[:, None]) * root
+        return matmul(values, root) * additive, matmul(values, values.T)
+
+    # The second pass also measures the rounding error of the first.
+    drift, second = sum_transitions(rollouts, centred)
+    centre, joint = centre + drift, second - outer(drift, drift)
+    constant = diagonal(joint)[:-n] <= (4 * eps(joint) * centre[:-n]) ** 2 + 1e-3 * drift[:-n] ** 2
+    covariance = jnp.where(constant | constant[:, None], 0, joint[:-n, :-n])
+
+    whitener, correlation = whiten(covariance)
+    frame = Frame(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
+    coefficients = jnp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
+    return FirstStep(frame, coefficients, covariance, constant, gram_conditioning(correlation))
+
+
+def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    """W such that W covariance Wᵀ projects onto the directions that vary, and the correlation matrix."""
+    inverse_scale = safe_divide(1.0, safe_sqrt(diagonal(covariance)))
+    correlation = covariance * inverse_scale[:, None] * inverse_scale
+    return psd_power(correlation, -0.5) * inverse_scale, correlation
+
+
+def whiten_about_origin(
+    covariance: Float[Array, "d d"], mean: Float[Array, " d"]
+) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """T that whitens the second moment, covariance + mean meanᵀ, without forming it; and T mean.
+
+    The mean ends up on an axis of its own. Far from zero its square then is the only feature that is nearly
+    constant, and centring that feature separates it from the additive noise.
+    """
+    whitener, _ = whiten(covariance)
+    shift = matmul(whitener, mean)
+    length = jnp.sqrt(1 + jnp.sum(shift**2))
+    shrink = jnp.eye(len(mean), dtype=mean.dtype) - outer(shift, shift) / (length * (1 + length))
+    # The fit is the same in any rotated frame, so the rotation needs no derivative.
+    axes = matmul(whitener, covariance, whitener.T) + outer(shift, shift) / length**2
+    rotation = jnp.linalg.eigh(lax.stop_gradient(axes))[1].T
+    return matmul(rotation, shrink, whitener), matmul(rotation, shift) / length

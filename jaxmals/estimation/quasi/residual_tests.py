@@ -1,0 +1,58 @@
+"""Are the residuals white, and does their size depend on the state and the input?"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
+from jaxmals.estimation.quasi import scalar_weights
+from jaxmals.estimation.quasi.problem import Problem, Sample
+from jaxmals.estimation.solver import invert_gram
+
+LAGS = (1, 2, 3)
+
+
+def residual_tests(problem: Problem, coefficients: Float[Array, "n d"]) -> dict[str, Any]:
+    """The fields of `Diagnostics` that hold the two tests."""
+
+    def term(sample: Sample) -> tuple[Any, ...]:
+        e = sample.residuals(coefficients)
+        return _lagged_sums(sample, matmul(problem.colour, e)), _size_sums(problem, sample, e)
+
+    (products, squared_products, squares, magnitude), gram = problem.sum(term, scalar_weights.width(problem))
+    # What is left of a state without noise is rounding error, and need not be white.
+    noisy = squares > (256 * eps(squares)) ** 2 * magnitude
+
+    # Koenker's form of the Breusch-Pagan test: the count times the R² of a regression on the noise terms.
+    count = gram[0, 0]
+    inverse, conditioning = invert_gram(gram[:-1, :-1])
+    mean = safe_divide(gram[0, -1], count)
+    centred = gram[:-1, -1] - mean * gram[:-1, 0]
+    return {
+        "autocorrelation": noisy * safe_divide(products, squares),
+        # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
+        "autocorrelation_score": noisy * safe_divide(products, safe_sqrt(squared_products)),
+        "multiplicative_statistic": count
+        * safe_divide(matmul(centred, inverse, centred), gram[-1, -1] - count * mean**2),
+        "multiplicative_dof": (conditioning.rank - 1).astype(jnp.int32),
+    }
+
+
+def _lagged_sums(sample: Sample, residuals: Float[Array, "n batch"]) -> tuple[Array, ...]:
+    earlier = jnp.stack(
+        [jnp.pad(residuals, [(0, 0), (lag, 0)])[:, :-lag] * (sample.source.step >= lag) for lag in LAGS]
+    )
+    products, magnitude = earlier * residuals, jnp.sum((sample.source.following * sample.root) ** 2, axis=1)
+    return products.sum(-1), jnp.sum(products**2, axis=-1), jnp.sum(residuals**2, axis=1), magnitude
+
+
+def _size_sums(problem: Problem, sample: Sample, e: Float[Array, "n batch"]) -> Float[Array, "k k"]:
+    """The Gram matrix of (1, noise terms, residual size), all bounded so that heavy tails do no harm."""
+    weight, additive = sample.root**2, problem.unknowns.additive
+    terms = jnp.vstack([sample.images.squares(), sample.features[: len(sample.features) - additive]])
+    size = jnp.log1p(safe_divide(jnp.mean(e**2, axis=0), weight))
+    columns = jnp.vstack(
+        [weight > 0, terms if additive else terms / (1 + weight * problem.frame.mean_weight), size]
+    )
+    return matmul(columns, columns.T)

@@ -1,0 +1,33 @@
+"""Sandwich variances, H⁻¹ (Σ score scoreᵀ) H⁻¹, as sums of squared influences. They hold for any noise."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import matmul
+from jaxmals.estimation import batched
+from jaxmals.estimation.cone import Coordinates
+from jaxmals.estimation.quasi.problem import Problem, Sample
+
+
+class Variances(NamedTuple):
+    """Of each entry of [A B offset] and [reduced_A reduced_B half_vec(W)]; for the directions, a covariance."""
+
+    nominal: Float[Array, "n d"]
+    directions: Float[Array, "r r"]
+    reduced: Float[Array, "half_n p"]
+
+
+def noise_influence(
+    problem: Problem,
+    solve: Callable[[Coordinates], Coordinates],
+    sample: Sample,
+    surprise: Float[Array, "n n batch"],
+) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
+    """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
+    scores = Coordinates(sample.images.quadratic(surprise), batched.pack(surprise)[:, None] * sample.features)
+    variances, reduced = jax.vmap(lambda score: problem.noise_in_data_units(solve(score)), -1, -1)(scores)
+    return matmul(variances, variances.T), jnp.sum(reduced**2, axis=-1)

@@ -1,0 +1,82 @@
+"""The random numbers of one segment of a block of rollouts. Each depends on its rollout, step and channel."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from jaxmals._core import draws
+from jaxmals._core.blocks import ceil_div
+from jaxmals._core.checks import check_shape
+from jaxmals._core.draws import Stream
+from jaxmals.simulation.distributions import Bernoulli, Sampler
+from jaxmals.simulation.plan import Plan
+
+
+class Draws(NamedTuple):
+    initial: Float[Array, "n batch"]
+    inputs: Float[Array, "steps k batch"]
+    noise: Float[Array, "steps width batch"]
+
+
+def draw_segment(plan: Plan, ids: UInt32[Array, " batch"], start: Int[Array, ""], steps: int) -> Draws:
+    """The draws for the steps from the even `start` on."""
+    n, k, dtype = plan.system.n_states, plan.design.factor.shape[-1], plan.system.A.dtype
+    gaussian, start = plan.noise == "gaussian", start.astype(jnp.uint32)
+    width = k + plan.noise_width * gaussian
+    # A rollout's first normals are x₀. Every segment draws them, which saves compiling a second generator.
+    leading = ceil_div(n, 2)
+    pairs = jnp.arange(leading + ceil_div(steps * width, 2), dtype=jnp.uint32)
+    pairs = jnp.where(pairs < leading, pairs, pairs + start // 2 * width)
+    normals = draws.normals(draws.seed_of(plan.key, Stream.NORMAL), pairs, ids, dtype)
+    by_step = normals[2 * leading :][: steps * width].reshape(steps, width, len(ids))
+    noise = by_step[:, k:] if gaussian else _other_noise(plan, ids, start, steps)
+    return Draws(_initial_states(plan, ids, normals[:n]), by_step[:, :k], noise)
+
+
+def _initial_states(
+    plan: Plan, ids: UInt32[Array, " batch"], normals: Float[Array, "n batch"]
+) -> Float[Array, "n batch"]:
+    sampler, given, n = plan.initial_sampler, plan.initial_states, len(normals)
+    if sampler is not None:
+        keys = _rollout_keys(plan.key, Stream.INITIAL_SAMPLER, ids)
+        return jax.vmap(lambda key: _call("initial_state", sampler, key, n), out_axes=1)(keys).astype(
+            normals.dtype
+        )
+    if given is not None:
+        return jnp.broadcast_to(given if given.ndim == 1 else given[ids], (len(ids), n)).T
+    return normals
+
+
+def _other_noise(
+    plan: Plan, ids: UInt32[Array, " batch"], start: UInt32[Array, ""], steps: int
+) -> Float[Array, "steps width batch"]:
+    noise, width, dtype = plan.noise, plan.noise_width, plan.system.A.dtype
+    if callable(noise):
+
+        def one(key: PRNGKeyArray, step: Array) -> Array:
+            return _call("noise", noise, jax.random.fold_in(key, step), width)
+
+        keys, times = (
+            _rollout_keys(plan.key, Stream.NOISE_SAMPLER, ids),
+            start + jnp.arange(steps, dtype=jnp.uint32),
+        )
+        return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, times).astype(dtype)
+    pairs = start // 2 * width + jnp.arange(ceil_div(steps * width, 2), dtype=jnp.uint32)
+    uniforms = draws.uniforms(draws.seed_of(plan.key, Stream.UNIFORM), pairs, ids, dtype)
+    uniforms = uniforms[: steps * width].reshape(steps, width, len(ids))
+    if isinstance(noise, Bernoulli):
+        arrived = (uniforms > noise.loss).astype(dtype)
+        return (arrived - (1 - noise.loss)) / (noise.loss * (1 - noise.loss)) ** 0.5
+    return 12**0.5 * (uniforms - 0.5)
+
+
+def _rollout_keys(key: PRNGKeyArray, stream: Stream, ids: UInt32[Array, " batch"]) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, int(stream)), ids)
+
+
+def _call(name: str, sampler: Sampler, key: PRNGKeyArray, size: int) -> Float[Array, " size"]:
+    values = jnp.asarray(sampler(key, (size,)))
+    check_shape(f"the result of {name}(key, ({size},))", values, size=size)
+    return values
