@@ -1,12 +1,23 @@
-"""Identify linear systems with multiplicative noise, x⁺ = (A + Ā)x + (B + B̄)u, from trajectories."""
+"""Identify linear systems with multiplicative noise, x⁺ = (A + Ā)x + (B + B̄)u, from trajectories.
+
+The names in `__all__` are the public interface, with those in `algebra`, `examples` and `plots`.
+"""
+
+import importlib
+from types import ModuleType
 
 from jaxmals import algebra, examples
 from jaxmals._core.checks import ResultWarning
+from jaxmals.control.lyapunov import mean_square_radius, stationary_second_moment
+from jaxmals.control.riccati import Regulator, lqr, lqr_cost
 from jaxmals.estimation.averaging import mals, simulate_mals
-from jaxmals.estimation.estimate import Estimate
 from jaxmals.estimation.bootstrap import bootstrap_mals
+from jaxmals.estimation.estimate import Estimate
 from jaxmals.estimation.likelihood import log_likelihood
 from jaxmals.estimation.quasi.estimator import fit
+from jaxmals.input_design import optimize_design, relative_errors
+from jaxmals.io.archive import load, save
+from jaxmals.io.reader import read_rollouts
 from jaxmals.model.design import InputDesign, random_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments, exact_moments, sample_moments
@@ -18,3 +29,45 @@ from jaxmals.simulation.streaming import simulate_moments
 from jaxmals.simulation.trajectories import simulate
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Bernoulli",
+    "CovarianceNoise",
+    "DirectionalNoise",
+    "Directions",
+    "Estimate",
+    "InputDesign",
+    "Moments",
+    "Regulator",
+    "ResultWarning",
+    "Rollouts",
+    "System",
+    "algebra",
+    "bootstrap_mals",
+    "exact_moments",
+    "examples",
+    "fit",
+    "load",
+    "log_likelihood",
+    "lqr",
+    "lqr_cost",
+    "mals",
+    "mean_square_radius",
+    "optimize_design",
+    "random_design",
+    "read_rollouts",
+    "relative_errors",
+    "sample_moments",
+    "save",
+    "simulate",
+    "simulate_mals",
+    "simulate_moments",
+    "stationary_second_moment",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxmals.plots` loads on first use, and Matplotlib with it."""
+    if name == "plots":
+        return importlib.import_module("jaxmals.plots")
+    raise AttributeError(f"module 'jaxmals' has no attribute {name!r}")

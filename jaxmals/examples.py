@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, is_traced
-
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
 from jaxmals.model.system import System
 

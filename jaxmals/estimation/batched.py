@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, safe_divide
+from jaxmals._core.blocks import materialise
+from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, multiplicity
 
 
@@ -15,6 +16,11 @@ def times(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Float[A
     if not 0 < len(b) <= 2 * SHORT_AXIS:
         return einsum("ikb,kjb->ijb", a, b)
     return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
+
+
+def total(values: Float[Array, "... batch"]) -> Float[Array, "..."]:
+    """The sum over the batch, as a matrix product: XLA's CPU reductions are slow once fused with their input."""
+    return matmul(values, lax.optimization_barrier(jnp.ones(values.shape[-1], values.dtype)))
 
 
 def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
@@ -49,7 +55,7 @@ def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch
         own = (jnp.arange(n) == k)[:, None]
         pivot = jnp.where(swept[k, k] < rounding[k], 0, swept[k, k])
         column = jnp.where(own, -1, swept[k])
-        scaled = safe_divide(column, pivot)
+        column, scaled, own = materialise((column, column * safe_divide(1.0, pivot), own))
         return jnp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot
 
     negated, pivots = lax.scan(sweep, matrices, jnp.arange(n))

@@ -70,10 +70,12 @@ def project(point: Point) -> Point:
     return Point(jnp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
 
 
-def descend(start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int) -> Point:
+def descend(
+    start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int
+) -> tuple[Point, Point]:
     """Minimise a function of the coordinates, given by its proximal map, over valid points.
 
-    The minimiser is the projection of the result, which can also serve as the next start.
+    Returns the last iterate, which is the best start for a similar problem, and the valid minimiser.
     """
     columns = [len(covariance) // n for covariance in start.covariances]
 
@@ -82,21 +84,19 @@ def descend(start: Point, n: int, prox: Callable[[Coordinates], Coordinates], it
             lax.stop_gradient(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)]))
         )
 
-    def improve(point: Point) -> tuple[Point, Array]:
+    def improve(point: Point, _valid: Point, _moving: Array) -> tuple[Point, Point, Array]:
         valid = project(point)
-        mirrored = jax.tree.map(lambda v, p: 2 * v - p, valid, point)
-        present = coordinates(mirrored, n)
+        present = coordinates(jax.tree.map(lambda v, p: 2 * v - p, valid, point), n)
         pull = lift(jax.tree.map(jnp.subtract, prox(present), present), n, columns)
         following = jax.tree.map(jnp.add, valid, pull)
         moved = norm(jax.tree.map(jnp.subtract, following, point))
-        return following, moved > 4 * eps(moved) * norm(point)
+        return following, valid, moved > 4 * eps(moved) * norm(point)
 
     @jax.checkpoint
-    def iterate(state: tuple[Point, Array], _: None) -> tuple[tuple[Point, Array], None]:
-        point, moving = state
-        return lax.cond(moving, improve, lambda point: (point, moving), point), None
+    def iterate(state: tuple[Point, Point, Array], _: None) -> tuple[tuple[Point, Point, Array], None]:
+        return lax.cond(state[2], improve, lambda *settled: settled, *state), None
 
-    return lax.scan(iterate, (start, jnp.array(True)), length=iterations)[0][0]
+    return lax.scan(iterate, (start, start, jnp.array(True)), length=iterations)[0][:2]
 
 
 def affordable_iterations(size: int, most: int) -> int:
@@ -128,12 +128,10 @@ def nearest_covariance(
     def prox(present: Coordinates) -> Coordinates:
         return jax.tree.map(lambda goal, now: goal + _SLACK * (now - goal), target, present)
 
-    (valid,) = project(
-        descend(lift(target, n, [cols]), n, prox, affordable_iterations(n * cols, 3000))
-    ).covariances
+    (valid,) = descend(lift(target, n, [cols]), n, prox, affordable_iterations(n * cols, 3000))[1].covariances
     units = algebra.vec(jnp.outer(row_scale, 1 / column_scale))
     return (valid + valid.T) / 2 * units[:, None] * units
 
 
 # Without slack the iterates drift for ever when no valid covariance has the reduced matrix.
-_SLACK = 0.2
+_SLACK = 0.02

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.diagnostics import LEAST_SIGNAL_TO_NOISE
 from jaxmals.model.rollouts import channel_names
 
@@ -117,7 +118,13 @@ def cautions(estimate: "Estimate") -> list[str]:
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "
             "Vary the inputs independently of each other and of the state."
         )
-    unknowns = len(d.dynamics.dependent) + len(d.noise.dependent)
+    n, m = estimate.B.shape
+    terms = (
+        half_size(n) + half_size(m)
+        if estimate.directions is None
+        else len(estimate.directions.A) + len(estimate.directions.B)
+    )
+    unknowns = n + m + terms + 2 * (estimate.offset is not None)
     if d.n_transitions < _SAMPLES_PER_UNKNOWN * unknowns:
         found.append(
             f"Too few samples for reliable intervals: {d.n_transitions:.0f} transitions, where about "
@@ -141,12 +148,14 @@ def noise_verdict(estimate: "Estimate") -> str | None:
     figure = "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
     if p >= 0.01:
         return f"no evidence that the noise depends on state or input ({figure})."
-    doubt = (
-        ""
-        if residuals_are_white(estimate)
-        else " The test assumes white residuals, so this may be an artefact."
-    )
-    return f"detected; the noise depends on state or input ({figure}).{doubt}"
+    d = estimate.diagnostics
+    assert d.multiplicative_statistic is not None
+    share = d.multiplicative_statistic / d.n_transitions
+    size = f"state and input explain {share:.1%} of the variation in the residuals' size ({figure})."
+    if residuals_are_white(estimate):
+        return f"detected: {size}"
+    # The test assumes independent residuals; dependent ones inflate a small effect into a significant one.
+    return f"{'inconclusive' if share < 0.05 else 'likely'}, as the residuals are not white: {size}"
 
 
 def failure_message(estimate: "Estimate") -> str:

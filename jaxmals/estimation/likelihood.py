@@ -42,14 +42,16 @@ def matching_system(system: System, rollouts: Rollouts) -> System:
     return system
 
 
-def predict(system: System, block: Transitions) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
-    """The mean and the covariance V of the next state."""
+def predict(
+    system: System, z: Float[Array, "n+m batch"]
+) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
+    """The mean and the covariance V of the next state, given the state and the input."""
     n = system.n_states
-    mean = matmul(jnp.hstack([system.A, system.B]), block.z)
-    V = jnp.zeros((n, n, len(block.live)), mean.dtype)
-    for noise, z in ((system.noise_A, block.x), (system.noise_B, block.u)):
+    mean = matmul(jnp.hstack([system.A, system.B]), z)
+    V = jnp.zeros((n, n, z.shape[1]), mean.dtype)
+    for noise, part in ((system.noise_A, z[:n]), (system.noise_B, z[n:])):
         if noise is not None:
-            V += _spread(noise, z)
+            V += _spread(noise, part)
     if system.additive_covariance is not None:
         V += system.additive_covariance[:, :, None]
     return mean if system.offset is None else mean + system.offset[:, None], V
@@ -67,7 +69,7 @@ def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     system, rollouts = promote((system, rollouts))
 
     def term(block: Transitions) -> tuple[Array, Array, Array]:
-        mean, V = predict(system, block)
+        mean, V = predict(system, block.z)
         residual = jnp.where(block.live, block.following - mean, 0)
         inverse, pivots = batched.invert(V)
         weighted = batched.times(inverse, residual[:, None])

@@ -1,15 +1,21 @@
 """Rollouts as a stream of transitions (x, u) → x⁺, a block at a time."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import block_budget, even_split, materialise, sum_blocks
+from jaxmals._core.blocks import block_budget, even_split, materialise, rows, sum_blocks
 from jaxmals.model.rollouts import Rollouts
 
 Tree = TypeVar("Tree")
+
+_MOST_PADDED_ROWS = 4**8
+# Wide enough that no lag of the whiteness test reaches from one rollout into the next.
+_GAP = 2
 
 
 class Transitions(NamedTuple):
@@ -32,21 +38,44 @@ class Transitions(NamedTuple):
 def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
     """Σ term(block) over all transitions without a NaN. `term` holds about `width` numbers for each."""
     (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
-    total = count * horizon
-    size = even_split(total, max(block_budget() // max(width, 4 * (n + m)), 128))
-    states, inputs = rollouts.states.reshape(total + count, n), rollouts.inputs.reshape(total, m)
+    states, inputs = (
+        rollouts.states.reshape(count * (horizon + 1), n),
+        rollouts.inputs.reshape(count * horizon, m),
+    )
+    size = even_split(len(states) - 1, max(2 * block_budget() // max(width, 16 * (n + m)), 128))
 
     def block(indices: Array, fresh: Array) -> Tree:
-        row = indices + indices // horizon
-        z, following = materialise((jnp.hstack([states[row], inputs[indices]]).T, states[row + 1].T))
-        live = fresh & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
+        rollout, step = jnp.divmod(indices, horizon + 1)
+        x, u = materialise(
+            (rows(states, indices[0], size + 1), inputs.at[indices - rollout].get(mode="clip"))
+        )
+        z, following = jnp.vstack([x[:-1].T, u.T]), x[1:].T
+        live = fresh & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
         return term(
-            materialise(
-                Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live, indices % horizon)
-            )
+            materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live, step))
         )
 
-    return sum_blocks(block, total, size)
+    return sum_blocks(block, len(states) - 1, size)
+
+
+def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
+    """The transitions as one trajectory, with gaps, whose length is a power of four. None if they are many.
+
+    Compiling takes far longer than going through a small data set, and this way most of them share a program.
+    """
+    count, length = rollouts.n_rollouts, rollouts.horizon + 1 + _GAP
+    if count * length > _MOST_PADDED_ROWS:
+        return None
+    total = next(4**k for k in itertools.count(6) if 4**k >= count * length)
+
+    def joined(series: Array, steps: int) -> Array:
+        apart = jnp.pad(series, [(0, 0), (0, length - series.shape[1]), (0, 0)], constant_values=jnp.nan)
+        return jnp.pad(
+            lax.collapse(apart, 0, 2), [(0, steps + 1 - count * length), (0, 0)], constant_values=jnp.nan
+        )[None]
+
+    states, inputs = joined(rollouts.states, total), joined(rollouts.inputs, total - 1)
+    return Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None)
 
 
 def spanned_transitions(rollouts: Rollouts) -> Int[Array, ""]:

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmals import algebra
 from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
 from jaxmals._core.records import Record
+from jaxmals._core.symmetric import half_indices
 from jaxmals.estimation import batched
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
@@ -62,7 +64,7 @@ class DenseImages(Record):
     def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
         """Over the block, Σ (gₖᵀ P gₗ)² and Σ weights · P gₖ gₖᵀ P, of shapes (r, r) and (p, r, n, n)."""
         pulled = self.vectors if P is None else batched.times(self.vectors, P)
-        own = jnp.sum(batched.times(pulled, self.vectors.swapaxes(0, 1)) ** 2, axis=-1)
+        own = batched.total(batched.times(pulled, self.vectors.swapaxes(0, 1)) ** 2)
         return own, einsum("prib,rjb->prij", weights[:, None, None] * pulled, pulled)
 
 
@@ -88,10 +90,13 @@ class RankOneImages(Record):
         if P is None:
             own = matmul(self.sizes, self.sizes.T) * matmul(self.left, self.left.T) ** 2
             return own, matmul(weights, self.sizes.T)[:, :, None, None] * outer(self.left, self.left)
-        pulled = einsum("ri,ijb->jrb", self.left, P)
-        products = einsum("sj,jrb->srb", self.left, pulled)
-        own = jnp.sum(products**2 * self.sizes[:, None] * self.sizes, axis=-1)
-        return own, einsum("pirb,jrb->prij", (weights[:, None] * self.sizes)[:, None] * pulled, pulled)
+        # lₖᵀ P lₗ for all pairs k ≥ l is one matrix product with the distinct entries of P.
+        first, second = half_indices(len(self.left))
+        pairs = self.left[first].T[:, None] * self.left[second].T
+        products = matmul(batched.pack((pairs + pairs.swapaxes(0, 1)) / 2).T, batched.pack(P))
+        own = algebra.unhalf_vec(batched.total(products**2 * self.sizes[first] * self.sizes[second]))
+        pulled = einsum("ri,ijb->rjb", self.left, P)
+        return own, einsum("prib,rjb->prij", (weights[:, None] * self.sizes)[:, :, None] * pulled, pulled)
 
 
 Images = DenseImages | RankOneImages

@@ -73,7 +73,7 @@ class Equations(Record):
             + einsum("hp,hpkq,kq->", reduced, self.free, reduced)
         )
 
-    def descend(self, start: cone.Point, n: int, columns: Sequence[int]) -> cone.Point:
+    def descend(self, start: cone.Point, n: int, columns: Sequence[int]) -> tuple[cone.Point, cone.Point]:
         """Towards the valid point that fits these equations best, as `cone.descend` returns it."""
         curvature = (
             diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)

@@ -5,10 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from jaxmals._core.checks import check_count, known_false, promote, warn
+from jaxmals._core.checks import check_count, known_false, warn
 from jaxmals._core.linalg import safe_sqrt
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation import cone, findings
@@ -17,8 +16,8 @@ from jaxmals.estimation.estimate import Estimate, StandardErrors, assemble_syste
 from jaxmals.estimation.quasi import scalar_weights, scoring
 from jaxmals.estimation.quasi.frame import first_step
 from jaxmals.estimation.quasi.problem import Problem, set_up
-from jaxmals.estimation.quasi.residual_tests import residual_tests
-from jaxmals.estimation.transitions import spanned_transitions
+from jaxmals.estimation.quasi.residual_tests import residual_sums, residual_tests
+from jaxmals.estimation.transitions import in_standard_shape, spanned_transitions
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
@@ -52,14 +51,21 @@ def fit(
         >>> print(fit(rollouts).summary())
     """
     check_rollouts(rollouts)
-    (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
+    n, m, transitions = (
+        rollouts.states.shape[2],
+        rollouts.inputs.shape[2],
+        rollouts.n_rollouts * rollouts.horizon,
+    )
     unknowns = Unknowns.of(n, m, directions, additive, jnp.result_type(rollouts.states))
-    if count * horizon <= n + m + unknowns.additive:
+    if transitions <= n + m + unknowns.additive:
         raise ValueError(
-            f"rollouts has {count * horizon} transitions, expected more than {n + m + unknowns.additive} for "
+            f"rollouts has {transitions} transitions, expected more than {n + m + unknowns.additive} for "
             f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
         )
-    estimate = _fit(rollouts, unknowns, _refinements(refinements, n, m, unknowns, count * horizon))
+    most = _refinements(refinements, n, m, unknowns, transitions)
+    standard, spanned = _prepare(rollouts)
+    estimate = _fit(standard or rollouts, rollouts.n_rollouts, spanned, unknowns, most)
+    estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
     return estimate
@@ -80,28 +86,40 @@ def _refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transiti
         return 0
     # Multiplications for one transition in one pass; those outside matrix products count several times.
     cost = free**2 + half_size(n) * half_size(d) + 8 * (r * r * n + n**3)
-    return int(np.clip(1e11 // (cost * transitions), 2 if cost < 2e5 else 0, 20))
+    return int(np.clip(5e10 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
+
+
+@jax.jit
+def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
+    return in_standard_shape(rollouts), spanned_transitions(rollouts)
 
 
 @functools.partial(jax.jit, static_argnames="refinements")
-def _fit(rollouts: Rollouts, unknowns: Unknowns, refinements: int) -> Estimate:
-    rollouts, n = promote(rollouts), rollouts.states.shape[2]
+def _fit(
+    rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int
+) -> Estimate:
+    n = rollouts.states.shape[2]
     first = first_step(rollouts, unknowns.additive)
     problem, coefficients = set_up(rollouts, unknowns, first)
-    equations = scalar_weights.noise_equations(problem, coefficients)
-    plain = equations.with_features(problem.features.centring(-1))
-    splitting = plain.descend(_additive_only(problem), n, problem.columns)
-    # Scalar weights show what the data can identify, without the spread that V⁻¹ adds to the curvature.
-    solve, conditioning = equations.solver()
     if refinements:
-        search = scoring.refine(problem, coefficients, splitting, refinements)
-        (coefficients, valid), passes, last_step = search.candidate, search.passes, search.last_step
-        noise = search.best.equations.solver()[0](search.best.equations.right)
-        variances = scoring.sandwich(problem, search.best, coefficients, noise)
+        search = scoring.refine(problem, coefficients, _additive_only(problem), refinements)
+        (coefficients, valid), equations = search.candidate, search.best.equations
+        passes, last_step = search.passes, search.last_step
     else:
-        valid, passes, last_step = cone.project(splitting), jnp.int32(0), jnp.zeros((), coefficients.dtype)
-        noise = solve(equations.right)
-        variances = scalar_weights.sandwich(problem, equations, coefficients, noise)
+        equations = scalar_weights.noise_equations(problem, coefficients)
+        plain = equations.with_features(problem.features.centring(-1))
+        _, valid = plain.descend(_additive_only(problem), n, problem.columns)
+        passes, last_step = jnp.int32(0), jnp.zeros((), coefficients.dtype)
+    solve, conditioning = equations.solver()
+    noise = solve(equations.right)
+    if refinements:
+        sandwich = scoring.sandwich(problem, search.best, coefficients, noise)
+    else:
+        sandwich = scalar_weights.sandwich(problem, equations, coefficients, noise)
+    shares, sums = problem.sum(
+        lambda s: (sandwich.share(s), residual_sums(problem, s, coefficients)), sandwich.width
+    )
+    variances = sandwich.finish(shares)
 
     nominal, sizes = problem.nominal_in_data_units(coefficients), first.frame.sizes
     if unknowns.additive:
@@ -111,9 +129,9 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, refinements: int) -> Estimate:
         safe_sqrt, (variances.nominal, jnp.diagonal(variances.directions), variances.reduced)
     )
     diagnostics = Diagnostics(
-        n_rollouts=jnp.asarray(rollouts.n_rollouts, nominal.dtype),
+        n_rollouts=jnp.asarray(n_rollouts, nominal.dtype),
         n_transitions=sizes.count.astype(nominal.dtype),
-        n_dropped=spanned_transitions(rollouts) - sizes.count,
+        n_dropped=spanned - sizes.count,
         finite=jnp.isfinite(
             jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])
         ).all(),
@@ -123,7 +141,7 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, refinements: int) -> Estimate:
         scale=sizes.scale,
         refinements=passes,
         last_step=last_step,
-        **residual_tests(*lax.stop_gradient((problem, coefficients))),
+        **residual_tests(sums),
     )
     estimate = Estimate(
         **entry_fields(*values, unknowns.directions, unknowns.additive),
@@ -134,8 +152,6 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, refinements: int) -> Estimate:
             _variance_covariance=variances.directions,
         ),
         method="fit",
-        state_names=rollouts.state_names,
-        input_names=rollouts.input_names,
     )
     return estimate.replace(_valid=_valid_system(problem, estimate, valid))
 

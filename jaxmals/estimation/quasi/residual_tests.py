@@ -3,24 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
-from jaxmals.estimation.quasi import scalar_weights
 from jaxmals.estimation.quasi.problem import Problem, Sample
 from jaxmals.estimation.solver import invert_gram
 
 LAGS = (1, 2, 3)
 
 
-def residual_tests(problem: Problem, coefficients: Float[Array, "n d"]) -> dict[str, Any]:
+def residual_sums(problem: Problem, sample: Sample, coefficients: Float[Array, "n d"]) -> tuple[Array, ...]:
+    """A block's share in what the tests need."""
+    problem, sample, e = lax.stop_gradient((problem, sample, sample.residuals(coefficients)))
+    return *_lagged_sums(sample, matmul(problem.colour, e)), _size_sums(problem, sample, e)
+
+
+def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the two tests."""
-
-    def term(sample: Sample) -> tuple[Any, ...]:
-        e = sample.residuals(coefficients)
-        return _lagged_sums(sample, matmul(problem.colour, e)), _size_sums(problem, sample, e)
-
-    (products, squared_products, squares, magnitude), gram = problem.sum(term, scalar_weights.width(problem))
+    products, squared_products, squares, magnitude, gram = sums
     # What is left of a state without noise is rounding error, and need not be white.
     noisy = squares > (256 * eps(squares)) ** 2 * magnitude
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.linalg import matmul
@@ -21,6 +20,14 @@ class Variances(NamedTuple):
     reduced: Float[Array, "half_n p"]
 
 
+class Sandwich(NamedTuple):
+    """The variances are finish(Σ share(block)), where `share` holds `width` numbers for each transition."""
+
+    share: Callable[[Sample], Variances]
+    finish: Callable[[Variances], Variances]
+    width: int
+
+
 def noise_influence(
     problem: Problem,
     solve: Callable[[Coordinates], Coordinates],
@@ -30,4 +37,4 @@ def noise_influence(
     """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
     scores = Coordinates(sample.images.quadratic(surprise), batched.pack(surprise)[:, None] * sample.features)
     variances, reduced = jax.vmap(lambda score: problem.noise_in_data_units(solve(score)), -1, -1)(scores)
-    return matmul(variances, variances.T), jnp.sum(reduced**2, axis=-1)
+    return matmul(variances, variances.T), batched.total(reduced**2)

@@ -9,7 +9,7 @@ from jaxmals.estimation import batched
 from jaxmals.estimation.cone import Coordinates
 from jaxmals.estimation.quasi.equations import Equations
 from jaxmals.estimation.quasi.problem import Problem, Sample
-from jaxmals.estimation.quasi.sandwich import Variances, noise_influence
+from jaxmals.estimation.quasi.sandwich import Sandwich, Variances, noise_influence
 from jaxmals.estimation.solver import invert_gram
 
 
@@ -33,8 +33,8 @@ def noise_equations(problem: Problem, coefficients: Float[Array, "n d"]) -> Equa
 
 def sandwich(
     problem: Problem, equations: Equations, coefficients: Float[Array, "n d"], noise: Coordinates
-) -> Variances:
-    """The sum of each transition's squared influence on the estimates.
+) -> Sandwich:
+    """The variances of the estimates.
 
     With scalar weights an influence is an outer product, so its square sums as a matrix product and nothing
     of the size of all parameters is formed for each transition.
@@ -53,4 +53,4 @@ def sandwich(
             return Variances(nominal, jnp.zeros((0, 0), e.dtype), reduced)
         return Variances(nominal, *noise_influence(problem, solve, sample, surprise))
 
-    return problem.sum(term, width(problem))
+    return Sandwich(term, lambda total: total, width(problem))

@@ -4,18 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import einsum, eps, matmul, safe_sqrt
-from jaxmals._core.symmetric import half_indices, half_positions
+from jaxmals._core.symmetric import half_indices, half_positions, half_size
 from jaxmals.estimation import batched, cone
 from jaxmals.estimation.cone import Coordinates, Point
 from jaxmals.estimation.quasi import scalar_weights
 from jaxmals.estimation.quasi.equations import Equations
 from jaxmals.estimation.quasi.problem import Problem, Sample
-from jaxmals.estimation.quasi.sandwich import Variances, noise_influence
+from jaxmals.estimation.quasi.sandwich import Sandwich, Variances, noise_influence
 from jaxmals.estimation.solver import invert_gram
 
 # Refinement stops when the parameters move by less than this many standard errors, in root mean square.
@@ -76,9 +77,9 @@ def _weights(problem: Problem, sample: Sample, noise: Coordinates) -> tuple[Floa
     return batched.invert(V + floor(problem) * jnp.eye(len(V), dtype=V.dtype)[:, :, None])
 
 
-def _width(problem: Problem) -> int:
+def width(problem: Problem) -> int:
     (n, d), p = (len(problem.colour), len(problem.frame.to_data_units)), len(problem.features.mean)
-    return scalar_weights.width(problem) + d * d + n * n * p + len(problem.directions) ** 2 // 4
+    return scalar_weights.width(problem) + d * d + n * n * p + len(problem.directions) ** 2
 
 
 def evaluate(problem: Problem, model: Model) -> Evaluation:
@@ -89,27 +90,40 @@ def evaluate(problem: Problem, model: Model) -> Evaluation:
         P, pivots = _weights(problem, sample, noise)
         pulled = materialise(batched.times(P, e[:, None])[:, 0])
         # The trace makes this the loss whose minimum solves the floored equations.
-        losses = jnp.sum(jnp.log(pivots) + e * pulled, axis=0) + floor(problem) * jnp.trace(P)
+        losses = jnp.log(pivots) + e * pulled + floor(problem) * P[np.diag_indices(n)]
         lower = batched.half(P)
         products = lax.collapse(lower[:, None] * features, 0, 2)
         right = Coordinates(
             sample.images.along(pulled).sum(1), matmul(batched.packed_square(pulled), features.T)
         )
         equations = Equations(*sample.images.information(P, features), matmul(products, products.T), right)
-        information = matmul(lower, batched.half(z[:, None] * z).T)
+        information = _kron_sum(lower, z)
         return jnp.where(sample.root > 0, losses, 0).sum(), information, matmul(pulled, z.T), equations
 
-    loss, information, score, raw = problem.sum(term, _width(problem))
-    information = information[half_positions(n)[:, None, :, None], half_positions(d)[:, None]].reshape(
-        n * d, n * d
-    )
+    loss, information, score, raw = problem.sum(term, width(problem))
+    information = _full_kron(information, n, d)
     coupling = jax.vmap(batched.pack)(raw.coupling.transpose(1, 2, 3, 0))
     return Evaluation(
-        model, loss, information, score, raw.replace(coupling=coupling, free=_as_kron(raw.free, n, problem))
+        model,
+        loss,
+        information,
+        score,
+        raw.replace(coupling=coupling, free=_packed_congruence(raw.free, n, problem)),
     )
 
 
-def _as_kron(
+def _kron_sum(
+    lower: Float[Array, "half_n batch"], z: Float[Array, "d batch"]
+) -> Float[Array, "half_n half_d"]:
+    """The distinct entries of Σ S ⊗ z zᵀ, from the lower triangle of each S."""
+    return matmul(lower, batched.half(z[:, None] * z).T)
+
+
+def _full_kron(distinct: Float[Array, "half_n half_d"], n: int, d: int) -> Float[Array, "n*d n*d"]:
+    return distinct[half_positions(n)[:, None, :, None], half_positions(d)[:, None]].reshape(n * d, n * d)
+
+
+def _packed_congruence(
     products: Float[Array, "half_n*p half_n*p"], n: int, problem: Problem
 ) -> Float[Array, "half_n p half_n p"]:
     """From Σ P_ab P_cd f fᵀ to the same sum for the map S ↦ P S P on packed matrices."""
@@ -120,17 +134,26 @@ def _as_kron(
     return (both * (weights[:, None] * weights / 2)[:, :, None, None]).swapaxes(1, 2)
 
 
-def refine(problem: Problem, coefficients: Float[Array, "n d"], splitting: Point, most: int) -> Search:
-    """Up to `most` passes over the data. A step that makes the likelihood worse is shortened."""
-    n, start = len(coefficients), Model(coefficients, cone.project(splitting))
+def _with_scalar_weights(problem: Problem, model: Model) -> Evaluation:
+    """Step 2 in the form of an evaluation, so that one compiled solver serves it and all refinements."""
+    scalar, (n, d) = scalar_weights.noise_equations(problem, model.coefficients), model.coefficients.shape
+    dtype = scalar.free.dtype
+    free = einsum("hk,pq->hpkq", jnp.eye(half_size(n), dtype=dtype), scalar.free)
+    settled = jnp.eye(n * d, dtype=dtype), jnp.zeros_like(model.coefficients)
+    return Evaluation(model, jnp.asarray(jnp.inf, dtype), *settled, scalar.replace(free=free))
+
+
+def refine(problem: Problem, coefficients: Float[Array, "n d"], noise: Point, most: int) -> Search:
+    """Step 2, then up to `most` refinements. A step that makes the likelihood worse is shortened."""
+    n, start = len(coefficients), Model(coefficients, noise)
     one = jnp.ones((), coefficients.dtype)
 
     def propose(search: Search, new: Evaluation) -> Search:
         step = matmul(invert_gram(new.information)[0], new.score.ravel())
         plain = new.equations.with_features(problem.features.centring(-1))
-        splitting = plain.descend(search.splitting, n, problem.columns)
-        proposal = Model(new.model.coefficients + step.reshape(new.score.shape), cone.project(splitting))
-        change = _centred(problem, jax.tree.map(jnp.subtract, proposal.noise, new.model.noise))
+        splitting, valid = plain.descend(search.splitting, n, problem.columns)
+        proposal = Model(new.model.coefficients + step.reshape(new.score.shape), valid)
+        change = _centred(problem, jax.tree.map(jnp.subtract, valid, new.model.noise))
         energy = matmul(step, new.score.ravel()) + new.equations.energy(change) / 2
         distance = safe_sqrt(energy / (step.size + change.variances.size + change.reduced.size))
         return Search(new, proposal, one, splitting, lax.stop_gradient(distance), search.passes)
@@ -139,37 +162,42 @@ def refine(problem: Problem, coefficients: Float[Array, "n d"], splitting: Point
         return search._replace(fraction=search.fraction / 3)
 
     def improve(search: Search) -> Search:
-        new = evaluate(problem, search.candidate)
-        rounding = 8 * eps(one) * n * problem.frame.sizes.count
-        better = (search.passes == 0) | (new.loss <= search.best.loss + rounding)
-        return lax.cond(better, propose, shorten, search._replace(passes=search.passes + 1), new)
-
-    def unsettled(search: Search) -> Bool[Array, ""]:
-        return (search.passes == 0) | (search.last_step > _TOLERANCE)
+        new = lax.cond(search.passes < 0, _with_scalar_weights, evaluate, problem, search.candidate)
+        worse = ~(new.loss <= search.best.loss + 8 * eps(one) * n * problem.frame.sizes.count) & (
+            search.passes > 0
+        )
+        return lax.cond(worse, shorten, propose, search._replace(passes=search.passes + 1), new)
 
     @jax.checkpoint
     def iterate(search: Search, _: None) -> tuple[Search, None]:
-        return lax.cond(unsettled(search), improve, lambda settled: settled, search), None
+        unsettled = (search.passes < 1) | (search.last_step > _TOLERANCE)
+        return lax.cond(unsettled, improve, lambda settled: settled, search), None
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, problem, start))._replace(model=start)
-    return lax.scan(iterate, Search(blank, start, one, splitting, one, jnp.int32(0)), length=most)[0]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_with_scalar_weights, problem, start))._replace(
+        model=start
+    )
+    return lax.scan(iterate, Search(blank, start, one, noise, one, jnp.int32(-1)), length=1 + most)[0]
 
 
 def sandwich(
     problem: Problem, best: Evaluation, coefficients: Float[Array, "n d"], noise: Coordinates
-) -> Variances:
-    """The sum of each transition's squared influence on the estimates, under the weights of `best`."""
+) -> Sandwich:
+    """The variances of the estimates under the weights of `best`."""
     weighting, (solve, _) = _centred(problem, best.model.noise), best.equations.solver()
-    inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
-    per_score = jax.vmap(problem.nominal_in_data_units, out_axes=-1)(inverse)
 
-    def term(sample: Sample) -> Variances:
+    def share(sample: Sample) -> Variances:
         e, (P, _) = sample.residuals(coefficients), _weights(problem, sample, weighting)
-        scores = lax.collapse(batched.times(P, e[:, None]) * sample.regressors, 0, 2)
-        nominal = jnp.sum(einsum("ndk,kb->ndb", per_score, scores) ** 2, axis=-1)
-        pulled = materialise(batched.times(P, materialise(e[:, None] * e - sample.covariance(noise))))
+        pulled = materialise(batched.times(P, e[:, None]))
+        scores = _kron_sum(batched.half(pulled * pulled[:, 0]), sample.regressors)
+        left = materialise(batched.times(P, materialise(e[:, None] * e - sample.covariance(noise))))
         return Variances(
-            nominal, *noise_influence(problem, solve, sample, materialise(batched.times(pulled, P)))
+            scores, *noise_influence(problem, solve, sample, materialise(batched.times(left, P)))
         )
 
-    return problem.sum(term, _width(problem))
+    def finish(total: Variances) -> Variances:
+        inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
+        per_score = jax.vmap(problem.nominal_in_data_units)(inverse)
+        scores = _full_kron(total.nominal, *coefficients.shape)
+        return total._replace(nominal=einsum("knd,kl,lnd->nd", per_score, scores, per_score))
+
+    return Sandwich(share, finish, width(problem))

@@ -1,0 +1,19 @@
+"""The command line. docs/command.md describes it."""
+
+import click
+import jax
+
+from jaxmals import __version__
+from jaxmals.cli.demos import demo
+from jaxmals.cli.fitting import fit_command
+
+
+@click.group(
+    commands=[demo, fit_command],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(__version__, prog_name="jaxmals")
+@click.pass_context
+def main(context: click.Context) -> None:
+    """Identify linear systems with multiplicative noise."""
+    context.with_resource(jax.enable_x64(True))

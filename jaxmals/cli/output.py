@@ -1,0 +1,90 @@
+"""How the commands print, write and fail."""
+
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+import jax
+import numpy as np
+
+from jaxmals._core.checks import ResultWarning
+from jaxmals._core.text import printable
+from jaxmals.io.atomic import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Item = TypeVar("Item")
+
+NOT_OK = 3
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else on standard output."
+)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Bad input becomes one message. Warnings of results are dropped, since the output states the same."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
+            raise BadInput(printable(str(error))) from error
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                raise
+            raise BadInput("out of memory. Use fewer or shorter trials, or fewer channels") from error
+
+
+def say(text: str, *, aside: bool = False) -> None:
+    """Print, spelling out what the terminal's encoding lacks. An aside goes to standard error."""
+    encoding = (sys.stderr if aside else sys.stdout).encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=aside)
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: numbers that are not finite become null."""
+
+    def plain(leaf: Any) -> Any:
+        if isinstance(leaf, str):
+            return leaf
+        array = np.asarray(leaf)
+        return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+
+    return json.dumps(jax.tree.map(plain, value), allow_nan=False)
+
+
+def with_progress(items: Iterable[Item], length: int, label: str) -> Iterator[Item]:
+    with click.progressbar(items, length, label, file=sys.stderr, hidden=not sys.stderr.isatty()) as bar:
+        yield from bar
+
+
+def new_figure() -> "Figure":
+    """A figure that needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure()
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(f"{text}\n".encode())

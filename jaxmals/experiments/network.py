@@ -1,0 +1,29 @@
+"""Table 1: the noise variances of a diffusion network, from a few long rollouts."""
+
+import jax
+import numpy as np
+
+from jaxmals.estimation.averaging import simulate_mals
+from jaxmals.estimation.estimate import Estimate
+from jaxmals.experiments.two_state import WISHART_SCALE
+from jaxmals.model.design import random_design
+from jaxmals.model.system import System
+
+HORIZON, ROLLOUTS = 133_185, 7
+TABLE_1 = {"mean_A": 0.0358, "max_A": 0.132, "mean_B": 0.0517, "max_B": 0.141}
+
+
+def run(system: System, seed: int, horizon: int = HORIZON, n_rollouts: int = ROLLOUTS) -> Estimate:
+    design_key, key = jax.random.split(jax.random.key(seed))
+    design = random_design(design_key, horizon, system.n_inputs, wishart_scale=WISHART_SCALE)
+    return simulate_mals(key, system, design, n_rollouts, directions=system.directions)
+
+
+def table_row(estimate: Estimate, system: System) -> dict[str, float]:
+    """The mean and the largest relative error of the variances, under the keys of `TABLE_1`."""
+    row = {}
+    for side in "AB":
+        truth = np.asarray(getattr(system, f"noise_{side}").variances)
+        errors = np.abs(np.asarray(getattr(estimate, f"variances_{side}")) / truth - 1)
+        row |= {f"mean_{side}": float(errors.mean()), f"max_{side}": float(errors.max())}
+    return row

@@ -1,0 +1,1 @@
+"""Files: rollouts as laboratories log them, and saved records. docs/files.md describes the formats."""

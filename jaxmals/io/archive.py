@@ -1,0 +1,132 @@
+"""Saving and loading records: a zip archive of one JSON header and plain NumPy arrays."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmals._core.checks import is_traced
+from jaxmals._core.records import Record
+from jaxmals.control.riccati import Regulator, RegulatorDiagnostics
+from jaxmals.estimation.diagnostics import Diagnostics
+from jaxmals.estimation.estimate import Estimate, StandardErrors
+from jaxmals.estimation.solver import Conditioning
+from jaxmals.io.atomic import replacing
+from jaxmals.model.design import InputDesign
+from jaxmals.model.directions import Directions
+from jaxmals.model.moments import Moments
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
+from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.system import System
+
+# The format stores these names and those of the records' fields. Changing one takes a new version and a
+# migration in `load`; the files in tests/io/fixtures must keep loading.
+VERSION = 1
+HEADER = "header.json"
+_RECORDS: dict[str, type[Record]] = {
+    "Conditioning": Conditioning,
+    "CovarianceNoise": CovarianceNoise,
+    "Diagnostics": Diagnostics,
+    "DirectionalNoise": DirectionalNoise,
+    "Directions": Directions,
+    "Estimate": Estimate,
+    "InputDesign": InputDesign,
+    "Moments": Moments,
+    "Regulator": Regulator,
+    "RegulatorDiagnostics": RegulatorDiagnostics,
+    "Rollouts": Rollouts,
+    "StandardErrors": StandardErrors,
+    "System": System,
+}
+_NAMES = {kind: name for name, kind in _RECORDS.items()}
+
+
+def save(path: str | os.PathLike[str], x: Record) -> None:
+    """Write a system, noise, directions, design, rollouts, moments, estimate or regulator to exactly `path`.
+
+    An interrupted write leaves any old file whole.
+    """
+    if type(x) not in _NAMES:
+        raise ValueError(
+            f"x must be a jaxmals record, such as a System or an Estimate, got {type(x).__name__}"
+        )
+    if is_traced(x):
+        raise ValueError("x is being traced: call save outside jit, vmap and grad")
+    arrays: dict[str, np.ndarray] = {}
+    header = {"format": "jaxmals", "version": VERSION, "content": _encode(x, "", arrays)}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The record that `save` wrote, bit for bit.
+
+    While JAX's 64-bit mode is off, float64 arrays come back as read-only NumPy arrays, so that nothing is
+    rounded until it is computed with.
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read(HEADER))
+                version = header["version"]
+                if header["format"] != "jaxmals" or type(version) is not int or version < 1:
+                    raise ValueError("its header is not that of a jaxmals file")
+                if version <= VERSION:
+                    return _decode_record(header["content"], archive)
+        except Exception as error:  # Each decoder has exceptions of its own for bad bytes.
+            raise ValueError(
+                f"{path}: is damaged, or was not written by jaxmals.save ({error}). Restore it from a copy or "
+                "save it again; for measured data, use read_rollouts"
+            ) from error
+    raise ValueError(
+        f"{path}: has format version {version}, newer than version {VERSION}: upgrade jaxmals to read it"
+    )
+
+
+def _field_names(kind: type[Record]) -> dict[str, str]:
+    return {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
+
+
+def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, Record):
+        names = _field_names(type(value)).items()
+        fields = {name: _encode(getattr(value, own), f"{place}{name}.", arrays) for name, own in names}
+        return {"record": _NAMES[type(value)], "fields": fields}
+    if isinstance(value, tuple):
+        return [_encode(item, f"{place}{k}.", arrays) for k, item in enumerate(value)]
+    if value is None or isinstance(value, str | int):
+        return value
+    arrays[f"{place}npy"] = np.asarray(value)
+    return {"array": f"{place}npy"}
+
+
+def _decode_record(node: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+    kind = _RECORDS[node["record"]]
+    names = _field_names(kind)
+    if set(node["fields"]) != set(names):
+        raise ValueError(f"a {node['record']} has the fields {sorted(node['fields'])}")
+    return kind._unchecked(**{own: _decode(node["fields"][name], archive) for name, own in names.items()})
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, archive) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "record" in node:
+        return _decode_record(node, archive)
+    # Reading the member to its end is what verifies its checksum.
+    array = np.lib.format.read_array(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{node['array']} does not hold numbers")
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    array.flags.writeable = False
+    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
