@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import symmetric
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_shape
 from jaxmals._core.linalg import einsum, eps, matmul, nonzero
 
@@ -119,8 +120,7 @@ def reduced_kron(matrix: Float[ArrayLike, "rows cols"]) -> Float[Array, "half_ro
 
 
 def covariance_family(
-    reduced: Float[ArrayLike, "half_rows half_cols"],
-    alpha: Float[ArrayLike, "row_pairs col_pairs"] | None = None,
+    reduced: Float[ArrayLike, "half_rows half_cols"], alpha: Float[ArrayLike, "row_pairs col_pairs"] | None = None
 ) -> Float[Array, "rows*cols rows*cols"]:
     """Σ_A(α) or Σ_B(β): the symmetric matrices that share one reduced matrix.
 

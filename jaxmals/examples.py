@@ -1,8 +1,9 @@
 """Example systems."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, is_traced
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
 from jaxmals.model.system import System
@@ -33,9 +34,7 @@ def suspension() -> System:
     ]
     B = [[0.133031], [0.532126], [0.161336], [2.164733]]
     columns = np.ones((4, 4, 1)) * np.eye(4)[:, None]
-    return System(
-        A, B, DirectionalNoise(columns, [0.017482] * 4), DirectionalNoise(np.ones((1, 4, 1)), [0.034965])
-    )
+    return System(A, B, DirectionalNoise(columns, [0.017482] * 4), DirectionalNoise(np.ones((1, 4, 1)), [0.034965]))
 
 
 def diffusion_network(
@@ -54,11 +53,7 @@ def diffusion_network(
     `edges`, an integer array (edge, 2).
     """
     weights, on_edges, on_inputs, losses, dt = as_floats(
-        adjacency=adjacency,
-        edge_variances=edge_variances,
-        input_variances=input_variances,
-        loss=loss,
-        step=step,
+        adjacency=adjacency, edge_variances=edge_variances, input_variances=input_variances, loss=loss, step=step
     )
     n = len(weights) if weights.ndim else 0
     check_shape("adjacency", weights, rows=n, columns=n)
@@ -69,9 +64,7 @@ def diffusion_network(
             raise ValueError("adjacency must be symmetric, with a zero diagonal and no negative weight")
         edges = np.argwhere(np.triu(values)) if edges is None else edges
     elif edges is None:
-        raise ValueError(
-            "adjacency is traced, so its edges are unknown: pass edges, an integer array (edge, 2)"
-        )
+        raise ValueError("adjacency is traced, so its edges are unknown: pass edges, an integer array (edge, 2)")
     pairs = np.asarray(edges)
     check_shape("edges", pairs, edge=None, ends=2)
     for name, value, size in (
@@ -84,12 +77,8 @@ def diffusion_network(
     unit = np.eye(n, dtype=weights.dtype)
     incidence = unit[pairs[:, 0]] - unit[pairs[:, 1]]
     A = unit - dt * (unit * (weights.sum(1) + losses) - weights)
-    noise_A = DirectionalNoise(
-        incidence[:, :, None] * incidence[:, None], on_edges * np.ones(len(pairs), unit.dtype)
-    )
-    return System(
-        A, unit, noise_A, DirectionalNoise(unit[:, :, None] * unit[:, None], on_inputs * unit.diagonal())
-    )
+    noise_A = DirectionalNoise(incidence[:, :, None] * incidence[:, None], on_edges * np.ones(len(pairs), unit.dtype))
+    return System(A, unit, noise_A, DirectionalNoise(unit[:, :, None] * unit[:, None], on_inputs * unit.diagonal()))
 
 
 def network(n_nodes: int = 8, seed: int = 0) -> System:

@@ -69,10 +69,7 @@ def optimize_design(
     check_key(key)
     system = checked_system(system)
     check_design(design, system.n_inputs)
-    counts = (
-        check_count(*pair)
-        for pair in (("n_rollouts", n_rollouts), ("steps", steps), ("batch_size", batch_size))
-    )
+    counts = (check_count(*pair) for pair in (("n_rollouts", n_rollouts), ("steps", steps), ("batch_size", batch_size)))
     n_rollouts, steps, batch_size = counts
     if known_false(design.energy > 0):
         raise ValueError("design has no energy to distribute: its means and factors are all zero")
@@ -80,9 +77,7 @@ def optimize_design(
         key, system, design, directions, n_rollouts, objective, optimizer, steps, batch_size, additive
     )
     if known_false(jnp.isfinite(losses[-max(steps // 10, 1) :]).any()):
-        warn(
-            "The objective was never finite in the last steps, so the design is not tuned. Try more rollouts."
-        )
+        warn("The objective was never finite in the last steps, so the design is not tuned. Try more rollouts.")
     return tuned, losses
 
 
@@ -117,9 +112,7 @@ def _optimize(
         carry: tuple[InputDesign, optax.OptState], key: PRNGKeyArray
     ) -> tuple[tuple[InputDesign, optax.OptState], Array]:
         shape, state = carry
-        values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(
-            shape, jax.random.split(key, batch_size)
-        )
+        values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(shape, jax.random.split(key, batch_size))
         usable = jnp.isfinite(values) & jnp.isfinite(gradients.energy)
         value, gradient = jax.tree.map(lambda batch: _mean_where(batch, usable), (values, gradients))
         updates, state = rule.update(gradient, state, shape, value=value)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +48,7 @@ def materialise(tree: Tree) -> Tree:
     return lax.platform_dependent(tree, cpu=fence, default=lambda arrays: arrays)
 
 
-def sum_blocks(
-    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tree], count: int, size: int
-) -> Tree:
+def sum_blocks(term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tree], count: int, size: int) -> Tree:
     """Add up `term(indices, live)` over blocks of consecutive indices that cover range(count).
 
     The last block reaches back into the one before, and those repeats are not `live`. Reverse mode computes
@@ -81,9 +79,7 @@ def rows(array: Array, start: Array | int, count: int) -> Array:
     return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
 
 
-def with_rows(tree: Tree, parts: Tree, start: Array) -> Tree:
+def with_rows(tree: Tree, parts: Tree, start: Any) -> Tree:
     """Each array with its part written over the rows from `start` on."""
-    write = functools.partial(
-        lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False
-    )
+    write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
     return jax.tree.map(write, tree, parts)

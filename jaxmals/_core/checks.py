@@ -4,7 +4,6 @@ import numbers
 import warnings
 from typing import Any, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,7 @@ def warn(message: str) -> None:
     warnings.warn(message, ResultWarning, stacklevel=3)
 
 
-def is_traced(tree: chex.ArrayTree | Any) -> bool:
+def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -53,7 +52,7 @@ def as_numbers(name: str, value: Any) -> Any:
     """A JAX array if `value` is or holds one, else a NumPy array; real numbers either way."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
         array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None

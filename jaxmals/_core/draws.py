@@ -41,10 +41,7 @@ def seed_of(key: PRNGKeyArray, stream: Stream) -> UInt32[Array, " 2"]:
 
 
 def normals(
-    seed: UInt32[Array, " 2"],
-    pairs: UInt32[Array, " pairs"],
-    lanes: UInt32[Array, " lanes"],
-    dtype: DTypeLike,
+    seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two standard normals for each numbered pair and lane, by Box and Muller's method."""
     first, second = materialise(threefry(seed, pairs[:, None], lanes))
@@ -54,15 +51,10 @@ def normals(
 
 
 def uniforms(
-    seed: UInt32[Array, " 2"],
-    pairs: UInt32[Array, " pairs"],
-    lanes: UInt32[Array, " lanes"],
-    dtype: DTypeLike,
+    seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two numbers uniform on (0, 1] for each numbered pair and lane."""
-    return lax.collapse(
-        _to_unit(jnp.stack(materialise(threefry(seed, pairs[:, None], lanes)), axis=1), dtype), 0, 2
-    )
+    return lax.collapse(_to_unit(jnp.stack(materialise(threefry(seed, pairs[:, None], lanes)), axis=1), dtype), 0, 2)
 
 
 def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Words:

@@ -26,9 +26,7 @@ def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Floa
     size = a.shape[-1]
     if not 0 < size <= SHORT_AXIS:
         return matmul(a, b)
-    terms = (
-        lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in range(size)
-    )
+    terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in range(size))
     return functools.reduce(jnp.add, terms)
 
 

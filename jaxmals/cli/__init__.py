@@ -9,8 +9,7 @@ from jaxmals.cli.fitting import fit_command
 
 
 @click.group(
-    commands=[demo, fit_command],
-    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    commands=[demo, fit_command], context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
 )
 @click.version_option(__version__, prog_name="jaxmals")
 @click.pass_context

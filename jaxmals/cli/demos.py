@@ -15,12 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COUNT = click.IntRange(min=1)
-seed_option = click.option(
-    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all random draws."
-)
-out_option = click.option(
-    "--out", type=output.FOLDER, default="results", help="Folder for the figure and the JSON."
-)
+seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all random draws.")
+out_option = click.option("--out", type=output.FOLDER, default="results", help="Folder for the figure and the JSON.")
 
 
 @click.group()
@@ -41,9 +37,7 @@ def two_state_command(rollouts: int, repeats: int, paper: bool, seed: int, out: 
     from jaxmals import plots
 
     source = click.get_current_context().get_parameter_source
-    if paper and any(
-        source(name) is click.core.ParameterSource.COMMANDLINE for name in ("rollouts", "repeats")
-    ):
+    if paper and any(source(name) is click.core.ParameterSource.COMMANDLINE for name in ("rollouts", "repeats")):
         raise click.UsageError("--paper sets the size, so leave out --rollouts and --repeats")
     out.mkdir(parents=True, exist_ok=True)
     counts = two_state.log_spaced_counts(10**7 if paper else rollouts)
@@ -56,17 +50,9 @@ def two_state_command(rollouts: int, repeats: int, paper: bool, seed: int, out: 
         f"Median relative errors of MALS over {repeats} repeats",
         f"{'rollouts':>12}" + "".join(f"{name:>12}" for name in medians),
     ]
-    lines += [
-        f"{counts[k]:>12,}" + "".join(f"{values[k]:>12.3g}" for values in medians.values()) for k in rows
-    ]
+    lines += [f"{counts[k]:>12,}" + "".join(f"{values[k]:>12.3g}" for values in medians.values()) for k in rows]
     result = {"seed": seed, "repeats": repeats, "rollouts": counts, "median_errors": medians}
-    _report(
-        out / "two-state",
-        result,
-        lines,
-        as_json,
-        lambda figure: plots.convergence(counts, errors, figure=figure),
-    )
+    _report(out / "two-state", result, lines, as_json, lambda figure: plots.convergence(counts, errors, figure=figure))
 
 
 @demo.command("network")
@@ -95,8 +81,7 @@ def network_command(nodes: int, horizon: int, rollouts: int, seed: int, out: Pat
 
     lines = [f"Relative errors of the variances: {nodes} nodes, {rollouts} rollouts of {horizon:,} steps"]
     lines.append(
-        " " * 12
-        + "".join(f"{name:>13}" for name in ("mean, edges", "max, edges", "mean, inputs", "max, inputs"))
+        " " * 12 + "".join(f"{name:>13}" for name in ("mean, edges", "max, edges", "mean, inputs", "max, inputs"))
     )
     lines += [
         f"{name:<12}" + "".join(f"{value:>13.4f}" for value in row.values())
@@ -104,19 +89,8 @@ def network_command(nodes: int, horizon: int, rollouts: int, seed: int, out: Pat
     ]
     if not estimate.ok:
         lines.append(estimate.summary().partition("\n\n")[0])
-    result = {
-        "seed": seed,
-        "nodes": nodes,
-        "horizon": horizon,
-        "rollouts": rollouts,
-        "ok": estimate.ok,
-        "errors": ours,
-    }
-    result |= {
-        "paper": network.TABLE_1,
-        "variances_A": estimate.variances_A,
-        "variances_B": estimate.variances_B,
-    }
+    result = {"seed": seed, "nodes": nodes, "horizon": horizon, "rollouts": rollouts, "ok": estimate.ok, "errors": ours}
+    result |= {"paper": network.TABLE_1, "variances_A": estimate.variances_A, "variances_B": estimate.variances_B}
 
     def draw(figure: "Figure") -> None:
         left, right = panels(figure, 1, 2, (4.3, 3.6))[1][0]

@@ -29,62 +29,38 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--states", metavar="A,B", help="State columns or variables, by name or by number from 1.")
 @click.option("--inputs", metavar="U,V", help="Input columns or variables, if any.")
-@click.option(
-    "--trial", metavar="COLUMN", help="Column that tells trials apart. Without it, each table is one trial."
-)
+@click.option("--trial", metavar="COLUMN", help="Column that tells trials apart. Without it, each table is one trial.")
 @click.option("--time", metavar="COLUMN", help="Column that orders the rows and reveals skipped samples.")
 @click.option(
-    "--method",
-    type=click.Choice(["fit", "mals"]),
-    default="fit",
-    help="Quasi-likelihood, or the paper's estimator.",
+    "--method", type=click.Choice(["fit", "mals"]), default="fit", help="Quasi-likelihood, or the paper's estimator."
 )
 @click.option(
-    "--directions",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Known noise directions: arrays A and B.",
+    "--directions", type=click.Path(path_type=Path), metavar="FILE", help="Known noise directions: arrays A and B."
 )
 @click.option(
-    "--independent",
-    is_flag=True,
-    help="The entries of A and B vary independently: estimate only their variances.",
+    "--independent", is_flag=True, help="The entries of A and B vary independently: estimate only their variances."
 )
 @click.option(
     "--additive/--no-additive",
     default=None,
     help="Estimate an offset and additive noise.  [default: on for fit, off for mals]",
 )
-@click.option(
-    "--refinements", type=click.IntRange(0, 1000), metavar="N", help="Most passes of Fisher scoring."
-)
+@click.option("--refinements", type=click.IntRange(0, 1000), metavar="N", help="Most passes of Fisher scoring.")
 @click.option(
     "--holdout",
     type=click.IntRange(min=2),
     metavar="K",
     help="Hold out every K-th trial, and score the model on those.",
 )
-@click.option(
-    "--out", type=output.FOLDER, metavar="DIR", help="Write the model, the summary and the plots here."
-)
+@click.option("--out", type=output.FOLDER, metavar="DIR", help="Write the model, the summary and the plots here.")
 @output.json_option
 @click.option("--time-first", is_flag=True, help="Arrays have the axes (time, rollout, channel).")
-@click.option(
-    "--axes", metavar="ORDER", help="Any other order of the arrays' axes, such as time,channel,rollout."
-)
-@click.option(
-    "--header/--no-header", default=None, help="Whether a table has a header, if that is ambiguous."
-)
+@click.option("--axes", metavar="ORDER", help="Any other order of the arrays' axes, such as time,channel,rollout.")
+@click.option("--header/--no-header", default=None, help="Whether a table has a header, if that is ambiguous.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if that is ambiguous.")
-@click.option(
-    "--encoding", metavar="NAME", help="The text encoding, such as cp1251, if names come out wrong."
-)
-@click.option(
-    "--date-format", metavar="FORMAT", help="The format of the time column, such as '%d/%m/%Y %H:%M'."
-)
-@click.option(
-    "--sheet", multiple=True, metavar="NAME", help="A workbook's sheet to read; repeat it for several."
-)
+@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251, if names come out wrong.")
+@click.option("--date-format", metavar="FORMAT", help="The format of the time column, such as '%d/%m/%Y %H:%M'.")
+@click.option("--sheet", multiple=True, metavar="NAME", help="A workbook's sheet to read; repeat it for several.")
 @output.plain_errors()
 def fit_command(
     paths: tuple[str, ...],
@@ -141,7 +117,8 @@ def fit_command(
 def _check_dimensions(n: int, m: int, directions: Path | None) -> None:
     if max(n, m) > (MOST_CHANNELS if directions is None else MOST_CHANNELS_WITH_DIRECTIONS):
         raise ValueError(
-            f"{n} states and {m} inputs are above the limit of {MOST_CHANNELS} each, or {MOST_CHANNELS_WITH_DIRECTIONS} "
+            f"{n} states and {m} inputs are above the limit of {MOST_CHANNELS} each, or "
+            f"{MOST_CHANNELS_WITH_DIRECTIONS} "
             "with --directions. Choose fewer channels"
         )
 
@@ -184,9 +161,7 @@ def _as_dict(estimate: Estimate, request: Request, scores: dict[str, float] | No
         "method": estimate.method,
         "states": estimate.state_names,
         "inputs": estimate.input_names,
-        "stderr": None
-        if estimate.stderr is None
-        else {name: getattr(estimate.stderr, name) for name in _FIELDS},
+        "stderr": None if estimate.stderr is None else {name: getattr(estimate.stderr, name) for name in _FIELDS},
         "n_rollouts": int(d.n_rollouts),
         "n_transitions": int(d.n_transitions),
         "n_dropped": int(0 if d.n_dropped is None else d.n_dropped),
@@ -213,6 +188,4 @@ def _write(out: Path, estimate: Estimate, summary: str, shown: Rollouts | None) 
         output.write_figure(pictures[0], plots.estimates(estimate, figure=output.new_figure()))
         output.write_figure(pictures[1], plots.residuals(system, shown, figure=output.new_figure()))
         output.write_figure(pictures[2], plots.prediction(system, shown, figure=output.new_figure()))
-    output.say(
-        f"Wrote {', '.join(_WRITTEN[: 2 if shown is None else None])} in {printable(str(out))}", aside=True
-    )
+    output.say(f"Wrote {', '.join(_WRITTEN[: 2 if shown is None else None])} in {printable(str(out))}", aside=True)

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxmals import algebra
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_finite, check_shape, promote
 from jaxmals._core.linalg import eps, matmul, outer, safe_divide
 from jaxmals._core.records import Record

@@ -4,32 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.checks import (
-    as_floats,
-    check_shape,
-    checked_covariance,
-    is_traced,
-    known_false,
-    promote,
-    warn,
-)
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.checks import as_floats, check_shape, checked_covariance, is_traced, known_false, promote, warn
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero
 from jaxmals._core.records import Record
-from jaxmals.control.lyapunov import (
-    Plant,
-    checked_gain,
-    fixed_radius,
-    from_dual,
-    geometric_sum,
-    to_dual,
-    where_stable,
-)
+from jaxmals.control.lyapunov import Plant, checked_gain, fixed_radius, from_dual, geometric_sum, to_dual, where_stable
 from jaxmals.model.system import System, checked_system
 
 Gain = Float[Array, "m n"]
 Square = Float[Array, "n n"]
+
+# The gain, its P, the last two relative changes of P, and the steps taken.
+_Iterate = tuple[Gain, Square, Array, Array, Array]
 
 _MOST_ITERATIONS = 100
 
@@ -153,19 +141,13 @@ def _stabilise(plant: Plant, Q: Square, R: Array) -> tuple[Gain, Array, Array]:
 def _newton(plant: Plant, K: Gain, Q: Square, R: Array) -> tuple[Gain, Array, Array]:
     """Policy iteration from a stabilising gain. Returns the optimal gain, the last change and the steps."""
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: _Iterate) -> _Iterate:
         _, P, change, _, steps = state
         K = _best_gain(plant, P, R)
         following = _cost_matrix(plant, K, Q, R)
-        return (
-            K,
-            following,
-            jnp.abs(following - P).max() / nonzero(jnp.abs(following).max()),
-            change,
-            steps + 1,
-        )
+        return (K, following, jnp.abs(following - P).max() / nonzero(jnp.abs(following).max()), change, steps + 1)
 
-    def improving(state: tuple[Array, ...]) -> Array:
+    def improving(state: _Iterate) -> Array:
         _, _, change, before, steps = state
         at_rounding = (change < 8 * eps(Q)) | ((change >= before) & (change < eps(Q) ** 0.25))
         return ~at_rounding & (steps < _MOST_ITERATIONS) & ~jnp.isnan(change)
@@ -197,9 +179,7 @@ def _lqr(system: System, Q: Square, R: Array) -> Regulator:
     K = jnp.where(stable, K, start)
     radius = fixed_radius(fixed_plant.operator(K))
     ok = stable & (radius < 1) & (change < eps(K) ** 0.25)
-    return Regulator(
-        K, where_stable(P, radius), ok, RegulatorDiagnostics(radius, search_steps + steps, change)
-    )
+    return Regulator(K, where_stable(P, radius), ok, RegulatorDiagnostics(radius, search_steps + steps, change))
 
 
 @jax.jit

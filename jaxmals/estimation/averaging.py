@@ -62,7 +62,7 @@ def simulate_mals(
         key, system, design, n_rollouts,
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, n_devices=device_count(mesh),
     )  # fmt: skip
-    unknowns = mals_unknowns(design.horizon, *system.B.shape, directions, additive, float_dtype(plan))
+    unknowns = mals_unknowns(design.horizon, system.n_states, system.n_inputs, directions, additive, float_dtype(plan))
     estimate = _simulate_mals(plan, unknowns, mesh)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))

@@ -36,9 +36,7 @@ def bootstrap_mals(
     n_resamples = check_count("n_resamples", n_resamples, 2)
     moments = sample_moments(rollouts, design)
     if rollouts.n_rollouts < 2:
-        raise ValueError(
-            "rollouts holds one rollout, expected several to resample; jaxmals.fit needs only one"
-        )
+        raise ValueError("rollouts holds one rollout, expected several to resample; jaxmals.fit needs only one")
     estimate = mals(moments, directions=directions, additive=additive)
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))

@@ -60,8 +60,7 @@ def lift(values: Coordinates, n: int, columns: Sequence[int]) -> Point:
     dtype = values.reduced.dtype
     parts = split_columns(values.reduced / pack_weights(n, dtype)[:, None], columns)
     families = (
-        algebra.covariance_family(part * pack_weights(c, dtype))
-        for part, c in zip(parts, columns, strict=True)
+        algebra.covariance_family(part * pack_weights(c, dtype)) for part, c in zip(parts, columns, strict=True)
     )
     return Point(values.variances, tuple(families))
 
@@ -70,9 +69,7 @@ def project(point: Point) -> Point:
     return Point(jnp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
 
 
-def descend(
-    start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int
-) -> tuple[Point, Point]:
+def descend(start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int) -> tuple[Point, Point]:
     """Minimise a function of the coordinates, given by its proximal map, over valid points.
 
     Returns the last iterate, which is the best start for a similar problem, and the valid minimiser.
@@ -80,9 +77,7 @@ def descend(
     columns = [len(covariance) // n for covariance in start.covariances]
 
     def norm(point: Point) -> Array:
-        return jnp.linalg.norm(
-            lax.stop_gradient(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)]))
-        )
+        return jnp.linalg.norm(lax.stop_gradient(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)])))
 
     def improve(point: Point, _valid: Point, _moving: Array) -> tuple[Point, Point, Array]:
         valid = project(point)
@@ -115,9 +110,7 @@ def transformed_covariance(
 
 @jax.jit
 def nearest_covariance(
-    reduced: Float[Array, "half_n half_cols"],
-    row_scale: Float[Array, " n"],
-    column_scale: Float[Array, " cols"],
+    reduced: Float[Array, "half_n half_cols"], row_scale: Float[Array, " n"], column_scale: Float[Array, " cols"]
 ) -> Float[Array, "n*cols n*cols"]:
     """A valid covariance with this reduced matrix or, failing that, the nearest one in these units."""
     n, cols, dtype = len(row_scale), len(column_scale), reduced.dtype

@@ -39,9 +39,7 @@ def problems(estimate: "Estimate") -> list[str]:
             f"unstable, shorten the horizon or use float64.{missing}"
         ]
     if "too_few" in failed:
-        return [
-            f"Too few samples: {d.n_transitions:.0f} complete transitions leave no residuals. Record more."
-        ]
+        return [f"Too few samples: {d.n_transitions:.0f} complete transitions leave no residuals. Record more."]
     found = []
     if "dynamics_rank" in failed:
         found += _lost_rank(estimate)

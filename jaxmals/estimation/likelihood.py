@@ -42,9 +42,7 @@ def matching_system(system: System, rollouts: Rollouts) -> System:
     return system
 
 
-def predict(
-    system: System, z: Float[Array, "n+m batch"]
-) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
+def predict(system: System, z: Float[Array, "n+m batch"]) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
     """The mean and the covariance V of the next state, given the state and the input."""
     n = system.n_states
     mean = matmul(jnp.hstack([system.A, system.B]), z)

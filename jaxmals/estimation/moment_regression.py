@@ -41,9 +41,7 @@ class Steps(NamedTuple):
         """The paper's C: the part of the next second moment that the nominal dynamics leave to the noise."""
         n, m = self.now.cross.shape[-2:]
         offset = nominal[:, -1] if nominal.shape[1] > n + m else None
-        return algebra.half_vec(
-            self.following - self.now.propagate(nominal[:, :n], nominal[:, n : n + m], offset)[1]
-        )
+        return algebra.half_vec(self.following - self.now.propagate(nominal[:, :n], nominal[:, n : n + m], offset)[1])
 
 
 class NoiseFit(NamedTuple):
@@ -86,9 +84,7 @@ def regress_variances(
     W is eliminated by centring the regressors over time, so only r + s unknowns are ever solved for.
     """
     horizon = len(moments.input_mean)
-    average = (
-        _sum_over_time(moments, lambda steps, live: steps.weighted(live / horizon)) if additive else None
-    )
+    average = _sum_over_time(moments, lambda steps, live: steps.weighted(live / horizon)) if additive else None
     centre = None if average is None else average.now
     if forms[0] is None or forms[1] is None:
         gram, projected, total = _general_equations(moments, nominal, directions, centre)
@@ -97,10 +93,7 @@ def regress_variances(
     if average is None:
         inverse, conditioning = invert_gram(gram)
         return NoiseFit(
-            matmul(inverse, projected),
-            algebra.half_vec(total.state_second)[:, None][:, :0],
-            conditioning,
-            total,
+            matmul(inverse, projected), algebra.half_vec(total.state_second)[:, None][:, :0], conditioning, total
         )
 
     typical = _regressors(directions, average.now)
@@ -113,9 +106,7 @@ def regress_variances(
     )
 
 
-def _sum_over_time(
-    moments: AnyMoments, term: Callable[[Steps, Float[Array, " steps"]], Tree], extra: int = 0
-) -> Tree:
+def _sum_over_time(moments: AnyMoments, term: Callable[[Steps, Float[Array, " steps"]], Tree], extra: int = 0) -> Tree:
     """Σ term(steps, live) over blocks of steps, where `term` needs `extra` numbers for each step."""
     (horizon, m), n = moments.input_mean.shape, moments.state_mean.shape[1]
     size = even_split(horizon, max(block_budget() // ((n + m) ** 2 + extra), 1 if extra else 128))

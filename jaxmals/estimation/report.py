@@ -56,12 +56,7 @@ def _layouts(estimate: "Estimate", full: bool) -> Iterator[tuple[str, str, list[
     for side, columns in (("A", states), ("B", inputs)):
         if estimate.directions is not None:
             count = len(getattr(estimate.directions, side))
-            yield (
-                f"variances_{side}",
-                f"variances_{side}",
-                [f"direction {k}" for k in range(count)],
-                np.arange(count),
-            )
+            yield (f"variances_{side}", f"variances_{side}", [f"direction {k}" for k in range(count)], np.arange(count))
             continue
         field, labels = f"reduced_{side}", _grid(_products(states), _products(columns))
         if full or len(labels) <= _MOST_REDUCED_ROWS:
@@ -82,12 +77,7 @@ def tables(estimate: "Estimate", full: bool) -> Iterator[Table]:
         total = len(values) if field.startswith("reduced") else len(indices)
         if len(shown):
             yield Table(
-                field,
-                title,
-                list(map(printable, labels[: len(shown)])),
-                values[shown],
-                errors,
-                total - len(shown),
+                field, title, list(map(printable, labels[: len(shown)])), values[shown], errors, total - len(shown)
             )
 
 
@@ -110,9 +100,7 @@ def _heading(estimate: "Estimate") -> Iterator[str]:
     noise = "full covariance" if estimate.directions is None else "known directions"
     yield f"{method} estimate: {'ok' if estimate.ok else 'NOT OK'}"
     yield f"Model: n = {n}, m = {m}, {noise}{'' if estimate.offset is None else ', offset and additive noise'}"
-    data = (
-        f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"
-    )
+    data = f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"
     dropped = f", {d.n_dropped:,} more dropped for missing samples" if d.n_dropped else ""
     yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
     yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
@@ -126,9 +114,7 @@ def _heading(estimate: "Estimate") -> Iterator[str]:
 
 def summary(estimate: "Estimate", level: float, full: bool) -> str:
     normal_quantile(level)
-    wrapper = textwrap.TextWrapper(
-        _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     parts = ["\n".join(wrapper.fill(printable(line)) for line in _heading(estimate))]
     found = list(tables(estimate, full))
     width = max(len(text) for table in found for text in [table.title, *table.labels])

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -35,9 +34,7 @@ class Conditioning(Record):
         return values.max(-1, initial=1) / values.min(-1, initial=1)
 
 
-def _conditioning(
-    singular_values: Array, vectors: Float[Array, "d d"], kept: Bool[Array, " d"]
-) -> Conditioning:
+def _conditioning(singular_values: Array, vectors: Float[Array, "d d"], kept: Bool[Array, " d"]) -> Conditioning:
     in_null_space = jnp.sum(jnp.where(kept, 0, vectors**2), axis=1)
     return Conditioning(jnp.where(kept, singular_values, 0), in_null_space > 0.01 / max(len(kept), 1))
 
@@ -76,7 +73,7 @@ def _triangular_factor(left: Float[Array, "rows a"], right: Float[Array, "rows b
         fresh = jnp.where(start + jnp.arange(size)[:, None] >= first, block, 0)
         return jnp.linalg.qr(jnp.vstack([triangle, fresh]), mode="r"), None
 
-    return lax.scan(update, jnp.zeros((width, width), left.dtype), np.arange(0, count, size))[0]
+    return lax.scan(update, jnp.zeros((width, width), left.dtype), jnp.arange(0, count, size))[0]
 
 
 @jax.custom_jvp

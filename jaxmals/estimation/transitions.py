@@ -38,22 +38,15 @@ class Transitions(NamedTuple):
 def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
     """Σ term(block) over all transitions without a NaN. `term` holds about `width` numbers for each."""
     (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
-    states, inputs = (
-        rollouts.states.reshape(count * (horizon + 1), n),
-        rollouts.inputs.reshape(count * horizon, m),
-    )
+    states, inputs = (rollouts.states.reshape(count * (horizon + 1), n), rollouts.inputs.reshape(count * horizon, m))
     size = even_split(len(states) - 1, max(2 * block_budget() // max(width, 16 * (n + m)), 128))
 
     def block(indices: Array, fresh: Array) -> Tree:
         rollout, step = jnp.divmod(indices, horizon + 1)
-        x, u = materialise(
-            (rows(states, indices[0], size + 1), inputs.at[indices - rollout].get(mode="clip"))
-        )
+        x, u = materialise((rows(states, indices[0], size + 1), inputs.at[indices - rollout].get(mode="clip")))
         z, following = jnp.vstack([x[:-1].T, u.T]), x[1:].T
         live = fresh & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
-        return term(
-            materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live, step))
-        )
+        return term(materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live, step)))
 
     return sum_blocks(block, len(states) - 1, size)
 
@@ -70,9 +63,9 @@ def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
 
     def joined(series: Array, steps: int) -> Array:
         apart = jnp.pad(series, [(0, 0), (0, length - series.shape[1]), (0, 0)], constant_values=jnp.nan)
-        return jnp.pad(
-            lax.collapse(apart, 0, 2), [(0, steps + 1 - count * length), (0, 0)], constant_values=jnp.nan
-        )[None]
+        return jnp.pad(lax.collapse(apart, 0, 2), [(0, steps + 1 - count * length), (0, 0)], constant_values=jnp.nan)[
+            None
+        ]
 
     states, inputs = joined(rollouts.states, total), joined(rollouts.inputs, total - 1)
     return Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None)

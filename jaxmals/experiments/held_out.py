@@ -10,9 +10,7 @@ from jaxmals.model.system import System
 def split(rollouts: Rollouts, every: int) -> tuple[Rollouts, Rollouts]:
     """The trials to fit, and those held out: numbers `every`, 2 · `every`, and so on, counted from 1."""
     if rollouts.n_rollouts < every:
-        raise ValueError(
-            f"holding out one trial in {every} needs at least {every} trials, got {rollouts.n_rollouts}"
-        )
+        raise ValueError(f"holding out one trial in {every} needs at least {every} trials, got {rollouts.n_rollouts}")
     held = np.arange(1, rollouts.n_rollouts + 1) % every == 0
     return rollouts.select(~held), rollouts.select(held)
 
@@ -34,9 +32,7 @@ def constant_noise_model(rollouts: Rollouts) -> System:
 
 def scores(system: System, fitted: Rollouts, held_out: Rollouts) -> dict[str, float]:
     """The held-out log-likelihood for each transition, of the model and of the baseline."""
-    own, baseline = (
-        float(log_likelihood(model, held_out)) for model in (system, constant_noise_model(fitted))
-    )
+    own, baseline = (float(log_likelihood(model, held_out)) for model in (system, constant_noise_model(fitted)))
     return {
         "trials": held_out.n_rollouts,
         "log_likelihood": own,

@@ -21,7 +21,7 @@ def run(system: System, seed: int, horizon: int = HORIZON, n_rollouts: int = ROL
 
 def table_row(estimate: Estimate, system: System) -> dict[str, float]:
     """The mean and the largest relative error of the variances, under the keys of `TABLE_1`."""
-    row = {}
+    row: dict[str, float] = {}
     for side in "AB":
         truth = np.asarray(getattr(system, f"noise_{side}").variances)
         errors = np.abs(np.asarray(getattr(estimate, f"variances_{side}")) / truth - 1)

@@ -52,9 +52,7 @@ def save(path: str | os.PathLike[str], x: Record) -> None:
     An interrupted write leaves any old file whole.
     """
     if type(x) not in _NAMES:
-        raise ValueError(
-            f"x must be a jaxmals record, such as a System or an Estimate, got {type(x).__name__}"
-        )
+        raise ValueError(f"x must be a jaxmals record, such as a System or an Estimate, got {type(x).__name__}")
     if is_traced(x):
         raise ValueError("x is being traced: call save outside jit, vmap and grad")
     arrays: dict[str, np.ndarray] = {}
@@ -86,9 +84,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 f"{path}: is damaged, or was not written by jaxmals.save ({error}). Restore it from a copy or "
                 "save it again; for measured data, use read_rollouts"
             ) from error
-    raise ValueError(
-        f"{path}: has format version {version}, newer than version {VERSION}: upgrade jaxmals to read it"
-    )
+    raise ValueError(f"{path}: has format version {version}, newer than version {VERSION}: upgrade jaxmals to read it")
 
 
 def _field_names(kind: type[Record]) -> dict[str, str]:

@@ -38,9 +38,7 @@ def read_variables(path: Path, wanted: Sequence[str]) -> dict[str, Variable]:
             raise damaged(path, "a file of plain arrays", error) from error
         for array in value if isinstance(value, list) else [value]:
             if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiub":
-                raise ValueError(
-                    f"{path}: the variable {name!r} does not hold real numbers. Save it as a plain array"
-                )
+                raise ValueError(f"{path}: the variable {name!r} does not hold real numbers. Save it as a plain array")
             if np.isinf(array).any():
                 raise ValueError(
                     f"{path}: the variable {name!r} holds an infinite value. Write NaN for a missing sample"
@@ -102,8 +100,9 @@ def _open_hdf5(path: Path) -> tuple[list[str], Callable[[str], Any]]:
     def read(name: str) -> Any:
         with h5py.File(path, "r") as file:
             array = values(file[name]) if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-            cell = array is not None and array.dtype == object
-            return [values(file[member]) for member in array.ravel(order="F")] if cell else array
+            if array is None or array.dtype != object:
+                return array
+            return [values(file[member]) for member in array.ravel(order="F")]
 
     with h5py.File(path, "r") as file:
         return [name for name in file if not name.startswith("#")], read
@@ -111,21 +110,15 @@ def _open_hdf5(path: Path) -> tuple[list[str], Callable[[str], Any]]:
 
 def array_trials(path: Path, request: Request) -> Trials:
     states = request.states or ("states",)
-    inputs = request.inputs or (
-        ("inputs",) if not request.states and "inputs" in variable_names(path) else ()
-    )
+    inputs = request.inputs or (("inputs",) if not request.states and "inputs" in variable_names(path) else ())
     first = read_variables(path, states)
     by_rollout = any(np.ndim(value) == 3 for value in first.values() if not isinstance(value, list))
     variables = first | read_variables(path, inputs)
-    series = {
-        name: _as_trials(path, name, value, request.axes, by_rollout) for name, value in variables.items()
-    }
+    series = {name: _as_trials(path, name, value, request.axes, by_rollout) for name, value in variables.items()}
     labels = {name: _channel_names(path, name, trials) for name, trials in series.items()}
     lead = next(iter(series))
     lengths = np.array([len(trial) for trial in series[lead]])
-    columns = [
-        _stacked(path, name, trials, lead, lengths, name not in first) for name, trials in series.items()
-    ]
+    columns = [_stacked(path, name, trials, lead, lengths, name not in first) for name, trials in series.items()]
     names = tuple(label for name in series for label in labels[name])
     n = sum(len(labels[name]) for name in first)
     trials = Trials(str(path), np.hstack(columns), lengths, names[:n], names[n:])
@@ -146,22 +139,14 @@ def _as_trials(
             return array.reshape(1, -1, 1)  # MATLAB has no vectors, only rows and columns.
         order = [*order, *(axis for axis in AXES if axis not in order)]
         # MATLAB also drops trailing axes of length one.
-        return array.reshape(array.shape + (1,) * (3 - array.ndim)).transpose(
-            [order.index(axis) for axis in AXES]
-        )
+        return array.reshape(array.shape + (1,) * (3 - array.ndim)).transpose([order.index(axis) for axis in AXES])
 
     within = [axis for axis in axes or AXES if axis != "rollout"]
     if isinstance(value, list):
         return [arrange(member, within)[0] for member in value]
     if by_rollout or value.ndim == 3 or (axes is not None and len(axes) == 2 and "rollout" in axes):
         order = axes or AXES
-        if (
-            value.ndim == 2
-            and len(order) == 3
-            and order[-1] != "channel"
-            and value.shape[1] > 1
-            and by_rollout
-        ):
+        if value.ndim == 2 and len(order) == 3 and order[-1] != "channel" and value.shape[1] > 1 and by_rollout:
             order = tuple(axis for axis in order if axis != "channel")
         return arrange(value, order)  # type: ignore[return-value]
     return arrange(value, within)  # type: ignore[return-value]
@@ -171,8 +156,10 @@ def _channel_names(path: Path, name: str, trials: Sequence[np.ndarray]) -> list[
     widths = {trial.shape[1] for trial in trials}
     if len(widths) != 1 or not 0 < max(widths) <= MOST_CHANNELS or max(widths) > max(16, *map(len, trials)):
         raise ValueError(
-            f"{path}: the variable {name!r} has {' or '.join(map(str, sorted(widths))) or 'no'} channels, expected one number, "
-            f"of at most {MOST_CHANNELS} and below that of the samples. If its axes are in another order, give the {option('axes')}"
+            f"{path}: the variable {name!r} has {' or '.join(map(str, sorted(widths))) or 'no'} channels, "
+            f"expected one number, "
+            f"of at most {MOST_CHANNELS} and below that of the samples. If its axes are in another order, give "
+            f"the {option('axes')}"
         )
     return [name] if widths == {1} else [f"{name}{k + 1}" for k in range(max(widths))]
 
@@ -185,7 +172,8 @@ def _stacked(
     if len(own) != len(lengths) or not np.isin(lengths - own, (0, int(is_input))).all():
         k = int(np.argmax(own != lengths)) if len(own) == len(lengths) else 0
         raise ValueError(
-            f"{path}: {name!r} has {len(own)} trials and {own[k]} samples in trial {k + 1}, but {lead!r} has {len(lengths)} and "
+            f"{path}: {name!r} has {len(own)} trials and {own[k]} samples in trial {k + 1}, but {lead!r} has "
+            f"{len(lengths)} and "
             f"{lengths[k]}. If time is the first axis, use {option('time_first')}; for any other order, --axes"
         )
     return np.insert(np.concatenate(list(trials), dtype=float), np.cumsum(own)[own < lengths], np.nan, axis=0)
@@ -200,15 +188,14 @@ def _as_long_table(path: Path, trials: Trials, request: Request) -> Trials:
 
     def per_sample(wanted: str) -> Column:
         ((name, value),) = read_variables(path, [wanted]).items()
-        flat = (
-            np.concatenate([member.ravel() for member in value]) if isinstance(value, list) else value.ravel()
-        )
+        flat = np.concatenate([member.ravel() for member in value]) if isinstance(value, list) else value.ravel()
         vectors = isinstance(value, list) or value.size == max(value.shape, default=0)
         if vectors and wanted == request.time and (trials.lengths == len(flat)).all():
             flat = np.tile(flat, len(trials.lengths))
         if not vectors or len(flat) != count:
             raise ValueError(
-                f"{path}: {name!r} must be a vector with one entry for each of the {count} samples. Correct it, or leave it out"
+                f"{path}: {name!r} must be a vector with one entry for each of the {count} samples. Correct it, "
+                f"or leave it out"
             )
         return column(name, flat)
 

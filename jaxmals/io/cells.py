@@ -77,22 +77,13 @@ class Column:
         if mark is None:
             grouped = text.str.fullmatch(_grouped(","), na=False).to_numpy(bool)
             self.refuse(
-                grouped,
-                f"may have a decimal comma or a thousands separator. Name the mark with {option('decimal')}",
+                grouped, f"may have a decimal comma or a thousands separator. Name the mark with {option('decimal')}"
             )
         other = "." if mark == "," else ","
-        text = text.mask(
-            text.str.fullmatch(_grouped(other), na=False), text.str.replace(other, "", regex=False)
-        )
-        stray = text.str.contains(other, regex=False, na=False) & text.str.fullmatch(
-            _NUMBER.pattern, na=False
-        )
-        self.refuse(
-            stray.to_numpy(bool), f"does not have the decimal mark {mark!r} of the other numbers. Correct it"
-        )
-        text = text.str.replace(",", ".", regex=False).str.replace(
-            r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True
-        )
+        text = text.mask(text.str.fullmatch(_grouped(other), na=False), text.str.replace(other, "", regex=False))
+        stray = text.str.contains(other, regex=False, na=False) & text.str.fullmatch(_NUMBER.pattern, na=False)
+        self.refuse(stray.to_numpy(bool), f"does not have the decimal mark {mark!r} of the other numbers. Correct it")
+        text = text.str.replace(",", ".", regex=False).str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
         bad = pd.to_numeric(text, errors="coerce").isna() & text.notna()
         self.refuse(bad.to_numpy(bool), "is not a number. Correct it, or leave the cell empty")
         # Python's own conversion rounds correctly, which `to_numeric` does not.
@@ -102,9 +93,7 @@ class Column:
         """Each row's trial, numbered in the natural order of the labels; and the labels."""
         codes, found = pd.factorize(self.cells)
         names = [re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(label).strip()) for label in found]
-        self.refuse(
-            np.array([*map(is_missing, names), True])[codes], "names no trial. Give every row its trial"
-        )
+        self.refuse(np.array([*map(is_missing, names), True])[codes], "names no trial. Give every row its trial")
 
         def natural(name: str) -> list[tuple[int, str]]:
             return [(len(part) if part.isdecimal() else 0, part) for part in re.split(r"(\d+)", name)]
@@ -119,9 +108,7 @@ class Column:
         first = str(self.cells.iloc[0]).strip()
         if self.cells.dtype.kind in "mM":
             stamps = self.cells
-        elif date_format is None and (
-            self.cells.dtype.kind in "fiu" or (is_number(first) and first.count(".") < 2)
-        ):
+        elif date_format is None and (self.cells.dtype.kind in "fiu" or (is_number(first) and first.count(".") < 2)):
             values = self.numbers()
             self.refuse(np.isnan(values), "gives no time. Fill it in, or delete the row")
             return values
@@ -130,8 +117,7 @@ class Column:
         else:
             stamps = self._dates(date_format)
         self.refuse(
-            stamps.isna().to_numpy(),
-            f"is not a time like the others. Correct it, or give the {option('date_format')}",
+            stamps.isna().to_numpy(), f"is not a time like the others. Correct it, or give the {option('date_format')}"
         )
         return (stamps - stamps.min()).dt.total_seconds().to_numpy(float)
 
@@ -151,12 +137,8 @@ class Column:
         if re.match(r"\d{4}-\d\d-\d\d", first):
             return pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
         # Dotted dates put the day first everywhere, and dates that begin with the year never do.
-        orders = (
-            [True] if re.match(r"\d\d?\.", first) else [False] if re.match(r"\d{4}", first) else [False, True]
-        )
-        readings = sorted(
-            (_parse_like(text, first, order) for order in orders), key=lambda stamps: stamps.isna().sum()
-        )
+        orders = [True] if re.match(r"\d\d?\.", first) else [False] if re.match(r"\d{4}", first) else [False, True]
+        readings = sorted((_parse_like(text, first, order) for order in orders), key=lambda stamps: stamps.isna().sum())
         if readings[-1].notna().all():
             differ = (readings[0].diff() != readings[-1].diff()).to_numpy() & (np.arange(len(text)) > 0)
             self.refuse(

@@ -71,9 +71,7 @@ def _code_page(sample: bytes, request: Request) -> str:
 
     def candidates() -> Iterator[str]:
         yield from _CODE_PAGES
-        yield from (
-            match.encoding for match in charset_normalizer.from_bytes(re.sub(rb"[\d.,;\s-]+", b" ", sample))
-        )
+        yield from (match.encoding for match in charset_normalizer.from_bytes(re.sub(rb"[\d.,;\s-]+", b" ", sample)))
 
     for encoding in candidates():
         try:

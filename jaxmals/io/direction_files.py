@@ -16,9 +16,7 @@ def read_directions(path: Path) -> Directions:
             given = dict(json.loads(path.read_bytes()))
         except (ValueError, TypeError, RecursionError) as error:
             raise damaged(path, "a JSON object", error) from error
-    elif path.suffix.lower() in (".npz", ".mat") and archive.HEADER not in (
-        names := arrays.variable_names(path)
-    ):
+    elif path.suffix.lower() in (".npz", ".mat") and archive.HEADER not in (names := arrays.variable_names(path)):
         given = arrays.read_variables(path, [name for name in ("A", "B") if name in names])
     else:
         record = archive.load(path)

@@ -72,9 +72,7 @@ def _split(lines: list[str], delimiter: str) -> list[_Row]:
     for number, line in enumerate(lines):
         comment = line.lstrip(' \t"').startswith(COMMENT_MARKS)
         # NumPy and MATLAB write the header as a comment, but "#" alone can also be a column's name.
-        line = re.sub(
-            r"^\s*(#+|%+|//)\s*(?=[^\s,;|])" if delimiter != "\t" else r"^ *(#+|%+|//) *(?=\S)", "", line
-        )
+        line = re.sub(r"^\s*(#+|%+|//)\s*(?=[^\s,;|])" if delimiter != "\t" else r"^ *(#+|%+|//) *(?=\S)", "", line)
         line = line.replace("\t", " ").strip() if delimiter == WHITESPACE else line
         try:
             parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

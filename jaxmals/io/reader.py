@@ -40,9 +40,7 @@ def read_rollouts(
     Raises:
         ValueError: with the file, the line or column, and the remedy.
     """
-    request = make_request(
-        states, inputs, trial, time, time_first, axes, header, decimal, encoding, date_format, sheet
-    )
+    request = make_request(states, inputs, trial, time, time_first, axes, header, decimal, encoding, date_format, sheet)
     rollouts = read(paths, request)
     for message in request.warnings:
         warn(message)
@@ -71,9 +69,7 @@ def make_request(
     if time_first and axes is not None:
         raise ValueError(f"give either {option('time_first')} or {option('axes')}, not both")
     order = (
-        ("time", "rollout", "channel")
-        if time_first
-        else tuple(a.replace("trial", "rollout") for a in _listed(axes))
+        ("time", "rollout", "channel") if time_first else tuple(a.replace("trial", "rollout") for a in _listed(axes))
     )
     if order and not (
         "time" in order and len(set(order)) == len(order) and set(order) <= {"rollout", "time", "channel"}
@@ -86,16 +82,7 @@ def make_request(
     trial, time = (None if name is None else str(name) for name in (trial, time))
     sheets = (sheet,) if isinstance(sheet, str) else tuple(sheet or ())
     request = Request(
-        _listed(states),
-        _listed(inputs),
-        trial,
-        time,
-        order or None,
-        header,
-        decimal,
-        encoding,
-        date_format,
-        sheets,
+        _listed(states), _listed(inputs), trial, time, order or None, header, decimal, encoding, date_format, sheets
     )
     if max(len(request.states), len(request.inputs)) > MOST_CHANNELS:
         raise ValueError(f"at most {MOST_CHANNELS} states and as many inputs can be read. Choose fewer")

@@ -46,9 +46,7 @@ def option(name: str) -> str:
 
 def plain(name: str) -> str:
     """A name without what people vary freely: letter case, stray spaces, and the form of accents."""
-    return " ".join(
-        unicodedata.normalize("NFKC", name).replace("\u200b", "").replace("\ufeff", "").casefold().split()
-    )
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").replace("\ufeff", "").casefold().split())
 
 
 def shown(value: object) -> str:
@@ -78,9 +76,7 @@ def find(source: str, wanted: str, names: Sequence[str], kind: str = "column") -
     close = difflib.get_close_matches(wanted, names, n=1)
     found = ", ".join(map(shown, names[:50])) + (", ..." if len(names) > 50 else "")
     remedy = f"Did you mean {shown(close[0])}?" if close else "Choose among these."
-    raise ValueError(
-        f"{source}: has no {kind} {shown(wanted)}. The {kind}s found are {found or 'none'}. {remedy}"
-    )
+    raise ValueError(f"{source}: has no {kind} {shown(wanted)}. The {kind}s found are {found or 'none'}. {remedy}")
 
 
 def check_file(path: Path) -> None:
@@ -90,9 +86,7 @@ def check_file(path: Path) -> None:
             if path.is_dir()
             else "no such file; check the path"
         )
-        raise ValueError(
-            f"{path}: {'is not a regular file' if path.exists() and not path.is_dir() else what}"
-        )
+        raise ValueError(f"{path}: {'is not a regular file' if path.exists() and not path.is_dir() else what}")
     size = path.stat().st_size
     if size == 0:
         raise ValueError(f"{path}: is empty. Export the data again, or leave this file out")
@@ -100,9 +94,7 @@ def check_file(path: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
     if size > MOST_BYTES:
-        raise ValueError(
-            f"{path}: holds {size / 2**30:.1f} GiB, above the limit of {MOST_BYTES >> 30} GiB. Split it"
-        )
+        raise ValueError(f"{path}: holds {size / 2**30:.1f} GiB, above the limit of {MOST_BYTES >> 30} GiB. Split it")
 
 
 def check_size(source: str, values: int) -> None:

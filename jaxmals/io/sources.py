@@ -19,10 +19,7 @@ def gather(paths: Any, request: Request) -> Rollouts:
     first = parts[0]
     for part in parts[1:]:
         _check_alike(first, part)
-    lengths, rows = (
-        np.concatenate([part.lengths for part in parts]),
-        np.concatenate([part.rows for part in parts]),
-    )
+    lengths, rows = (np.concatenate([part.lengths for part in parts]), np.concatenate([part.rows for part in parts]))
     everything = first.source if len(parts) == 1 else f"{first.source} and {len(parts) - 1} more"
     if lengths.max() < 2:
         raise ValueError(
@@ -37,11 +34,7 @@ def gather(paths: Any, request: Request) -> Rollouts:
 
 
 def _expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:
-    given = (
-        [paths]
-        if isinstance(paths, str | os.PathLike | pd.DataFrame) or not np.iterable(paths)
-        else list(paths)
-    )
+    given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) or not np.iterable(paths) else list(paths)
     sources: list[Path | tuple[str, pd.DataFrame]] = []
     for k, item in enumerate(given):
         if isinstance(item, pd.DataFrame):
@@ -49,7 +42,7 @@ def _expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:
         elif isinstance(item, str | os.PathLike):
             # Notebooks and Windows shells do not expand patterns.
             matches = [] if os.path.exists(item) else sorted(glob.glob(os.fspath(item)))
-            sources += map(Path, matches or [item])
+            sources += map(Path, matches or [os.fspath(item)])
         else:
             raise ValueError(
                 f"paths must hold paths or pandas data frames, got {type(item).__name__}; for arrays, use Rollouts"

@@ -24,9 +24,7 @@ _CHUNK = 2**24
 def frame_table(source: str, frame: pd.DataFrame, request: Request) -> Table:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     names = [str(name) for name in (*frame.columns, *levels)]
-    kept = (
-        frame.notna().any(axis=1).to_numpy() | (request.trial is None and request.time is None) | bool(levels)
-    )
+    kept = frame.notna().any(axis=1).to_numpy() | (request.trial is None and request.time is None) | bool(levels)
     if not kept.any():
         raise ValueError(f"{source}: has no rows of data")
 
@@ -52,7 +50,8 @@ def workbook_tables(path: Path, request: Request) -> list[Table]:
         chosen = [title for title in filled if _has_columns(sheets[title], request)] or filled[:1]
         if len(chosen) > 1:
             raise ValueError(
-                f"{path}: the sheets {', '.join(map(shown, chosen))} all have the columns. Name those to read with {option('sheet')}"
+                f"{path}: the sheets {', '.join(map(shown, chosen))} all have the columns. Name those to read "
+                f"with {option('sheet')}"
             )
     return [_parse(f"{path}, sheet {shown(title)}", sheets[title], request, "\t") for title in chosen]
 
@@ -65,8 +64,7 @@ def _sheets_as_text(path: Path) -> dict[str, bytes]:
         text = io.StringIO()
         sheet.reset_dimensions()  # Some programs record a wrong extent, which would cut the data short.
         rows = [
-            [" ".join(v.split()) if isinstance(v, str) else v for v in row]
-            for row in sheet.iter_rows(values_only=True)
+            [" ".join(v.split()) if isinstance(v, str) else v for v in row] for row in sheet.iter_rows(values_only=True)
         ]
         width = max(map(len, rows), default=0)
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
@@ -107,16 +105,15 @@ def _parse(source: str, text: bytes, request: Request, delimiter: str | None = N
     check_size(source, len(counts) * len(request.channels))
     lines = pd.RangeIndex(layout.skipped + 1, layout.skipped + 1 + len(counts))
     if counts.max() > MOST_COLUMNS:
-        raise ValueError(
-            f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it"
-        )
+        raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
 
     surplus = range(len(layout.names), counts.max())
     frame = _read_cells(source, body, layout, request, surplus, len(lines)).set_axis(lines)[filled]
     for position in surplus:
         Column(source, str(position + 1), frame[position]).refuse(
             frame[position].notna().to_numpy(),
-            f"lies beyond the table's {len(layout.names)} columns. Name every column, and quote cells that hold the delimiter",
+            f"lies beyond the table's {len(layout.names)} columns. Name every column, and quote cells that hold "
+            f"the delimiter",
         )
     _check_short_rows(source, frame, counts[filled], terminated or not filled[-1], layout, request)
     return {
@@ -158,15 +155,9 @@ def _read_cells(
 def _count_cells(body: bytes, delimiter: str) -> tuple[Int[np.ndarray, " lines"], Bool[np.ndarray, " lines"]]:
     """The cells in each line, and whether any holds something. pandas would pad short lines without a word."""
     if b'"' in body:
-        start = (
-            rb"(?<![^\s])"
-            if delimiter == WHITESPACE
-            else rb"(?<![^\n" + re.escape(delimiter.encode()) + rb"]) *"
-        )
+        start = rb"(?<![^\s])" if delimiter == WHITESPACE else rb"(?<![^\n" + re.escape(delimiter.encode()) + rb"]) *"
         body = re.sub(
-            start + rb'"((?:[^"]|"")*+)"',
-            lambda cell: b"q" if cell[1] or delimiter == WHITESPACE else b"",
-            body,
+            start + rb'"((?:[^"]|"")*+)"', lambda cell: b"q" if cell[1] or delimiter == WHITESPACE else b"", body
         )
     blank = np.zeros(256, bool)
     blank[list(b" \t\n" + delimiter.encode())] = True

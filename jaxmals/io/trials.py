@@ -29,9 +29,7 @@ def table_trials(table: Table, request: Request) -> Trials:
     source, rows = channels[0].source, np.column_stack([column.numbers() for column in channels])
     for column, values in zip(channels, rows.T, strict=True):
         if np.isnan(values).all():
-            raise ValueError(
-                f"{source}: the column {column.name!r} holds no numbers. Choose another, or leave it out"
-            )
+            raise ValueError(f"{source}: the column {column.name!r} holds no numbers. Choose another, or leave it out")
     trial = np.zeros(len(rows), int) if request.trial is None else table[request.trial].labels()[0]
     order, period = np.argsort(trial, kind="stable"), None
     rows, trial = rows[order], trial[order]
@@ -43,22 +41,13 @@ def table_trials(table: Table, request: Request) -> Trials:
         _check_repeats(clock, steps, by_time, order[by_time], request)
         skipped, period = _skipped_samples(clock, steps, order[by_time], request)
         before = np.repeat(np.arange(1, len(rows)), skipped)
-        rows, trial = (
-            np.insert(rows[by_time], before, np.nan, axis=0),
-            np.insert(trial, before, trial[before]),
-        )
+        rows, trial = (np.insert(rows[by_time], before, np.nan, axis=0), np.insert(trial, before, trial[before]))
     names = tuple(column.name for column in channels)
-    return Trials(
-        source, rows, np.bincount(trial), names[: len(request.states)], names[len(request.states) :], period
-    )
+    return Trials(source, rows, np.bincount(trial), names[: len(request.states)], names[len(request.states) :], period)
 
 
 def _check_repeats(
-    clock: Column,
-    steps: Float[np.ndarray, " steps"],
-    within_trial: np.ndarray,
-    file_rows: np.ndarray,
-    request: Request,
+    clock: Column, steps: Float[np.ndarray, " steps"], within_trial: np.ndarray, file_rows: np.ndarray, request: Request
 ) -> None:
     """Rounding repeats a time on neighbouring rows. Repeats far apart belong to different trials."""
     repeated = steps == 0
@@ -66,12 +55,14 @@ def _check_repeats(
     if apart.sum() > 0.05 * len(steps):
         first = int(apart.argmax())
         raise ValueError(
-            f"{clock.place(file_rows[first + 1])}: repeats the time of {clock.unit} {clock.cells.index[file_rows[first]]}. "
+            f"{clock.place(file_rows[first + 1])}: repeats the time of {clock.unit} "
+            f"{clock.cells.index[file_rows[first]]}. "
             f"If the table holds several trials, name the column that tells them apart with {option('trial')}"
         )
     if repeated.any():
         request.warnings.append(
-            f"{clock.place(file_rows[repeated.argmax() + 1])}: {repeated.sum():,} timestamps are repeated. They are taken "
+            f"{clock.place(file_rows[repeated.argmax() + 1])}: {repeated.sum():,} timestamps are repeated. They "
+            f"are taken "
             "for rounded, and their rows keep the file's order"
         )
 
@@ -89,12 +80,14 @@ def _skipped_samples(
     if gaps.any():
         request.notes.append(
             f"{clock.source}: {gaps.sum():,} gap{'s' * bool(gaps.sum() > 1)} in time, {skipped.sum():,.0f} skipped "
-            f"sample{'s' * bool(skipped.sum() > 1)}; the first before {clock.unit} {clock.cells.index[file_rows[gaps.argmax() + 1]]}"
+            f"sample{'s' * bool(skipped.sum() > 1)}; the first before {clock.unit} "
+            f"{clock.cells.index[file_rows[gaps.argmax() + 1]]}"
         )
     uneven = (steps > 0) & (np.abs(steps / usual - 1) > 0.3)
     if uneven.sum() > max(0.2 * len(steps), 3) or (uneven & (steps < 0.45 * usual)).any():
         request.warnings.append(
-            f"{clock.source}: {uneven.sum():,} of {len(steps):,} time steps differ from the usual {usual:.4g}. The model "
+            f"{clock.source}: {uneven.sum():,} of {len(steps):,} time steps differ from the usual {usual:.4g}. "
+            f"The model "
             "assumes one sample period, so resample the data unless the timestamps are merely imprecise"
         )
     # One NaN breaks a transition as well as many do, so a long pause need not fill the memory.

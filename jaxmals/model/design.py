@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import block_budget, ceil_div, even_windows, with_rows
 from jaxmals._core.checks import (
     as_floats,
@@ -33,9 +34,7 @@ class InputDesign(Record):
     mean: Float[Array, "time m"]
     factor: Float[Array, "time m k"]
 
-    def __init__(
-        self, mean: Float[ArrayLike, "time m"], factor: Float[ArrayLike, "time m k"] | None = None
-    ) -> None:
+    def __init__(self, mean: Float[ArrayLike, "time m"], factor: Float[ArrayLike, "time m k"] | None = None) -> None:
         means, factors = as_floats(mean=mean, factor=factor)
         check_shape("mean", means, time=None, m=None)
         horizon, m = means.shape
@@ -117,7 +116,5 @@ def _draw_design(
         factor = jnp.sqrt(jnp.asarray(wishart_scale, dtype)) * normals[:, m:].reshape(steps, m, m)
         return with_rows(design, InputDesign._unchecked(mean=mean, factor=factor), start), None
 
-    empty = InputDesign._unchecked(
-        mean=jnp.zeros((horizon, m), dtype), factor=jnp.zeros((horizon, m, m), dtype)
-    )
-    return jax.lax.scan(fill, empty, starts)[0]
+    empty = InputDesign._unchecked(mean=jnp.zeros((horizon, m), dtype), factor=jnp.zeros((horizon, m, m), dtype))
+    return jax.lax.scan(fill, empty, jnp.asarray(starts))[0]

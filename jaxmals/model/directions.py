@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, is_traced
 from jaxmals._core.linalg import eps, small_matmul
 from jaxmals._core.records import Record
@@ -16,9 +17,7 @@ class Directions(Record):
     A: Float[Array, "r n n"]
     B: Float[Array, "s n m"]
 
-    def __init__(
-        self, A: Float[ArrayLike, "r n n"] | None = None, B: Float[ArrayLike, "s n m"] | None = None
-    ) -> None:
+    def __init__(self, A: Float[ArrayLike, "r n n"] | None = None, B: Float[ArrayLike, "s n m"] | None = None) -> None:
         a, b = as_floats(A=A, B=B)
         if a is None and b is None:
             raise ValueError("Directions needs A or B")
@@ -30,9 +29,7 @@ class Directions(Record):
         check_finite(A=a, B=b)
         given = b if a is None else a
         n = given.shape[1]
-        self._set(
-            A=no_directions(given, n, n) if a is None else a, B=no_directions(given, n, 0) if b is None else b
-        )
+        self._set(A=no_directions(given, n, n) if a is None else a, B=no_directions(given, n, 0) if b is None else b)
 
     @classmethod
     def entrywise(cls, n: int, m: int) -> "Directions":
@@ -107,9 +104,7 @@ def rank_one_form(matrices: Float[Array, "r rows cols"]) -> RankOne | None:
     values = jax.device_get(matrices)
     r, rows, cols = values.shape
     if values.size == 0:
-        return RankOne(
-            *as_floats(left=np.zeros((r, rows), values.dtype), right=np.zeros((r, cols), values.dtype))
-        )
+        return RankOne(*as_floats(left=np.zeros((r, rows), values.dtype), right=np.zeros((r, cols), values.dtype)))
     each = np.arange(r)
     i, j = np.divmod(np.abs(values).reshape(r, -1).argmax(1), cols)
     pivots = values[each, i, j]

@@ -3,17 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import materialise, rows
-from jaxmals._core.checks import (
-    as_floats,
-    check_shape,
-    check_type,
-    checked_covariance,
-    is_traced,
-    promote,
-)
+from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, is_traced, promote
 from jaxmals._core.linalg import einsum, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
@@ -41,9 +35,7 @@ class Moments(Record):
     def merge(self, other: "Moments") -> "Moments":
         """The moments of both batches of rollouts together."""
         check_type("other", other, Moments)
-        check_shape(
-            "other.cross", other.cross, **dict(zip(("time", "n", "m"), self.cross.shape, strict=True))
-        )
+        check_shape("other.cross", other.cross, **dict(zip(("time", "n", "m"), self.cross.shape, strict=True)))
         for mine, theirs in ((self.state_names, other.state_names), (self.input_names, other.input_names)):
             if mine and theirs and mine != theirs:
                 raise ValueError(f"other has the channels {theirs}, expected {mine}")
@@ -51,9 +43,8 @@ class Moments(Record):
         if not is_traced(count) and np.isinf(count):
             raise ValueError("exact moments have no count of rollouts, and cannot be merged")
         share = other.count / count
-        leaves, structure = jax.tree.flatten(self)
-        mixed = [a + share * (b - a) for a, b in zip(leaves, jax.tree.leaves(other), strict=True)]
-        return structure.unflatten(mixed).replace(count=count)
+        unnamed = other.replace(state_names=self.state_names, input_names=self.input_names)
+        return jax.tree.map(lambda a, b: a + share * (b - a), self, unnamed).replace(count=count)
 
 
 def check_moments(moments: Moments) -> None:
@@ -90,9 +81,7 @@ class DesignMoments(Record):
 def window(moments: Moments | DesignMoments, start: Array | int, steps: int) -> Moments:
     """The moments of some consecutive steps."""
     extra = steps - len(moments.input_mean)
-    part = jax.tree.map(
-        lambda series: rows(series, start, len(series) + extra) if series.ndim else series, moments
-    )
+    part = jax.tree.map(lambda series: rows(series, start, len(series) + extra) if series.ndim else series, moments)
     return (materialise(part) if extra else part).complete() if isinstance(part, DesignMoments) else part
 
 
@@ -171,9 +160,7 @@ def exact_moments(
     system = checked_system(system)
     check_design(design, system.n_inputs)
     n = system.n_states
-    _, mean, covariance = as_floats(
-        A=system.A, initial_mean=initial_mean, initial_covariance=initial_covariance
-    )
+    _, mean, covariance = as_floats(A=system.A, initial_mean=initial_mean, initial_covariance=initial_covariance)
     if mean is not None:
         check_shape("initial_mean", mean, n=n)
     if covariance is not None:
@@ -183,15 +170,15 @@ def exact_moments(
 
 
 @jax.jit
-def _exact_moments(
-    system: System, design: InputDesign, mean: Array | None, covariance: Array | None
-) -> Moments:
+def _exact_moments(system: System, design: InputDesign, mean: Array | None, covariance: Array | None) -> Moments:
     system, design, mean, covariance = promote((system, design, mean, covariance))
     n, dtype = system.n_states, system.A.dtype
     mean = jnp.zeros(n, dtype) if mean is None else mean
     start = mean, (jnp.eye(n, dtype=dtype) if covariance is None else covariance) + outer(mean, mean)
 
-    def advance(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    def advance(
+        state: tuple[Array, Array], inputs: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (mu, X), (nu, spread) = state, inputs
         U = spread + outer(nu, nu)
         step = StepMoments(jnp.ones((), dtype), mu, nu, X, U, outer(mu, nu))
@@ -200,6 +187,6 @@ def _exact_moments(
         state = mu_next, (X_next + X_next.T) / 2
         return state, state
 
-    later = jax.lax.scan(advance, start, (design.mean, design.covariance))[1]  # type: ignore[arg-type]
+    later = jax.lax.scan(advance, start, (design.mean, design.covariance))[1]
     means, seconds = (jnp.concatenate([first[None], rest]) for first, rest in zip(start, later, strict=True))
     return DesignMoments(means, seconds, design, jnp.asarray(jnp.inf, dtype)).complete()

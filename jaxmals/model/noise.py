@@ -2,17 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxmals import algebra
-from jaxmals._core.checks import (
-    as_floats,
-    check_count,
-    check_finite,
-    check_shape,
-    checked_covariance,
-    is_traced,
-)
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance, is_traced
 from jaxmals._core.linalg import einsum, psd_factor, safe_divide, safe_sqrt
 from jaxmals._core.records import Record, static
 
@@ -60,9 +54,7 @@ class DirectionalNoise(Record):
     directions: Float[Array, "r rows cols"]
     variances: Float[Array, " r"]
 
-    def __init__(
-        self, directions: Float[ArrayLike, "r rows cols"], variances: Float[ArrayLike, " r"]
-    ) -> None:
+    def __init__(self, directions: Float[ArrayLike, "r rows cols"], variances: Float[ArrayLike, " r"]) -> None:
         matrices, values = as_floats(directions=directions, variances=variances)
         check_shape("directions", matrices, r=None, rows=None, cols=None)
         check_shape("variances", values, r=len(matrices))

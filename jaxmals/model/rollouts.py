@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype, is_traced
 from jaxmals._core.records import Record, static
 
@@ -36,9 +37,7 @@ class Rollouts(Record):
         input_names: Sequence[str] | None = None,
     ) -> None:
         if isinstance(states, list | tuple) and len({np.shape(trial)[:1] for trial in states}) > 1:
-            raise ValueError(
-                "states holds trials of unequal length: use Rollouts.from_trials(states, inputs)"
-            )
+            raise ValueError("states holds trials of unequal length: use Rollouts.from_trials(states, inputs)")
         x, u = as_numbers("states", states), None if inputs is None else as_numbers("inputs", inputs)
         if state_names is None and u is not None:
             _refuse_likely_swap(x.shape, u.shape)
@@ -75,9 +74,7 @@ class Rollouts(Record):
         """Rollouts from trials of unequal length, each (time, channel) or (time,). NaN pads the short ones."""
         if len(states) == 0 or (inputs is not None and len(inputs) != len(states)):
             got = f"{len(states)} and {None if inputs is None else len(inputs)}"
-            raise ValueError(
-                f"states and inputs must list the same number of trials, at least one, got {got}"
-            )
+            raise ValueError(f"states and inputs must list the same number of trials, at least one, got {got}")
         trials = []
         for k in range(len(states)):
             u = None if inputs is None else as_numbers(f"inputs[{k}]", inputs[k])
@@ -104,9 +101,7 @@ class Rollouts(Record):
         picked = np.atleast_1d(np.arange(self.n_rollouts)[which])
         if len(picked) == 0:
             raise ValueError(f"{which!r} selects none of the {self.n_rollouts} rollouts")
-        return Rollouts._unchecked(
-            **vars(self) | {"states": self.states[picked], "inputs": self.inputs[picked]}
-        )
+        return Rollouts._unchecked(**vars(self) | {"states": self.states[picked], "inputs": self.inputs[picked]})
 
 
 def check_rollouts(rollouts: Rollouts) -> None:

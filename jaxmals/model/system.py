@@ -1,8 +1,9 @@
 """The model."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_covariance
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
@@ -44,9 +45,7 @@ class System(Record):
             if noise is not None:
                 check_type(f"noise_{name}", noise, CovarianceNoise, DirectionalNoise)
                 if noise.shape != matrix.shape:
-                    raise ValueError(
-                        f"noise_{name} has shape {noise.shape}, expected {name}'s {matrix.shape}"
-                    )
+                    raise ValueError(f"noise_{name} has shape {noise.shape}, expected {name}'s {matrix.shape}")
         if c is not None:
             check_shape("offset", c, n=n)
         if w is not None:
@@ -87,11 +86,7 @@ class System(Record):
 
 
 def _reduced(noise: Noise | None, nominal: Array) -> Array:
-    return (
-        jnp.zeros([half_size(size) for size in nominal.shape], nominal.dtype)
-        if noise is None
-        else noise.reduced
-    )
+    return jnp.zeros([half_size(size) for size in nominal.shape], nominal.dtype) if noise is None else noise.reduced
 
 
 def checked_system(system: System) -> System:
@@ -99,9 +94,7 @@ def checked_system(system: System) -> System:
     check_type("system", system, System)
     if system.A.ndim != 2:
         raise ValueError(f"system.A has shape {system.A.shape}, expected (n, n): use jax.vmap for a batch")
-    noise_A, noise_B = (
-        None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B)
-    )
+    noise_A, noise_B = (None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B))
     return system.replace(noise_A=noise_A, noise_B=noise_B)
 
 

@@ -64,9 +64,7 @@ def residuals(system: System, rollouts: Rollouts, *, figure: Figure | None = Non
             lags, [np.sum(filled[:, lag:] * filled[:, :-lag]) / (np.sum(filled**2) or 1) for lag in lags], 0.5
         )
         levels = (np.arange(known.sum()) + 0.5) / known.sum()
-        quantiles.plot(
-            [statistics.NormalDist().inv_cdf(p) for p in levels], np.sort(scores[known]), ".", markersize=2
-        )
+        quantiles.plot([statistics.NormalDist().inv_cdf(p) for p in levels], np.sort(scores[known]), ".", markersize=2)
         quantiles.axline((0, 0), slope=1, color="0.6", linewidth=1)
     captions = (
         ("Standardised residuals", "predicted standard deviation"),
@@ -82,13 +80,10 @@ def residuals(system: System, rollouts: Rollouts, *, figure: Figure | None = Non
 def _one_step_errors(system: System, rollouts: Rollouts) -> tuple[Float[np.ndarray, "rollout time n"], ...]:
     steps = min(rollouts.horizon, _MOST_SAMPLES)
     states, inputs = (
-        np.asarray(series[: _MOST_SAMPLES // steps, : steps + 1])
-        for series in (rollouts.states, rollouts.inputs)
+        np.asarray(series[: _MOST_SAMPLES // steps, : steps + 1]) for series in (rollouts.states, rollouts.inputs)
     )
     z = np.concatenate([states[:, :-1], inputs[:, :steps]], axis=2)
-    mean, spread = (
-        np.reshape(part, states[:, 1:].shape) for part in _predict(system, z.reshape(-1, z.shape[2]))
-    )
+    mean, spread = (np.reshape(part, states[:, 1:].shape) for part in _predict(system, z.reshape(-1, z.shape[2])))
     return states[:, 1:] - mean, spread
 
 
@@ -101,9 +96,7 @@ def _predict(
     return mean.T, safe_sqrt(jnp.diagonal(V))
 
 
-def prediction(
-    system: System, rollouts: Rollouts, *, n_shown: int = 3, figure: Figure | None = None
-) -> Figure:
+def prediction(system: System, rollouts: Rollouts, *, n_shown: int = 3, figure: Figure | None = None) -> Figure:
     """Rollouts beside the mean and two standard deviations predicted from their first state and their inputs.
 
     The prediction starts anew after a missing sample. It shows the first 8 states and 20,000 steps.
@@ -117,9 +110,7 @@ def prediction(
         mean, spread = jax.device_get(_forecast(system, states, rollouts.inputs[which, :_MOST_SAMPLES]))
         for k, axes in enumerate(column):
             band = mean[:, k] - 2 * spread[:, k], mean[:, k] + 2 * spread[:, k]
-            axes.fill_between(
-                range(len(states)), *band, alpha=0.2, linewidth=0, label="± 2 standard deviations"
-            )
+            axes.fill_between(range(len(states)), *band, alpha=0.2, linewidth=0, label="± 2 standard deviations")
             axes.plot(mean[:, k], label="predicted mean")
             axes.plot(states[:, k], color="0.15", linewidth=0.9, label="recorded")
         column[0].set_title(f"rollout {which + 1}", fontsize=10)
@@ -131,15 +122,11 @@ def prediction(
 
 
 @jax.jit
-def _forecast(
-    system: System, states: Float[Array, "time+1 n"], inputs: Float[Array, "time m"]
-) -> tuple[Array, Array]:
+def _forecast(system: System, states: Float[Array, "time+1 n"], inputs: Float[Array, "time m"]) -> tuple[Array, Array]:
     system, states, inputs = promote((system, states, inputs))
 
     # The covariance is carried itself: as a difference of moments it would be lost far from zero.
-    def step(
-        carry: tuple[Array, Array], given: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(carry: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (mean, covariance), (u, recorded) = carry, given
         covariance = matmul(system.A, covariance, system.A.T) + step_covariance(
             system, covariance + outer(mean, mean), outer(u, u)

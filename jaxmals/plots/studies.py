@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals.estimation.estimate import Estimate
 from jaxmals.model.noise import DirectionalNoise
 from jaxmals.model.system import System
@@ -25,21 +26,12 @@ def convergence(
     x, columns = np.asarray(counts, float), min(len(errors), 2)
     figure, grid = panels(figure, -(-len(errors) // columns), columns, (4.2, 2.7), sharex=True)
     for axes, (name, values) in zip(grid.flat, errors.items(), strict=False):
-        low, lower, median, upper, high = np.quantile(
-            np.atleast_2d(values), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
-        )
+        low, lower, median, upper, high = np.quantile(np.atleast_2d(values), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         axes.fill_between(x, low, high, color="C0", alpha=0.15, linewidth=0, label="5 to 95 %")
         axes.fill_between(x, lower, upper, color="C0", alpha=0.3, linewidth=0, label="25 to 75 %")
         axes.loglog(x, median, color="C0", label="median")
         tail = slice(-max(len(x) // 10, 1), None)
-        axes.plot(
-            x,
-            np.median((median * x**0.5)[tail]) * x**-0.5,
-            "--",
-            color="C3",
-            linewidth=1,
-            label="$n_r^{-1/2}$",
-        )
+        axes.plot(x, np.median((median * x**0.5)[tail]) * x**-0.5, "--", color="C3", linewidth=1, label="$n_r^{-1/2}$")
         axes.set_title(_TITLES.get(name, name))
     for axes in grid[-1]:
         axes.set_xlabel("rollouts $n_r$")

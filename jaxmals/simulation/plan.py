@@ -2,9 +2,10 @@
 
 import math
 
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import blocks
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
@@ -74,9 +75,7 @@ def make_plan(
         and max(system.B.shape) <= 4
         and {type(z) for z in noises if z is not None} == {CovarianceNoise}
     )
-    width = (
-        n if gaussian_step else sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
-    )
+    width = n if gaussian_step else sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
     per_step = design.factor.shape[-1] + width + n
     if n_rollouts > _MOST_ROLLOUTS or horizon * per_step >= 2**32:
         raise ValueError(
@@ -88,9 +87,7 @@ def make_plan(
         time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
     time_parallel = bool(time_parallel) and horizon > SHORT_HORIZON
     block, segment = _tiling(share, horizon, per_step, time_parallel)
-    form_A, form_B = (
-        rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises
-    )
+    form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
     return Plan(
         key, system, design, (form_A, form_B), K, states, sampler, noise,
         n_rollouts, width, gaussian_step, time_parallel, block, segment,

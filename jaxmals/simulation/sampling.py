@@ -41,9 +41,7 @@ def _initial_states(
     sampler, given, n = plan.initial_sampler, plan.initial_states, len(normals)
     if sampler is not None:
         keys = _rollout_keys(plan.key, Stream.INITIAL_SAMPLER, ids)
-        return jax.vmap(lambda key: _call("initial_state", sampler, key, n), out_axes=1)(keys).astype(
-            normals.dtype
-        )
+        return jax.vmap(lambda key: _call("initial_state", sampler, key, n), out_axes=1)(keys).astype(normals.dtype)
     if given is not None:
         return jnp.broadcast_to(given if given.ndim == 1 else given[ids], (len(ids), n)).T
     return normals
@@ -58,10 +56,7 @@ def _other_noise(
         def one(key: PRNGKeyArray, step: Array) -> Array:
             return _call("noise", noise, jax.random.fold_in(key, step), width)
 
-        keys, times = (
-            _rollout_keys(plan.key, Stream.NOISE_SAMPLER, ids),
-            start + jnp.arange(steps, dtype=jnp.uint32),
-        )
+        keys, times = (_rollout_keys(plan.key, Stream.NOISE_SAMPLER, ids), start + jnp.arange(steps, dtype=jnp.uint32))
         return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, times).astype(dtype)
     pairs = start // 2 * width + jnp.arange(ceil_div(steps * width, 2), dtype=jnp.uint32)
     uniforms = draws.uniforms(draws.seed_of(plan.key, Stream.UNIFORM), pairs, ids, dtype)

@@ -28,9 +28,7 @@ class AffineStep(Record):
     def of(cls, system: System, forms: tuple[RankOne | None, RankOne | None]) -> "AffineStep":
         additive = system.additive_covariance
         sources = _source(system.noise_A, forms[0]), _source(system.noise_B, forms[1])
-        return cls(
-            system.A, system.B, system.offset, *sources, None if additive is None else psd_factor(additive)
-        )
+        return cls(system.A, system.B, system.offset, *sources, None if additive is None else psd_factor(additive))
 
     def forcing(
         self, u: Float[Array, "... m batch"], draws: Float[Array, "... width batch"]
@@ -63,9 +61,7 @@ class GaussianStep(Record):
 
     @classmethod
     def of(cls, system: System) -> "GaussianStep":
-        additive = (
-            None if system.additive_covariance is None else algebra.half_vec(system.additive_covariance)
-        )
+        additive = None if system.additive_covariance is None else algebra.half_vec(system.additive_covariance)
         return cls(system.A, system.B, system.offset, system.reduced_A, system.reduced_B, additive)
 
     def forcing(
@@ -83,9 +79,7 @@ class GaussianStep(Record):
         return small_matmul(self.A, x) + _colour(V, draws)
 
 
-def _nominal_forcing(
-    step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]
-) -> Float[Array, "... n batch"]:
+def _nominal_forcing(step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]) -> Float[Array, "... n batch"]:
     total = small_matmul(step.B, u)
     return total if step.offset is None else total + step.offset[:, None]
 
@@ -100,9 +94,7 @@ def _colour(V: Float[Array, "half_n batch"], normals: Float[Array, "n batch"]) -
     for k in range(n):
         pivot = jnp.where(rest[k, k] < rounding[k], 0, rest[k, k])
         shares = {i: safe_divide(rest[i, k], pivot) for i in range(k + 1, n)}
-        noise += (
-            safe_sqrt(pivot) * normals[k] * sum((unit[i] * share for i, share in shares.items()), unit[k])
-        )
+        noise += safe_sqrt(pivot) * normals[k] * sum((unit[i] * share for i, share in shares.items()), unit[k])
         rest = {(i, j): value - shares[i] * rest[j, k] for (i, j), value in rest.items() if j > k}
     return noise
 

@@ -80,9 +80,7 @@ def streamed_moments(plan: Plan, mesh: Mesh | None) -> DesignMoments:
     return jax.shard_map(local_moments, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(plan)
 
 
-def block_sums(
-    simulator: Simulator, ids: Int[Array, " batch"], live: Bool[Array, " batch"], count: int
-) -> Sums:
+def block_sums(simulator: Simulator, ids: Int[Array, " batch"], live: Bool[Array, " batch"], count: int) -> Sums:
     """Σ x / count and Σ xxᵀ / count over the live rollouts of one block, at every step from 0 to ℓ."""
 
     def sums(x: Float[Array, "steps n batch"], _inputs: Array) -> Sums:

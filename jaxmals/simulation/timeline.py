@@ -35,10 +35,7 @@ class Simulator(Record):
     @classmethod
     def of(cls, plan: Plan) -> "Simulator":
         plan = promote(plan)
-        return cls(
-            plan,
-            GaussianStep.of(plan.system) if plan.gaussian_step else AffineStep.of(plan.system, plan.forms),
-        )
+        return cls(plan, GaussianStep.of(plan.system) if plan.gaussian_step else AffineStep.of(plan.system, plan.forms))
 
     def run(self, ids: Int[Array, " batch"], observe: Callable[[States, Inputs], Tree]) -> Tree:
         """What `observe` makes of the states and inputs of the rollouts with these numbers.
@@ -47,8 +44,8 @@ class Simulator(Record):
         Where segments overlap they draw the same numbers, and so repeat the same rows.
         """
         horizon = self.plan.design.horizon
-        starts, steps = even_windows(horizon, self.plan.segment)
-        strides = np.diff(starts, append=starts[-1])
+        windows, steps = even_windows(horizon, self.plan.segment)
+        starts, strides = jnp.asarray(windows), jnp.asarray(np.diff(windows, append=windows[-1]))
         ids = jnp.minimum(ids, self.plan.n_rollouts - 1).astype(jnp.uint32)
 
         def advance(x: State, start: Array, stride: Array) -> tuple[State, Tree]:
@@ -59,7 +56,7 @@ class Simulator(Record):
         if len(starts) == 1:
             return advance(zero, jnp.int32(0), jnp.int32(0))[1]
         segment = jax.checkpoint(advance)
-        shapes = jax.eval_shape(segment, zero, starts[0], strides[0])[1]
+        shapes = jax.eval_shape(segment, zero, windows[0], windows[0])[1]
         empty = jax.tree.map(lambda s: jnp.zeros((len(s) + horizon - steps, *s.shape[1:]), s.dtype), shapes)
         if self.plan.time_parallel:
             firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
@@ -75,9 +72,7 @@ class Simulator(Record):
     def _path(self, x: State, start: Array, draws: Draws) -> tuple[States, Inputs]:
         """The path from x. The first segment ignores x and starts from its own draw."""
         x, gain = jnp.where(start == 0, draws.initial, x), self.plan.gain
-        design = materialise(
-            jax.tree.map(lambda series: rows(series, start, len(draws.inputs)), self.plan.design)
-        )
+        design = materialise(jax.tree.map(lambda series: rows(series, start, len(draws.inputs)), self.plan.design))
         inputs = design.mean[:, :, None] + small_matmul(design.factor, draws.inputs)
         wide = x.shape[1] >= _WIDE_BATCH
 
@@ -85,9 +80,7 @@ class Simulator(Record):
             u, noise, forcing = materialise(given) if wide else given
             if gain is not None:
                 u = u - small_matmul(gain, x)
-            x = self.step.response(x, u, noise) + (
-                self.step.forcing(u, noise) if forcing is None else forcing
-            )
+            x = self.step.response(x, u, noise) + (self.step.forcing(u, noise) if forcing is None else forcing)
             return x, x
 
         # Without feedback, all that does not depend on the state can be done for every step at once.
@@ -97,7 +90,7 @@ class Simulator(Record):
 
 
 def _first_states(
-    advance: Callable[[State, Array, Array], State], zero: State, starts: np.ndarray, strides: np.ndarray
+    advance: Callable[[State, Array, Array], State], zero: State, starts: Array, strides: Array
 ) -> Float[Array, "segment n batch"]:
     """Given its draws, a segment is an affine map of its first state. Find all maps at once, then chain them."""
     basis = jnp.broadcast_to(jnp.eye(len(zero), dtype=zero.dtype)[:, :, None], (len(zero), *zero.shape))

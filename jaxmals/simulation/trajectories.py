@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import known_false, warn
 from jaxmals.model.design import InputDesign
@@ -46,9 +47,7 @@ def simulate(
     )  # fmt: skip
     rollouts, finite = _simulate(plan)
     if known_false(finite):
-        warn(
-            "The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain."
-        )
+        warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
     return rollouts
 
 

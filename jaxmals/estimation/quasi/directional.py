@@ -35,9 +35,7 @@ def whitened_directions(
         sizes = size(matrices * scale)
         return Dense(matrices / sizes[:, None, None]), sizes
     left, right = matmul(jnp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
-    return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(
-        right * scale
-    )
+    return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(right * scale)
 
 
 class DenseImages(Record):

@@ -30,9 +30,7 @@ class Equations(Record):
     free: Float[Array, "..."]
     right: Coordinates
 
-    def solver(
-        self, damping: Coordinates | None = None
-    ) -> tuple[Callable[[Coordinates], Coordinates], Conditioning]:
+    def solver(self, damping: Coordinates | None = None) -> tuple[Callable[[Coordinates], Coordinates], Conditioning]:
         """A function that applies (H + diag damping)⁻¹, by eliminating Φ first."""
         size = int(np.prod(self.free.shape[: self.free.ndim // 2]))
         own, free = self.own, self.free.reshape(size, size)
@@ -57,9 +55,7 @@ class Equations(Record):
 
     def with_features(self, change: Float[Array, "p p"]) -> "Equations":
         """The same equations for the features `change @ features`."""
-        free = einsum(
-            "pa,ab,qb->pq" if self.free.ndim == 2 else "pa,hakb,qb->hpkq", change, self.free, change
-        )
+        free = einsum("pa,ab,qb->pq" if self.free.ndim == 2 else "pa,hakb,qb->hpkq", change, self.free, change)
         right = Coordinates(self.right.variances, matmul(self.right.reduced, change.T))
         return Equations(self.own, matmul(self.coupling, change.T), free, right)
 
@@ -67,25 +63,15 @@ class Equations(Record):
         """stepᵀ H step, for matrix weights."""
         variances, reduced = step
         coupled = 2 * einsum("r,rhp,hp->", variances, self.coupling, reduced)
-        return (
-            matmul(variances, self.own, variances)
-            + coupled
-            + einsum("hp,hpkq,kq->", reduced, self.free, reduced)
-        )
+        return matmul(variances, self.own, variances) + coupled + einsum("hp,hpkq,kq->", reduced, self.free, reduced)
 
     def descend(self, start: cone.Point, n: int, columns: Sequence[int]) -> tuple[cone.Point, cone.Point]:
         """Towards the valid point that fits these equations best, as `cone.descend` returns it."""
-        curvature = (
-            diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
-        )
+        curvature = diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
-        means = [
-            jnp.full_like(part, part.sum() / max(len(part), 1))
-            for part in cone.split_columns(curvature, columns)
-        ]
+        means = [jnp.full_like(part, part.sum() / max(len(part), 1)) for part in cone.split_columns(curvature, columns)]
         levels = Coordinates(
-            diagonal(self.own),
-            jnp.broadcast_to(jnp.hstack([curvature[:0], *means]), self.right.reduced.shape),
+            diagonal(self.own), jnp.broadcast_to(jnp.hstack([curvature[:0], *means]), self.right.reduced.shape)
         )
         damping = jax.tree.map(lambda level: _DAMPING * level, levels)
         solve, _ = self.solver(damping)

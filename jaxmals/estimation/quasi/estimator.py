@@ -29,11 +29,7 @@ _MOST_UNKNOWNS = 6000
 
 
 def fit(
-    rollouts: Rollouts,
-    *,
-    directions: Directions | None = None,
-    additive: bool = True,
-    refinements: int | None = None,
+    rollouts: Rollouts, *, directions: Directions | None = None, additive: bool = True, refinements: int | None = None
 ) -> Estimate:
     """Estimate the model from every transition by Gaussian quasi-likelihood, with standard errors.
 
@@ -51,11 +47,7 @@ def fit(
         >>> print(fit(rollouts).summary())
     """
     check_rollouts(rollouts)
-    n, m, transitions = (
-        rollouts.states.shape[2],
-        rollouts.inputs.shape[2],
-        rollouts.n_rollouts * rollouts.horizon,
-    )
+    n, m, transitions = (rollouts.states.shape[2], rollouts.inputs.shape[2], rollouts.n_rollouts * rollouts.horizon)
     unknowns = Unknowns.of(n, m, directions, additive, jnp.result_type(rollouts.states))
     if transitions <= n + m + unknowns.additive:
         raise ValueError(
@@ -95,9 +87,7 @@ def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="refinements")
-def _fit(
-    rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int
-) -> Estimate:
+def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int) -> Estimate:
     n = rollouts.states.shape[2]
     first = first_step(rollouts, unknowns.additive)
     problem, coefficients = set_up(rollouts, unknowns, first)
@@ -116,25 +106,19 @@ def _fit(
         sandwich = scoring.sandwich(problem, search.best, coefficients, noise)
     else:
         sandwich = scalar_weights.sandwich(problem, equations, coefficients, noise)
-    shares, sums = problem.sum(
-        lambda s: (sandwich.share(s), residual_sums(problem, s, coefficients)), sandwich.width
-    )
+    shares, sums = problem.sum(lambda s: (sandwich.share(s), residual_sums(problem, s, coefficients)), sandwich.width)
     variances = sandwich.finish(shares)
 
     nominal, sizes = problem.nominal_in_data_units(coefficients), first.frame.sizes
     if unknowns.additive:
         nominal = nominal.at[:, -1].add(first.frame.target_centre)
     values = nominal, *problem.noise_in_data_units(noise)
-    errors = jax.tree.map(
-        safe_sqrt, (variances.nominal, jnp.diagonal(variances.directions), variances.reduced)
-    )
+    errors = safe_sqrt(variances.nominal), safe_sqrt(jnp.diagonal(variances.directions)), safe_sqrt(variances.reduced)
     diagnostics = Diagnostics(
         n_rollouts=jnp.asarray(n_rollouts, nominal.dtype),
         n_transitions=sizes.count.astype(nominal.dtype),
         n_dropped=spanned - sizes.count,
-        finite=jnp.isfinite(
-            jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])
-        ).all(),
+        finite=jnp.isfinite(jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])).all(),
         dynamics=first.conditioning,
         noise=conditioning,
         constant=first.constant,
@@ -148,8 +132,7 @@ def _fit(
         ok=diagnostics.verdict(),
         diagnostics=diagnostics,
         stderr=StandardErrors(
-            **entry_fields(*errors, unknowns.directions, unknowns.additive),
-            _variance_covariance=variances.directions,
+            **entry_fields(*errors, unknowns.directions, unknowns.additive), _variance_covariance=variances.directions
         ),
         method="fit",
     )
@@ -168,7 +151,5 @@ def _additive_only(problem: Problem) -> cone.Point:
 def _valid_system(problem: Problem, estimate: Estimate, valid: cone.Point) -> System:
     rights: list[Array] = [*problem.features.whiteners, jnp.ones((1, 1), problem.colour.dtype)]
     pairs = zip(valid.covariances, rights, strict=False)
-    covariances = [
-        cone.transformed_covariance(covariance, problem.colour, right) for covariance, right in pairs
-    ]
+    covariances = [cone.transformed_covariance(covariance, problem.colour, right) for covariance, right in pairs]
     return assemble_system(estimate, valid.variances / problem.direction_sizes**2, covariances)

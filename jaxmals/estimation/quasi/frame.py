@@ -27,9 +27,7 @@ class Sizes(Record):
     @classmethod
     def of(cls, rollouts: Rollouts, additive: bool) -> "Sizes":
         n = rollouts.states.shape[2]
-        squares, count = sum_transitions(
-            rollouts, lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32))
-        )
+        squares, count = sum_transitions(rollouts, lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32)))
         scale = safe_sqrt(squares / jnp.maximum(count, 1))
 
         def logs(block: Transitions) -> tuple[Array, Array]:
@@ -45,9 +43,7 @@ class Sizes(Record):
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
         n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
-        square = squares[:n].mean(0) + self.typical * (
-            squares[n:].sum(0) / max(len(block.u), 1) + self.additive
-        )
+        square = squares[:n].mean(0) + self.typical * (squares[n:].sum(0) / max(len(block.u), 1) + self.additive)
         usable = block.live & ~(square < _smallest(square))
         return jnp.where(usable, jnp.sqrt(self.typical) * lax.rsqrt(jnp.where(usable, square, 1)), 0)
 

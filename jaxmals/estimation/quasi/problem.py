@@ -49,18 +49,13 @@ class Features(Record):
     shifts: tuple[Float[Array, " cols"], ...]
     mean: Float[Array, " p"]
 
-    def __call__(
-        self, frame: Frame, block: Transitions, root: Float[Array, " batch"]
-    ) -> Float[Array, "p batch"]:
+    def __call__(self, frame: Frame, block: Transitions, root: Float[Array, " batch"]) -> Float[Array, "p batch"]:
         parts = jnp.split((block.z - frame.centre[:, None]) * root, [len(block.x)])
         squares = [
             batched.packed_square(matmul(whitener, part) + shift[:, None] * root)
             for whitener, shift, part in zip(self.whiteners, self.shifts, parts, strict=False)
         ]
-        return (
-            jnp.vstack([*squares, (root**2)[None][: int(frame.sizes.additive)]])
-            - self.mean[:, None] * root**2
-        )
+        return jnp.vstack([*squares, (root**2)[None][: int(frame.sizes.additive)]]) - self.mean[:, None] * root**2
 
     def centring(self, sign: int = 1) -> Float[Array, "p p"]:
         """The matrix that takes plain features to centred ones, or with sign −1 its inverse."""
@@ -102,10 +97,7 @@ class Problem(Record):
         def on_block(block: Transitions) -> Tree:
             root = self.frame.root_weight(block)
             targets = matmul(self.whitener, self.frame.targets(block, root))
-            features, images = (
-                self.features(self.frame, block, root),
-                images_of(self.directions, block.z * root),
-            )
+            features, images = (self.features(self.frame, block, root), images_of(self.directions, block.z * root))
             return term(Sample(self.frame.regressors(block, root), targets, features, images, root, block))
 
         return sum_transitions(self.rollouts, on_block, width)
@@ -114,9 +106,7 @@ class Problem(Record):
         """[A B offset], but for the targets' centre. Linear, like the next."""
         return matmul(self.colour, coefficients, self.frame.to_data_units)
 
-    def noise_in_data_units(
-        self, noise: cone.Coordinates
-    ) -> tuple[Float[Array, " r"], Float[Array, "half_n p"]]:
+    def noise_in_data_units(self, noise: cone.Coordinates) -> tuple[Float[Array, " r"], Float[Array, "half_n p"]]:
         """The variances, and [reduced_A reduced_B half_vec(W)], from the coefficients of centred features."""
         reduced = self.coloured(batched.unpack(matmul(noise.reduced, self.features.to_data_units)))
         return noise.variances / self.direction_sizes**2, reduced
@@ -142,9 +132,7 @@ def set_up(rollouts: Rollouts, unknowns: Unknowns, first: FirstStep) -> tuple[Pr
         return matmul(residuals, residuals.T), matmul(residuals, regressors.T), *sums
 
     count = jnp.maximum(frame.sizes.count, 1)
-    spread, correction, magnitude, mean = (
-        total / count for total in sum_transitions(rollouts, term, 4 * size)
-    )
+    spread, correction, magnitude, mean = (total / count for total in sum_transitions(rollouts, term, 4 * size))
     # The floors let a state that has no noise, or repeats another, pass through.
     scale = nonzero(safe_sqrt(diagonal(spread) + (16 * eps(spread)) ** 2 * magnitude))
     correlation = spread / scale[:, None] / scale + 64 * n * eps(spread) * jnp.eye(n, dtype=dtype)

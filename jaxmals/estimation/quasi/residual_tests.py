@@ -53,7 +53,5 @@ def _size_sums(problem: Problem, sample: Sample, e: Float[Array, "n batch"]) -> 
     weight, additive = sample.root**2, problem.unknowns.additive
     terms = jnp.vstack([sample.images.squares(), sample.features[: len(sample.features) - additive]])
     size = jnp.log1p(safe_divide(jnp.mean(e**2, axis=0), weight))
-    columns = jnp.vstack(
-        [weight > 0, terms if additive else terms / (1 + weight * problem.frame.mean_weight), size]
-    )
+    columns = jnp.vstack([weight > 0, terms if additive else terms / (1 + weight * problem.frame.mean_weight), size])
     return matmul(columns, columns.T)

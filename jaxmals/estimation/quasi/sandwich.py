@@ -29,10 +29,7 @@ class Sandwich(NamedTuple):
 
 
 def noise_influence(
-    problem: Problem,
-    solve: Callable[[Coordinates], Coordinates],
-    sample: Sample,
-    surprise: Float[Array, "n n batch"],
+    problem: Problem, solve: Callable[[Coordinates], Coordinates], sample: Sample, surprise: Float[Array, "n n batch"]
 ) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
     """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
     scores = Coordinates(sample.images.quadratic(surprise), batched.pack(surprise)[:, None] * sample.features)

@@ -31,9 +31,7 @@ def noise_equations(problem: Problem, coefficients: Float[Array, "n d"]) -> Equa
     return total.replace(coupling=jax.vmap(batched.pack)(total.coupling.transpose(1, 2, 3, 0)))
 
 
-def sandwich(
-    problem: Problem, equations: Equations, coefficients: Float[Array, "n d"], noise: Coordinates
-) -> Sandwich:
+def sandwich(problem: Problem, equations: Equations, coefficients: Float[Array, "n d"], noise: Coordinates) -> Sandwich:
     """The variances of the estimates.
 
     With scalar weights an influence is an outer product, so its square sums as a matrix product and nothing

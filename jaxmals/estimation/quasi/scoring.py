@@ -93,9 +93,7 @@ def evaluate(problem: Problem, model: Model) -> Evaluation:
         losses = jnp.log(pivots) + e * pulled + floor(problem) * P[np.diag_indices(n)]
         lower = batched.half(P)
         products = lax.collapse(lower[:, None] * features, 0, 2)
-        right = Coordinates(
-            sample.images.along(pulled).sum(1), matmul(batched.packed_square(pulled), features.T)
-        )
+        right = Coordinates(sample.images.along(pulled).sum(1), matmul(batched.packed_square(pulled), features.T))
         equations = Equations(*sample.images.information(P, features), matmul(products, products.T), right)
         information = _kron_sum(lower, z)
         return jnp.where(sample.root > 0, losses, 0).sum(), information, matmul(pulled, z.T), equations
@@ -104,17 +102,11 @@ def evaluate(problem: Problem, model: Model) -> Evaluation:
     information = _full_kron(information, n, d)
     coupling = jax.vmap(batched.pack)(raw.coupling.transpose(1, 2, 3, 0))
     return Evaluation(
-        model,
-        loss,
-        information,
-        score,
-        raw.replace(coupling=coupling, free=_packed_congruence(raw.free, n, problem)),
+        model, loss, information, score, raw.replace(coupling=coupling, free=_packed_congruence(raw.free, n, problem))
     )
 
 
-def _kron_sum(
-    lower: Float[Array, "half_n batch"], z: Float[Array, "d batch"]
-) -> Float[Array, "half_n half_d"]:
+def _kron_sum(lower: Float[Array, "half_n batch"], z: Float[Array, "d batch"]) -> Float[Array, "half_n half_d"]:
     """The distinct entries of Σ S ⊗ z zᵀ, from the lower triangle of each S."""
     return matmul(lower, batched.half(z[:, None] * z).T)
 
@@ -163,9 +155,7 @@ def refine(problem: Problem, coefficients: Float[Array, "n d"], noise: Point, mo
 
     def improve(search: Search) -> Search:
         new = lax.cond(search.passes < 0, _with_scalar_weights, evaluate, problem, search.candidate)
-        worse = ~(new.loss <= search.best.loss + 8 * eps(one) * n * problem.frame.sizes.count) & (
-            search.passes > 0
-        )
+        worse = ~(new.loss <= search.best.loss + 8 * eps(one) * n * problem.frame.sizes.count) & (search.passes > 0)
         return lax.cond(worse, shorten, propose, search._replace(passes=search.passes + 1), new)
 
     @jax.checkpoint
@@ -173,15 +163,11 @@ def refine(problem: Problem, coefficients: Float[Array, "n d"], noise: Point, mo
         unsettled = (search.passes < 1) | (search.last_step > _TOLERANCE)
         return lax.cond(unsettled, improve, lambda settled: settled, search), None
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_with_scalar_weights, problem, start))._replace(
-        model=start
-    )
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_with_scalar_weights, problem, start))._replace(model=start)
     return lax.scan(iterate, Search(blank, start, one, noise, one, jnp.int32(-1)), length=1 + most)[0]
 
 
-def sandwich(
-    problem: Problem, best: Evaluation, coefficients: Float[Array, "n d"], noise: Coordinates
-) -> Sandwich:
+def sandwich(problem: Problem, best: Evaluation, coefficients: Float[Array, "n d"], noise: Coordinates) -> Sandwich:
     """The variances of the estimates under the weights of `best`."""
     weighting, (solve, _) = _centred(problem, best.model.noise), best.equations.solver()
 
@@ -190,9 +176,7 @@ def sandwich(
         pulled = materialise(batched.times(P, e[:, None]))
         scores = _kron_sum(batched.half(pulled * pulled[:, 0]), sample.regressors)
         left = materialise(batched.times(P, materialise(e[:, None] * e - sample.covariance(noise))))
-        return Variances(
-            scores, *noise_influence(problem, solve, sample, materialise(batched.times(left, P)))
-        )
+        return Variances(scores, *noise_influence(problem, solve, sample, materialise(batched.times(left, P))))
 
     def finish(total: Variances) -> Variances:
         inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
