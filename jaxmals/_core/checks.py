@@ -39,7 +39,8 @@ def _is_float(array: Any) -> bool:
 def float_dtype(*arrays: Any) -> np.dtype:
     """The widest float type among the arrays, at least float32; JAX's default if none is a float."""
     floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if _is_float(leaf)]
-    return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
 def promote(tree: Tree) -> Tree:

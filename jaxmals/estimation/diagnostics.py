@@ -47,7 +47,7 @@ class Diagnostics(Record):
         statistic, dof = self.multiplicative_statistic, self.multiplicative_dof
         if statistic is None or dof is None:
             return None
-        return jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1).astype(statistic.dtype) / 2, statistic / 2), jnp.nan)
+        return jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1) / 2, statistic / 2), jnp.nan)
 
     def failures(self) -> dict[str, Bool[Array, ""]]:
         """Each condition that makes `.ok` false, by name."""

@@ -67,7 +67,8 @@ class Column:
         if self.cells.dtype.kind in "fiub":
             values = self.cells.to_numpy(float, na_value=np.nan)
         else:
-            values = self._parse(self._text().str.replace("−", "-"))
+            text = self._text().str.normalize("NFKC").str.replace("−", "-")
+            values = self._parse(text.str.replace(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", regex=True))
         self.refuse(np.isinf(values), "is not finite. Correct it, or leave the cell empty")
         return values
 
@@ -104,14 +105,14 @@ class Column:
 
     def times(self, date_format: str | None) -> Float[np.ndarray, " rows"]:
         """Numbers as they are; dates and clock times in seconds."""
-        self.refuse(self.cells.isna().to_numpy(), "gives no time. Fill it in, or delete the row")
+        missing = self.cells.isna() if self.cells.dtype.kind in "fiumM" else self._text().isna()
+        self.refuse(missing.to_numpy(), "gives no time. Fill it in, or delete the row")
         first = str(self.cells.iloc[0]).strip()
+        numeric = any(is_number(str(cell)) and str(cell).count(".") < 2 for cell in self.cells.iloc[:3])
         if self.cells.dtype.kind in "mM":
             stamps = self.cells
-        elif date_format is None and (self.cells.dtype.kind in "fiu" or (is_number(first) and first.count(".") < 2)):
-            values = self.numbers()
-            self.refuse(np.isnan(values), "gives no time. Fill it in, or delete the row")
-            return values
+        elif date_format is None and numeric:
+            return self.numbers()
         elif date_format is None and re.fullmatch(r"\d+:\d\d(:\d\d)?([.,]\d+)?", first):
             stamps = self._clock(first)
         else:

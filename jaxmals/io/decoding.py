@@ -28,13 +28,20 @@ _CODE_PAGES = (
     "cp850",
     "mac_roman",
 )
+# An alias of UTF-8, for a file with a stray byte. If that byte spoils a number, the number is refused later.
+_DAMAGED_UTF8 = "u8"
 _SAMPLE = 2**16
 
 
 def to_utf8(source: str, data: bytes, request: Request) -> bytes:
     encoding = request.encoding or _detect(data, request)
     try:
-        text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a").encode()
+        text = (
+            data.decode(encoding, "replace" if encoding == _DAMAGED_UTF8 else "strict")
+            .lstrip("\ufeff")
+            .rstrip("\x1a")
+            .encode()
+        )
     except LookupError:
         raise ValueError(f"the encoding {encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
     except UnicodeError as error:
@@ -68,6 +75,9 @@ def _detect(data: bytes, request: Request) -> str:
 
 def _code_page(sample: bytes, request: Request) -> str:
     """Code pages agree on numbers and differ in names, so the right one is that which spells the names asked for."""
+
+    if any(not name.isascii() and plain(name) in plain(sample.decode(errors="replace")) for name in request.columns):
+        return _DAMAGED_UTF8
 
     def candidates() -> Iterator[str]:
         yield from _CODE_PAGES

@@ -46,7 +46,7 @@ def find_layout(source: str, text: bytes, request: Request, delimiter: str | Non
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         delimiter, lines[0] = declared[1], ""
     splits = {mark: _split(lines, mark) for mark in ([delimiter] if delimiter else _DELIMITERS)}
-    delimiter = max(splits, key=lambda mark: _plausibility(splits[mark], request))
+    delimiter = max(splits, key=lambda mark: _plausibility(splits[mark], mark, request))
     rows = splits[delimiter]
     if not rows:
         raise ValueError(f"{source}: is empty. Export the data again, or leave this file out")
@@ -94,12 +94,16 @@ def _names_found(row: _Row, request: Request) -> int:
     return sum(plain(name) in names for name in request.columns)
 
 
-def _plausibility(rows: list[_Row], request: Request) -> tuple[int, float]:
+def _plausibility(rows: list[_Row], delimiter: str, request: Request) -> tuple[int, float, bool]:
     """The right delimiter separates the names asked for and leaves few cells that are no numbers."""
     sample = [row for row in rows if not row.comment][-20:]
     filled = sum(bool(cell) for row in sample for cell in row.cells)
     found = max((_names_found(row, request) for row in rows if row.numeric < row.width), default=0)
-    return found, sum(row.numeric for row in sample) / max(filled, 1)
+    return (
+        found,
+        sum(row.numeric for row in sample) / max(filled, 1),
+        delimiter != request.decimal and _usual_width(rows) > 1,
+    )
 
 
 def _header_and_body(source: str, rows: list[_Row], request: Request) -> tuple[_Row | None, list[_Row]]:

@@ -139,7 +139,6 @@ def _read_cells(
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=not spaced,
-            float_precision="round_trip",
             low_memory=False,
             index_col=False,
         )

@@ -52,10 +52,10 @@ class InputDesign(Record):
         means, covariances = as_floats(mean=mean, covariance=covariance)
         check_shape("mean", means, time=None, m=None)
         horizon, m = means.shape
-        if covariances.shape == (m, m):
-            covariances = jnp.broadcast_to(covariances, (horizon, m, m))
-        check_shape("covariance", covariances, time=horizon, rows=m, columns=m)
-        return cls(means, jax.vmap(psd_factor)(checked_covariance("covariance", covariances)))
+        shared = covariances.ndim == 2
+        check_shape("covariance", covariances, **({} if shared else {"time": horizon}), rows=m, columns=m)
+        factors = jnp.vectorize(psd_factor, signature="(m,m)->(m,m)")(checked_covariance("covariance", covariances))
+        return cls(means, jnp.broadcast_to(factors, (horizon, m, m)))
 
     @property
     def covariance(self) -> Float[Array, "time m m"]:
@@ -96,9 +96,9 @@ def random_design(
     for name, scale in (("mean_scale", mean_scale), ("wishart_scale", wishart_scale)):
         if np.ndim(scale) != 0 or not (is_traced(scale) or 0 <= scale < np.inf):
             raise ValueError(f"{name} must be one finite number that is not negative, got {scale}")
-    dtype = jnp.result_type(float if dtype is None else dtype)
-    if not jnp.issubdtype(dtype, jnp.floating):
-        raise ValueError(f"dtype must be a float type, got {dtype}")
+    dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+    if dtype not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype}")
     return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmals._core.checks import check_count, known_false, warn
+from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.linalg import safe_sqrt
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation import cone, findings
@@ -48,7 +48,7 @@ def fit(
     """
     check_rollouts(rollouts)
     n, m, transitions = (rollouts.states.shape[2], rollouts.inputs.shape[2], rollouts.n_rollouts * rollouts.horizon)
-    unknowns = Unknowns.of(n, m, directions, additive, jnp.result_type(rollouts.states))
+    unknowns = Unknowns.of(n, m, directions, additive, float_dtype(rollouts))
     if transitions <= n + m + unknowns.additive:
         raise ValueError(
             f"rollouts has {transitions} transitions, expected more than {n + m + unknowns.additive} for "

@@ -16,26 +16,28 @@ LAGS = (1, 2, 3)
 def residual_sums(problem: Problem, sample: Sample, coefficients: Float[Array, "n d"]) -> tuple[Array, ...]:
     """A block's share in what the tests need."""
     problem, sample, e = lax.stop_gradient((problem, sample, sample.residuals(coefficients)))
-    return *_lagged_sums(sample, matmul(problem.colour, e)), _size_sums(problem, sample, e)
+    return *_lagged_sums(sample, matmul(problem.colour, e)), *_size_sums(problem, sample, e)
 
 
 def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the two tests."""
-    products, squared_products, squares, magnitude, gram = sums
+    products, squared_products, squares, magnitude, gram, slope = sums
     # What is left of a state without noise is rounding error, and need not be white.
     noisy = squares > (256 * eps(squares)) ** 2 * magnitude
 
     # Koenker's form of the Breusch-Pagan test: the count times the R² of a regression on the noise terms.
-    count = gram[0, 0]
-    inverse, conditioning = invert_gram(gram[:-1, :-1])
-    mean = safe_divide(gram[0, -1], count)
-    centred = gram[:-1, -1] - mean * gram[:-1, 0]
+    # Under skewed noise an error in A and B would shift the size too, so its mean slope is taken out first.
+    count, k = gram[0, 0], len(gram) - len(slope) - 1
+    size = jnp.append(-safe_divide(slope, count), 1)
+    inverse, conditioning = invert_gram(gram[:k, :k])
+    products_with_size = matmul(gram[:k, k:], size)
+    mean = safe_divide(products_with_size[0], count)
+    centred, variation = products_with_size - mean * gram[:k, 0], matmul(size, gram[k:, k:], size) - count * mean**2
     return {
         "autocorrelation": noisy * safe_divide(products, squares),
         # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
         "autocorrelation_score": noisy * safe_divide(products, safe_sqrt(squared_products)),
-        "multiplicative_statistic": count
-        * safe_divide(matmul(centred, inverse, centred), gram[-1, -1] - count * mean**2),
+        "multiplicative_statistic": count * safe_divide(matmul(centred, inverse, centred), variation),
         "multiplicative_dof": (conditioning.rank - 1).astype(jnp.int32),
     }
 
@@ -48,10 +50,17 @@ def _lagged_sums(sample: Sample, residuals: Float[Array, "n batch"]) -> tuple[Ar
     return products.sum(-1), jnp.sum(products**2, axis=-1), jnp.sum(residuals**2, axis=1), magnitude
 
 
-def _size_sums(problem: Problem, sample: Sample, e: Float[Array, "n batch"]) -> Float[Array, "k k"]:
-    """The Gram matrix of (1, noise terms, residual size), all bounded so that heavy tails do no harm."""
+def _size_sums(
+    problem: Problem, sample: Sample, e: Float[Array, "n batch"]
+) -> tuple[Float[Array, "k k"], Float[Array, " n"]]:
+    """The Gram matrix of (1, noise terms, residual, its size), and the sum of the size's slopes.
+
+    The terms are bounded and the size is a logarithm, so that heavy tails do no harm.
+    """
     weight, additive = sample.root**2, problem.unknowns.additive
     terms = jnp.vstack([sample.images.squares(), sample.features[: len(sample.features) - additive]])
-    size = jnp.log1p(safe_divide(jnp.mean(e**2, axis=0), weight))
-    columns = jnp.vstack([weight > 0, terms if additive else terms / (1 + weight * problem.frame.mean_weight), size])
-    return matmul(columns, columns.T)
+    bounded = terms if additive else terms / (1 + weight * problem.frame.mean_weight)
+    residual = safe_divide(e, sample.root)
+    square = jnp.mean(residual**2, axis=0)
+    columns = jnp.vstack([weight > 0, bounded, residual, jnp.log1p(square)])
+    return matmul(columns, columns.T), jnp.sum(2 / len(e) * residual / (1 + square), axis=1)

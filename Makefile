@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+STUDIES = paper efficiency coverage sensor_noise design
+
+.PHONY: demo test test-docs studies lint bench accuracy
+
+demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
+	$(BIN)/jaxmals demo two-state
+	$(BIN)/jaxmals demo network
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size
+	$(BIN)/pytest -q -n 2 -m docs
+
+studies: $(VENV)/.with-test  ## The long statistical tests
+	$(BIN)/pytest -q -n 2 -m study
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on the CPU and on any accelerator
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.loading
+
+accuracy: $(VENV)/.with-test  ## The figures of docs/accuracy.md
+	set -e; for study in $(STUDIES) $${JAXMALS_DATA:+measured}; do $(BIN)/python -m benchmarks.$$study; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs the package with one of its extras, such as: make .venv/.with-cuda
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,162 @@
+"""Time one back end on one problem, in a process of its own, and print the figures as JSON."""
+
+import functools
+import json
+import statistics
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmals as jm
+from benchmarks import peers
+from benchmarks.common import keys, peak_megabytes, timed
+from jaxmals._core import blocks, draws
+from jaxmals.simulation.plan import make_plan
+
+Run = Callable[[int], object]
+
+
+class Case(NamedTuple):
+    problem: str
+    n: int
+    horizon: int
+    rollouts: int
+    backend: str = "jaxmals"
+    dtype: str = "float64"
+    platform: str = "cpu"
+
+
+def system_of(case: Case) -> jm.System:
+    if case.problem != "full":
+        return jm.examples.two_state() if case.problem == "two-state" else jm.examples.network(case.n)
+    rng, n = np.random.default_rng(0), case.n
+    roots = rng.normal(size=(2, n * n, n * n)) / n
+    noises = (jm.CovarianceNoise(0.1 / n * root @ root.T, (n, n)) for root in roots)
+    return jm.System(0.5 * np.linalg.qr(rng.normal(size=(n, n)))[0], np.eye(n), *noises)
+
+
+def design_of(case: Case, system: jm.System, key: jax.Array) -> jm.InputDesign:
+    return jm.random_design(key, case.horizon, system.n_inputs, wishart_scale=0.01)
+
+
+def answer(estimate: jm.Estimate, system: jm.System) -> np.ndarray:
+    if system.directions is None:
+        return np.ravel(estimate.reduced_B)
+    return np.r_[estimate.variances_A, estimate.variances_B] / np.r_[system.noise_A.variances, system.noise_B.variances]
+
+
+def fused(case: Case, system: jm.System, time_parallel: bool | None = None) -> Run:
+    def run(seed: int) -> np.ndarray:
+        k1, k2 = jax.random.split(jax.random.key(seed))
+        options = {"directions": system.directions, "time_parallel": time_parallel}
+        return answer(jm.simulate_mals(k2, system, design_of(case, system, k1), case.rollouts, **options), system)
+
+    return run
+
+
+def gradient(case: Case, system: jm.System) -> Run:
+    """Reverse mode through the whole experiment, for the design and for every array of the system."""
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1), has_aux=True)
+    def backwards(plant: jm.System, design: jm.InputDesign, key: jax.Array) -> tuple[jax.Array, jm.Estimate]:
+        estimate = jm.simulate_mals(key, plant, design, case.rollouts, directions=system.directions)
+        return jm.lqr_cost(system, jm.lqr(estimate.system, 1.0, 1.0).K, 1.0, 1.0), estimate
+
+    def run(seed: int) -> np.ndarray:
+        k1, k2 = keys(0, seed)
+        gradients, estimate = backwards(system, design_of(case, system, k1), k2)
+        return answer(estimate, system) + 0 * sum(float(leaf.sum()) for leaf in jax.tree.leaves(gradients))
+
+    return run
+
+
+def fit(case: Case, system: jm.System) -> Run:
+    k1, k2 = keys(0, 0)
+    rollouts = jax.block_until_ready(jm.simulate(k2, system, design_of(case, system, k1), case.rollouts))
+    return lambda _: answer(jm.fit(rollouts, directions=system.directions), system)
+
+
+def peer(case: Case, system: jm.System, sums: Callable[..., peers.Sums]) -> Run:
+    (n, m), blocks_of_noise = system.B.shape, []
+    for noise, columns in ((system.noise_A, (0, m)), (system.noise_B, (n, 0))):
+        directional = jax.device_get(noise.as_directional())
+        scaled = directional.directions * directional.variances[:, None, None] ** 0.5
+        blocks_of_noise.append(np.pad(scaled, [(0, 0), (0, 0), columns]))
+    plant = peers.Plant(np.c_[system.A, system.B], np.concatenate(blocks_of_noise), system.directions is not None)
+    return functools.partial(peers.mals, sums, plant, case.horizon, case.rollouts)
+
+
+def floor(case: Case, system: jm.System, generator: Callable[[jax.Array, int], jax.Array]) -> Run:
+    """Draw as many normals as jaxmals does, and nothing else."""
+    plan = make_plan(
+        jax.random.key(0),
+        system,
+        design_of(case._replace(horizon=min(case.horizon, 300)), system, jax.random.key(0)),
+        1,
+    )
+    n, m = system.B.shape
+    normals = case.rollouts * (n + case.horizon * (m + plan.noise_width)) + case.horizon * (m + m * m)
+    rows = blocks.block_budget() // 4096
+
+    @jax.jit
+    def run(seed: int) -> jax.Array:
+        def block(k: jax.Array, total: jax.Array) -> jax.Array:
+            return total + generator(jax.random.fold_in(jax.random.key(seed), k), rows)
+
+        return jax.lax.fori_loop(0, blocks.ceil_div(normals, rows * 4096), block, jnp.zeros((rows, 4096)))
+
+    return run
+
+
+def own_normals(key: jax.Array, rows: int) -> jax.Array:
+    pairs, lanes = jnp.arange(rows // 2, dtype=jnp.uint32), jnp.arange(4096, dtype=jnp.uint32)
+    return draws.normals(draws.seed_of(key, draws.Stream.NORMAL), pairs, lanes, jnp.result_type(float))
+
+
+BACKENDS: dict[str, Callable[[Case, jm.System], Run]] = {
+    "numpy": functools.partial(peer, sums=peers.numpy_sums),
+    "numba": functools.partial(peer, sums=peers.numba_sums),
+    "jaxmals": fused,
+    "sequential": functools.partial(fused, time_parallel=False),
+    "time-parallel": functools.partial(fused, time_parallel=True),
+    "gradient": gradient,
+    "fit": fit,
+    "draws only": functools.partial(floor, generator=own_normals),
+    "jax.random.normal only": functools.partial(
+        floor, generator=lambda key, rows: jax.random.normal(key, (rows, 4096))
+    ),
+}
+
+
+def measure(case: Case) -> dict[str, object]:
+    system = system_of(case)
+    run = BACKENDS[case.backend](case, system)
+    calls = [timed(run, 0), timed(run, 1)]
+    calls += [timed(run, seed) for seed in range(2, 6 if calls[1][0] < 2 else 3)]
+    truth = np.ravel(system.reduced_B) if system.directions is None else np.ones_like(calls[0][1])
+    errors = [
+        float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+        for _, found in calls
+        if not case.backend.endswith("only")
+    ]
+    device = jax.devices(case.platform)[0]
+    return case._asdict() | {
+        "device": device.device_kind,
+        "first_seconds": calls[0][0],
+        "warm_seconds": statistics.median(seconds for seconds, _ in calls[1:]),
+        "peak_megabytes": peak_megabytes(),
+        "device_megabytes": (device.memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e6,
+        "error": statistics.median(errors) if errors else None,
+    }
+
+
+if __name__ == "__main__":
+    asked = Case(*json.loads(sys.argv[1]))
+    jax.config.update("jax_enable_x64", asked.dtype == "float64")
+    with jax.default_device(jax.devices(asked.platform)[0]):
+        print(json.dumps(measure(asked)))

@@ -1,0 +1,112 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import jaxmals as jm
+from jaxmals.cli import main
+from tests.support import assert_close, assert_within_errors, words
+
+# They share a compiled program with the tests of `fit`.
+pytestmark = pytest.mark.xdist_group("fit")
+SAMPLE = Path(__file__).parents[2] / "data" / "two_state.csv"
+COLUMNS = ["--states", "position,velocity", "--inputs", "force", "--trial", "trial", "--time", "time"]
+
+
+def run(*arguments, code=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def test_fit_prints_writes_and_keeps_names_as_text(tmp_path):
+    name, log = "$\\frac{a$ \x1b[2J", tmp_path / "log.csv"
+    log.write_text(SAMPLE.read_text().replace("position", name))
+    result = run("fit", log, "--states", f"{name},velocity", *COLUMNS[2:], "--holdout", 4, "--out", tmp_path / "out")
+    assert "velocity <- force" in result.stdout
+    assert "Held out: 25 trials" in result.stdout
+    assert (tmp_path / "out" / "summary.txt").read_text() == result.stdout
+    assert "$\\frac{a$ \\x1b[2J <- force" in result.stdout
+    estimate = jm.load(tmp_path / "out" / "model.npz")
+    assert estimate.state_names == (name, "velocity")
+    assert estimate.A.dtype == np.float64
+    assert_within_errors(estimate, jm.examples.two_state(), ("A", "B"))
+    assert {path.name for path in (tmp_path / "out").glob("*.png")} == {
+        "estimates.png",
+        "residuals.png",
+        "prediction.png",
+    }
+
+
+def test_json_is_the_python_result():
+    printed = json.loads(run("fit", SAMPLE, *COLUMNS, "--json").stdout)
+    estimate = jm.fit(jm.read_rollouts(SAMPLE, states="position,velocity", inputs="force", trial="trial", time="time"))
+    assert printed["ok"] is True
+    for name in ("A", "B", "reduced_A", "reduced_B"):
+        assert_close(printed[name], getattr(estimate, name))
+        assert_close(printed["stderr"][name], getattr(estimate.stderr, name))
+
+
+def test_mals_with_directions_from_each_kind_of_file(tmp_path):
+    directions, options = jm.Directions.entrywise(2, 1), [SAMPLE, *COLUMNS, "--method", "mals", "--additive", "--json"]
+    expected = json.loads(run("fit", *options, "--independent").stdout)
+    assert (len(expected["variances_A"]), len(expected["offset"])) == (4, 2)
+    np.savez(tmp_path / "plain.npz", A=directions.A, B=directions.B)
+    jm.save(tmp_path / "saved.npz", directions)
+    (tmp_path / "text.json").write_text(json.dumps({"A": directions.A.tolist(), "B": directions.B.tolist()}))
+    for path in list(tmp_path.iterdir()):
+        assert json.loads(run("fit", *options, "--directions", path).stdout) == expected
+    np.savez(tmp_path / "wrong.npz", A=np.ones((1, 3, 3)))
+    assert "wrong.npz: has A (1, 3, 3)" in run("fit", *options, "--directions", tmp_path / "wrong.npz", code=2).stderr
+
+
+def test_a_fit_that_is_not_ok_is_printed_with_its_own_code(tmp_path, rng):
+    np.savetxt(tmp_path / "log.txt", np.c_[rng.normal(size=(200, 2)), np.ones(200)], header="a b idle")
+    printed = json.loads(
+        run("fit", tmp_path / "log.txt", "--states", "a,b", "--inputs", "idle", "--json", code=3).stdout
+    )
+    assert printed["ok"] is False
+    assert "Constant channel: idle" in printed["problems"][0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([SAMPLE, "--states", "speed"], "The columns found are 'trial'"),
+        (["absent.csv", *COLUMNS], "absent.csv: no such file"),
+        ([SAMPLE, *COLUMNS, "--holdout", 500], "needs at least 500 trials"),
+        ([SAMPLE, "--states", ",".join(map(str, range(1, 40)))], "above the limit of 32"),
+        ([SAMPLE, "--states", "position", "--inputs", "force", "--method", "mals"], "Use --method fit"),
+        ([SAMPLE, *COLUMNS, "--directions", "out/model.npz", "--out", "out"], "would be overwritten"),
+    ],
+)
+def test_bad_input_gets_one_message(arguments, message):
+    result = run("fit", *arguments, "--json", code=2)
+    assert result.stdout == ""
+    assert len(result.stderr.splitlines()) == 1
+    assert message in result.stderr
+
+
+def test_measured_temperatures_with_their_gaps(measured_data):
+    files = sorted((measured_data / "tclab").glob("*.csv"))
+    summary = words(run("fit", *files, "--time", "Time", "--states", "T1,T2", "--inputs", "Q1").stdout)
+    assert "12 rollouts, 10,790 transitions, 10 more dropped" in summary
+    assert summary.count("in time,") == 3
+
+
+def test_two_state_demo(tmp_path):
+    result = run("demo", "two-state", "--rollouts", 3000, "--repeats", 5, "--seed", 3, "--out", tmp_path, "--json")
+    printed = json.loads(result.stdout)
+    assert printed == json.loads((tmp_path / "two-state.json").read_text())
+    assert len(printed["rollouts"]) == len(printed["median_errors"]["B"]) == 100
+    assert printed["median_errors"]["B"][-1] < printed["median_errors"]["B"][0] / 5
+    assert (tmp_path / "two-state.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_network_demo(tmp_path):
+    table = run("demo", "network", "--nodes", 4, "--horizon", 20_000, "--out", tmp_path).stdout.splitlines()
+    assert table[2].split() == ["Table", "1", "0.0358", "0.1320", "0.0517", "0.1410"]
+    assert 0 < float(table[3].split()[1]) < 0.3
+    assert (tmp_path / "network.png").exists()

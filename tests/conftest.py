@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+# The tests spend their time compiling, not running.
+jax.config.update("jax_disable_most_optimizations", True)
+matplotlib.use("agg")
+hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def seed():
+    """Statistical tests must pass for any seed: try JAXMALS_SEED=1 make test."""
+    return int(os.environ.get("JAXMALS_SEED", "0"))
+
+
+@pytest.fixture
+def key(seed):
+    return jax.random.key(seed)
+
+
+@pytest.fixture
+def rng(seed):
+    return np.random.default_rng(seed)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def measured_data():
+    folder = os.environ.get("JAXMALS_DATA")
+    if not folder:
+        pytest.skip("JAXMALS_DATA does not name the folder of measured rollouts")
+    return Path(folder)

@@ -1,0 +1,83 @@
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+
+import jaxmals as jm
+from jaxmals._core import blocks
+from jaxmals.simulation.plan import make_plan
+from tests.support import assert_close, assert_fields_close, assert_trees_close
+
+
+@pytest.mark.parametrize(("shape", "count"), [((3,), 20_001), ((2, 2), 5)])
+def test_any_mesh_gives_the_same_estimate(key, shape, count):
+    system, design = jm.examples.two_state(), jm.random_design(key, 12, 1)
+    mesh = jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
+    sharded = jax.jit(lambda: jm.simulate_mals(key, system, design, count, mesh=mesh))()
+    assert_fields_close(sharded, jax.jit(lambda: jm.simulate_mals(key, system, design, count))(), 1e-8)
+
+
+def test_gradients_pass_through_a_mesh(key):
+    def gradient(mesh):
+        def spread(design):
+            return jm.simulate_moments(key, jm.examples.two_state(), design, 11, mesh=mesh).state_second[-1].sum()
+
+        return jax.jit(jax.grad(spread))(jm.random_design(key, 3, 1))
+
+    assert_trees_close(gradient(Mesh(np.array(jax.devices()), "devices")), gradient(None))
+
+
+def test_two_processes_give_the_same_estimate():
+    """They meet on 127.0.0.1, in a network namespace that has no other interface."""
+    prefix = ["unshare", "-n", "-u", "sh", "-c"]
+    setup = "ip link set lo up && hostname localhost"
+    if not shutil.which("unshare") or subprocess.run([*prefix, setup], capture_output=True).returncode:
+        pytest.skip("needs unshare, ip, and the permission to make a network namespace")
+    both = f'{setup} || exit; timeout 200 "$0" "$1" 1 & timeout 200 "$0" "$1" 0 && wait $!'
+    worker = Path(__file__).with_name("distributed_worker.py")
+    done = subprocess.run([*prefix, both, sys.executable, worker], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    results = [json.loads(found) for found in re.findall(r"RESULT (\[.*?\]\])", done.stdout)]
+    key = jax.random.key(0)
+    alone = jm.simulate_mals(key, jm.examples.two_state(), jm.random_design(key, 12, 1), 100_001)
+    assert len(results) == 2
+    for result in results:
+        assert_close(result, alone.reduced_A, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("system", "horizon", "count"), [(jm.examples.two_state(), 12, 10**7), (jm.examples.network(), 133_185, 7)]
+)
+def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, system, horizon, count, monkeypatch):
+    def error(design):
+        estimate = jm.simulate_mals(key, system, design, count, directions=system.directions)
+        return sum(jm.relative_errors(estimate, system).values())
+
+    monkeypatch.setattr(blocks, "platform", lambda: "gpu")
+    design = jax.eval_shape(lambda: jm.random_design(key, horizon, system.n_inputs))
+    for function in (error, jax.grad(error)):
+        module = jax.export.export(jax.jit(function), platforms=["cuda"])(design).mlir_module()
+        calls = set(re.findall(r"custom_call @(\w+)", module))
+        assert calls
+        assert all(call.startswith(("cu", "Sharding")) for call in calls), calls
+        assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)", module)
+        assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_accelerators_choose_time_parallel_for_few_long_rollouts(key, monkeypatch):
+    def chosen(horizon, count, **options):
+        return make_plan(
+            key, jm.examples.two_state(), jm.InputDesign(np.ones((horizon, 1))), count, **options
+        ).time_parallel
+
+    assert not chosen(10_000, 7)
+    monkeypatch.setattr(blocks, "platform", lambda: "gpu")
+    assert chosen(10_000, 7)
+    assert not any([chosen(12, 7), chosen(10_000, 10**6), chosen(10_000, 7, time_parallel=False)])

@@ -1,0 +1,75 @@
+"""Systems and assertions that several test files use."""
+
+import jax
+import numpy as np
+
+import jaxmals as jm
+
+FIELDS = ("A", "B", "reduced_A", "reduced_B")
+ADDITIVE = {"offset": [0.3, -0.2], "additive_covariance": [[0.1, 0.03], [0.03, 0.05]]}
+
+
+def covariance(rng, size, rank=None, scale=0.05):
+    factor = rng.normal(size=(size, rank or size))
+    return scale * factor @ factor.T / factor.shape[1]
+
+
+def nominal(rng, n, m):
+    """A stable, well controllable pair."""
+    A = 0.7 * np.roll(np.eye(n), 1, axis=0) + 0.05 * rng.normal(size=(n, n))
+    return A, np.eye(n, m) + 0.15 * rng.normal(size=(n, m))
+
+
+def full_system(rng, n, m, rank=None, **additive):
+    noises = (jm.CovarianceNoise(covariance(rng, n * cols, rank), (n, cols)) for cols in (n, m))
+    return jm.System(*nominal(rng, n, m), *noises, **additive)
+
+
+def directional_system(rng, n, m, rank_one=False, **additive):
+    def noise(count, cols):
+        shapes = [(count, n, 1), (count, 1, cols)] if rank_one else [(count, n, cols)] * 2
+        directions = rng.normal(size=shapes[0]) * rng.normal(size=shapes[1])
+        return jm.DirectionalNoise(
+            directions / np.linalg.norm(directions, axis=(1, 2), keepdims=True), rng.uniform(0.05, 0.1, count)
+        )
+
+    return jm.System(*nominal(rng, n, m), noise(3, n), noise(2, m), **additive)
+
+
+def experiment(key, system, horizon, n_rollouts, **options):
+    k1, k2 = jax.random.split(key)
+    design = jm.random_design(k1, horizon, system.n_inputs, dtype=system.A.dtype)
+    return jm.simulate(k2, system, design, n_rollouts, **options), design
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    """Equal to within this fraction of the largest expected entry."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * np.abs(expected).max(initial=0), equal_nan=False
+    )
+
+
+def assert_fields_close(actual, expected, tolerance=1e-10, fields=FIELDS):
+    for name in fields:
+        assert_close(getattr(actual, name), getattr(expected, name), tolerance)
+
+
+def assert_trees_close(actual, expected, tolerance=1e-10):
+    jax.tree.map(lambda a, b: assert_close(a, b, tolerance), actual, expected)
+
+
+def assert_within_errors(estimate, system, fields=FIELDS):
+    """No entry is more than five standard errors off."""
+    for name in fields:
+        truth = 0 if getattr(system, name) is None else getattr(system, name)
+        assert np.all(np.abs(getattr(estimate, name) - truth) <= 5 * getattr(estimate.stderr, name)), name
+
+
+def assert_finite(tree):
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def words(summary):
+    return " ".join(summary.split())

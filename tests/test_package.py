@@ -1,0 +1,50 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxmals as jm
+
+ROOT = Path(jm.__file__).parent
+LAYERS = [{"_core"}, {"algebra"}, {"model"}, {"simulation"}, {"estimation"}, {"control", "input_design"}]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{name.name}" for name in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+
+
+def test_import_changes_no_setting_and_loads_no_heavy_library():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxmals
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"matplotlib", "pandas", "h5py", "openpyxl", "click", "charset_normalizer", "optax"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Fails once a back end has started.
+assert jaxmals.plots.convergence
+"""
+    subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
+
+
+def test_imports_point_down_the_layers_and_use_public_jax():
+    def level(part):
+        return next((k for k, layer in enumerate(LAYERS) if part.removesuffix(".py") in layer), len(LAYERS))
+
+    for path in ROOT.rglob("*.py"):
+        assert path.stem not in set(jm.__all__) - {"algebra", "examples"}
+        for name in imports(path):
+            assert "._src" not in name, path
+            if name.startswith("jaxmals."):
+                assert level(name.split(".")[1]) <= level(path.relative_to(ROOT).parts[0]), (path, name)
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (jm, jm.algebra, jm.examples, jm.plots):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__, name
+            assert any(f"{mark}{name}" in manual for mark in "`."), name

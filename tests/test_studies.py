@@ -1,0 +1,70 @@
+"""The studies in benchmarks/, held to their targets."""
+
+import numpy as np
+import pytest
+
+from benchmarks import coverage, design, efficiency, measured, paper, sensor_noise
+from jaxmals.experiments import network, two_state
+
+
+def assert_like_the_published_curves(rows):
+    for row in rows.values():
+        assert all(0.5 < ratio < 2 for name, ratio in row.items() if "published" in name), row
+
+
+def test_figure_1_at_small_counts(seed):
+    assert_like_the_published_curves(paper.figure_1(seed, repeats=100, most=10**4))
+
+
+def test_counts_are_distinct_and_reach_the_end():
+    counts = two_state.log_spaced_counts(10**7)
+    assert (len(counts), counts[0], counts[-1]) == (100, 1, 10**7)
+    assert np.all(np.diff(counts) > 0)
+    assert two_state.log_spaced_counts(5).tolist() == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.study
+def test_figure_1(seed):
+    rows = paper.figure_1(seed)
+    assert_like_the_published_curves(rows)
+    assert rows["10,000,000 rollouts"]["reduced_A"] < min(0.05, rows["1,047,129 rollouts"]["reduced_A"] / 2)
+
+
+@pytest.mark.study
+def test_table_1(seed):
+    medians = paper.table_1(100 * seed, seeds=30)
+    assert all(medians[name] <= value for name, value in network.TABLE_1.items()), medians
+
+
+@pytest.mark.study
+def test_fit_is_efficient(seed):
+    small, large = efficiency.two_state(seed), efficiency.network_study(seed)
+    assert small["mals / fit"]["A"] > 25
+    assert small["mals / fit"]["reduced_A"] > 40
+    assert min(large["Table 1 / fit"][name] for name in ("mean_A", "mean_B")) > 7
+    assert max(*small["fit / bound"].values(), *large["fit / bound"].values()) < 1.25
+
+
+@pytest.mark.study
+def test_intervals_cover(seed):
+    for name, row in coverage.of_fit(seed).items():
+        assert all(92 <= row[field] <= 98 for field in coverage.FIELDS), (name, row)
+
+
+@pytest.mark.study
+def test_mals_wins_under_sensor_noise(seed):
+    row = sensor_noise.study(seed)["sensor deviation 1.0"]
+    assert row["mals B"] < row["fit B"]
+    assert row["warned"]
+
+
+@pytest.mark.study
+def test_designed_inputs_gain(seed):
+    assert design.study(seed)["median"]["gain, true plant"] > 1.5
+
+
+@pytest.mark.study
+def test_measured_temperatures(measured_data):
+    estimate, scores = measured.score(measured.tclab(measured_data))
+    assert scores["gain"] > -0.02
+    assert "Constant channel: Q2" in estimate.summary()
