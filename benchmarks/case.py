@@ -44,8 +44,12 @@ def design_of(case: Case, system: jm.System, key: jax.Array) -> jm.InputDesign:
 
 
 def answer(estimate: jm.Estimate, system: jm.System) -> np.ndarray:
-    if system.directions is None:
+    """The reduced Σ_B of the two-state example, or else figures that should be one."""
+    if system.directions is None and system.n_inputs == 1:
         return np.ravel(estimate.reduced_B)
+    if system.directions is None:
+        pairs = jax.device_get([(getattr(estimate, name), getattr(system, name)) for name in ("A", "B", "reduced_B")])
+        return np.array([np.sum(found * truth) / np.sum(truth**2) for found, truth in pairs])
     return np.r_[estimate.variances_A, estimate.variances_B] / np.r_[system.noise_A.variances, system.noise_B.variances]
 
 
@@ -138,7 +142,7 @@ def measure(case: Case) -> dict[str, object]:
     run = BACKENDS[case.backend](case, system)
     calls = [timed(run, 0), timed(run, 1)]
     calls += [timed(run, seed) for seed in range(2, 6 if calls[1][0] < 2 else 3)]
-    truth = np.ravel(system.reduced_B) if system.directions is None else np.ones_like(calls[0][1])
+    truth = np.ravel(system.reduced_B) if case.problem == "two-state" else np.ones_like(calls[0][1])
     errors = [
         float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
         for _, found in calls

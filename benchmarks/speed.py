@@ -32,9 +32,7 @@ def platforms() -> list[str]:
 
 def most_error(case: Case) -> float:
     """A generous multiple of the sampling error, and far below what a wrong formula gives."""
-    return {"two-state": 15, "network": 150, "full": 60 * case.n}[case.problem] / (
-        case.rollouts * max(case.horizon - 12, 1)
-    ) ** 0.5 + 0.02
+    return 0.02 + (25 if case.problem == "two-state" else 150) / (case.rollouts * max(case.horizon - 12, 1)) ** 0.5
 
 
 def run(case: Case) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from jaxmals._core.blocks import materialise
 
 Words = tuple[UInt32[Array, "pairs lanes"], UInt32[Array, "pairs lanes"]]
 
+_MANY_LANES = 64
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
@@ -44,10 +45,12 @@ def normals(
     seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two standard normals for each numbered pair and lane, by Box and Muller's method."""
-    first, second = materialise(threefry(seed, pairs[:, None], lanes))
-    radius = jnp.sqrt(-2 * _log(_to_unit(first, dtype)))
-    turns = _to_unit(second, dtype)[:, None] - np.array([[0], [0.25]], dtype)
-    return lax.collapse(materialise(radius[:, None] * _cos_of_turns(turns)), 0, 2)
+    words = materialise(threefry(seed, pairs[:, None], lanes))
+    if len(lanes) >= _MANY_LANES:
+        return lax.collapse(materialise(_box_muller(*words, dtype)), 0, 2)
+    # Few lanes do not vectorise, so the transform runs along one long axis.
+    both = materialise(_box_muller(words[0].ravel(), words[1].ravel(), dtype))
+    return lax.collapse(materialise(both.reshape(2, len(pairs), len(lanes)).swapaxes(0, 1)), 0, 2)
 
 
 def uniforms(
@@ -71,6 +74,14 @@ def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UIn
             a = lax.add(a, keys[count % 3])
             b = lax.add(b, lax.add(keys[(count + 1) % 3], np.uint32(count)))
     return a, b
+
+
+def _box_muller(
+    first: UInt32[Array, "... k"], second: UInt32[Array, "... k"], dtype: DTypeLike
+) -> Float[Array, "... 2 k"]:
+    radius = jnp.sqrt(-2 * _log(_to_unit(first, dtype)))
+    turns = _to_unit(second, dtype)[..., None, :] - np.array([[0], [0.25]], dtype)
+    return radius[..., None, :] * _cos_of_turns(turns)
 
 
 def _to_unit(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:

@@ -22,10 +22,13 @@ def matmul(*factors: Array) -> Array:
 
 
 def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
-    """`a @ b`, written as a sum if the shared axis is short."""
-    size = a.shape[-1]
-    if not 0 < size <= SHORT_AXIS:
+    """`a @ b`, in the form that XLA's CPU back end runs fastest if the shared axis is short."""
+    size, narrow = a.shape[-1], b.shape[-1] <= SHORT_AXIS
+    if not 0 < size <= SHORT_AXIS or (narrow and size > 4 and b.ndim > 2):
         return matmul(a, b)
+    if narrow and b.ndim == 2:
+        # Unlike a sum of terms, a reduction is not computed again by each product that follows it.
+        return jnp.sum(a[..., None] * b, axis=-2)
     terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in range(size))
     return functools.reduce(jnp.add, terms)
 

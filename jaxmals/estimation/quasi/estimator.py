@@ -78,7 +78,7 @@ def _refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transiti
         return 0
     # Multiplications for one transition in one pass; those outside matrix products count several times.
     cost = free**2 + half_size(n) * half_size(d) + 8 * (r * r * n + n**3)
-    return int(np.clip(5e10 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
+    return int(np.clip(1e11 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
 
 
 @jax.jit
