@@ -43,7 +43,7 @@ def materialise(tree: Tree) -> Tree:
 
     def fence(arrays: Tree) -> Tree:
         always = lax.optimization_barrier(jnp.array(True))
-        return lax.cond(always, lambda a: a, lambda a: jax.tree.map(jnp.zeros_like, a), arrays)
+        return lax.cond(always, lambda a: a, lax.optimization_barrier, arrays)
 
     return lax.platform_dependent(tree, cpu=fence, default=lambda arrays: arrays)
 

@@ -106,14 +106,14 @@ def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate
     channels = jnp.hstack([moments.state_mean[:-1], moments.input_mean])
     X, U, W = noise.total.state_second, noise.total.input_second, noise.total.cross
     second = jnp.block([[X, W], [W.T, U]])
-    results = jnp.concatenate([part.ravel() for part in (nominal, noise.variances, noise.reduced, second)])
+    # Whatever is not finite in the moments or in a result spreads to this sum.
+    checksum = sum(jnp.sum(0 * part) for part in (nominal, noise.variances, noise.reduced, second))
     diagnostics = Diagnostics(
         n_rollouts=moments.count,
         n_transitions=moments.count * horizon,
-        finite=jnp.isfinite(results).all(),
+        finite=jnp.isfinite(checksum),
         dynamics=means.conditioning,
         noise=noise.conditioning,
-        constant=jnp.abs(channels - channels[0]).sum(0) == 0,
         scale=safe_sqrt(diagonal(second) / horizon),
         excitation=_excitation(*lax.stop_gradient((channels, second, means.whitener))),
     )

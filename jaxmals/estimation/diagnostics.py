@@ -22,9 +22,9 @@ class Diagnostics(Record):
     finite: Bool[Array, ""]
     dynamics: Conditioning
     noise: Conditioning
-    constant: Bool[Array, " n+m"]
     scale: Float[Array, " n+m"]
     excitation: Float[Array, ""] | None = None
+    constant: Bool[Array, " n+m"] | None = None
     n_dropped: Int[Array, ""] | None = None
     refinements: Int[Array, ""] | None = None
     last_step: Float[Array, ""] | None = None

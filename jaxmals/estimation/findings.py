@@ -64,16 +64,16 @@ def problems(estimate: "Estimate") -> list[str]:
 
 def _lost_rank(estimate: "Estimate") -> list[str]:
     d = estimate.diagnostics
-    constant = np.asarray(d.constant & d.dynamics.dependent[: len(d.constant)])
-    tied = np.asarray(d.dynamics.dependent[: len(constant)]) & ~constant
+    dependent = np.asarray(d.dynamics.dependent)
     rank = f"rank {d.dynamics.rank} of {len(d.dynamics.dependent)}"
-    if estimate.method == "mals":
+    if d.constant is None:
         return [
-            f"The means have {rank}, so A and B are not determined (channels: {_channels(estimate, constant | tied)})."
+            f"The means have {rank}, so A and B are not determined (channels: {_channels(estimate, dependent)})."
             " Either the inputs do not excite the plant, or it is uncontrollable, or it grows too fast for this "
             "precision. Give each input a mean that varies over time, or use jaxmals.fit."
         ]
-    found = []
+    found, constant = [], np.asarray(d.constant)
+    tied = dependent & ~constant
     if constant.any():
         found.append(
             f"Constant channel: {_channels(estimate, constant)}. Its effect cannot be identified ({rank}) and is "

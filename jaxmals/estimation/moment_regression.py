@@ -150,7 +150,7 @@ def _rank_one_equations(
     products, sums = _sum_over_time(moments, term)
     left = jnp.vstack([form.left for form in forms])
     shapes = algebra.half_vec(outer(left, left))
-    projected = jnp.sum(shapes * sums.unexplained(nominal)[:-1], axis=1)
+    projected = einsum("rh,rh->r", shapes, sums.unexplained(nominal)[:-1])
     return products[:-1, :-1] * matmul(shapes, shapes.T), projected, jax.tree.map(lambda s: s[-1], sums.now)
 
 

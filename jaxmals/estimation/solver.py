@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import block_budget, even_split, rows
+from jaxmals._core.blocks import block_budget, even_split, materialise, rows
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, psd_power, safe_sqrt, significant
 from jaxmals._core.records import Record
 
@@ -69,7 +69,7 @@ def _triangular_factor(left: Float[Array, "rows a"], right: Float[Array, "rows b
 
     def update(triangle: Array, first: Array) -> tuple[Array, None]:
         start = jnp.minimum(first, count - size)
-        block = jnp.hstack([rows(left, start, size), rows(right, start, size)])
+        block = jnp.hstack(materialise([rows(left, start, size), rows(right, start, size)]))
         fresh = jnp.where(start + jnp.arange(size)[:, None] >= first, block, 0)
         return jnp.linalg.qr(jnp.vstack([triangle, fresh]), mode="r"), None
 

@@ -1,12 +1,15 @@
 """One step of a batch of rollouts. The batch is the last axis, which is the one that vectorises."""
 
+import functools
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.linalg import eps, psd_factor, safe_divide, safe_sqrt, small_matmul
 from jaxmals._core.records import Record
-from jaxmals._core.symmetric import half_indices
+from jaxmals._core.symmetric import half_indices, half_positions
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.noise import CovarianceNoise, Noise
 from jaxmals.model.system import System
@@ -55,14 +58,13 @@ class GaussianStep(Record):
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     offset: Float[Array, " n"] | None
-    reduced_A: Float[Array, "half_n half_n"]
-    reduced_B: Float[Array, "half_n half_m"]
+    reduced: Float[Array, "half_n half_n+half_m"]
     additive: Float[Array, " half_n"] | None
 
     @classmethod
     def of(cls, system: System) -> "GaussianStep":
         additive = None if system.additive_covariance is None else algebra.half_vec(system.additive_covariance)
-        return cls(system.A, system.B, system.offset, system.reduced_A, system.reduced_B, additive)
+        return cls(system.A, system.B, system.offset, jnp.hstack([system.reduced_A, system.reduced_B]), additive)
 
     def forcing(
         self, u: Float[Array, "... m batch"], draws: Float[Array, "... n batch"]
@@ -72,10 +74,11 @@ class GaussianStep(Record):
     def response(
         self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "n batch"]
     ) -> Float[Array, "n batch"]:
-        V = jnp.zeros_like(self.reduced_A[:, :1]) if self.additive is None else self.additive[:, None]
-        for reduced, z in ((self.reduced_A, x), (self.reduced_B, u)):
-            for column, (i, j) in enumerate(zip(*half_indices(len(z)), strict=True)):
-                V += reduced[:, column, None] * (z[i] * z[j])
+        # Entry by entry: each line is then arithmetic on whole rows, which vectorises.
+        products = [z[i] * z[j] for z in (x, u) for i, j in zip(*half_indices(len(z)), strict=True)]
+        V = [_total(self.reduced[h, k] * term for k, term in enumerate(products)) for h in range(len(self.reduced))]
+        if self.additive is not None:
+            V = [entry + self.additive[h] for h, entry in enumerate(V)]
         return small_matmul(self.A, x) + _colour(V, draws)
 
 
@@ -84,19 +87,21 @@ def _nominal_forcing(step: AffineStep | GaussianStep, u: Float[Array, "... m bat
     return total if step.offset is None else total + step.offset[:, None]
 
 
-def _colour(V: Float[Array, "half_n batch"], normals: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
-    """The Cholesky factor of each V times the normals, entry by entry. V may be singular."""
-    n = len(normals)
-    rest = dict(zip(zip(*half_indices(n), strict=True), V, strict=True))
-    rounding = [16 * eps(V) * rest[k, k] for k in range(n)]
-    noise = jnp.zeros_like(normals)
-    unit = jnp.eye(n, dtype=V.dtype)[:, :, None]
-    for k in range(n):
-        pivot = jnp.where(rest[k, k] < rounding[k], 0, rest[k, k])
-        shares = {i: safe_divide(rest[i, k], pivot) for i in range(k + 1, n)}
-        noise += safe_sqrt(pivot) * normals[k] * sum((unit[i] * share for i, share in shares.items()), unit[k])
-        rest = {(i, j): value - shares[i] * rest[j, k] for (i, j), value in rest.items() if j > k}
-    return noise
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
+def _colour(V: list[Float[Array, " batch"]], normals: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
+    """The Cholesky factor of each half-vectorised V times the normals. V may be singular."""
+    n, at = len(normals), half_positions(len(normals))
+    factor: dict[tuple[int, int], Array] = {}
+    for i, j in zip(*half_indices(n), strict=True):
+        rest = functools.reduce(jnp.subtract, (factor[i, k] * factor[j, k] for k in range(j)), V[at[i, j]])
+        if i > j:
+            factor[i, j] = safe_divide(rest, factor[j, j])
+        else:
+            factor[i, j] = safe_sqrt(jnp.where(rest < 16 * eps(rest) * V[at[i, i]], 0, rest) if j else rest)
+    return jnp.stack([_total(factor[i, k] * normals[k] for k in range(i + 1)) for i in range(n)])
 
 
 def _source(noise: Noise | None, form: RankOne | None) -> Source | None:
