@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 STUDIES = paper efficiency coverage sensor_noise design
 
-.PHONY: demo test test-docs studies lint bench accuracy
+.PHONY: demo test test-docs studies lint bench bench-gpu accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -23,9 +23,11 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on the CPU and on any accelerator
+bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.loading
+
+bench-gpu: $(VENV)/.with-cuda bench
 
 accuracy: $(VENV)/.with-test  ## The figures of docs/accuracy.md
 	set -e; for study in $(STUDIES) $${JAXMALS_DATA:+measured}; do $(BIN)/python -m benchmarks.$$study; done
@@ -33,7 +35,7 @@ accuracy: $(VENV)/.with-test  ## The figures of docs/accuracy.md
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Installs the package with one of its extras, such as: make .venv/.with-cuda
+# Installs the package with one of its extras.
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -178,7 +178,7 @@ def covariance_horizon(n: int, m: int) -> int:
 
 
 def is_controllable(A: Float[ArrayLike, "n n"], B: Float[ArrayLike, "n m"]) -> Bool[Array, ""]:
-    """Whether (A, B) is controllable, to the precision of their dtype."""
+    """Whether (A, B) is controllable, to the precision of their dtype. States should be in units of like size."""
     a, b = jax.lax.stop_gradient(_nominal(A, B))
     a, b = a / nonzero(jnp.linalg.norm(a)), b / nonzero(jnp.linalg.norm(b, axis=0))
 

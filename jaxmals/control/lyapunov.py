@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_finite, check_shape, promote
-from jaxmals._core.linalg import eps, matmul, outer, safe_divide
+from jaxmals._core.linalg import eps, matmul, nonzero, outer, safe_divide
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import full_size, multiplicity
 from jaxmals.model.system import System, checked_system
@@ -51,10 +51,12 @@ def geometric_sum(operator: Operator, vector: Float[Array, " half_n"]) -> Float[
 
 def fixed_radius(operator: Operator) -> Float[Array, ""]:
     """The spectral radius, with no derivative."""
-    finite = jnp.isfinite(operator).all()
-    return jnp.where(
-        finite, jnp.abs(jnp.linalg.eigvals(lax.stop_gradient(jnp.where(finite, operator, 0)))).max(), jnp.nan
-    )
+    fixed = lax.stop_gradient(operator)
+    peak = jnp.abs(fixed).max()
+    # States in very different units give huge entries. Some LAPACK builds then return rescaled eigenvalues.
+    scale = nonzero(peak / jnp.clip(peak, 1e-9, 1e9))
+    radius = scale * jnp.abs(jnp.linalg.eigvals(jnp.where(jnp.isfinite(peak), fixed / scale, 0))).max()
+    return jnp.where(jnp.isfinite(peak), radius, jnp.nan)
 
 
 def where_stable(value: Array, radius: Float[Array, ""]) -> Array:

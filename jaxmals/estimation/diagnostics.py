@@ -11,7 +11,7 @@ from jaxmals.estimation.solver import Conditioning
 # sampling noise, the experiment is weak. Where it is also this small a part of the rollouts' spread, there
 # were rollouts enough to tell that the inputs do not reach that direction at all.
 LEAST_SIGNAL_TO_NOISE = 3.0
-LEAST_EXCITATION = 6e-5
+LEAST_EXCITATION = 4e-5
 
 
 class Diagnostics(Record):

@@ -77,7 +77,7 @@ def _lost_rank(estimate: "Estimate") -> list[str]:
     if constant.any():
         found.append(
             f"Constant channel: {_channels(estimate, constant)}. Its effect cannot be identified ({rank}) and is "
-            "reported as zero; the other entries stand. Leave it out, or vary it."
+            "reported as zero, or as part of the additive terms; the other entries stand. Leave it out, or vary it."
         )
     if tied.any():
         found.append(

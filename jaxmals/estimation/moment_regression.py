@@ -5,13 +5,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.blocks import block_budget, even_split, sum_blocks
-from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer
-from jaxmals.estimation.solver import Conditioning, Regression, invert_gram, least_squares
+from jaxmals._core.linalg import diagonal, einsum, matmul, outer
+from jaxmals.estimation.solver import Conditioning, Regression, centring_error, invert_gram, least_squares
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.moments import DesignMoments, Moments, StepMoments, window
 
@@ -97,8 +96,7 @@ def regress_variances(
         )
 
     typical = _regressors(directions, average.now)
-    # Centring leaves an error of eps times the mean, so a regressor that varies no more than that is constant.
-    rounding = lax.stop_gradient(1e3 * eps(gram) * horizon * jnp.sum(typical**2, axis=1))
+    rounding = centring_error(horizon * jnp.sum(typical**2, axis=1))
     inverse, conditioning = invert_gram(gram, diagonal(gram) + rounding)
     variances = matmul(inverse, projected)
     return NoiseFit(

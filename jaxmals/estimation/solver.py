@@ -110,6 +110,14 @@ def invert_gram(
     return psd_power(scaled, -1) / scale[:, None] / scale, gram_conditioning(scaled)
 
 
+def centring_error(removed: Array) -> Array:
+    """What to add to `squares` for a regressor that has lost this sum of squares to centring.
+
+    It then counts as constant if it varies by less than about 200 roundings of its mean.
+    """
+    return lax.stop_gradient(1e3 * eps(removed) * removed)
+
+
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(scaled))
     return _conditioning(safe_sqrt(values), vectors, significant(values))

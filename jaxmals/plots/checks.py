@@ -32,6 +32,7 @@ def estimates(estimate: Estimate, *, level: float = 0.95, figure: Figure | None 
             range(len(table.labels)),
             None if table.errors is None else report.normal_quantile(level) * table.errors,
         )
+        reach = None if reach is None else np.where(np.isfinite(reach), reach, np.nan)
         axes.axvline(0, color="0.8", linewidth=1)
         axes.errorbar(table.values, rows, xerr=reach, fmt="o", markersize=3, capsize=2)
         axes.set_yticks(rows, [label(text) for text in table.labels], fontsize=8, **AS_TEXT)

@@ -65,7 +65,9 @@ def test_mals_with_directions_from_each_kind_of_file(tmp_path):
 def test_a_fit_that_is_not_ok_is_printed_with_its_own_code(tmp_path, rng):
     np.savetxt(tmp_path / "log.txt", np.c_[rng.normal(size=(200, 2)), np.ones(200)], header="a b idle")
     printed = json.loads(
-        run("fit", tmp_path / "log.txt", "--states", "a,b", "--inputs", "idle", "--json", code=3).stdout
+        run(
+            "fit", tmp_path / "log.txt", "--states", "a,b", "--inputs", "idle", "--json", "--out", tmp_path, code=3
+        ).stdout
     )
     assert printed["ok"] is False
     assert "Constant channel: idle" in printed["problems"][0]

@@ -87,6 +87,14 @@ def test_an_unstabilisable_plant_is_flagged(system):
     assert_finite(jax.jit(jax.grad(lambda s: jm.lqr_cost(s, jm.lqr(s, 1, 1).K, 1, 1)))(system))
 
 
+@pytest.mark.usefixtures("float32")
+def test_the_radius_does_not_depend_on_units():
+    A = np.array([[-0.2, 0.3e-7], [-0.4e7, 0.8]])
+    assert float(jm.mean_square_radius(jm.System(A, None))) == pytest.approx(
+        np.abs(np.linalg.eigvals(A)).max() ** 2, rel=1e-5
+    )
+
+
 def test_vmap_flags_each_plant():
     plants = jax.tree.map(lambda *leaves: np.stack(leaves), scalar(0.9), scalar(1.1))
     assert jax.vmap(lambda system: jm.lqr(system, 1, 1))(plants).ok.tolist() == [True, False]

@@ -189,6 +189,8 @@ def test_a_constant_input_is_named_and_the_rest_is_returned(key, value):
     rollouts = jm.simulate(key, SYSTEM, jm.InputDesign(np.full((12, 1), value)), 1000).replace(input_names=["valve"])
     estimate = failing(rollouts, "Constant channel: valve")
     assert_within_errors(estimate, SYSTEM, ("A", "reduced_A"))
+    assert np.isfinite(estimate.stderr.reduced_A).all()
+    assert np.isinf(np.r_[estimate.stderr.B, estimate.stderr.reduced_B]).all()
 
 
 def test_a_duplicated_channel_is_named_and_the_rest_is_returned(key, rng):
@@ -198,6 +200,19 @@ def test_a_duplicated_channel_is_named_and_the_rest_is_returned(key, rng):
     estimate = failing(twice, "dependent channels: a, b.")
     assert abs(estimate.B[0, 0] - system.B[0, 0]) < 5 * estimate.stderr.B[0, 0] < 0.1
     assert abs(estimate.A[0] @ np.array([1, 2]) - system.A[0, 0]) < 0.03
+
+
+def test_an_input_of_constant_size_cannot_be_told_from_additive_noise(key):
+    design = jm.InputDesign(0.7 * np.array([[1, -1, -1, 1, 1, 1, -1, 1, -1, -1, 1, 1]]).T)
+    assert_within_errors(
+        failing(jm.simulate(key, SYSTEM, design, 1000), "Vary the size"), SYSTEM, ("A", "B", "reduced_A")
+    )
+
+
+def test_data_without_noise(key):
+    estimate = jm.fit(data(key, jm.System(SYSTEM.A, SYSTEM.B)))
+    assert_fields_close(estimate, SYSTEM, 1e-12, ("A", "B"))
+    assert "Multiplicative" not in estimate.summary()
 
 
 def test_unusable_data(key):

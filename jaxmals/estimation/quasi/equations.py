@@ -1,10 +1,11 @@
 """The normal equations of the noise regression, solved freely or over valid covariances."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.linalg import diagonal, einsum, matmul
@@ -12,7 +13,7 @@ from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation import cone
 from jaxmals.estimation.cone import Coordinates
-from jaxmals.estimation.solver import Conditioning, invert_gram
+from jaxmals.estimation.solver import Conditioning, centring_error, invert_gram
 
 # The proximal step's damping, against the mean curvature. Less is faster inside the cone, and slower on it.
 _DAMPING = 0.1
@@ -22,36 +23,45 @@ class Equations(Record):
     """H (σ², Φ) = right, with H in blocks: directions, their coupling with Φ, and Φ itself.
 
     With scalar weights all rows of Φ share one p×p block. With matrix weights that block has the axes
-    (half_n, p, half_n, p).
+    (half_n, p, half_n, p). If the features are centred, the last one is the constant.
     """
 
     own: Float[Array, "r r"]
     coupling: Float[Array, "r half_n p"]
     free: Float[Array, "..."]
     right: Coordinates
+    feature_mean: Float[Array, " p"] | None = None
 
     def solver(self, damping: Coordinates | None = None) -> tuple[Callable[[Coordinates], Coordinates], Conditioning]:
         """A function that applies (H + diag damping)⁻¹, by eliminating Φ first."""
-        size = int(np.prod(self.free.shape[: self.free.ndim // 2]))
-        own, free = self.own, self.free.reshape(size, size)
-
-        def rows(matrix: Array) -> Array:
-            return matrix if self.free.ndim == 2 else matrix.reshape(*matrix.shape[:-2], 1, size)
-
-        if damping is not None:
-            own, free = own + jnp.diag(damping.variances), free + jnp.diag(rows(damping.reduced)[0])
-        free_inverse, free_conditioning = invert_gram(free)
-        eliminated = matmul(rows(self.coupling), free_inverse).reshape(self.coupling.shape)
+        own = self.own if damping is None else self.own + jnp.diag(damping.variances)
+        free_inverse, free_conditioning = self.free_inverse(None if damping is None else self._rows(damping.reduced)[0])
+        eliminated = matmul(self._rows(self.coupling), free_inverse).reshape(self.coupling.shape)
         own_inverse, own_conditioning = invert_gram(
             own - einsum("rhp,shp->rs", eliminated, self.coupling), diagonal(own)
         )
 
         def solve(right: Coordinates) -> Coordinates:
             variances = matmul(own_inverse, right.variances - einsum("rhp,hp->r", eliminated, right.reduced))
-            alone = matmul(rows(right.reduced), free_inverse).reshape(right.reduced.shape)
+            alone = matmul(self._rows(right.reduced), free_inverse).reshape(right.reduced.shape)
             return Coordinates(variances, alone - einsum("r,rhp->hp", variances, eliminated))
 
         return solve, jax.tree.map(jnp.append, own_conditioning, free_conditioning)
+
+    def free_inverse(
+        self, damping: Float[Array, " size"] | None = None
+    ) -> tuple[Float[Array, "size size"], Conditioning]:
+        """The inverse of Φ's block, as a matrix."""
+        size = math.prod(self.free.shape[: self.free.ndim // 2])
+        free = self.free.reshape(size, size) + (0 if damping is None else jnp.diag(damping))
+        if self.feature_mean is None or size == 0:
+            return invert_gram(free)
+        squares = diagonal(free).reshape(-1, len(self.feature_mean))
+        return invert_gram(free, (squares + centring_error(squares[:, -1:] * self.feature_mean**2)).ravel())
+
+    def _rows(self, matrix: Float[Array, "... half_n p"]) -> Float[Array, "... rows size"]:
+        """The rows that Φ's block acts on: all of Φ as one row, for matrix weights."""
+        return matrix if self.free.ndim == 2 else lax.collapse(matrix, matrix.ndim - 2)[..., None, :]
 
     def with_features(self, change: Float[Array, "p p"]) -> "Equations":
         """The same equations for the features `change @ features`."""

@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from jaxmals import algebra
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.linalg import safe_sqrt
 from jaxmals._core.symmetric import half_size
@@ -132,11 +133,31 @@ def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns
         ok=diagnostics.verdict(),
         diagnostics=diagnostics,
         stderr=StandardErrors(
-            **entry_fields(*errors, unknowns.directions, unknowns.additive), _variance_covariance=variances.directions
+            **entry_fields(
+                *_unbounded_where_unidentified(errors, first.conditioning.dependent, unknowns),
+                unknowns.directions,
+                unknowns.additive,
+            ),
+            _variance_covariance=variances.directions,
         ),
         method="fit",
     )
     return estimate.replace(_valid=_valid_system(problem, estimate, valid))
+
+
+def _unbounded_where_unidentified(
+    errors: tuple[Array, Array, Array], dependent: Bool[Array, " n+m"], unknowns: Unknowns
+) -> tuple[Array, Array, Array]:
+    """A constant or duplicated channel's entries do not vary between samples, but nothing is known of them."""
+    nominal, variances, reduced = errors
+    constant = [jnp.zeros(1, bool)] * unknowns.additive
+    sides = jnp.split(dependent, [len(nominal)]) if unknowns.directions is None else []
+    products = jnp.concatenate([dependent[:0], *(algebra.half_vec(side | side[:, None]) for side in sides), *constant])
+    return (
+        jnp.where(jnp.concatenate([dependent, *constant]), jnp.inf, nominal),
+        variances,
+        jnp.where(products, jnp.inf, reduced),
+    )
 
 
 def _additive_only(problem: Problem) -> cone.Point:

@@ -21,14 +21,14 @@ def residual_sums(problem: Problem, sample: Sample, coefficients: Float[Array, "
 
 def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the two tests."""
-    products, squared_products, squares, magnitude, gram, slope = sums
+    products, squared_products, squares, magnitude, gram, slopes = sums
     # What is left of a state without noise is rounding error, and need not be white.
     noisy = squares > (256 * eps(squares)) ** 2 * magnitude
 
     # Koenker's form of the Breusch-Pagan test: the count times the R² of a regression on the noise terms.
     # Under skewed noise an error in A and B would shift the size too, so its mean slope is taken out first.
-    count, k = gram[0, 0], len(gram) - len(slope) - 1
-    size = jnp.append(-safe_divide(slope, count), 1)
+    count, k = gram[0, 0], len(gram) - len(squares) - 1
+    size = jnp.append(-safe_divide(*slopes), 1)
     inverse, conditioning = invert_gram(gram[:k, :k])
     products_with_size = matmul(gram[:k, k:], size)
     mean = safe_divide(products_with_size[0], count)
@@ -38,7 +38,7 @@ def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
         # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
         "autocorrelation_score": noisy * safe_divide(products, safe_sqrt(squared_products)),
         "multiplicative_statistic": count * safe_divide(matmul(centred, inverse, centred), variation),
-        "multiplicative_dof": (conditioning.rank - 1).astype(jnp.int32),
+        "multiplicative_dof": (noisy.any() * (conditioning.rank - 1)).astype(jnp.int32),
     }
 
 
@@ -52,15 +52,17 @@ def _lagged_sums(sample: Sample, residuals: Float[Array, "n batch"]) -> tuple[Ar
 
 def _size_sums(
     problem: Problem, sample: Sample, e: Float[Array, "n batch"]
-) -> tuple[Float[Array, "k k"], Float[Array, " n"]]:
-    """The Gram matrix of (1, noise terms, residual, its size), and the sum of the size's slopes.
+) -> tuple[Float[Array, "k k"], Float[Array, "2 n"]]:
+    """The Gram matrix of (1, noise terms, residual, its size), and the summed slopes of the last two.
 
-    The terms are bounded and the size is a logarithm, so that heavy tails do no harm.
+    The size is a logarithm and the rest is bounded, so that heavy tails do no harm.
     """
     weight, additive = sample.root**2, problem.unknowns.additive
     terms = jnp.vstack([sample.images.squares(), sample.features[: len(sample.features) - additive]])
     bounded = terms if additive else terms / (1 + weight * problem.frame.mean_weight)
     residual = safe_divide(e, sample.root)
     square = jnp.mean(residual**2, axis=0)
-    columns = jnp.vstack([weight > 0, bounded, residual, jnp.log1p(square)])
-    return matmul(columns, columns.T), jnp.sum(2 / len(e) * residual / (1 + square), axis=1)
+    squashed = jnp.tanh(residual / 4)
+    columns = jnp.vstack([weight > 0, bounded, squashed, jnp.log1p(square)])
+    slopes = jnp.stack([2 / len(e) * residual / (1 + square), (weight > 0) * (1 - squashed**2) / 4])
+    return matmul(columns, columns.T), slopes.sum(-1)

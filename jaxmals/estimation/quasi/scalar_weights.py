@@ -10,7 +10,6 @@ from jaxmals.estimation.cone import Coordinates
 from jaxmals.estimation.quasi.equations import Equations
 from jaxmals.estimation.quasi.problem import Problem, Sample
 from jaxmals.estimation.quasi.sandwich import Sandwich, Variances, noise_influence
-from jaxmals.estimation.solver import invert_gram
 
 
 def width(problem: Problem) -> int:
@@ -28,7 +27,9 @@ def noise_equations(problem: Problem, coefficients: Float[Array, "n d"]) -> Equa
         return Equations(own, coupling, matmul(features, features.T), right)
 
     total = problem.sum(term, width(problem))
-    return total.replace(coupling=jax.vmap(batched.pack)(total.coupling.transpose(1, 2, 3, 0)))
+    return total.replace(
+        feature_mean=problem.features.mean, coupling=jax.vmap(batched.pack)(total.coupling.transpose(1, 2, 3, 0))
+    )
 
 
 def sandwich(problem: Problem, equations: Equations, coefficients: Float[Array, "n d"], noise: Coordinates) -> Sandwich:
@@ -39,7 +40,7 @@ def sandwich(problem: Problem, equations: Equations, coefficients: Float[Array, 
     """
     count = jnp.maximum(problem.frame.sizes.count, 1)
     solve, _ = equations.solver()
-    per_feature = matmul(problem.features.to_data_units.T, invert_gram(equations.free)[0])
+    per_feature = matmul(problem.features.to_data_units.T, equations.free_inverse()[0])
 
     def term(sample: Sample) -> Variances:
         e = sample.residuals(coefficients)

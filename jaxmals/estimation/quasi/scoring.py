@@ -102,7 +102,13 @@ def evaluate(problem: Problem, model: Model) -> Evaluation:
     information = _full_kron(information, n, d)
     coupling = jax.vmap(batched.pack)(raw.coupling.transpose(1, 2, 3, 0))
     return Evaluation(
-        model, loss, information, score, raw.replace(coupling=coupling, free=_packed_congruence(raw.free, n, problem))
+        model,
+        loss,
+        information,
+        score,
+        raw.replace(
+            feature_mean=problem.features.mean, coupling=coupling, free=_packed_congruence(raw.free, n, problem)
+        ),
     )
 
 
