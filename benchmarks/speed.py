@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from benchmarks.case import Case
 from benchmarks.common import RESULTS, in_new_process, machine, write
@@ -81,7 +82,9 @@ def draw(results: dict[str, Rows]) -> Figure:
                 rows = [row for row in results[name] if row["platform"] == place]
                 axes.loglog([row[axis] for row in rows], [row["warm_seconds"] for row in rows], "o-", label=place)
             axes.set(title=name, ylabel="warm seconds")
-            axes.set_xticks([row[axis] for row in rows], [f"{row[axis]:.3g}" for row in rows], fontsize=8)
+            axes.set_xticks(
+                [row[axis] for row in rows], [EngFormatter(places=0, sep="")(row[axis]) for row in rows], fontsize=8
+            )
             axes.xaxis.minorticks_off()
         axes.legend(frameon=False)
     devices = sorted({row["device"] for row in results["network"]})

@@ -112,10 +112,16 @@ def _optimize(
         carry: tuple[InputDesign, optax.OptState], key: PRNGKeyArray
     ) -> tuple[tuple[InputDesign, optax.OptState], Array]:
         shape, state = carry
-        values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(shape, jax.random.split(key, batch_size))
+        keys = jax.random.split(key, batch_size)
+        values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(shape, keys)
         usable = jnp.isfinite(values) & jnp.isfinite(gradients.energy)
         value, gradient = jax.tree.map(lambda batch: _mean_where(batch, usable), (values, gradients))
-        updates, state = rule.update(gradient, state, shape, value=value)
+
+        def on_same_experiments(other: InputDesign) -> Array:
+            return _mean_where(jax.vmap(loss, (None, 0))(other, keys), usable)
+
+        # The keywords are for optimisers with a line search.
+        updates, state = rule.update(gradient, state, shape, value=value, grad=gradient, value_fn=on_same_experiments)
         shape = _with_energy(optax.apply_updates(shape, updates), design.mean.size)
         return (shape, state), jnp.where(usable.any(), value, jnp.inf)
 

@@ -127,10 +127,12 @@ def _read_cells(
 ) -> pd.DataFrame:
     width, spaced = max(len(layout.names), surplus.stop), layout.delimiter == WHITESPACE
     as_text = [request.trial] + [request.time] * (request.date_format is not None)
-    try:
-        frame = pd.read_csv(
-            # A header of our own fixes the width, whatever the first rows hold.
-            io.BytesIO(layout.delimiter.join(map(str, range(width))).encode() + b"\n" + body),
+    # A header of our own fixes the width, whatever the first rows hold.
+    table = layout.delimiter.join(map(str, range(width))).encode() + b"\n" + body
+
+    def parse(in_chunks: bool) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(table),
             sep=r"\s+" if spaced else layout.delimiter,
             usecols=sorted({*layout.positions.values(), *surplus}),
             dtype={layout.positions[name]: str for name in as_text if name is not None},
@@ -139,9 +141,16 @@ def _read_cells(
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=not spaced,
-            low_memory=False,
+            low_memory=in_chunks,
             index_col=False,
         )
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = parse(in_chunks=True)
+        # Chunks save memory, but turn a column with some text into a mixture of numbers and strings.
+        if any(pd.api.types.is_object_dtype(dtype) for dtype in frame.dtypes):
+            frame = parse(in_chunks=False)
     except pd.errors.ParserError as error:
         raise ValueError(
             f"{source}: is truncated or has an unclosed quotation mark ({str(error).strip()}). Correct it"

@@ -17,8 +17,10 @@ from jaxmals.simulation.step import noise_width
 
 InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
 
-# Up to this horizon the steps always run one after another, so they need not be affine in the state.
-SHORT_HORIZON = 256
+# Time runs in parallel only above this horizon and up to this many rollouts. All other simulations are
+# sequential on every platform, so their steps need not be affine in the state.
+_SHORT_HORIZON = 256
+_FEW_ROLLOUTS = 1024
 _MOST_ROLLOUTS = 2**31 - 2**20
 
 
@@ -67,11 +69,12 @@ def make_plan(
     check_finite(initial_state=states, gain=K)
 
     noises = system.noise_A, system.noise_B
+    long_and_few = horizon > _SHORT_HORIZON and n_rollouts <= _FEW_ROLLOUTS
     # Factoring V(x, u) at every step pays only for a small n. Directions keep their own draws, because
     # expanding them into V would lose noise that is small against the state to cancellation.
     gaussian_step = (
         noise == "gaussian"
-        and horizon <= SHORT_HORIZON
+        and not long_and_few
         and max(system.B.shape) <= 4
         and {type(z) for z in noises if z is not None} == {CovarianceNoise}
     )
@@ -85,7 +88,7 @@ def make_plan(
     share = blocks.ceil_div(n_rollouts, n_devices)
     if time_parallel is None:
         time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
-    time_parallel = bool(time_parallel) and horizon > SHORT_HORIZON
+    time_parallel = bool(time_parallel) and long_and_few
     block, segment = _tiling(share, horizon, per_step, time_parallel)
     form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
     return Plan(

@@ -26,7 +26,7 @@ def simulate(
     gain: Float[ArrayLike, "m n"] | None = None,
     time_parallel: bool | None = None,
 ) -> Rollouts:
-    """Independent rollouts of the system under the design. Rollout k does not depend on how many follow.
+    """Independent rollouts of the system under the design.
 
     Args:
         noise: the distribution of the scalars behind Ā, B̄ and the additive noise: "gaussian", "uniform",
@@ -35,8 +35,9 @@ def simulate(
         initial_state: x₀, as one state (n,), a state for each rollout (n_rollouts, n), or a function of
             (key, shape) that draws one. By default x₀ ~ N(0, I).
         gain: K, to close the loop: u = −Kx + the design's input.
-        time_parallel: whether about √ℓ segments of time run side by side, for horizons above 256. The result
-            is the same to rounding. By default they do on an accelerator with few rollouts.
+        time_parallel: whether about √ℓ segments of time run side by side, where the horizon is above 256 and
+            the rollouts are at most 1,024. The result is the same to rounding. By default they do on an
+            accelerator.
 
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.

@@ -246,6 +246,11 @@ def test_wrong_paths_and_limits(tmp_path, read, monkeypatch):
         read(CLEAN)
 
 
+def test_text_far_down_a_long_file_is_located(read):
+    with pytest.raises(ValueError, match="line 600002, column 'y': 'broken'"):
+        read("x;y\n" + "1,5;2,5\n" * 600_000 + "1,5;broken\n", **ALONE)
+
+
 def test_files_must_share_their_sample_period():
     fast, slow = (pd.DataFrame({"t": np.arange(5) * period, "x": np.arange(5)}) for period in (1, 2))
     with pytest.raises(ValueError, match="data frame 2: has a sample period of 2"):
