@@ -60,7 +60,7 @@ def find_layout(source: str, text: bytes, request: Request, delimiter: str | Non
         request.notes.append(f"{source}: line {body[0].number + 1} was taken for a row of units")
         body = body[1:]
     if not body:
-        raise ValueError(f"{source}: has no rows of data, so it may be truncated. Export the data again")
+        raise ValueError(f"{source}: has no rows of data outside comments, so it may be truncated. Export it again")
     numeric = [positions[name] for name in request.columns if name != request.trial]
     sample = [row.cells[k] for row in body for k in numeric if k < len(row.cells)]
     decimal = request.decimal or cells.decimal_mark(sample, delimiter == ";")
@@ -94,16 +94,13 @@ def _names_found(row: _Row, request: Request) -> int:
     return sum(plain(name) in names for name in request.columns)
 
 
-def _plausibility(rows: list[_Row], delimiter: str, request: Request) -> tuple[int, float, bool]:
+def _plausibility(rows: list[_Row], delimiter: str, request: Request) -> tuple[int, bool, float, bool]:
     """The right delimiter separates the names asked for and leaves few cells that are no numbers."""
     sample = [row for row in rows if not row.comment][-20:]
     filled = sum(bool(cell) for row in sample for cell in row.cells)
     found = max((_names_found(row, request) for row in rows if row.numeric < row.width), default=0)
-    return (
-        found,
-        sum(row.numeric for row in sample) / max(filled, 1),
-        delimiter != request.decimal and _usual_width(rows) > 1,
-    )
+    splits_numbers = delimiter == request.decimal and not any("," in cell for row in sample for cell in row.cells)
+    return found, not splits_numbers, sum(row.numeric for row in sample) / max(filled, 1), _usual_width(rows) > 1
 
 
 def _header_and_body(source: str, rows: list[_Row], request: Request) -> tuple[_Row | None, list[_Row]]:
@@ -158,4 +155,4 @@ def _holds_units(row: _Row, channels: list[int]) -> bool:
     numbers = any(cells.is_number(cell) and cell != "1" for cell in row.cells)
     text = [k for k, cell in enumerate(row.cells) if not cells.is_missing(cell) and cell != "1"]
     stamped = any(re.match(r"\d+[-/:.]\d", cell) for cell in row.cells)
-    return not numbers and not stamped and (len(text) > 1 or any(k in channels for k in text))
+    return not numbers and not stamped and (len(text) > 1 or (not row.numeric and any(k in channels for k in text)))

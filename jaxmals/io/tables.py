@@ -99,7 +99,10 @@ def _parse(source: str, text: bytes, request: Request, delimiter: str | None = N
     layout = find_layout(source, text, request, delimiter)
     body = text.split(b"\n", layout.skipped)[-1]
     if any(mark.encode() in body for mark in COMMENT_MARKS):
-        body = re.sub(rb"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|%|//).*", b"", body)
+        # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+        body, comments = re.subn(rb"(?m)^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|%|//).*", b"", body)
+        if comments:
+            request.notes.append(f"{source}: comment lines skipped among the data: {comments:,}")
     terminated, body = body.endswith(b"\n"), body if body.endswith(b"\n") else body + b"\n"
     counts, filled = _count_cells(body, layout.delimiter)
     check_size(source, len(counts) * len(request.channels))
@@ -107,13 +110,20 @@ def _parse(source: str, text: bytes, request: Request, delimiter: str | None = N
     if counts.max() > MOST_COLUMNS:
         raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
 
+    hollow = ~filled & (counts > 1) & np.logical_or.accumulate(filled[::-1])[::-1]
+    if hollow.any() and request.time is None and request.trial is None:
+        request.warnings.append(
+            f"{source}, line {lines[hollow.argmax()]}: has only empty cells and is skipped as blank, so the rows "
+            f"around it count as consecutive. If it is a missing sample, write NA or give the {option('time')}"
+        )
+
     surplus = range(len(layout.names), counts.max())
     frame = _read_cells(source, body, layout, request, surplus, len(lines)).set_axis(lines)[filled]
     for position in surplus:
         Column(source, str(position + 1), frame[position]).refuse(
             frame[position].notna().to_numpy(),
-            f"lies beyond the table's {len(layout.names)} columns. Name every column, and quote cells that hold "
-            f"the delimiter",
+            f"lies beyond the table's {len(layout.names)} columns. Name every column and quote cells that hold the "
+            f"delimiter; for one column with decimal commas, give {option('decimal')}",
         )
     _check_short_rows(source, frame, counts[filled], terminated or not filled[-1], layout, request)
     return {

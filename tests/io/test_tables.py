@@ -171,6 +171,11 @@ def test_rounded_timestamps_keep_their_order_with_a_warning(read):
     assert_clean(rollouts)
 
 
+def test_a_row_that_may_be_blank_or_missing_warns(read):
+    with pytest.warns(jm.ResultWarning, match="line 3: has only empty cells"):
+        assert read("x,y\n1,2\n,\n3,4\n,\n", **ALONE).horizon == 1
+
+
 def test_numbers_are_read_exactly(read, rng):
     values = rng.normal(size=200) * 10.0 ** rng.integers(-20, 20, 200)
     for text in ("\n".join(map(repr, values.tolist())), " \u00a0\n".join(map(repr, values.tolist()))):
@@ -188,6 +193,7 @@ def test_options_settle_ambiguity(read):
     assert_clean(read(AMBIGUOUS_DATES, date_format="%d/%m/%Y"))
     assert read(GROUPED, **ALONE, decimal=".").states[0, 0, 0] == 1500
     assert read(GROUPED, **ALONE, decimal=",").states[0, 0, 0] == 1.5
+    assert read("x\n1,5\n2,5\n", **ALONE, states="x", decimal=",").states.ravel().tolist() == [1.5, 2.5]
     assert read("0,1\n0.5,2\n1.5,3\n", **ALONE, states="1,0", header=True).states[0, 0].tolist() == [2, 0.5]
 
 
@@ -219,6 +225,7 @@ def test_options_settle_ambiguity(read):
         (HEADER, {}, "no rows of data"),
         (CLEAN, {"trial": None}, "repeats the time of line.*--trial"),
         (AMBIGUOUS_DATES, {}, "day or the month first.*--date-format"),
+        ("x,y\nabc,1\n2,3\n3,4\n", ALONE, "line 2, column 'x'"),
         (GROUPED, ALONE, "line 2.*--decimal"),
         ("0,1\n0.5,2\n1.5,3\n", ALONE | {"states": "1,2"}, "--no-header"),
         ("x,y," + "z," * 20_000 + "z\n1,2\n", ALONE, "more than 10,000 columns"),
