@@ -9,11 +9,14 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# The tests spend their time compiling, not running.
-jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    # All tests but the studies spend their time compiling, not running.
+    jax.config.update("jax_disable_most_optimizations", config.option.markexpr != "study")
 
 
 @pytest.fixture(scope="session")
