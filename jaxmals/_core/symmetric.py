@@ -36,3 +36,8 @@ def multiplicity(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
     """How often each entry of the half-vectorisation occurs in the matrix."""
     rows, columns = half_indices(n)
     return np.where(rows == columns, 1, 2).astype(dtype)
+
+
+def pack_weights(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
+    """A half-vectorisation times these weights is packed: it has the Frobenius norm of its matrix."""
+    return np.sqrt(multiplicity(n, dtype))

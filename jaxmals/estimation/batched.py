@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
-from jaxmals._core.symmetric import full_size, half_indices, half_positions, multiplicity
+from jaxmals._core.symmetric import full_size, half_indices, half_positions, pack_weights
 
 
 def times(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Float[Array, "i j batch"]:
@@ -29,18 +29,18 @@ def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
 
 def pack(matrices: Float[Array, "n n k"]) -> Float[Array, "half_n k"]:
     """Symmetric matrices as vectors with the same inner products."""
-    return half(matrices) * multiplicity(len(matrices), matrices.dtype)[:, None] ** 0.5
+    return half(matrices) * pack_weights(len(matrices), matrices.dtype)[:, None]
 
 
 def unpack(packed: Float[Array, "half_n k"]) -> Float[Array, "n n k"]:
     n = full_size(len(packed), "packed")
-    return (packed / multiplicity(n, packed.dtype)[:, None] ** 0.5)[half_positions(n)]
+    return (packed / pack_weights(n, packed.dtype)[:, None])[half_positions(n)]
 
 
 def packed_square(vectors: Float[Array, "n batch"]) -> Float[Array, "half_n batch"]:
     """pack(v vᵀ)."""
     i, j = half_indices(len(vectors))
-    return vectors[i] * vectors[j] * multiplicity(len(vectors), vectors.dtype)[:, None] ** 0.5
+    return vectors[i] * vectors[j] * pack_weights(len(vectors), vectors.dtype)[:, None]
 
 
 def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:

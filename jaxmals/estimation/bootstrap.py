@@ -30,7 +30,7 @@ def bootstrap_mals(
 ) -> Estimate:
     """`mals(sample_moments(rollouts, design))` with `.stderr`: its spread over resampled sets of rollouts.
 
-    It needs many rollouts, and understates the errors where the summary warns of weak excitation.
+    It needs many rollouts, and leaves out the bias that MALS has where the summary warns of weak excitation.
     """
     check_key(key)
     n_resamples = check_count("n_resamples", n_resamples, 2)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.linalg import clip_to_psd, eps, gram, matmul, nonzero, psd_power
-from jaxmals._core.symmetric import half_size, multiplicity
+from jaxmals._core.symmetric import half_size, pack_weights
 
 
 class Coordinates(NamedTuple):
@@ -34,11 +34,6 @@ class Point(NamedTuple):
 
     variances: Float[Array, " r"]
     covariances: tuple[Float[Array, "n*cols n*cols"], ...]
-
-
-def pack_weights(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
-    """A half-vectorisation times these weights is packed: it has the Frobenius norm of its matrix."""
-    return np.sqrt(multiplicity(n, dtype))
 
 
 def split_columns(matrix: Float[Array, "... p"], columns: Sequence[int]) -> list[Array]:

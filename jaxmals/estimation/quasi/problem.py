@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxmals import algebra
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero, psd_power, safe_sqrt
 from jaxmals._core.records import Record
+from jaxmals._core.symmetric import half_size, pack_weights
 from jaxmals.estimation import batched, cone
 from jaxmals.estimation.quasi.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.quasi.frame import FirstStep, Frame, whiten_about_origin
@@ -66,7 +67,7 @@ class Features(Record):
     def to_data_units(self) -> Float[Array, "p p"]:
         """The matrix that takes (half_vec(x xᵀ), half_vec(u uᵀ), 1) to the features."""
         dtype = self.mean.dtype
-        blocks = [cone.pack_weights(len(w), dtype)[:, None] * algebra.reduced_kron(w) for w in self.whiteners]
+        blocks = [pack_weights(len(w), dtype)[:, None] * algebra.reduced_kron(w) for w in self.whiteners]
         constant = jnp.eye(len(self.mean) - sum(map(len, blocks)), dtype=dtype)
         return matmul(self.centring(), block_diag(*blocks, constant))
 
@@ -121,7 +122,7 @@ def set_up(rollouts: Rollouts, unknowns: Unknowns, first: FirstStep) -> tuple[Pr
     frame, n, dtype = first.frame, rollouts.states.shape[2], rollouts.states.dtype
     sides = (slice(None, n), slice(n, None)) if unknowns.directions is None else ()
     pairs = [whiten_about_origin(first.covariance[side, side], frame.centre[side]) for side in sides]
-    size = sum(len(w) * (len(w) + 1) // 2 for w, _ in pairs) + unknowns.additive
+    size = sum(half_size(len(w)) for w, _ in pairs) + unknowns.additive
     features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), jnp.zeros(size, dtype))
 
     def term(block: Transitions) -> tuple[Array, ...]:

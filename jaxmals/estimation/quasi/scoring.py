@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import einsum, eps, matmul, safe_sqrt
-from jaxmals._core.symmetric import half_indices, half_positions, half_size
+from jaxmals._core.symmetric import half_indices, half_positions, half_size, pack_weights
 from jaxmals.estimation import batched, cone
 from jaxmals.estimation.cone import Coordinates, Point
 from jaxmals.estimation.quasi import scalar_weights
@@ -125,7 +125,7 @@ def _packed_congruence(
     products: Float[Array, "half_n*p half_n*p"], n: int, problem: Problem
 ) -> Float[Array, "half_n p half_n p"]:
     """From Σ P_ab P_cd f fᵀ to the same sum for the map S ↦ P S P on packed matrices."""
-    (i, j), at, weights = half_indices(n), half_positions(n), cone.pack_weights(n, products.dtype)
+    (i, j), at, weights = half_indices(n), half_positions(n), pack_weights(n, products.dtype)
     shape = len(i), len(problem.features.mean)
     table = products.reshape(*shape, *shape).swapaxes(1, 2)
     both = table[at[i[:, None], i], at[j[:, None], j]] + table[at[i[:, None], j], at[j[:, None], i]]
