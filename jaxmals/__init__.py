@@ -10,11 +10,11 @@ from jaxmals import algebra, examples
 from jaxmals._core.checks import ResultWarning
 from jaxmals.control.lyapunov import mean_square_radius, stationary_second_moment
 from jaxmals.control.riccati import Regulator, lqr, lqr_cost
-from jaxmals.estimation.averaging import mals, simulate_mals
-from jaxmals.estimation.bootstrap import bootstrap_mals
-from jaxmals.estimation.estimate import Estimate
-from jaxmals.estimation.likelihood import log_likelihood
-from jaxmals.estimation.quasi.estimator import fit
+from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
+from jaxmals.estimation.moments.bootstrap import bootstrap_mals
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.transitions.quasi_likelihood import fit
+from jaxmals.filtering.likelihood import log_likelihood
 from jaxmals.input_design import optimize_design, relative_errors
 from jaxmals.io.archive import load, save
 from jaxmals.io.reader import read_rollouts

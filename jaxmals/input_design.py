@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, check_shape, known_false, promote, warn
 from jaxmals._core.linalg import safe_divide, safe_sqrt
-from jaxmals.estimation.averaging import simulate_mals
-from jaxmals.estimation.estimate import Estimate
+from jaxmals.estimation.moments.algorithm_1 import simulate_mals
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.system import System, checked_system

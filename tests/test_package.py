@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -6,7 +7,7 @@ from pathlib import Path
 import jaxmals as jm
 
 ROOT = Path(jm.__file__).parent
-LAYERS = [{"_core"}, {"algebra"}, {"model"}, {"simulation"}, {"estimation"}, {"control", "input_design"}]
+LAYERS = [{"_core"}, {"algebra"}, {"model"}, {"simulation", "filtering"}, {"estimation"}, {"control", "input_design"}]
 
 
 def imports(path):
@@ -40,6 +41,15 @@ def test_imports_point_down_the_layers_and_use_public_jax():
             assert "._src" not in name, path
             if name.startswith("jaxmals."):
                 assert level(name.split(".")[1]) <= level(path.relative_to(ROOT).parts[0]), (path, name)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+    graph = {
+        module: {found for name in imports(path) for found in (name, name.rpartition(".")[0]) if found in paths}
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_every_public_name_is_documented():

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmals._core.text import printable
 from jaxmals.cli import output
-from jaxmals.estimation import findings
-from jaxmals.estimation.averaging import mals
-from jaxmals.estimation.estimate import Estimate
-from jaxmals.estimation.quasi.estimator import fit
+from jaxmals.estimation.moments.algorithm_1 import mals
+from jaxmals.estimation.results import findings
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
 from jaxmals.io.archive import save

@@ -1,1 +1,1 @@
-"""The two estimators, what they share, and what they report."""
+"""The estimators, one folder each, and the results that they share."""

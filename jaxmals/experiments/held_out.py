@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmals.estimation.likelihood import log_likelihood
+from jaxmals.filtering.likelihood import log_likelihood
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxmals.estimation.averaging import simulate_mals
-from jaxmals.estimation.estimate import Estimate
+from jaxmals.estimation.moments.algorithm_1 import simulate_mals
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.experiments.two_state import WISHART_SCALE
 from jaxmals.model.design import random_design
 from jaxmals.model.system import System

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra, examples
-from jaxmals.estimation.averaging import solve_mals
+from jaxmals.estimation.moments.algorithm_1 import solve_mals
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.input_design import relative_errors
 from jaxmals.model.design import random_design

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from jaxmals._core.checks import is_traced
+from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.riccati import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.diagnostics import Diagnostics
-from jaxmals.estimation.estimate import Estimate, StandardErrors
-from jaxmals.estimation.solver import Conditioning
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import StandardErrors
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.io.atomic import replacing
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions

@@ -99,3 +99,10 @@ def noise_spread(noise: Noise, second: Float[Array, "cols cols"]) -> Float[Array
         return einsum("r,rik,kl,rjl->ij", noise.variances, noise.directions, second, noise.directions)
     rows, cols = noise.shape
     return einsum("kilj,kl->ij", noise.covariance.reshape(cols, rows, cols, rows), second)
+
+
+def noise_width(noise: Noise | None) -> int:
+    """How many scalar draws make up the random matrix."""
+    if noise is None:
+        return 0
+    return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)

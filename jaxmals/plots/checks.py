@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from jaxmals._core.checks import promote
 from jaxmals._core.linalg import diagonal, matmul, outer, safe_sqrt
-from jaxmals.estimation import report
-from jaxmals.estimation.estimate import Estimate
-from jaxmals.estimation.likelihood import matching_system, predict
+from jaxmals.estimation.results import report
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.filtering.likelihood import matching_system, predict
 from jaxmals.model.rollouts import Rollouts, channel_names
 from jaxmals.model.system import System, step_covariance
 from jaxmals.plots.canvas import AS_TEXT, label, panels

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals.estimation.estimate import Estimate
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.noise import DirectionalNoise
 from jaxmals.model.system import System
 from jaxmals.plots.canvas import one_panel, panels

@@ -10,10 +10,9 @@ from jaxmals._core.checks import as_floats, check_count, check_finite, check_key
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import RankOne, rank_one_form
-from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, noise_width
 from jaxmals.model.system import System, checked_system
 from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
-from jaxmals.simulation.step import noise_width
 
 InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
 
@@ -92,9 +91,21 @@ def make_plan(
     block, segment = _tiling(share, horizon, per_step, time_parallel)
     form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
     return Plan(
-        key, system, design, (form_A, form_B), K, states, sampler, noise,
-        n_rollouts, width, gaussian_step, time_parallel, block, segment,
-    )  # fmt: skip
+        key=key,
+        system=system,
+        design=design,
+        forms=(form_A, form_B),
+        gain=K,
+        initial_states=states,
+        initial_sampler=sampler,
+        noise=noise,
+        n_rollouts=n_rollouts,
+        noise_width=width,
+        gaussian_step=gaussian_step,
+        time_parallel=time_parallel,
+        block=block,
+        segment=segment,
+    )
 
 
 def _tiling(n_rollouts: int, horizon: int, per_step: int, time_parallel: bool) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from jaxmals._core.linalg import eps, psd_factor, safe_divide, safe_sqrt, small_
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_indices, half_positions
 from jaxmals.model.directions import Dense, RankOne
-from jaxmals.model.noise import CovarianceNoise, Noise
+from jaxmals.model.noise import CovarianceNoise, Noise, noise_width
 from jaxmals.model.system import System
 
 Source = Dense | RankOne
@@ -112,10 +112,3 @@ def _source(noise: Noise | None, form: RankOne | None) -> Source | None:
     if form is None:
         return Dense(safe_sqrt(noise.variances)[:, None, None] * noise.directions)
     return RankOne(safe_sqrt(noise.variances)[:, None] * form.left, form.right)
-
-
-def noise_width(noise: Noise | None) -> int:
-    """How many scalar draws make up the random matrix."""
-    if noise is None:
-        return 0
-    return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float
 
+from jaxmals._core import batched
 from jaxmals._core.linalg import matmul
-from jaxmals.estimation import batched
-from jaxmals.estimation.cone import Coordinates
-from jaxmals.estimation.quasi.problem import Problem, Sample
+from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
+from jaxmals.estimation.valid_noise import ReducedNoise
 
 
 class Variances(NamedTuple):
@@ -23,15 +23,18 @@ class Variances(NamedTuple):
 class Sandwich(NamedTuple):
     """The variances are finish(Σ share(block)), where `share` holds `width` numbers for each transition."""
 
-    share: Callable[[Sample], Variances]
+    share: Callable[[WhitenedBlock], Variances]
     finish: Callable[[Variances], Variances]
     width: int
 
 
 def noise_influence(
-    problem: Problem, solve: Callable[[Coordinates], Coordinates], sample: Sample, surprise: Float[Array, "n n batch"]
+    data: WhitenedData,
+    solve: Callable[[ReducedNoise], ReducedNoise],
+    block: WhitenedBlock,
+    surprise: Float[Array, "n n batch"],
 ) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
     """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
-    scores = Coordinates(sample.images.quadratic(surprise), batched.pack(surprise)[:, None] * sample.features)
-    variances, reduced = jax.vmap(lambda score: problem.noise_in_data_units(solve(score)), -1, -1)(scores)
+    scores = ReducedNoise(block.images.quadratic(surprise), batched.pack(surprise)[:, None] * block.features)
+    variances, reduced = jax.vmap(lambda score: data.noise_in_data_units(solve(score)), -1, -1)(scores)
     return matmul(variances, variances.T), batched.total(reduced**2)

@@ -15,11 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
-from jaxmals._core.linalg import clip_to_psd, eps, gram, matmul, nonzero, psd_power
+from jaxmals._core.cones import affordable_iterations, douglas_rachford
+from jaxmals._core.linalg import gram, matmul, nonzero, psd_power
 from jaxmals._core.symmetric import half_size, pack_weights
 
 
-class Coordinates(NamedTuple):
+class ReducedNoise(NamedTuple):
     """What data determine: variances along directions, and reduced matrices side by side.
 
     The reduced matrices act on packed symmetric matrices, which makes these coordinates orthonormal.
@@ -29,7 +30,7 @@ class Coordinates(NamedTuple):
     reduced: Float[Array, "half_n p"]
 
 
-class Point(NamedTuple):
+class NoiseParameters(NamedTuple):
     """Variances, and the covariances of random matrices that all have n rows."""
 
     variances: Float[Array, " r"]
@@ -41,57 +42,39 @@ def split_columns(matrix: Float[Array, "... p"], columns: Sequence[int]) -> list
     return jnp.split(matrix, np.cumsum([half_size(cols) for cols in columns]), axis=-1)[:-1]
 
 
-def coordinates(point: Point, n: int) -> Coordinates:
+def coordinates(point: NoiseParameters, n: int) -> ReducedNoise:
     dtype = point.variances.dtype
     parts = [jnp.zeros((half_size(n), 0), dtype)]
     for covariance in point.covariances:
         cols = len(covariance) // n
         parts.append(algebra.reduce_covariance(covariance, (n, cols)) / pack_weights(cols, dtype))
-    return Coordinates(point.variances, pack_weights(n, dtype)[:, None] * jnp.hstack(parts))
+    return ReducedNoise(point.variances, pack_weights(n, dtype)[:, None] * jnp.hstack(parts))
 
 
-def lift(values: Coordinates, n: int, columns: Sequence[int]) -> Point:
+def lift(values: ReducedNoise, n: int, columns: Sequence[int]) -> NoiseParameters:
     """The point of least norm with these coordinates."""
     dtype = values.reduced.dtype
     parts = split_columns(values.reduced / pack_weights(n, dtype)[:, None], columns)
     families = (
         algebra.covariance_family(part * pack_weights(c, dtype)) for part, c in zip(parts, columns, strict=True)
     )
-    return Point(values.variances, tuple(families))
+    return NoiseParameters(values.variances, tuple(families))
 
 
-def project(point: Point) -> Point:
-    return Point(jnp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
-
-
-def descend(start: Point, n: int, prox: Callable[[Coordinates], Coordinates], iterations: int) -> tuple[Point, Point]:
+def descend(
+    start: NoiseParameters, n: int, prox: Callable[[ReducedNoise], ReducedNoise], iterations: int
+) -> tuple[NoiseParameters, NoiseParameters]:
     """Minimise a function of the coordinates, given by its proximal map, over valid points.
 
     Returns the last iterate, which is the best start for a similar problem, and the valid minimiser.
     """
     columns = [len(covariance) // n for covariance in start.covariances]
 
-    def norm(point: Point) -> Array:
-        return jnp.linalg.norm(lax.stop_gradient(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(point)])))
+    def pull(point: NoiseParameters) -> NoiseParameters:
+        present = coordinates(point, n)
+        return lift(jax.tree.map(jnp.subtract, prox(present), present), n, columns)
 
-    def improve(point: Point, _valid: Point, _moving: Array) -> tuple[Point, Point, Array]:
-        valid = project(point)
-        present = coordinates(jax.tree.map(lambda v, p: 2 * v - p, valid, point), n)
-        pull = lift(jax.tree.map(jnp.subtract, prox(present), present), n, columns)
-        following = jax.tree.map(jnp.add, valid, pull)
-        moved = norm(jax.tree.map(jnp.subtract, following, point))
-        return following, valid, moved > 4 * eps(moved) * norm(point)
-
-    @jax.checkpoint
-    def iterate(state: tuple[Point, Point, Array], _: None) -> tuple[tuple[Point, Point, Array], None]:
-        return lax.cond(state[2], improve, lambda *settled: settled, *state), None
-
-    return lax.scan(iterate, (start, start, jnp.array(True)), length=iterations)[0][:2]
-
-
-def affordable_iterations(size: int, most: int) -> int:
-    """Each iteration diagonalises a matrix of this size."""
-    return int(np.clip(5e9 // max(size, 1) ** 3, 30, most))
+    return douglas_rachford(start, pull, iterations)
 
 
 def transformed_covariance(
@@ -111,9 +94,9 @@ def nearest_covariance(
     n, cols, dtype = len(row_scale), len(column_scale), reduced.dtype
     rows = pack_weights(n, dtype) / algebra.half_vec(jnp.outer(row_scale, row_scale))
     columns = algebra.half_vec(jnp.outer(column_scale, column_scale)) / pack_weights(cols, dtype)
-    target = Coordinates(jnp.zeros(0, dtype), rows[:, None] * reduced * columns)
+    target = ReducedNoise(jnp.zeros(0, dtype), rows[:, None] * reduced * columns)
 
-    def prox(present: Coordinates) -> Coordinates:
+    def prox(present: ReducedNoise) -> ReducedNoise:
         return jax.tree.map(lambda goal, now: goal + _SLACK * (now - goal), target, present)
 
     (valid,) = descend(lift(target, n, [cols]), n, prox, affordable_iterations(n * cols, 3000))[1].covariances

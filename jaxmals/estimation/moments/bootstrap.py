@@ -8,8 +8,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, float_dtype
 from jaxmals._core.linalg import matmul, safe_sqrt
-from jaxmals.estimation.averaging import mals, mals_unknowns, solve_mals
-from jaxmals.estimation.estimate import Estimate, StandardErrors
+from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns, solve_mals
+from jaxmals.estimation.results.entries import StandardErrors
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
+from jaxmals._core import batched
 from jaxmals._core.checks import known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
-from jaxmals.estimation import batched
-from jaxmals.estimation.transitions import Transitions, sum_transitions
 from jaxmals.model.directions import Dense
-from jaxmals.model.noise import DirectionalNoise, Noise
+from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System, checked_system
-from jaxmals.simulation.step import noise_width
+from jaxmals.model.transitions import Transitions, sum_transitions
 
 
 def log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
-from jaxmals.estimation.quasi.problem import Problem, Sample
-from jaxmals.estimation.solver import invert_gram
+from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 LAGS = (1, 2, 3)
 
 
-def residual_sums(problem: Problem, sample: Sample, coefficients: Float[Array, "n d"]) -> tuple[Array, ...]:
+def residual_sums(data: WhitenedData, block: WhitenedBlock, coefficients: Float[Array, "n d"]) -> tuple[Array, ...]:
     """A block's share in what the tests need."""
-    problem, sample, e = lax.stop_gradient((problem, sample, sample.residuals(coefficients)))
-    return *_lagged_sums(sample, matmul(problem.colour, e)), *_size_sums(problem, sample, e)
+    data, block, e = lax.stop_gradient((data, block, block.residuals(coefficients)))
+    return *_lagged_sums(block, matmul(data.colour, e)), *_size_sums(data, block, e)
 
 
 def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
@@ -42,25 +42,23 @@ def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
     }
 
 
-def _lagged_sums(sample: Sample, residuals: Float[Array, "n batch"]) -> tuple[Array, ...]:
-    earlier = jnp.stack(
-        [jnp.pad(residuals, [(0, 0), (lag, 0)])[:, :-lag] * (sample.source.step >= lag) for lag in LAGS]
-    )
-    products, magnitude = earlier * residuals, jnp.sum((sample.source.following * sample.root) ** 2, axis=1)
+def _lagged_sums(block: WhitenedBlock, residuals: Float[Array, "n batch"]) -> tuple[Array, ...]:
+    earlier = jnp.stack([jnp.pad(residuals, [(0, 0), (lag, 0)])[:, :-lag] * (block.source.step >= lag) for lag in LAGS])
+    products, magnitude = earlier * residuals, jnp.sum((block.source.following * block.root) ** 2, axis=1)
     return products.sum(-1), jnp.sum(products**2, axis=-1), jnp.sum(residuals**2, axis=1), magnitude
 
 
 def _size_sums(
-    problem: Problem, sample: Sample, e: Float[Array, "n batch"]
+    data: WhitenedData, block: WhitenedBlock, e: Float[Array, "n batch"]
 ) -> tuple[Float[Array, "k k"], Float[Array, "2 n"]]:
     """The Gram matrix of (1, noise terms, residual, its size), and the summed slopes of the last two.
 
     The size is a logarithm and the rest is bounded, so that heavy tails do no harm.
     """
-    weight, additive = sample.root**2, problem.unknowns.additive
-    terms = jnp.vstack([sample.images.squares(), sample.features[: len(sample.features) - additive]])
-    bounded = terms if additive else terms / (1 + weight * problem.frame.mean_weight)
-    residual = safe_divide(e, sample.root)
+    weight, additive = block.root**2, data.unknowns.additive
+    terms = jnp.vstack([block.images.squares(), block.features[: len(block.features) - additive]])
+    bounded = terms if additive else terms / (1 + weight * data.basis.mean_weight)
+    residual = safe_divide(e, block.root)
     square = jnp.mean(residual**2, axis=0)
     squashed = jnp.tanh(residual / 4)
     columns = jnp.vstack([weight > 0, bounded, squashed, jnp.log1p(square)])

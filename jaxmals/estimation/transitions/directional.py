@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
+from jaxmals._core import batched
 from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_indices
-from jaxmals.estimation import batched
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
 
@@ -61,9 +61,9 @@ class DenseImages(Record):
 
     def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
         """Over the block, Σ (gₖᵀ P gₗ)² and Σ weights · P gₖ gₖᵀ P, of shapes (r, r) and (p, r, n, n)."""
-        pulled = self.vectors if P is None else batched.times(self.vectors, P)
-        own = batched.total(batched.times(pulled, self.vectors.swapaxes(0, 1)) ** 2)
-        return own, einsum("prib,rjb->prij", weights[:, None, None] * pulled, pulled)
+        weighted_g = self.vectors if P is None else batched.times(self.vectors, P)
+        own = batched.total(batched.times(weighted_g, self.vectors.swapaxes(0, 1)) ** 2)
+        return own, einsum("prib,rjb->prij", weights[:, None, None] * weighted_g, weighted_g)
 
 
 class RankOneImages(Record):
@@ -93,8 +93,8 @@ class RankOneImages(Record):
         pairs = self.left[first].T[:, None] * self.left[second].T
         products = matmul(batched.pack((pairs + pairs.swapaxes(0, 1)) / 2).T, batched.pack(P))
         own = algebra.unhalf_vec(batched.total(products**2 * self.sizes[first] * self.sizes[second]))
-        pulled = einsum("ri,ijb->rjb", self.left, P)
-        return own, einsum("prib,rjb->prij", (weights[:, None] * self.sizes)[:, :, None] * pulled, pulled)
+        weighted_g = einsum("ri,ijb->rjb", self.left, P)
+        return own, einsum("prib,rjb->prij", (weights[:, None] * self.sizes)[:, :, None] * weighted_g, weighted_g)
 
 
 Images = DenseImages | RankOneImages

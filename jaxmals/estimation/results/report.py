@@ -3,16 +3,14 @@
 import statistics
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
-from jaxmals.estimation import findings
-
-if TYPE_CHECKING:
-    from jaxmals.estimation.estimate import Estimate
+from jaxmals.estimation.results import findings
+from jaxmals.estimation.results.entries import EstimateData
 
 _MOST_ROWS = 32
 _MOST_REDUCED_ROWS = 9
@@ -45,7 +43,7 @@ def _products(names: Sequence[str]) -> list[str]:
     return [f"{names[j]}*{names[i]}" for i, j in zip(*half_indices(len(names)), strict=True)]
 
 
-def _layouts(estimate: "Estimate", full: bool) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
+def _layouts(estimate: EstimateData, full: bool) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
     """Field, title, labels, and the flat indices of the entries worth showing."""
     states, inputs = findings.names(estimate)
     n = len(states)
@@ -69,7 +67,7 @@ def _layouts(estimate: "Estimate", full: bool) -> Iterator[tuple[str, str, list[
         yield "additive_covariance", "additive_covariance", _products(states), i * n + j
 
 
-def tables(estimate: "Estimate", full: bool) -> Iterator[Table]:
+def tables(estimate: EstimateData, full: bool) -> Iterator[Table]:
     for field, title, labels, indices in _layouts(estimate, full):
         shown = indices if full else indices[:_MOST_ROWS]
         values = np.ravel(getattr(estimate, field))
@@ -94,7 +92,7 @@ def _format(table: Table, width: int, level: float) -> Iterator[str]:
         yield f"  ... and {table.omitted} more in .{table.field}"
 
 
-def _heading(estimate: "Estimate") -> Iterator[str]:
+def _heading(estimate: EstimateData) -> Iterator[str]:
     d, (n, m) = estimate.diagnostics, estimate.B.shape
     method = "MALS" if estimate.method == "mals" else "Quasi-likelihood"
     noise = "full covariance" if estimate.directions is None else "known directions"
@@ -112,7 +110,7 @@ def _heading(estimate: "Estimate") -> Iterator[str]:
     yield from (f"Caution: {text}" for text in findings.cautions(estimate))
 
 
-def summary(estimate: "Estimate", level: float, full: bool) -> str:
+def summary(estimate: EstimateData, level: float, full: bool) -> str:
     normal_quantile(level)
     wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     parts = ["\n".join(wrapper.fill(printable(line)) for line in _heading(estimate))]

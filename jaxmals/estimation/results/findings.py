@@ -1,15 +1,11 @@
 """The diagnostics in words: what went wrong or deserves caution, and what to do about it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.diagnostics import LEAST_SIGNAL_TO_NOISE
+from jaxmals.estimation.results.diagnostics import LEAST_SIGNAL_TO_NOISE
+from jaxmals.estimation.results.entries import EstimateData
 from jaxmals.model.rollouts import channel_names
-
-if TYPE_CHECKING:
-    from jaxmals.estimation.estimate import Estimate
 
 _SIGNIFICANCE = 1e-3
 # With a million transitions even a harmless correlation is significant.
@@ -18,17 +14,17 @@ _MOST_CONDITION = 100
 _SAMPLES_PER_UNKNOWN = 20
 
 
-def names(estimate: "Estimate") -> tuple[tuple[str, ...], tuple[str, ...]]:
+def names(estimate: EstimateData) -> tuple[tuple[str, ...], tuple[str, ...]]:
     n, m = estimate.B.shape[-2:]
     return channel_names(estimate.state_names, "x", n), channel_names(estimate.input_names, "u", m)
 
 
-def _channels(estimate: "Estimate", marked: np.ndarray) -> str:
+def _channels(estimate: EstimateData, marked: np.ndarray) -> str:
     states, inputs = names(estimate)
     return ", ".join(name for name, mark in zip(states + inputs, marked, strict=False) if mark)
 
 
-def problems(estimate: "Estimate") -> list[str]:
+def problems(estimate: EstimateData) -> list[str]:
     """Why `.ok` is false."""
     d = estimate.diagnostics
     failed = {name for name, flag in d.failures().items() if flag}
@@ -62,7 +58,7 @@ def problems(estimate: "Estimate") -> list[str]:
     return found
 
 
-def _lost_rank(estimate: "Estimate") -> list[str]:
+def _lost_rank(estimate: EstimateData) -> list[str]:
     d = estimate.diagnostics
     dependent = np.asarray(d.dynamics.dependent)
     rank = f"rank {d.dynamics.rank} of {len(d.dynamics.dependent)}"
@@ -87,7 +83,7 @@ def _lost_rank(estimate: "Estimate") -> list[str]:
     return found or [f"The regressors have {rank}. Record more varied data."]
 
 
-def cautions(estimate: "Estimate") -> list[str]:
+def cautions(estimate: EstimateData) -> list[str]:
     """Doubts about the assumptions, which leave `.ok` true."""
     d, found = estimate.diagnostics, []
     if not d.finite:
@@ -131,14 +127,14 @@ def cautions(estimate: "Estimate") -> list[str]:
     return found
 
 
-def residuals_are_white(estimate: "Estimate") -> bool:
+def residuals_are_white(estimate: EstimateData) -> bool:
     d = estimate.diagnostics
     if d.autocorrelation is None or d.whiteness_pvalue is None:
         return True
     return not (d.whiteness_pvalue < _SIGNIFICANCE and np.abs(d.autocorrelation).max() > _LEAST_CORRELATION)
 
 
-def noise_verdict(estimate: "Estimate") -> str | None:
+def noise_verdict(estimate: EstimateData) -> str | None:
     """The outcome of the test for multiplicative noise, where there is one."""
     p = estimate.diagnostics.multiplicative_pvalue
     if p is None or not np.isfinite(p):
@@ -156,5 +152,5 @@ def noise_verdict(estimate: "Estimate") -> str | None:
     return f"{'inconclusive' if share < 0.05 else 'likely'}, as the residuals are not white: {size}"
 
 
-def failure_message(estimate: "Estimate") -> str:
+def failure_message(estimate: EstimateData) -> str:
     return " ".join([f"The {estimate.method} estimate is not ok.", *problems(estimate)])

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
-from jaxmals.estimation.solver import Conditioning
 
 # MALS sees the plant only through the means. Where their energy is no more than a few times their own
 # sampling noise, the experiment is weak. Where it is also this small a part of the rollouts' spread, there

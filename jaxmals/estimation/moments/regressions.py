@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.blocks import block_budget, even_split, sum_blocks
+from jaxmals._core.least_squares import Conditioning, Regression, centring_error, invert_gram, least_squares
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
-from jaxmals.estimation.solver import Conditioning, Regression, centring_error, invert_gram, least_squares
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.moments import DesignMoments, Moments, StepMoments, window
 

@@ -11,18 +11,20 @@ from jaxmals import algebra
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.linalg import safe_sqrt
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation import cone, findings
-from jaxmals.estimation.diagnostics import Diagnostics
-from jaxmals.estimation.estimate import Estimate, StandardErrors, assemble_system, entry_fields
-from jaxmals.estimation.quasi import scalar_weights, scoring
-from jaxmals.estimation.quasi.frame import first_step
-from jaxmals.estimation.quasi.problem import Problem, set_up
-from jaxmals.estimation.quasi.residual_tests import residual_sums, residual_tests
-from jaxmals.estimation.transitions import in_standard_shape, spanned_transitions
+from jaxmals.estimation import valid_noise
+from jaxmals.estimation.results import findings
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import StandardErrors, entry_fields
+from jaxmals.estimation.results.estimate import Estimate, assemble_system
+from jaxmals.estimation.transitions import scalar_weights, scoring
+from jaxmals.estimation.transitions.first_regression import first_regression
+from jaxmals.estimation.transitions.residual_tests import residual_sums, residual_tests
+from jaxmals.estimation.transitions.whitened import WhitenedData, whiten_data
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System
+from jaxmals.model.transitions import in_standard_shape, spanned_transitions
 
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
 _MOST_UNKNOWNS_BY_DEFAULT = 1000
@@ -90,30 +92,30 @@ def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
 @functools.partial(jax.jit, static_argnames="refinements")
 def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int) -> Estimate:
     n = rollouts.states.shape[2]
-    first = first_step(rollouts, unknowns.additive)
-    problem, coefficients = set_up(rollouts, unknowns, first)
+    first = first_regression(rollouts, unknowns.additive)
+    data, coefficients = whiten_data(rollouts, unknowns, first)
     if refinements:
-        search = scoring.refine(problem, coefficients, _additive_only(problem), refinements)
+        search = scoring.refine(data, coefficients, _additive_only(data), refinements)
         (coefficients, valid), equations = search.candidate, search.best.equations
         passes, last_step = search.passes, search.last_step
     else:
-        equations = scalar_weights.noise_equations(problem, coefficients)
-        plain = equations.with_features(problem.features.centring(-1))
-        _, valid = plain.descend(_additive_only(problem), n, problem.columns)
+        equations = scalar_weights.noise_equations(data, coefficients)
+        plain = equations.with_features(data.features.centring(-1))
+        _, valid = plain.descend(_additive_only(data), n, data.columns)
         passes, last_step = jnp.int32(0), jnp.zeros((), coefficients.dtype)
     solve, conditioning = equations.solver()
     noise = solve(equations.right)
     if refinements:
-        sandwich = scoring.sandwich(problem, search.best, coefficients, noise)
+        sandwich = scoring.sandwich(data, search.best, coefficients, noise)
     else:
-        sandwich = scalar_weights.sandwich(problem, equations, coefficients, noise)
-    shares, sums = problem.sum(lambda s: (sandwich.share(s), residual_sums(problem, s, coefficients)), sandwich.width)
+        sandwich = scalar_weights.sandwich(data, equations, coefficients, noise)
+    shares, sums = data.sum(lambda s: (sandwich.share(s), residual_sums(data, s, coefficients)), sandwich.width)
     variances = sandwich.finish(shares)
 
-    nominal, sizes = problem.nominal_in_data_units(coefficients), first.frame.sizes
+    nominal, sizes = data.nominal_in_data_units(coefficients), first.basis.sizes
     if unknowns.additive:
-        nominal = nominal.at[:, -1].add(first.frame.target_centre)
-    values = nominal, *problem.noise_in_data_units(noise)
+        nominal = nominal.at[:, -1].add(first.basis.target_centre)
+    values = nominal, *data.noise_in_data_units(noise)
     errors = safe_sqrt(variances.nominal), safe_sqrt(jnp.diagonal(variances.directions)), safe_sqrt(variances.reduced)
     diagnostics = Diagnostics(
         n_rollouts=jnp.asarray(n_rollouts, nominal.dtype),
@@ -142,7 +144,7 @@ def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns
         ),
         method="fit",
     )
-    return estimate.replace(_valid=_valid_system(problem, estimate, valid))
+    return estimate.replace(_valid=_valid_system(data, estimate, valid))
 
 
 def _unbounded_where_unidentified(
@@ -160,17 +162,17 @@ def _unbounded_where_unidentified(
     )
 
 
-def _additive_only(problem: Problem) -> cone.Point:
+def _additive_only(data: WhitenedData) -> valid_noise.NoiseParameters:
     """The search starts from constant noise, and keeps to it wherever the data cannot tell the difference."""
-    n, dtype = len(problem.colour), problem.colour.dtype
-    covariances = [jnp.zeros((n * cols, n * cols), dtype) for cols in problem.columns]
-    if problem.unknowns.additive:
+    n, dtype = len(data.colour), data.colour.dtype
+    covariances = [jnp.zeros((n * cols, n * cols), dtype) for cols in data.columns]
+    if data.unknowns.additive:
         covariances[-1] = jnp.eye(n, dtype=dtype)
-    return cone.Point(jnp.zeros_like(problem.direction_sizes), tuple(covariances))
+    return valid_noise.NoiseParameters(jnp.zeros_like(data.direction_sizes), tuple(covariances))
 
 
-def _valid_system(problem: Problem, estimate: Estimate, valid: cone.Point) -> System:
-    rights: list[Array] = [*problem.features.whiteners, jnp.ones((1, 1), problem.colour.dtype)]
+def _valid_system(data: WhitenedData, estimate: Estimate, valid: valid_noise.NoiseParameters) -> System:
+    rights: list[Array] = [*data.features.whiteners, jnp.ones((1, 1), data.colour.dtype)]
     pairs = zip(valid.covariances, rights, strict=False)
-    covariances = [cone.transformed_covariance(covariance, problem.colour, right) for covariance, right in pairs]
-    return assemble_system(estimate, valid.variances / problem.direction_sizes**2, covariances)
+    covariances = [valid_noise.transformed_covariance(covariance, data.colour, right) for covariance, right in pairs]
+    return assemble_system(estimate, valid.variances / data.direction_sizes**2, covariances)

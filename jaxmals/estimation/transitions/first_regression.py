@@ -1,6 +1,6 @@
-"""Coordinates in which every transition, channel and residual has a size near one.
+"""Step 1 of `fit`, and the basis that it finds, in which every transition and channel has a size near one.
 
-Working in them makes the fit independent of units, and keeps float32 usable for data far from zero.
+Working in it makes the fit independent of units, and keeps float32 usable for data far from zero.
 """
 
 from typing import NamedTuple
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.least_squares import Conditioning, gram_conditioning
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, outer, psd_power, safe_divide, safe_sqrt
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.solver import Conditioning, gram_conditioning
-from jaxmals.estimation.transitions import Transitions, sum_transitions
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.transitions import Transitions, sum_transitions
 
 
-class Sizes(Record):
+class TransitionSizes(Record):
     """The size of a transition: |x|² and |u|² against their typical values, plus 1 for additive noise."""
 
     scale: Float[Array, " n+m"]
@@ -25,7 +25,7 @@ class Sizes(Record):
     additive: bool = static()
 
     @classmethod
-    def of(cls, rollouts: Rollouts, additive: bool) -> "Sizes":
+    def of(cls, rollouts: Rollouts, additive: bool) -> "TransitionSizes":
         n = rollouts.states.shape[2]
         squares, count = sum_transitions(rollouts, lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32)))
         scale = safe_sqrt(squares / jnp.maximum(count, 1))
@@ -52,10 +52,10 @@ def _smallest(array: Array) -> float:
     return float(jnp.finfo(array.dtype).tiny) ** 0.5
 
 
-class Frame(Record):
+class RegressorBasis(Record):
     """The regressors (x, u, 1) divided by the transition's size, centred if there is an offset, and whitened."""
 
-    sizes: Sizes
+    sizes: TransitionSizes
     mean_weight: Float[Array, ""]
     centre: Float[Array, " n+m"]
     target_centre: Float[Array, " n"]
@@ -81,18 +81,18 @@ class Frame(Record):
         return jnp.block([[self.whitener, shift], [jnp.zeros_like(shift.T), jnp.ones_like(shift[:1])]])
 
 
-class FirstStep(NamedTuple):
+class FirstRegression(NamedTuple):
     """Step 1, the size-weighted regression of x⁺ on (x, u), with what it shows of the regressors."""
 
-    frame: Frame
+    basis: RegressorBasis
     coefficients: Float[Array, "n d"]
     covariance: Float[Array, "n+m n+m"]
     constant: Bool[Array, " n+m"]
     conditioning: Conditioning
 
 
-def first_step(rollouts: Rollouts, additive: bool) -> FirstStep:
-    sizes, n = Sizes.of(rollouts, additive), rollouts.states.shape[2]
+def first_regression(rollouts: Rollouts, additive: bool) -> FirstRegression:
+    sizes, n = TransitionSizes.of(rollouts, additive), rollouts.states.shape[2]
 
     def stacked(block: Transitions) -> Array:
         return jnp.vstack([block.z, block.following])
@@ -117,9 +117,9 @@ def first_step(rollouts: Rollouts, additive: bool) -> FirstStep:
     covariance = jnp.where(constant | constant[:, None], 0, joint[:-n, :-n])
 
     whitener, correlation = whiten(covariance)
-    frame = Frame(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
+    basis = RegressorBasis(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
     coefficients = jnp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
-    return FirstStep(frame, coefficients, covariance, constant, gram_conditioning(correlation))
+    return FirstRegression(basis, coefficients, covariance, constant, gram_conditioning(correlation))
 
 
 def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:

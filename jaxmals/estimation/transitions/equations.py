@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmals._core.cones import affordable_iterations
+from jaxmals._core.least_squares import Conditioning, centring_error, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation import cone
-from jaxmals.estimation.cone import Coordinates
-from jaxmals.estimation.solver import Conditioning, centring_error, invert_gram
+from jaxmals.estimation import valid_noise
+from jaxmals.estimation.valid_noise import ReducedNoise
 
 # The proximal step's damping, against the mean curvature. Less is faster inside the cone, and slower on it.
 _DAMPING = 0.1
 
 
-class Equations(Record):
+class NoiseEquations(Record):
     """H (σ², Φ) = right, with H in blocks: directions, their coupling with Φ, and Φ itself.
 
     With scalar weights all rows of Φ share one p×p block. With matrix weights that block has the axes
@@ -29,10 +30,12 @@ class Equations(Record):
     own: Float[Array, "r r"]
     coupling: Float[Array, "r half_n p"]
     free: Float[Array, "..."]
-    right: Coordinates
+    right: ReducedNoise
     feature_mean: Float[Array, " p"] | None = None
 
-    def solver(self, damping: Coordinates | None = None) -> tuple[Callable[[Coordinates], Coordinates], Conditioning]:
+    def solver(
+        self, damping: ReducedNoise | None = None
+    ) -> tuple[Callable[[ReducedNoise], ReducedNoise], Conditioning]:
         """A function that applies (H + diag damping)⁻¹, by eliminating Φ first."""
         own = self.own if damping is None else self.own + jnp.diag(damping.variances)
         free_inverse, free_conditioning = self.free_inverse(None if damping is None else self._rows(damping.reduced)[0])
@@ -41,10 +44,10 @@ class Equations(Record):
             own - einsum("rhp,shp->rs", eliminated, self.coupling), diagonal(own)
         )
 
-        def solve(right: Coordinates) -> Coordinates:
+        def solve(right: ReducedNoise) -> ReducedNoise:
             variances = matmul(own_inverse, right.variances - einsum("rhp,hp->r", eliminated, right.reduced))
             alone = matmul(self._rows(right.reduced), free_inverse).reshape(right.reduced.shape)
-            return Coordinates(variances, alone - einsum("r,rhp->hp", variances, eliminated))
+            return ReducedNoise(variances, alone - einsum("r,rhp->hp", variances, eliminated))
 
         return solve, jax.tree.map(jnp.append, own_conditioning, free_conditioning)
 
@@ -63,30 +66,35 @@ class Equations(Record):
         """The rows that Φ's block acts on: all of Φ as one row, for matrix weights."""
         return matrix if self.free.ndim == 2 else lax.collapse(matrix, matrix.ndim - 2)[..., None, :]
 
-    def with_features(self, change: Float[Array, "p p"]) -> "Equations":
+    def with_features(self, change: Float[Array, "p p"]) -> "NoiseEquations":
         """The same equations for the features `change @ features`."""
         free = einsum("pa,ab,qb->pq" if self.free.ndim == 2 else "pa,hakb,qb->hpkq", change, self.free, change)
-        right = Coordinates(self.right.variances, matmul(self.right.reduced, change.T))
-        return Equations(self.own, matmul(self.coupling, change.T), free, right)
+        right = ReducedNoise(self.right.variances, matmul(self.right.reduced, change.T))
+        return NoiseEquations(self.own, matmul(self.coupling, change.T), free, right)
 
-    def energy(self, step: Coordinates) -> Float[Array, ""]:
+    def energy(self, step: ReducedNoise) -> Float[Array, ""]:
         """stepᵀ H step, for matrix weights."""
         variances, reduced = step
         coupled = 2 * einsum("r,rhp,hp->", variances, self.coupling, reduced)
         return matmul(variances, self.own, variances) + coupled + einsum("hp,hpkq,kq->", reduced, self.free, reduced)
 
-    def descend(self, start: cone.Point, n: int, columns: Sequence[int]) -> tuple[cone.Point, cone.Point]:
-        """Towards the valid point that fits these equations best, as `cone.descend` returns it."""
+    def descend(
+        self, start: valid_noise.NoiseParameters, n: int, columns: Sequence[int]
+    ) -> tuple[valid_noise.NoiseParameters, valid_noise.NoiseParameters]:
+        """Towards the valid point that fits these equations best, as `valid_noise.descend` returns it."""
         curvature = diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
-        means = [jnp.full_like(part, part.sum() / max(len(part), 1)) for part in cone.split_columns(curvature, columns)]
-        levels = Coordinates(
+        means = [
+            jnp.full_like(part, part.sum() / max(len(part), 1))
+            for part in valid_noise.split_columns(curvature, columns)
+        ]
+        levels = ReducedNoise(
             diagonal(self.own), jnp.broadcast_to(jnp.hstack([curvature[:0], *means]), self.right.reduced.shape)
         )
         damping = jax.tree.map(lambda level: _DAMPING * level, levels)
         solve, _ = self.solver(damping)
 
-        def prox(point: Coordinates) -> Coordinates:
+        def prox(point: ReducedNoise) -> ReducedNoise:
             return solve(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
 
-        return cone.descend(start, n, prox, cone.affordable_iterations(n * max(columns, default=0), 200))
+        return valid_noise.descend(start, n, prox, affordable_iterations(n * max(columns, default=0), 200))

@@ -12,9 +12,11 @@ from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
 from jaxmals._core.linalg import diagonal, eps, matmul, safe_sqrt
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation import findings, moment_regression
-from jaxmals.estimation.diagnostics import Diagnostics
-from jaxmals.estimation.estimate import Estimate, entry_fields
+from jaxmals.estimation.moments import regressions
+from jaxmals.estimation.results import findings
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import entry_fields
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
@@ -95,12 +97,12 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
 @jax.jit
 def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate:
     directions, additive = unknowns.directions, unknowns.additive
-    means = moment_regression.regress_means(moments, additive)
+    means = regressions.regress_means(moments, additive)
     nominal = means.coefficients.T
     if directions is None:
-        noise = moment_regression.regress_covariances(moments, nominal, additive)
+        noise = regressions.regress_covariances(moments, nominal, additive)
     else:
-        noise = moment_regression.regress_variances(moments, nominal, directions, unknowns.forms, additive)
+        noise = regressions.regress_variances(moments, nominal, directions, unknowns.forms, additive)
 
     horizon = len(moments.input_mean)
     channels = jnp.hstack([moments.state_mean[:-1], moments.input_mean])

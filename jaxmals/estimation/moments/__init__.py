@@ -1,0 +1,1 @@
+"""The paper: estimation from the moments at each step. It begins in `algorithm_1`."""

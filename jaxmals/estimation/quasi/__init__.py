@@ -1,1 +1,0 @@
-"""The quasi-likelihood fit, which uses every transition. docs/method.md derives it."""

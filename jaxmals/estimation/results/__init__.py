@@ -1,0 +1,1 @@
+"""What the estimators return: the numbers, the diagnostics, and their wording."""

@@ -1,0 +1,96 @@
+"""The numbers of an estimate, as plain data."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array, Bool, Float
+
+from jaxmals import algebra
+from jaxmals._core.linalg import einsum, safe_sqrt
+from jaxmals._core.records import Record, static
+from jaxmals.estimation import valid_noise
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.model.directions import Directions
+from jaxmals.model.noise import DirectionalNoise
+from jaxmals.model.rollouts import Names
+from jaxmals.model.system import System
+
+
+class Entries(Record):
+    """One number for each parameter. With directions, the reduced matrices (n⁴ entries) are not stored."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    offset: Float[Array, " n"] | None
+    additive_covariance: Float[Array, "n n"] | None
+    variances_A: Float[Array, " r"] | None
+    variances_B: Float[Array, " s"] | None
+    directions: Directions | None
+    _reduced: tuple[Float[Array, "half_n half_n"], Float[Array, "half_n half_m"]] | None
+
+    @property
+    def reduced_A(self) -> Float[Array, "half_n half_n"]:
+        """For P E[Ā ⊗ Ā] Q."""
+        return self._reduced[0] if self._reduced else self._for_each(lambda one: one._along_directions("A"))
+
+    @property
+    def reduced_B(self) -> Float[Array, "half_n half_m"]:
+        """For P E[B̄ ⊗ B̄] Q."""
+        return self._reduced[1] if self._reduced else self._for_each(lambda one: one._along_directions("B"))
+
+    def _along_directions(self, side: str) -> Array:
+        matrices, variances = getattr(self.directions, side), getattr(self, f"variances_{side}")
+        return DirectionalNoise._unchecked(directions=matrices, variances=variances).reduced
+
+    def _for_each(self, function: Any) -> Any:
+        """Apply `function` to this record, or to each one if `vmap` has stacked several."""
+        for _ in range(self.A.ndim - 2):
+            function = jax.vmap(function)
+        return function(self)
+
+
+class StandardErrors(Entries):
+    """The standard error of each entry of an `Estimate`, under the same names."""
+
+    _variance_covariance: Float[Array, "r+s r+s"] | None
+
+    def _along_directions(self, side: str) -> Array:
+        assert self.directions is not None
+        assert self._variance_covariance is not None
+        own = slice(None, len(self.directions.A)) if side == "A" else slice(len(self.directions.A), None)
+        basis = jax.vmap(algebra.reduced_kron)(getattr(self.directions, side))
+        return safe_sqrt(einsum("rij,rs,sij->ij", basis, self._variance_covariance[own, own], basis))
+
+
+class EstimateData(Entries):
+    """The fields of an `Estimate`, which is all that its wording needs."""
+
+    ok: Bool[Array, ""]
+    diagnostics: Diagnostics
+    stderr: StandardErrors | None = None
+    _valid: System | None = None
+    method: str = static(default="mals")
+    state_names: Names = static(default=None)
+    input_names: Names = static(default=None)
+
+
+def entry_fields(
+    nominal: Float[Array, "n n+m+c"],
+    variances: Float[Array, " r+s"],
+    reduced: Float[Array, "half_n p"],
+    directions: Directions | None,
+    additive: bool,
+) -> dict[str, Any]:
+    """The fields of `Entries`, from [A B offset] and from [reduced_A reduced_B half_vec(W)] or variances."""
+    n, m = len(nominal), nominal.shape[1] - len(nominal) - additive
+    r = 0 if directions is None else len(directions.A)
+    return {
+        "A": nominal[:, :n],
+        "B": nominal[:, n : n + m],
+        "offset": nominal[:, -1] if additive else None,
+        "additive_covariance": algebra.unhalf_vec(reduced[:, -1]) if additive else None,
+        "variances_A": None if directions is None else variances[:r],
+        "variances_B": None if directions is None else variances[r:],
+        "directions": directions,
+        "_reduced": tuple(valid_noise.split_columns(reduced, (n, m))) if directions is None else None,
+    }

@@ -1,0 +1,75 @@
+"""What an estimator returns."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmals._core.checks import is_traced
+from jaxmals._core.linalg import clip_to_psd, nonzero, outer
+from jaxmals.estimation import valid_noise
+from jaxmals.estimation.results import report
+from jaxmals.estimation.results.entries import Entries, EstimateData
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
+from jaxmals.model.system import System
+
+
+class Estimate(EstimateData):
+    """An identified model.
+
+    `A`, `B`, `reduced_A`, `reduced_B`, `variances_A`, `variances_B`, `offset` and `additive_covariance` are
+    unconstrained, so a small variance can come out negative; those that were not estimated are None.
+    `system` is a valid model. If `ok` is false, `summary()` says why and what to do.
+    """
+
+    @property
+    def system(self) -> System:
+        """The estimate as a valid model, with positive semidefinite covariances.
+
+        After `fit` it is the most likely valid model. After `mals` it is worked out on each access: a
+        covariance with the estimated reduced matrix if there is a valid one, and the nearest valid one if not.
+        """
+        return self._valid if self._valid is not None else self._for_each(_nearest_system)
+
+    def summary(self, *, level: float = 0.95, full: bool = False) -> str:
+        """The verdict, the checks, and the estimates with confidence intervals at this level where known.
+
+        Long tables are cut short unless `full` is set.
+        """
+        if is_traced(self) or self.A.ndim != 2:
+            raise ValueError(
+                "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
+                "jax.tree.map(lambda leaf: leaf[k], estimate)"
+            )
+        return report.summary(jax.device_get(self), level, full)
+
+
+def assemble_system(entries: Entries, variances: Array, covariances: list[Array]) -> System:
+    """The nominal part of `entries` with valid noise: [Σ_A, Σ_B] unless there are directions, then any W."""
+    noises: list[Noise]
+    if entries.directions is None:
+        pairs = zip(covariances, (entries.A, entries.B), strict=False)
+        noises = [CovarianceNoise._unchecked(covariance=c, shape=matrix.shape) for c, matrix in pairs]
+    else:
+        sides = entries.directions.A, entries.directions.B
+        pairs = zip(sides, jnp.split(variances, [len(sides[0])]), strict=True)
+        noises = [DirectionalNoise._unchecked(directions=d, variances=v) for d, v in pairs]
+    return System._unchecked(
+        A=entries.A,
+        B=entries.B,
+        noise_A=noises[0],
+        noise_B=noises[1],
+        offset=entries.offset,
+        additive_covariance=None if entries.offset is None else covariances[-1],
+    )
+
+
+@jax.jit
+def _nearest_system(estimate: Estimate) -> System:
+    scales = jnp.split(nonzero(estimate.diagnostics.scale), [len(estimate.A)])
+    pairs = zip(estimate._reduced or (), scales, strict=False)
+    covariances = [valid_noise.nearest_covariance(reduced, scales[0], scale) for reduced, scale in pairs]
+    if estimate.additive_covariance is not None:
+        units = outer(scales[0], scales[0])
+        covariances.append(clip_to_psd(estimate.additive_covariance / units) * units)
+    given = [v for v in (estimate.variances_A, estimate.variances_B) if v is not None]
+    return assemble_system(estimate, jnp.maximum(jnp.concatenate([scales[0][:0], *given]), 0), covariances)

@@ -1,0 +1,57 @@
+"""Steps 1 and 2: both regressions, with each transition weighted by the inverse of its squared size."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core import batched
+from jaxmals._core.linalg import matmul
+from jaxmals.estimation.transitions.equations import NoiseEquations
+from jaxmals.estimation.transitions.sandwich import Sandwich, Variances, noise_influence
+from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
+from jaxmals.estimation.valid_noise import ReducedNoise
+
+
+def width(data: WhitenedData) -> int:
+    n, r = len(data.colour), len(data.directions)
+    return 4 * n * n + 4 * len(data.features.mean) + r * (n + r if data.dense_directions else 4)
+
+
+def noise_equations(data: WhitenedData, coefficients: Float[Array, "n d"]) -> NoiseEquations:
+    """Regress the residuals' outer products on the noise terms."""
+
+    def term(block: WhitenedBlock) -> NoiseEquations:
+        e, features = block.residuals(coefficients), block.features
+        own, coupling = block.images.information(None, features)
+        right = ReducedNoise(block.images.along(e).sum(1), matmul(batched.packed_square(e), features.T))
+        return NoiseEquations(own, coupling, matmul(features, features.T), right)
+
+    total = data.sum(term, width(data))
+    return total.replace(
+        feature_mean=data.features.mean, coupling=jax.vmap(batched.pack)(total.coupling.transpose(1, 2, 3, 0))
+    )
+
+
+def sandwich(
+    data: WhitenedData, equations: NoiseEquations, coefficients: Float[Array, "n d"], noise: ReducedNoise
+) -> Sandwich:
+    """The variances of the estimates.
+
+    With scalar weights an influence is an outer product, so its square sums as a matrix product and nothing
+    of the size of all parameters is formed for each transition.
+    """
+    count = jnp.maximum(data.basis.sizes.count, 1)
+    solve, _ = equations.solver()
+    per_feature = matmul(data.features.to_data_units.T, equations.free_inverse()[0])
+
+    def term(block: WhitenedBlock) -> Variances:
+        e = block.residuals(coefficients)
+        leverage = matmul(data.basis.to_data_units.T, block.regressors) / count
+        nominal = matmul(matmul(data.colour, e) ** 2, leverage.T**2)
+        surprise = e[:, None] * e - block.covariance(noise)
+        if data.unknowns.directions is None:
+            reduced = matmul(data.coloured(surprise) ** 2, matmul(per_feature, block.features).T ** 2)
+            return Variances(nominal, jnp.zeros((0, 0), e.dtype), reduced)
+        return Variances(nominal, *noise_influence(data, solve, block, surprise))
+
+    return Sandwich(term, lambda total: total, width(data))
