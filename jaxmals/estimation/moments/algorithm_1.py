@@ -4,17 +4,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
-from jaxmals._core.linalg import diagonal, eps, matmul, safe_sqrt
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.moments import regressions
+from jaxmals.estimation.moments.diagnosis import diagnose
+from jaxmals.estimation.moments.regressions import regress_means, regress_noise
 from jaxmals.estimation.results import findings
-from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import entry_fields
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
@@ -96,43 +94,15 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
 
 @jax.jit
 def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate:
-    directions, additive = unknowns.directions, unknowns.additive
-    means = regressions.regress_means(moments, additive)
+    """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
+    # 1. Regress each step's mean on the mean and the input before it.
+    means = regress_means(moments, unknowns.additive)
     nominal = means.coefficients.T
-    if directions is None:
-        noise = regressions.regress_covariances(moments, nominal, additive)
-    else:
-        noise = regressions.regress_variances(moments, nominal, directions, unknowns.forms, additive)
 
-    horizon = len(moments.input_mean)
-    channels = jnp.hstack([moments.state_mean[:-1], moments.input_mean])
-    X, U, W = noise.total.state_second, noise.total.input_second, noise.total.cross
-    second = jnp.block([[X, W], [W.T, U]])
-    # Whatever is not finite in the moments or in a result spreads to this sum.
-    checksum = sum(jnp.sum(0 * part) for part in (nominal, noise.variances, noise.reduced, second))
-    diagnostics = Diagnostics(
-        n_rollouts=moments.count,
-        n_transitions=moments.count * horizon,
-        finite=jnp.isfinite(checksum),
-        dynamics=means.conditioning,
-        noise=noise.conditioning,
-        scale=safe_sqrt(diagonal(second) / horizon),
-        excitation=_excitation(*lax.stop_gradient((channels, second, means.whitener))),
-    )
-    return Estimate(
-        **entry_fields(nominal, noise.variances, noise.reduced, directions, additive),
-        ok=diagnostics.verdict(),
-        diagnostics=diagnostics,
-    )
+    # 2. Regress what that leaves of each second moment on the second moments before it.
+    noise = regress_noise(moments, nominal, unknowns)
 
-
-def _excitation(
-    means: Float[Array, "time d"], second: Float[Array, "d d"], whitener: Float[Array, "d+c d+c"]
-) -> Float[Array, ""]:
-    """The energy of the means over that of the rollouts' spread around them, in the worst direction.
-
-    Sampled means always have full rank, since their sampling noise alone moves them; this tells the two apart.
-    """
-    basis = whitener[: len(second)]
-    spread = matmul(basis.T, second - matmul(means.T, means), basis)
-    return 1 / jnp.maximum(jnp.linalg.eigvalsh(spread)[-1], eps(spread))
+    # 3. Check that the data determine both, and follow the model.
+    diagnostics = diagnose(moments, means, noise)
+    entries = entry_fields(nominal, noise.variances, noise.reduced, unknowns.directions, unknowns.additive)
+    return Estimate(**entries, ok=diagnostics.verdict(), diagnostics=diagnostics)

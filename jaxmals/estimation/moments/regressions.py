@@ -11,6 +11,8 @@ from jaxmals import algebra
 from jaxmals._core.blocks import block_budget, even_split, sum_blocks
 from jaxmals._core.least_squares import Conditioning, Regression, centring_error, invert_gram, least_squares
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.moments import DesignMoments, Moments, StepMoments, window
 
@@ -53,7 +55,8 @@ class NoiseFit(NamedTuple):
 
 
 def _with_constant(columns: list[Array], additive: bool) -> Array:
-    return jnp.hstack(columns + [jnp.ones_like(columns[0][:, :1])] * additive)
+    constant = jnp.ones((len(columns[0]), int(additive)), columns[0].dtype)
+    return jnp.hstack([*columns, constant])
 
 
 def regress_means(moments: AnyMoments, additive: bool) -> Regression:
@@ -62,8 +65,15 @@ def regress_means(moments: AnyMoments, additive: bool) -> Regression:
     return least_squares(regressors, moments.state_mean[1:])
 
 
+def regress_noise(moments: AnyMoments, nominal: Nominal, unknowns: Unknowns) -> NoiseFit:
+    """Line 15, for full covariances or for the variances along known directions."""
+    if unknowns.directions is None:
+        return regress_covariances(moments, nominal, unknowns.additive)
+    return regress_variances(moments, nominal, unknowns.directions, unknowns.forms, unknowns.additive)
+
+
 def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseFit:
-    """Line 15: [reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
+    """[reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
     steps = Steps.of(window(moments, 0, len(moments.input_mean)))
     regressors = [algebra.half_vec(steps.now.state_second), algebra.half_vec(steps.now.input_second)]
     solution = least_squares(_with_constant(regressors, additive), steps.unexplained(nominal))
@@ -91,9 +101,8 @@ def regress_variances(
         gram, projected, total = _rank_one_equations(moments, nominal, (forms[0], forms[1]), centre)
     if average is None:
         inverse, conditioning = invert_gram(gram)
-        return NoiseFit(
-            matmul(inverse, projected), algebra.half_vec(total.state_second)[:, None][:, :0], conditioning, total
-        )
+        no_columns = jnp.zeros((half_size(len(nominal)), 0), nominal.dtype)
+        return NoiseFit(matmul(inverse, projected), no_columns, conditioning, total)
 
     typical = _regressors(directions, average.now)
     rounding = centring_error(horizon * jnp.sum(typical**2, axis=1))

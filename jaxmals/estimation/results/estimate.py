@@ -65,11 +65,18 @@ def assemble_system(entries: Entries, variances: Array, covariances: list[Array]
 
 @jax.jit
 def _nearest_system(estimate: Estimate) -> System:
-    scales = jnp.split(nonzero(estimate.diagnostics.scale), [len(estimate.A)])
-    pairs = zip(estimate._reduced or (), scales, strict=False)
-    covariances = [valid_noise.nearest_covariance(reduced, scales[0], scale) for reduced, scale in pairs]
+    n, scale = len(estimate.A), nonzero(estimate.diagnostics.scale)
+    state_scale, input_scale = scale[:n], scale[n:]
+    if estimate.variances_A is None or estimate.variances_B is None:
+        variances = jnp.zeros(0, scale.dtype)
+        covariances = [
+            valid_noise.nearest_covariance(estimate.reduced_A, state_scale, state_scale),
+            valid_noise.nearest_covariance(estimate.reduced_B, state_scale, input_scale),
+        ]
+    else:
+        variances = jnp.maximum(jnp.append(estimate.variances_A, estimate.variances_B), 0)
+        covariances = []
     if estimate.additive_covariance is not None:
-        units = outer(scales[0], scales[0])
+        units = outer(state_scale, state_scale)
         covariances.append(clip_to_psd(estimate.additive_covariance / units) * units)
-    given = [v for v in (estimate.variances_A, estimate.variances_B) if v is not None]
-    return assemble_system(estimate, jnp.maximum(jnp.concatenate([scales[0][:0], *given]), 0), covariances)
+    return assemble_system(estimate, variances, covariances)

@@ -29,7 +29,7 @@ def whitened_directions(
 
     directions, (a, b) = unknowns.directions, unknowns.forms
     if directions is None:
-        return RankOne(whitener[:0], scale[None][:0]), scale[:0]
+        return RankOne(jnp.zeros((0, n), scale.dtype), jnp.zeros((0, n + m), scale.dtype)), jnp.zeros(0, scale.dtype)
     if a is None or b is None:
         matrices = matmul(whitener, on_both(directions.A, directions.B))
         sizes = size(matrices * scale)

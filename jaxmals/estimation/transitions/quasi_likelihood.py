@@ -3,27 +3,21 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxmals import algebra
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
-from jaxmals._core.linalg import safe_sqrt
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation import valid_noise
 from jaxmals.estimation.results import findings
-from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import StandardErrors, entry_fields
-from jaxmals.estimation.results.estimate import Estimate, assemble_system
+from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.transitions import scalar_weights, scoring
+from jaxmals.estimation.transitions.assembly import assemble_estimate
 from jaxmals.estimation.transitions.first_regression import first_regression
 from jaxmals.estimation.transitions.residual_tests import residual_sums, residual_tests
-from jaxmals.estimation.transitions.whitened import WhitenedData, whiten_data
+from jaxmals.estimation.transitions.whitened import whiten_data
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
-from jaxmals.model.system import System
 from jaxmals.model.transitions import in_standard_shape, spanned_transitions
 
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
@@ -91,88 +85,20 @@ def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
 
 @functools.partial(jax.jit, static_argnames="refinements")
 def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int) -> Estimate:
-    n = rollouts.states.shape[2]
+    """The numbered steps of docs/method.md."""
+    # 1. Regress x⁺ on (x, u, 1), each transition divided by its size.
     first = first_regression(rollouts, unknowns.additive)
     data, coefficients = whiten_data(rollouts, unknowns, first)
-    if refinements:
-        search = scoring.refine(data, coefficients, _additive_only(data), refinements)
-        (coefficients, valid), equations = search.candidate, search.best.equations
-        passes, last_step = search.passes, search.last_step
-    else:
-        equations = scalar_weights.noise_equations(data, coefficients)
-        plain = equations.with_features(data.features.centring(-1))
-        _, valid = plain.descend(_additive_only(data), n, data.columns)
-        passes, last_step = jnp.int32(0), jnp.zeros((), coefficients.dtype)
-    solve, conditioning = equations.solver()
-    noise = solve(equations.right)
-    if refinements:
-        sandwich = scoring.sandwich(data, search.best, coefficients, noise)
-    else:
-        sandwich = scalar_weights.sandwich(data, equations, coefficients, noise)
-    shares, sums = data.sum(lambda s: (sandwich.share(s), residual_sums(data, s, coefficients)), sandwich.width)
-    variances = sandwich.finish(shares)
 
-    nominal, sizes = data.nominal_in_data_units(coefficients), first.basis.sizes
-    if unknowns.additive:
-        nominal = nominal.at[:, -1].add(first.basis.target_centre)
-    values = nominal, *data.noise_in_data_units(noise)
-    errors = safe_sqrt(variances.nominal), safe_sqrt(jnp.diagonal(variances.directions)), safe_sqrt(variances.reduced)
-    diagnostics = Diagnostics(
-        n_rollouts=jnp.asarray(n_rollouts, nominal.dtype),
-        n_transitions=sizes.count.astype(nominal.dtype),
-        n_dropped=spanned - sizes.count,
-        finite=jnp.isfinite(jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])).all(),
-        dynamics=first.conditioning,
-        noise=conditioning,
-        constant=first.constant,
-        scale=sizes.scale,
-        refinements=passes,
-        last_step=last_step,
-        **residual_tests(sums),
-    )
-    estimate = Estimate(
-        **entry_fields(*values, unknowns.directions, unknowns.additive),
-        ok=diagnostics.verdict(),
-        diagnostics=diagnostics,
-        stderr=StandardErrors(
-            **entry_fields(
-                *_unbounded_where_unidentified(errors, first.conditioning.dependent, unknowns),
-                unknowns.directions,
-                unknowns.additive,
-            ),
-            _variance_covariance=variances.directions,
-        ),
-        method="fit",
-    )
-    return estimate.replace(_valid=_valid_system(data, estimate, valid))
-
-
-def _unbounded_where_unidentified(
-    errors: tuple[Array, Array, Array], dependent: Bool[Array, " n+m"], unknowns: Unknowns
-) -> tuple[Array, Array, Array]:
-    """A constant or duplicated channel's entries do not vary between samples, but nothing is known of them."""
-    nominal, variances, reduced = errors
-    constant = [jnp.zeros(1, bool)] * unknowns.additive
-    sides = jnp.split(dependent, [len(nominal)]) if unknowns.directions is None else []
-    products = jnp.concatenate([dependent[:0], *(algebra.half_vec(side | side[:, None]) for side in sides), *constant])
-    return (
-        jnp.where(jnp.concatenate([dependent, *constant]), jnp.inf, nominal),
-        variances,
-        jnp.where(products, jnp.inf, reduced),
+    # 2. Regress the residuals' outer products on the terms of V, and 3. repeat both with the weights V⁻¹.
+    solution = (
+        scoring.solve(data, coefficients, refinements) if refinements else scalar_weights.solve(data, coefficients)
     )
 
-
-def _additive_only(data: WhitenedData) -> valid_noise.NoiseParameters:
-    """The search starts from constant noise, and keeps to it wherever the data cannot tell the difference."""
-    n, dtype = len(data.colour), data.colour.dtype
-    covariances = [jnp.zeros((n * cols, n * cols), dtype) for cols in data.columns]
-    if data.unknowns.additive:
-        covariances[-1] = jnp.eye(n, dtype=dtype)
-    return valid_noise.NoiseParameters(jnp.zeros_like(data.direction_sizes), tuple(covariances))
-
-
-def _valid_system(data: WhitenedData, estimate: Estimate, valid: valid_noise.NoiseParameters) -> System:
-    rights: list[Array] = [*data.features.whiteners, jnp.ones((1, 1), data.colour.dtype)]
-    pairs = zip(valid.covariances, rights, strict=False)
-    covariances = [valid_noise.transformed_covariance(covariance, data.colour, right) for covariance, right in pairs]
-    return assemble_system(estimate, valid.variances / data.direction_sizes**2, covariances)
+    # 4. Find the standard errors and test the residuals, in one more pass.
+    shares, sums = data.sum(
+        lambda block: (solution.sandwich.share(block), residual_sums(data, block, solution.coefficients)),
+        solution.sandwich.width,
+    )
+    variances = solution.sandwich.finish(shares)
+    return assemble_estimate(data, first, solution, variances, residual_tests(sums), n_rollouts, spanned)

@@ -1,4 +1,4 @@
-"""Steps 1 and 2: both regressions, with each transition weighted by the inverse of its squared size."""
+"""Step 2 of `fit`: the noise regression, with each transition weighted by the inverse of its squared size."""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,27 @@ from jaxmals._core import batched
 from jaxmals._core.linalg import matmul
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.sandwich import Sandwich, Variances, noise_influence
+from jaxmals.estimation.transitions.solution import Solution, constant_noise
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
+
+
+def solve(data: WhitenedData, coefficients: Float[Array, "n d"]) -> Solution:
+    """Step 2, for a fit that ends with it."""
+    equations = noise_equations(data, coefficients)
+    apply_inverse, conditioning = equations.solver()
+    noise = apply_inverse(equations.right)
+    uncentred = equations.with_features(data.features.centring(-1))
+    _, valid = uncentred.descend(constant_noise(data), len(coefficients), data.columns)
+    return Solution(
+        coefficients=coefficients,
+        noise=noise,
+        valid_noise=valid,
+        conditioning=conditioning,
+        sandwich=sandwich(data, equations, coefficients, noise),
+        refinements=jnp.int32(0),
+        last_step=jnp.zeros((), coefficients.dtype),
+    )
 
 
 def width(data: WhitenedData) -> int:
@@ -41,7 +60,7 @@ def sandwich(
     of the size of all parameters is formed for each transition.
     """
     count = jnp.maximum(data.basis.sizes.count, 1)
-    solve, _ = equations.solver()
+    apply_inverse, _ = equations.solver()
     per_feature = matmul(data.features.to_data_units.T, equations.free_inverse()[0])
 
     def term(block: WhitenedBlock) -> Variances:
@@ -52,6 +71,6 @@ def sandwich(
         if data.unknowns.directions is None:
             reduced = matmul(data.coloured(surprise) ** 2, matmul(per_feature, block.features).T ** 2)
             return Variances(nominal, jnp.zeros((0, 0), e.dtype), reduced)
-        return Variances(nominal, *noise_influence(data, solve, block, surprise))
+        return Variances(nominal, *noise_influence(data, apply_inverse, block, surprise))
 
     return Sandwich(term, lambda total: total, width(data))

@@ -1,4 +1,4 @@
-"""Step 3: Fisher scoring, with both regressions weighted by V⁻¹ of the best valid model so far."""
+"""Step 3 of `fit`: Fisher scoring, with both regressions weighted by V⁻¹ of the best valid model so far."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions import scalar_weights
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.sandwich import Sandwich, Variances, noise_influence
+from jaxmals.estimation.transitions.solution import Solution, constant_noise
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import NoiseParameters, ReducedNoise
 
@@ -57,6 +58,23 @@ class ScoringState(NamedTuple):
     @property
     def last_step(self) -> Float[Array, ""]:
         return self.fraction * self.distance
+
+
+def solve(data: WhitenedData, coefficients: Float[Array, "n d"], most: int) -> Solution:
+    """Step 2 and up to `most` refinements. The unconstrained noise is one scoring step from the valid one."""
+    search = refine(data, coefficients, constant_noise(data), most)
+    coefficients, valid = search.candidate
+    apply_inverse, conditioning = search.best.equations.solver()
+    noise = apply_inverse(search.best.equations.right)
+    return Solution(
+        coefficients=coefficients,
+        noise=noise,
+        valid_noise=valid,
+        conditioning=conditioning,
+        sandwich=sandwich(data, search.best, coefficients, noise),
+        refinements=search.passes,
+        last_step=search.last_step,
+    )
 
 
 def floor(data: WhitenedData) -> Float[Array, ""]:
@@ -176,14 +194,14 @@ def refine(data: WhitenedData, coefficients: Float[Array, "n d"], noise: NoisePa
 
 def sandwich(data: WhitenedData, best: Evaluation, coefficients: Float[Array, "n d"], noise: ReducedNoise) -> Sandwich:
     """The variances of the estimates under the weights of `best`."""
-    weighting, (solve, _) = _centred(data, best.model.noise), best.equations.solver()
+    weighting, (apply_inverse, _) = _centred(data, best.model.noise), best.equations.solver()
 
     def share(block: WhitenedBlock) -> Variances:
         e, (P, _) = block.residuals(coefficients), _weights(data, block, weighting)
         weighted_e = materialise(batched.times(P, e[:, None]))
         scores = _kron_sum(batched.half(weighted_e * weighted_e[:, 0]), block.regressors)
         left = materialise(batched.times(P, materialise(e[:, None] * e - block.covariance(noise))))
-        return Variances(scores, *noise_influence(data, solve, block, materialise(batched.times(left, P))))
+        return Variances(scores, *noise_influence(data, apply_inverse, block, materialise(batched.times(left, P))))
 
     def finish(total: Variances) -> Variances:
         inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)

@@ -59,7 +59,8 @@ class Features(Record):
             batched.packed_square(matmul(whitener, part) + shift[:, None] * root)
             for whitener, shift, part in zip(self.whiteners, self.shifts, parts, strict=False)
         ]
-        return jnp.vstack([*squares, (root**2)[None][: int(basis.sizes.additive)]]) - self.mean[:, None] * root**2
+        constant = jnp.tile(root**2, (int(basis.sizes.additive), 1))
+        return jnp.vstack([*squares, constant]) - self.mean[:, None] * root**2
 
     def centring(self, sign: int = 1) -> Float[Array, "p p"]:
         """The matrix that takes plain features to centred ones, or with sign −1 its inverse."""
