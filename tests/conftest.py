@@ -14,9 +14,14 @@ hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, de
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile with optimisations on, as users do")
+
+
 def pytest_configure(config):
     # All tests but the studies spend their time compiling, not running.
-    jax.config.update("jax_disable_most_optimizations", config.option.markexpr != "study")
+    optimised = config.option.optimised or config.option.markexpr == "study"
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +44,13 @@ def rng(seed):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def precision(request):
+    """Runs a test as a user of each precision would."""
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
 
 
 @pytest.fixture

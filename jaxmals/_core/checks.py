@@ -1,6 +1,7 @@
 """Turning arguments into arrays, and saying clearly when that cannot be done."""
 
 import numbers
+import sys
 import warnings
 from typing import Any, TypeVar
 
@@ -52,14 +53,48 @@ def promote(tree: Tree) -> Tree:
 def as_numbers(name: str, value: Any) -> Any:
     """A JAX array if `value` is or holds one, else a NumPy array; real numbers either way."""
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+        value = _with_nan_where_missing(value)
         array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise ValueError(f"{name} must hold real numbers, got {type(value).__name__} of dtype {array.dtype}")
     return array
+
+
+def _with_nan_where_missing(value: Any) -> Any:
+    """Masked entries and the missing cells of pandas become NaN, at any depth of lists. NumPy would unmask them."""
+    if isinstance(value, list | tuple):
+        plain = set(map(type, value)) <= {int, float}
+        return value if plain else [_with_nan_where_missing(item) for item in value]
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        return np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    # Whoever holds one of its objects has imported pandas already.
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and value is pandas.NA:
+        return np.nan
+    if pandas is not None and isinstance(
+        value, pandas.DataFrame | pandas.Series | pandas.api.extensions.ExtensionArray
+    ):
+        return _table_values(pandas.DataFrame(value)).reshape(value.shape)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _with_nan_where_missing(value.tolist())
+    return value
+
+
+def _table_values(table: Any) -> np.ndarray:
+    """A data frame whose columns hold numbers or booleans, each of a type of its own, as one array."""
+    columns = []
+    for name, column in table.items():
+        numeric = column.dtype.kind in "biuf" or all(
+            isinstance(cell, numbers.Real | np.bool_) for cell in column.dropna()
+        )
+        if not numeric:
+            raise ValueError(f"its column {name!r} has the type {column.dtype}")
+        columns.append(column.to_numpy(float, na_value=np.nan))
+    kinds = [column.dtype for _, column in table.items() if column.dtype.kind == "f"]
+    single = bool(kinds) and all(kind.itemsize <= 4 for kind in kinds)
+    return np.array(columns, np.float32 if single else float).T
 
 
 def as_floats(**values: Any) -> list[Any]:

@@ -36,9 +36,10 @@ class Rollouts(Record):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
-        if isinstance(states, list | tuple) and len({np.shape(trial)[:1] for trial in states}) > 1:
+        if isinstance(states, list | tuple) and len({_length(trial) for trial in states}) > 1:
             raise ValueError("states holds trials of unequal length: use Rollouts.from_trials(states, inputs)")
         x, u = as_numbers("states", states), None if inputs is None else as_numbers("inputs", inputs)
+        given = None if u is None else u.shape
         if state_names is None and u is not None:
             _refuse_likely_swap(x.shape, u.shape)
         if x.ndim in (1, 2):
@@ -49,7 +50,7 @@ class Rollouts(Record):
         count, rows, n = x.shape
         if u.ndim != 3 or len(u) != count or u.shape[1] not in (rows - 1, rows):
             raise ValueError(
-                f"inputs has shape {np.shape(inputs)}, expected (rollout={count}, time={rows - 1} or {rows}, "  # type: ignore[arg-type]
+                f"inputs has shape {given}, expected (rollout={count}, time={rows - 1} or {rows}, "
                 f"channel) to go with states of shape {x.shape}; the axes of both run (rollout, time, channel)"
             )
         if count < 1 or rows < 2 or n < 1:
@@ -107,6 +108,10 @@ class Rollouts(Record):
 def check_rollouts(rollouts: Rollouts) -> None:
     check_type("rollouts", rollouts, Rollouts)
     check_shape("rollouts.states", rollouts.states, rollout=None, time=None, channel=None)
+
+
+def _length(trial: Any) -> tuple[int, ...]:
+    return (len(trial),) if isinstance(trial, list | tuple) else np.shape(trial)[:1]
 
 
 def _as_trial(x: Any, u: Any, label: str) -> tuple[Any, Any]:

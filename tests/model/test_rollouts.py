@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmals as jm
@@ -56,3 +57,29 @@ def test_trials_of_unequal_length_are_padded_with_nan():
 
 def test_masked_values_are_missing():
     assert np.isnan(jm.Rollouts(np.ma.masked_equal([1, -999, 3], -999)).states).ravel().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "nest", [list, tuple, lambda trials: [list(trial) for trial in trials], lambda t: [[list(r) for r in x] for x in t]]
+)
+def test_lists_of_masked_arrays_keep_their_masks(nest):
+    values = np.arange(24).reshape(2, 4, 3)
+    trials = [np.ma.masked_where(trial % 5 == 0, trial) for trial in values]
+    rollouts = jm.Rollouts(nest(trials), nest(trials))
+    np.testing.assert_array_equal(rollouts.states, np.where(values % 5 == 0, np.nan, values))
+    np.testing.assert_array_equal(rollouts.inputs, rollouts.states[:, :-1])
+
+
+def test_data_frames_with_boolean_and_nullable_columns():
+    table = pd.DataFrame(
+        {"a": [0.5, None, 2], "count": [1, 2, None], "on": [True, False, True], "off": [None, True, False]}
+    )
+    expected = np.array([[0.5, 1, 1, np.nan], [np.nan, 2, 0, 1], [2, np.nan, 1, 0]])
+    nullable = table.convert_dtypes()
+    for given in (table, nullable, nullable.to_numpy(), [nullable], table.astype("category")):
+        np.testing.assert_array_equal(jm.Rollouts(given).states[0], expected)
+    np.testing.assert_array_equal(jm.Rollouts.from_trials([nullable["off"]]).states.ravel(), expected[:, 3])
+    assert jm.Rollouts(table[["a", "on"]].astype({"a": "Float32"})).states.dtype == np.float32
+    for column in (["1", "2", "3"], pd.date_range("2020-01-01", periods=3)):
+        with pytest.raises(ValueError, match="its column 'label'"):
+            jm.Rollouts(table.assign(label=column))
