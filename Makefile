@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise design
+STUDIES = paper efficiency coverage sensor_noise checks hard_plants design
+NUMERICAL = tests/core tests/control tests/estimation tests/filtering
+# The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
+SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 
-.PHONY: demo test test-docs studies lint bench bench-gpu accuracy
+.PHONY: demo test test-optimised test-docs studies lint bench bench-gpu accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -11,6 +14,10 @@ demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, under two instruction sets
+	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL)
+	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" $(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL)
 
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs

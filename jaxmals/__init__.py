@@ -8,8 +8,8 @@ from types import ModuleType
 
 from jaxmals import algebra, examples
 from jaxmals._core.checks import ResultWarning
-from jaxmals.control.lyapunov import mean_square_radius, stationary_second_moment
-from jaxmals.control.riccati import Regulator, lqr, lqr_cost
+from jaxmals.control.regulator import Regulator, lqr, lqr_cost
+from jaxmals.control.stability import mean_square_radius, stationary_second_moment
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
 from jaxmals.estimation.results.estimate import Estimate

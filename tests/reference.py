@@ -59,7 +59,10 @@ def mals(states, means, covariances, directions=None, additive=False):
     for t, nu in enumerate(np.c_[means, ones]):
         second = np.outer(nu, nu) + np.pad(covariances[t], (0, int(additive)))
         cross = np.kron(B, A) @ vec(np.outer(mu[t], nu)) + np.kron(A, B) @ vec(np.outer(nu, mu[t]))
-        C.append(P1 @ (X[t + 1] - np.kron(A, A) @ X[t] - np.kron(B, B) @ vec(second) - cross))
+        # With an offset, the second moments are taken about the predicted mean.
+        predicted = A @ mu[t] + B @ nu
+        shift = np.outer(mu[t + 1] - predicted, predicted) * additive
+        C.append(P1 @ (X[t + 1] - np.kron(A, A) @ X[t] - np.kron(B, B) @ vec(second) - cross - vec(shift + shift.T)))
     if directions is None:
         return theta, np.linalg.lstsq(np.c_[X[:-1] @ P1.T, U @ P2.T, ones], np.array(C))[0].T
     columns = [(X[:-1] @ P1.T @ (P1 @ np.kron(M, M) @ Q1).T).ravel() for M in np.asarray(directions[0])]

@@ -1,5 +1,7 @@
 """Systems and assertions that several test files use."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -73,3 +75,12 @@ def assert_finite(tree):
 
 def words(summary):
     return " ".join(summary.split())
+
+
+def heading(result):
+    return words(result.summary().partition("\n\n")[0])
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
+        return function(*arguments, **options)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import coverage, design, efficiency, measured, paper, sensor_noise
+from benchmarks import checks, coverage, design, efficiency, measured, paper, sensor_noise
 from jaxmals.experiments import network, two_state
 
 
@@ -68,3 +68,12 @@ def test_measured_temperatures(measured_data):
     estimate, scores = measured.score(measured.tclab(measured_data))
     assert scores["gain"] > -0.02
     assert "Constant channel: Q2" in estimate.summary()
+
+
+@pytest.mark.study
+def test_cautions_hold_their_levels(seed):
+    for name, row in checks.study(seed).items():
+        if name not in checks.FAULTY:
+            # Of 300 fits, a rate of 1 % gives more than 11 once in 10,000 times.
+            assert max(rate for caution, rate in row.items() if caution != "detected") < 4, (name, row)
+            assert name in checks.MULTIPLICATIVE or row["detected"] < 4, (name, row)

@@ -49,7 +49,7 @@ def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch
     A channel that the earlier ones determine gets a zero pivot and is left out of the inverse.
     """
     n = len(matrices)
-    rounding = 4 * n * eps(matrices) * jnp.diagonal(matrices).T
+    rounding = 32 * n * eps(matrices) * jnp.diagonal(matrices).T
 
     def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
         own = (jnp.arange(n) == k)[:, None]

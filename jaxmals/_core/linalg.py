@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -60,8 +61,29 @@ def nonzero(scale: Array) -> Array:
     return jnp.where(scale == 0, 1, scale)
 
 
+def power_of_two(size: Array) -> Array:
+    """The largest power of two up to `size`, or 1 for zero. Scaling by it rounds nothing."""
+    info, whole = jnp.finfo(size.dtype), f"uint{8 * size.dtype.itemsize}"
+    exponent_bits = np.array(((1 << info.nexp) - 1) << info.nmant, whole)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(size), whole)
+    return nonzero(lax.bitcast_convert_type(bits & exponent_bits, size.dtype))
+
+
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def safe_norm(array: Array, axis: int) -> Array:
+    """The Euclidean norm along an axis, also where the squares would overflow or underflow."""
+    unit = power_of_two(jnp.abs(array).max(axis, initial=0))
+    return unit * safe_sqrt(jnp.sum((array / jnp.expand_dims(unit, axis)) ** 2, axis=axis))
+
+
+def deviations_and_correlation(covariance: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The standard deviations and the correlation matrix, whose row is zero for a constant."""
+    deviations = safe_sqrt(diagonal(covariance))
+    inverse = safe_divide(1.0, deviations)
+    return deviations, covariance * inverse[..., :, None] * inverse[..., None, :]
 
 
 def covariance_defects(matrix: Any, xp: ModuleType) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:

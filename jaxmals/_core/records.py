@@ -2,9 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def static(**options: Any) -> Any:

@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 import numpy as np
 
 from jaxmals._core.text import printable
 from jaxmals.cli import output
 from jaxmals.estimation.moments.algorithm_1 import mals
+from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
@@ -46,6 +48,7 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
     help="Estimate an offset and additive noise.  [default: on for fit, off for mals]",
 )
 @click.option("--refinements", type=click.IntRange(0, 1000), metavar="N", help="Most passes of Fisher scoring.")
+@click.option("--drop-outliers", is_flag=True, help="Leave out the samples that would decide the fit by themselves.")
 @click.option(
     "--holdout",
     type=click.IntRange(min=2),
@@ -69,6 +72,7 @@ def fit_command(
     independent: bool,
     additive: bool | None,
     refinements: int | None,
+    drop_outliers: bool,
     holdout: int | None,
     out: Path | None,
     as_json: bool,
@@ -89,6 +93,10 @@ def fit_command(
     n, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
     _check_dimensions(n, m, directions)
     known = Directions.entrywise(n, m) if independent else _read_directions(directions, n, m)
+    # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
+    suspect, outliers = find_outliers(rollouts, rollouts.horizon + 1)
+    if drop_outliers:
+        rollouts, outliers = without(rollouts, suspect), outliers.replace(dropped=jax.numpy.array(True))
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
@@ -99,10 +107,12 @@ def fit_command(
         estimate = fit(fitted, directions=known, additive=additive is not False, refinements=refinements)
     elif np.isnan(fitted.states).any() or np.isnan(fitted.inputs).any():
         raise ValueError(
-            "the trials have gaps, missing values or unequal lengths, which MALS cannot take. Use --method fit"
+            "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "
+            "--method fit"
         )
     else:
         estimate = mals(sample_moments(fitted), directions=known, additive=bool(additive))
+    estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
     usable = bool(estimate.diagnostics.finite and estimate.diagnostics.n_transitions > 0)
     scores = held_out.scores(estimate.system, fitted, held) if held is not None and usable else None
 
@@ -169,9 +179,18 @@ def _as_dict(estimate: Estimate, request: Request, scores: dict[str, float] | No
         "multiplicative_pvalue": d.multiplicative_pvalue,
         "problems": findings.problems(estimate),
         "cautions": findings.cautions(estimate),
-        "notes": request.notes + request.warnings,
+        "outliers": _outlier_list(estimate),
+        "notes": request.notes + request.warnings + findings.notes(estimate),
         "holdout": scores,
     }
+
+
+def _outlier_list(estimate: Estimate) -> list[dict[str, Any]]:
+    outliers, (states, inputs) = jax.device_get(estimate.diagnostics.outliers), findings.channel_labels(estimate)
+    return [
+        {"rollout": rollout, "step": step, "channel": (states + inputs)[channel], "value": value}
+        for (rollout, step, channel), value in zip(outliers.places[: outliers.count], outliers.values, strict=False)
+    ]
 
 
 def _write(out: Path, estimate: Estimate, summary: str, shown: Rollouts | None) -> None:

@@ -26,6 +26,8 @@ def constant_noise_model(rollouts: Rollouts) -> System:
     scale = np.where(np.ptp(regressors, axis=0) > 0, regressors.std(0), np.inf)
     coefficients = np.linalg.lstsq(regressors / scale, targets)[0].T / scale
     residuals = targets - regressors @ coefficients.T
+    # The rounding error of a state that has no noise would otherwise decide the likelihood.
+    residuals *= residuals.std(0) > 64 * np.finfo(float).eps * np.abs(rows[:, -n:]).mean(0)
     offset, covariance = mean[-n:] - coefficients @ mean[:-n], residuals.T @ residuals / len(rows)
     return System(coefficients[:, :n], coefficients[:, n:], offset=offset, additive_covariance=covariance)
 

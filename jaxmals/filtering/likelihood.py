@@ -65,6 +65,10 @@ def _spread(noise: Noise, z: Float[Array, "cols batch"]) -> Float[Array, "n n ba
 def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     system, rollouts = promote((system, rollouts))
 
+    nominal = jnp.hstack([system.A, system.B])
+    # An estimated model is off by rounding on the scale of all the data, also where a transition is small.
+    typical = jnp.nanmean(jnp.abs(rollouts.states), axis=(0, 1))[:, None]
+
     def term(block: Transitions) -> tuple[Array, Array, Array]:
         mean, V = predict(system, block.z)
         residual = jnp.where(block.live, block.following - mean, 0)
@@ -74,7 +78,7 @@ def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
         densities = -0.5 * jnp.sum(log_pivots + residual * weighted[:, 0], axis=0)
 
         unexplained = jnp.abs(residual - batched.times(V, weighted)[:, 0])
-        rounding = 64 * eps(V) * (jnp.abs(block.following) + jnp.abs(mean))
+        rounding = 256 * eps(V) * (jnp.abs(block.following) + matmul(jnp.abs(nominal), jnp.abs(block.z)) + typical)
         slack = rounding + 64 * safe_sqrt(eps(V) * jnp.diagonal(V).T)
         impossible = jnp.sum((pivots == 0) & (unexplained > slack))
         return jnp.where(block.live, densities, 0).sum(), block.live.sum(), impossible

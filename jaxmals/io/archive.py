@@ -13,11 +13,12 @@ import numpy as np
 from jaxmals._core.checks import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
-from jaxmals.control.riccati import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
+from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Misfit, Outliers
 from jaxmals.estimation.results.entries import StandardErrors
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.io.atomic import replacing
+from jaxmals.io.migrations import migrated
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments
@@ -26,18 +27,21 @@ from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
-# migration in `load`; the files in tests/io/fixtures must keep loading.
-VERSION = 1
+# step in migrations.py; the files in tests/io/fixtures must keep loading.
+VERSION = 2
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "Conditioning": Conditioning,
+    "Correlations": Correlations,
     "CovarianceNoise": CovarianceNoise,
     "Diagnostics": Diagnostics,
     "DirectionalNoise": DirectionalNoise,
     "Directions": Directions,
     "Estimate": Estimate,
     "InputDesign": InputDesign,
+    "Misfit": Misfit,
     "Moments": Moments,
+    "Outliers": Outliers,
     "Regulator": Regulator,
     "RegulatorDiagnostics": RegulatorDiagnostics,
     "Rollouts": Rollouts,
@@ -79,7 +83,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 if header["format"] != "jaxmals" or type(version) is not int or version < 1:
                     raise ValueError("its header is not that of a jaxmals file")
                 if version <= VERSION:
-                    return _decode_record(header["content"], archive)
+                    return _decode_record(header["content"], archive, version)
         except Exception as error:  # Each decoder has exceptions of its own for bad bytes.
             raise ValueError(
                 f"{path}: is damaged, or was not written by jaxmals.save ({error}). Restore it from a copy or "
@@ -105,25 +109,32 @@ def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
     return {"array": f"{place}npy"}
 
 
-def _decode_record(node: dict[str, Any], archive: zipfile.ZipFile) -> Record:
+def _decode_record(node: dict[str, Any], archive: zipfile.ZipFile, version: int) -> Record:
     kind = _RECORDS[node["record"]]
-    names = _field_names(kind)
-    if set(node["fields"]) != set(names):
-        raise ValueError(f"a {node['record']} has the fields {sorted(node['fields'])}")
-    return kind._unchecked(**{own: _decode(node["fields"][name], archive) for name, own in names.items()})
+    stored = {name: _decode(value, archive, version) for name, value in node["fields"].items()}
+    fields, names = migrated(node["record"], stored, version), _field_names(kind)
+    if set(fields) != set(names):
+        raise ValueError(f"a {node['record']} has the fields {sorted(stored)}")
+    return kind._unchecked(**{own: jax.tree.map(_placed, fields[name]) for name, own in names.items()})
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _placed(leaf: Any) -> Any:
+    """An array goes to the device, unless that would round it."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    leaf.flags.writeable = False
+    return jax.device_put(leaf) if jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype else leaf
+
+
+def _decode(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(item, archive) for item in node)
+        return tuple(_decode(item, archive, version) for item in node)
     if not isinstance(node, dict):
         return node
     if "record" in node:
-        return _decode_record(node, archive)
+        return _decode_record(node, archive, version)
     # Reading the member to its end is what verifies its checksum.
     array = np.lib.format.read_array(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{node['array']} does not hold numbers")
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    array.flags.writeable = False
-    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -78,11 +78,48 @@ class DesignMoments(Record):
         return Moments(self.state_mean, self.state_second, mean, input_second, cross, self.count)
 
 
-def window(moments: Moments | DesignMoments, start: Array | int, steps: int) -> Moments:
+class CentralMoments(Record):
+    """Moments about the mean at each step. Far from zero they keep the digits that `Moments` rounds away."""
+
+    state_mean: Float[Array, "time+1 n"]
+    input_mean: Float[Array, "time m"]
+    state_covariance: Float[Array, "time+1 n n"]
+    input_covariance: Float[Array, "time m m"]
+    cross_covariance: Float[Array, "time n m"]
+    count: Float[Array, ""]
+
+    def complete(self) -> Moments:
+        x, u = self.state_mean, self.input_mean
+        state_second, input_second = self.state_covariance + outer(x, x), self.input_covariance + outer(u, u)
+        return Moments(x, state_second, u, input_second, self.cross_covariance + outer(x[:-1], u), self.count)
+
+
+AnyMoments = Moments | DesignMoments | CentralMoments
+
+
+def uncentred(moments: AnyMoments) -> Moments:
+    return moments if isinstance(moments, Moments) else moments.complete()
+
+
+def centred(moments: AnyMoments) -> CentralMoments:
+    if isinstance(moments, CentralMoments):
+        return moments
+    raw = uncentred(moments)
+    x, u = raw.state_mean, raw.input_mean
+    covariances = raw.state_second - outer(x, x), raw.input_second - outer(u, u), raw.cross - outer(x[:-1], u)
+    return CentralMoments(x, u, *covariances, raw.count)
+
+
+def most_precise(moments: Moments) -> Moments | CentralMoments:
+    """The central moments that `sample_moments` made these from, if they are still at hand."""
+    return vars(moments).get("_central", moments)
+
+
+def window(moments: AnyMoments, start: Array | int, steps: int) -> AnyMoments:
     """The moments of some consecutive steps."""
     extra = steps - len(moments.input_mean)
     part = jax.tree.map(lambda series: rows(series, start, len(series) + extra) if series.ndim else series, moments)
-    return (materialise(part) if extra else part).complete() if isinstance(part, DesignMoments) else part
+    return materialise(part) if extra and isinstance(part, DesignMoments) else part
 
 
 def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Moments:
@@ -100,30 +137,42 @@ def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Mom
             "rollouts has missing samples (NaN) or trials of unequal length, and averages over a changing set "
             "of rollouts do not follow the moment dynamics. Use jaxmals.fit, which takes such data"
         )
-    return weighted_moments(rollouts, design, None)
+    moments, central = _both_forms(rollouts, design)
+    # This is no field, so any changed or rebuilt copy goes without it, and it cannot fall out of date.
+    moments._set(_central=central)
+    return moments
 
 
 @jax.jit
+def _both_forms(rollouts: Rollouts, design: InputDesign | None) -> tuple[Moments, CentralMoments]:
+    central = weighted_moments(rollouts, design, None)
+    return central.complete().replace(state_names=rollouts.state_names, input_names=rollouts.input_names), central
+
+
 def weighted_moments(
     rollouts: Rollouts, design: InputDesign | None, weights: Float[Array, " rollout"] | None
-) -> Moments:
+) -> CentralMoments:
     """The sample moments if rollout k had occurred weights[k] times, with the same total."""
     rollouts, design = promote((rollouts, design))
-    x, u, count = rollouts.states, rollouts.inputs, rollouts.n_rollouts
+    count = jnp.asarray(rollouts.n_rollouts, rollouts.states.dtype)
 
     def weighted(a: Array) -> Array:
         return a if weights is None else a * weights[:, None, None]
 
+    def mean_and_deviations(series: Array) -> tuple[Array, Array]:
+        # Differences from one rollout add up without the rounding error of a high level.
+        shift = weighted(series - series[0]).mean(0)
+        return series[0] + shift, series - series[0] - shift
+
     def product(a: Array, b: Array) -> Array:
         return einsum("kti,ktj->tij", weighted(a), b) / count
 
-    mean, second = weighted(x).mean(0), product(x, x)
-    total = jnp.asarray(count, x.dtype)
-    if design is None:
-        moments = Moments(mean, second, weighted(u).mean(0), product(u, u), product(x[:, :-1], u), total)
-    else:
-        moments = DesignMoments(mean, second, design, total).complete()
-    return moments.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
+    state_mean, x = mean_and_deviations(rollouts.states)
+    if design is not None:
+        no_feedback = jnp.zeros_like(outer(state_mean[:-1], design.mean))
+        return CentralMoments(state_mean, design.mean, product(x, x), design.covariance, no_feedback, count)
+    input_mean, u = mean_and_deviations(rollouts.inputs)
+    return CentralMoments(state_mean, input_mean, product(x, x), product(u, u), product(x[:, :-1], u), count)
 
 
 class StepMoments(Record):

@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance, is_traced
-from jaxmals._core.linalg import einsum, psd_factor, safe_divide, safe_sqrt
+from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt
 from jaxmals._core.records import Record, static
+from jaxmals._core.symmetric import half_size
 
 
 class CovarianceNoise(Record):
@@ -106,3 +108,24 @@ def noise_width(noise: Noise | None) -> int:
     if noise is None:
         return 0
     return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)
+
+
+def entry_deviations(noise: Noise | None, shape: tuple[int, int]) -> Float[Array, "rows cols"]:
+    """The standard deviation of each entry of the random matrix."""
+    if noise is None:
+        return jnp.zeros(shape, np.float32)
+    if isinstance(noise, DirectionalNoise):
+        return safe_sqrt(einsum("r,rij->ij", noise.variances, noise.directions**2))
+    return algebra.unvec(safe_sqrt(jnp.diagonal(noise.covariance)), shape)
+
+
+def transformed_reduced(
+    noise: Noise | None, left: Float[Array, "rows rows"], right: Float[Array, "cols cols"]
+) -> Float[Array, "half_rows half_cols"]:
+    """The reduced matrix of the random matrix `left M right`."""
+    if noise is None:
+        return jnp.zeros((half_size(len(left)), half_size(len(right))), left.dtype)
+    if isinstance(noise, DirectionalNoise):
+        directions = matmul(left, noise.directions, right)
+        return DirectionalNoise._unchecked(directions=directions, variances=noise.variances).reduced
+    return matmul(algebra.reduced_kron(left), noise.reduced, algebra.reduced_kron(right))

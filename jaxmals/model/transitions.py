@@ -14,8 +14,8 @@ from jaxmals.model.rollouts import Rollouts
 Tree = TypeVar("Tree")
 
 _MOST_PADDED_ROWS = 4**8
-# Wide enough that no lag of the whiteness test reaches from one rollout into the next.
-_GAP = 2
+# The missing rows that keep joined rollouts apart.
+GAP = 1
 
 
 class Transitions(NamedTuple):
@@ -24,7 +24,6 @@ class Transitions(NamedTuple):
     z: Float[Array, "n+m batch"]
     following: Float[Array, "n batch"]
     live: Bool[Array, " batch"]
-    step: Int[Array, " batch"]
 
     @property
     def x(self) -> Float[Array, "n batch"]:
@@ -46,7 +45,7 @@ def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], wid
         x, u = materialise((rows(states, indices[0], size + 1), inputs.at[indices - rollout].get(mode="clip")))
         z, following = jnp.vstack([x[:-1].T, u.T]), x[1:].T
         live = fresh & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
-        return term(materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live, step)))
+        return term(materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
 
     return sum_blocks(block, len(states) - 1, size)
 
@@ -56,7 +55,7 @@ def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
 
     Compiling takes far longer than going through a small data set, and this way most of them share a program.
     """
-    count, length = rollouts.n_rollouts, rollouts.horizon + 1 + _GAP
+    count, length = rollouts.n_rollouts, rollouts.horizon + 1 + GAP
     if count * length > _MOST_PADDED_ROWS:
         return None
     total = next(4**k for k in itertools.count(6) if 4**k >= count * length)

@@ -2,11 +2,13 @@
 
 import math
 
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import blocks
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
+from jaxmals._core.devices import replicated
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import RankOne, rank_one_form
@@ -52,7 +54,7 @@ def make_plan(
     initial_state: InitialState = None,
     time_parallel: bool | None = None,
     gain: Float[ArrayLike, "m n"] | None = None,
-    n_devices: int = 1,
+    mesh: Mesh | None = None,
 ) -> Plan:
     check_key(key)
     system = checked_system(system)
@@ -84,13 +86,13 @@ def make_plan(
             f"one key addresses {_MOST_ROLLOUTS:,} rollouts of 2³² draws each, got {n_rollouts:,} rollouts of "
             f"{horizon * per_step:,}: simulate batches with separate keys and merge their moments"
         )
-    share = blocks.ceil_div(n_rollouts, n_devices)
+    share = blocks.ceil_div(n_rollouts, 1 if mesh is None else mesh.size)
     if time_parallel is None:
         time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
     time_parallel = bool(time_parallel) and long_and_few
     block, segment = _tiling(share, horizon, per_step, time_parallel)
     form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
-    return Plan(
+    plan = Plan(
         key=key,
         system=system,
         design=design,
@@ -106,6 +108,7 @@ def make_plan(
         block=block,
         segment=segment,
     )
+    return replicated(plan, mesh)
 
 
 def _tiling(n_rollouts: int, horizon: int, per_step: int, time_parallel: bool) -> tuple[int, int]:

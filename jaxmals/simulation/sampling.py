@@ -68,6 +68,9 @@ def _other_noise(
 
 
 def _rollout_keys(key: PRNGKeyArray, stream: Stream, ids: UInt32[Array, " batch"]) -> PRNGKeyArray:
+    # Under `vmap`, the "rbg" generators draw everything from the first key, so the draws would depend on the blocks.
+    if jax.random.key_data(key).shape != (2,):
+        key = jax.random.wrap_key_data(draws.seed_of(key, stream), impl="threefry2x32")
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, int(stream)), ids)
 
 

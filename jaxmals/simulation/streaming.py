@@ -8,7 +8,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div, sum_blocks
-from jaxmals._core.checks import check_type, known_false, warn
+from jaxmals._core.checks import known_false, warn
+from jaxmals._core.devices import checked_mesh
 from jaxmals._core.linalg import SHORT_AXIS, gram
 from jaxmals.model.design import InputDesign
 from jaxmals.model.moments import DesignMoments, Moments
@@ -36,21 +37,15 @@ def simulate_moments(
     A `mesh` shares the rollouts among all its devices, with the same result to rounding. The other options
     are those of `simulate`.
     """
+    mesh = checked_mesh(mesh)
     plan = make_plan(
         key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, n_devices=device_count(mesh),
+        noise=noise, initial_state=initial_state, time_parallel=time_parallel, mesh=mesh,
     )  # fmt: skip
     moments, finite = _complete_moments(plan, mesh)
     if known_false(finite):
         warn("The moments overflowed. If the plant is unstable, shorten the horizon.")
     return moments
-
-
-def device_count(mesh: Mesh | None) -> int:
-    if mesh is None:
-        return 1
-    check_type("mesh", mesh, Mesh)
-    return mesh.size
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
@@ -61,7 +56,7 @@ def _complete_moments(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Arra
 
 def streamed_moments(plan: Plan, mesh: Mesh | None) -> DesignMoments:
     count = plan.n_rollouts
-    share = ceil_div(count, device_count(mesh))
+    share = ceil_div(count, 1 if mesh is None else mesh.size)
 
     def local_moments(plan: Plan) -> DesignMoments:
         simulator = Simulator.of(plan)

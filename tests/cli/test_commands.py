@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -38,6 +39,20 @@ def test_fit_prints_writes_and_keeps_names_as_text(tmp_path):
         "residuals.png",
         "prediction.png",
     }
+
+
+def test_outliers_are_named_by_their_trial_and_dropped(tmp_path):
+    table = pd.read_csv(SAMPLE)
+    table.loc[13 * 7 + 5, "velocity"] = -999
+    table.to_csv(tmp_path / "log.csv", index=False)
+    kept, dropped = (
+        json.loads(run("fit", tmp_path / "log.csv", *COLUMNS, "--holdout", 3, "--json", *flag).stdout)
+        for flag in ([], ["--drop-outliers"])
+    )
+    assert kept["outliers"] == dropped["outliers"] == [{"rollout": 7, "step": 5, "channel": "velocity", "value": -999}]
+    assert "velocity = -999 in rollout 7, step 5" in kept["cautions"][0]
+    assert "Outliers left out" in dropped["notes"][0]
+    assert (dropped["n_dropped"], dropped["cautions"]) == (2, [])
 
 
 def test_json_is_the_python_result():

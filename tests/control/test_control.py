@@ -127,7 +127,7 @@ def test_radius_has_a_finite_gradient_at_repeated_eigenvalues():
 
 @pytest.mark.parametrize(
     ("Q", "R", "message"),
-    [(np.eye(3), 1, "Q has shape"), (-1, 1, "Q must be positive"), (1, 0, "R must be positive definite")],
+    [(np.eye(3), 1, "Q has shape"), (-1, 1, "Q must be positive"), (1, -1, "R must be positive")],
 )
 def test_bad_weights(Q, R, message):
     with pytest.raises(ValueError, match=message):

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import re
 import shutil
@@ -8,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh
 
 import jaxmals as jm
 from jaxmals._core import blocks
@@ -32,6 +33,36 @@ def test_gradients_pass_through_a_mesh(key):
         return jax.jit(jax.grad(spread))(jm.random_design(key, 3, 1))
 
     assert_trees_close(gradient(Mesh(np.array(jax.devices()), "devices")), gradient(None))
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.parametrize("entered", [False, True])
+def test_plain_grad_and_sharded_initial_states(key, axis_type, entered):
+    mesh = jax.make_mesh((2,), ("rollouts",), axis_types=(axis_type,), devices=jax.devices()[:2])
+    design, starts = jm.InputDesign(np.zeros((4, 1))), np.arange(10.0)[:, None]
+    design, key = jax.device_get(design), np.asarray(jax.random.key_data(key))
+    sharded = jax.device_put(starts, jax.NamedSharding(mesh, jax.P("rollouts")))
+
+    def last_square(a, starts):
+        system = jm.System(a * np.eye(1), np.ones((1, 1)))
+        return jm.simulate_moments(key, system, design, 10, initial_state=starts, mesh=mesh).state_second[-1, 0, 0]
+
+    with jax.set_mesh(mesh) if entered else contextlib.nullcontext():
+        for function in (jax.grad(last_square), jax.jit(jax.grad(last_square))):
+            for given in (starts, sharded):
+                assert_close(function(0.5, given), 8 * 0.5**7 * np.mean(starts**2))
+        assert_close(jax.grad(last_square, 1)(0.5, sharded), 2 * 0.5**8 * starts / 10)
+        rollouts = jm.simulate(key, jm.System([[0.5]], [[1.0]]), design, 10, initial_state=sharded)
+    assert_close(np.asarray(rollouts.states)[:, 1], 0.5 * starts)
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_samplers_draw_the_same_on_any_mesh_with_any_generator(seed, generator):
+    key, mesh = jax.random.key(seed, impl=generator), jax.make_mesh((4,), ("rollouts",))
+    system, design = jm.System([[0.5]], [[1.0]], additive_covariance=[[1.0]]), jm.InputDesign(np.ones((2, 1)))
+    samplers = {"noise": jax.random.normal, "initial_state": jax.random.normal}
+    alone, shared = (jm.simulate_moments(key, system, design, 16, mesh=m, **samplers) for m in (None, mesh))
+    assert_trees_close(shared, alone)
 
 
 def test_two_processes_give_the_same_estimate():

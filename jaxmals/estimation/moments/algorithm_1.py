@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
+from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.moments.diagnosis import diagnose
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
@@ -18,11 +19,11 @@ from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
-from jaxmals.model.moments import DesignMoments, Moments, check_moments
+from jaxmals.model.moments import AnyMoments, Moments, check_moments, most_precise
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import InitialState, Plan, make_plan
-from jaxmals.simulation.streaming import device_count, streamed_moments
+from jaxmals.simulation.streaming import streamed_moments
 
 
 def mals(moments: Moments, *, directions: Directions | None = None, additive: bool = False) -> Estimate:
@@ -37,7 +38,9 @@ def mals(moments: Moments, *, directions: Directions | None = None, additive: bo
     """
     check_moments(moments)
     horizon, n, m = moments.cross.shape
-    estimate = solve_mals(moments, mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments)))
+    estimate = solve_mals(
+        most_precise(moments), mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
+    )
     estimate = estimate.replace(state_names=moments.state_names, input_names=moments.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -58,9 +61,10 @@ def simulate_mals(
     time_parallel: bool | None = None,
 ) -> Estimate:
     """`mals(simulate_moments(...))` as one compiled program. The options are those of the two."""
+    mesh = checked_mesh(mesh)
     plan = make_plan(
         key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, n_devices=device_count(mesh),
+        noise=noise, initial_state=initial_state, time_parallel=time_parallel, mesh=mesh,
     )  # fmt: skip
     unknowns = mals_unknowns(design.horizon, system.n_states, system.n_inputs, directions, additive, float_dtype(plan))
     estimate = _simulate_mals(plan, unknowns, mesh)
@@ -93,7 +97,7 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
 
 
 @jax.jit
-def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate:
+def solve_mals(moments: AnyMoments, unknowns: Unknowns) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
     # 1. Regress each step's mean on the mean and the input before it.
     means = regress_means(moments, unknowns.additive)
@@ -103,6 +107,6 @@ def solve_mals(moments: Moments | DesignMoments, unknowns: Unknowns) -> Estimate
     noise = regress_noise(moments, nominal, unknowns)
 
     # 3. Check that the data determine both, and follow the model.
-    diagnostics = diagnose(moments, means, noise)
+    diagnostics = diagnose(moments, means, noise, unknowns)
     entries = entry_fields(nominal, noise.variances, noise.reduced, unknowns.directions, unknowns.additive)
     return Estimate(**entries, ok=diagnostics.verdict(), diagnostics=diagnostics)

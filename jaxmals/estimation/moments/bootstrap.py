@@ -4,20 +4,22 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, float_dtype
-from jaxmals._core.linalg import matmul, safe_sqrt
-from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns, solve_mals
-from jaxmals.estimation.results.entries import StandardErrors
+from jaxmals._core.linalg import matmul, safe_divide, safe_norm
+from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns
+from jaxmals.estimation.moments.diagnosis import undetermined_noise
+from jaxmals.estimation.moments.regressions import regress_means, regress_noise
+from jaxmals.estimation.outliers import find_outliers
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import Parts, StandardErrors, entry_fields, unbounded
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments, weighted_moments
 from jaxmals.model.rollouts import Rollouts
-
-_ESTIMATED = ("A", "B", "offset", "additive_covariance", "variances_A", "variances_B", "_reduced")
 
 
 def bootstrap_mals(
@@ -41,26 +43,39 @@ def bootstrap_mals(
     estimate = mals(moments, directions=directions, additive=additive)
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
-    return estimate.replace(stderr=_spread(key, rollouts, design, unknowns, n_resamples))
+    stderr = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
+    _, outliers = find_outliers(rollouts, rollouts.horizon + 1)
+    return estimate.replace(stderr=stderr, diagnostics=estimate.diagnostics.replace(outliers=outliers))
 
 
 @functools.partial(jax.jit, static_argnames="n_resamples")
 def _spread(
-    key: PRNGKeyArray, rollouts: Rollouts, design: InputDesign | None, unknowns: Unknowns, n_resamples: int
+    key: PRNGKeyArray,
+    rollouts: Rollouts,
+    design: InputDesign | None,
+    unknowns: Unknowns,
+    diagnostics: Diagnostics,
+    n_resamples: int,
 ) -> StandardErrors:
     count, dtype = rollouts.n_rollouts, float_dtype(rollouts, design)
 
     @jax.checkpoint
-    def resample(key: PRNGKeyArray) -> dict[str, Array]:
+    def resample(key: PRNGKeyArray) -> Parts:
         weights = jnp.bincount(jax.random.randint(key, (count,), 0, count), length=count).astype(dtype)
-        estimate = solve_mals(weighted_moments(rollouts, design, weights), unknowns)
-        return {name: getattr(estimate, name) for name in _ESTIMATED}
+        moments = weighted_moments(rollouts, design, weights)
+        nominal = regress_means(moments, unknowns.additive).coefficients.T
+        noise = regress_noise(moments, nominal, unknowns)
+        return nominal, noise.variances, noise.reduced
 
     draws = jax.lax.map(resample, jax.random.split(key, n_resamples))
     deviations = jax.tree.map(lambda draw: (draw - draw.mean(0)) / (n_resamples - 1) ** 0.5, draws)
-    errors = jax.tree.map(lambda deviation: safe_sqrt(jnp.sum(deviation**2, axis=0)), deviations)
-    covariance = None
-    if unknowns.directions is not None:
-        both = jnp.hstack([deviations["variances_A"], deviations["variances_B"]])
-        covariance = matmul(both.T, both)
-    return StandardErrors(**errors, directions=unknowns.directions, _variance_covariance=covariance)
+    errors: Parts = jax.tree.map(lambda deviation: safe_norm(deviation, 0), deviations)
+    standardised = safe_divide(deviations[1], errors[1])
+
+    assert diagnostics.constant_size is not None
+    of_noise = undetermined_noise(
+        diagnostics.noise.dependent, rollouts.states.shape[2], diagnostics.constant_size, unknowns
+    )
+    errors = unbounded(errors, (diagnostics.dynamics.dependent, *of_noise))
+    entries = entry_fields(*errors, unknowns.directions, unknowns.additive)
+    return StandardErrors(**entries, _variance_correlation=matmul(standardised.T, standardised))

@@ -14,26 +14,34 @@ from jaxmals._core.linalg import diagonal, einsum, matmul, outer
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
-from jaxmals.model.moments import DesignMoments, Moments, StepMoments, window
+from jaxmals.model.moments import AnyMoments, StepMoments, centred, uncentred, window
 
 Tree = TypeVar("Tree")
-AnyMoments = Moments | DesignMoments
 Nominal = Float[Array, "n n+m+c"]
 
 
 class Steps(NamedTuple):
-    """The moments at some steps and the second moments that follow them, or weighted sums of both."""
+    """The moments at some steps and the second moments that follow them, or weighted sums of both.
+
+    If there is `about_mean`, which is `now` centred, then `following` is centred too.
+    """
 
     now: StepMoments
+    about_mean: StepMoments | None
     following: Float[Array, "... n n"]
 
     @classmethod
-    def of(cls, moments: Moments) -> "Steps":
-        mean, second = moments.state_mean[:-1], moments.state_second[:-1]
-        now = StepMoments(
-            jnp.ones_like(mean[:, 0]), mean, moments.input_mean, second, moments.input_second, moments.cross
-        )
-        return cls(now, moments.state_second[1:])
+    def of(cls, moments: AnyMoments, nominal: Nominal) -> "Steps":
+        raw = uncentred(moments)
+        x, u, ones = raw.state_mean[:-1], raw.input_mean, jnp.ones_like(raw.state_mean[1:, 0])
+        now = StepMoments(ones, x, u, raw.state_second[:-1], raw.input_second, raw.cross)
+        if nominal.shape[1] == x.shape[1] + u.shape[1]:
+            return cls(now, None, raw.state_second[1:])
+        # With an offset the origin is arbitrary. About zero, C would hold the error of each mean times its level.
+        central, error = centred(moments), mean_residuals(moments, nominal)
+        covariances = central.state_covariance[:-1], central.input_covariance, central.cross_covariance
+        about_mean = StepMoments(0 * ones, 0 * x, 0 * u, *covariances)
+        return cls(now, about_mean, central.state_covariance[1:] + outer(error, error))
 
     def weighted(self, weights: Float[Array, "steps ..."]) -> "Steps":
         return jax.tree.map(lambda series: jnp.tensordot(weights, series, (0, 0), precision="highest"), self)
@@ -41,8 +49,8 @@ class Steps(NamedTuple):
     def unexplained(self, nominal: Nominal) -> Float[Array, "... half_n"]:
         """The paper's C: the part of the next second moment that the nominal dynamics leave to the noise."""
         n, m = self.now.cross.shape[-2:]
-        offset = nominal[:, -1] if nominal.shape[1] > n + m else None
-        return algebra.half_vec(self.following - self.now.propagate(nominal[:, :n], nominal[:, n : n + m], offset)[1])
+        _, explained = (self.about_mean or self.now).propagate(nominal[:, :n], nominal[:, n : n + m], None)
+        return algebra.half_vec(self.following - explained)
 
 
 class NoiseFit(NamedTuple):
@@ -59,10 +67,18 @@ def _with_constant(columns: list[Array], additive: bool) -> Array:
     return jnp.hstack([*columns, constant])
 
 
+def mean_regressors(moments: AnyMoments, additive: bool) -> Float[Array, "time n+m+c"]:
+    return _with_constant([moments.state_mean[:-1], moments.input_mean], additive)
+
+
 def regress_means(moments: AnyMoments, additive: bool) -> Regression:
     """Line 14: [A B offset]ᵀ from μ⁺ = Aμ + Bν + offset."""
-    regressors = _with_constant([moments.state_mean[:-1], moments.input_mean], additive)
-    return least_squares(regressors, moments.state_mean[1:])
+    return least_squares(mean_regressors(moments, additive), moments.state_mean[1:])
+
+
+def mean_residuals(moments: AnyMoments, nominal: Nominal) -> Float[Array, "time n"]:
+    additive = nominal.shape[1] > moments.state_mean.shape[1] + moments.input_mean.shape[1]
+    return moments.state_mean[1:] - matmul(mean_regressors(moments, additive), nominal.T)
 
 
 def regress_noise(moments: AnyMoments, nominal: Nominal, unknowns: Unknowns) -> NoiseFit:
@@ -74,7 +90,7 @@ def regress_noise(moments: AnyMoments, nominal: Nominal, unknowns: Unknowns) -> 
 
 def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseFit:
     """[reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
-    steps = Steps.of(window(moments, 0, len(moments.input_mean)))
+    steps = Steps.of(moments, nominal)
     regressors = [algebra.half_vec(steps.now.state_second), algebra.half_vec(steps.now.input_second)]
     solution = least_squares(_with_constant(regressors, additive), steps.unexplained(nominal))
     total = jax.tree.map(lambda series: series.sum(0), steps.now)
@@ -93,7 +109,7 @@ def regress_variances(
     W is eliminated by centring the regressors over time, so only r + s unknowns are ever solved for.
     """
     horizon = len(moments.input_mean)
-    average = _sum_over_time(moments, lambda steps, live: steps.weighted(live / horizon)) if additive else None
+    average = _sum_over_time(moments, nominal, lambda steps, live: steps.weighted(live / horizon)) if additive else None
     centre = None if average is None else average.now
     if forms[0] is None or forms[1] is None:
         gram, projected, total = _general_equations(moments, nominal, directions, centre)
@@ -113,13 +129,15 @@ def regress_variances(
     )
 
 
-def _sum_over_time(moments: AnyMoments, term: Callable[[Steps, Float[Array, " steps"]], Tree], extra: int = 0) -> Tree:
+def _sum_over_time(
+    moments: AnyMoments, nominal: Nominal, term: Callable[[Steps, Float[Array, " steps"]], Tree], extra: int = 0
+) -> Tree:
     """Σ term(steps, live) over blocks of steps, where `term` needs `extra` numbers for each step."""
     (horizon, m), n = moments.input_mean.shape, moments.state_mean.shape[1]
     size = even_split(horizon, max(block_budget() // ((n + m) ** 2 + extra), 1 if extra else 128))
 
     def block(indices: Array, live: Array) -> Tree:
-        return term(Steps.of(window(moments, indices[0], size)), live.astype(moments.state_mean.dtype))
+        return term(Steps.of(window(moments, indices[0], size), nominal), live.astype(moments.state_mean.dtype))
 
     return sum_blocks(block, horizon, size)
 
@@ -134,11 +152,11 @@ def _general_equations(
     moments: AnyMoments, nominal: Nominal, directions: Directions, centre: StepMoments | None
 ) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
     def term(steps: Steps, live: Array) -> tuple[Array, Array, StepMoments]:
-        regressors = live[:, None, None] * _regressors(directions, _centred(steps.now, centre))
+        regressors = live[:, None, None] * _regressors(directions, _less(steps.now, centre))
         projected = einsum("krh,kh->r", regressors, steps.unexplained(nominal))
         return einsum("krh,ksh->rs", regressors, regressors), projected, steps.weighted(live).now
 
-    return _sum_over_time(moments, term, extra=(directions.A.size + directions.B.size) // 4 + 1)
+    return _sum_over_time(moments, nominal, term, extra=(directions.A.size + directions.B.size) // 4 + 1)
 
 
 def _rank_one_equations(
@@ -148,18 +166,18 @@ def _rank_one_equations(
     probes = [outer(form.right, form.right) for form in forms]
 
     def term(steps: Steps, live: Array) -> tuple[Array, Steps]:
-        now = _centred(steps.now, centre)
+        now = _less(steps.now, centre)
         sizes = map(einsum, ["tij,rij->tr"] * 2, (now.state_second, now.input_second), probes)
         weights = live[:, None] * jnp.hstack([*sizes, live[:, None]])
         return matmul(weights.T, weights), steps.weighted(weights)
 
     # C is linear in the moments, so summing first avoids forming it at every step.
-    products, sums = _sum_over_time(moments, term)
+    products, sums = _sum_over_time(moments, nominal, term)
     left = jnp.vstack([form.left for form in forms])
     shapes = algebra.half_vec(outer(left, left))
     projected = einsum("rh,rh->r", shapes, sums.unexplained(nominal)[:-1])
     return products[:-1, :-1] * matmul(shapes, shapes.T), projected, jax.tree.map(lambda s: s[-1], sums.now)
 
 
-def _centred(now: StepMoments, centre: StepMoments | None) -> StepMoments:
+def _less(now: StepMoments, centre: StepMoments | None) -> StepMoments:
     return now if centre is None else jax.tree.map(jnp.subtract, now, centre)

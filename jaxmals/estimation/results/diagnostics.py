@@ -1,10 +1,11 @@
 """The figures that say how far an estimate can be trusted, and the limits that they are held to."""
 
 import jax.numpy as jnp
-from jax.scipy.special import erfc, gammaincc
+from jax.scipy.special import betainc, erfc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.least_squares import Conditioning
+from jaxmals._core.linalg import diagonal
 from jaxmals._core.records import Record
 
 # MALS sees the plant only through the means. Where their energy is no more than a few times their own
@@ -12,6 +13,53 @@ from jaxmals._core.records import Record
 # were rollouts enough to tell that the inputs do not reach that direction at all.
 LEAST_SIGNAL_TO_NOISE = 3.0
 LEAST_EXCITATION = 4e-5
+
+# The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
+RESIDUAL_LAGS = (1, 2, 3)
+INPUT_LAGS = (-1, 1, 2, 3, 4, 5, 6, 7, 8)
+
+
+class Outliers(Record):
+    """The samples that would decide a fit by themselves, and whether they were `dropped`.
+
+    The worst hundred have a row of `places`, (rollout, step, channel) with the inputs counted after the states, and
+    an entry of `values`. Rows beyond `count` hold −1.
+    """
+
+    count: Int[Array, ""]
+    places: Int[Array, "100 3"]
+    values: Float[Array, " 100"]
+    dropped: Bool[Array, ""]
+
+
+class Correlations(Record):
+    """Of each state's residuals with some signals at some lags, once the model's regressors are accounted for.
+
+    `score` is standard normal if the model holds, and zero where there is nothing to test. `bias` is the shift of
+    [A B] that the correlation implies, in standard errors.
+    """
+
+    correlation: Float[Array, "lag n signal"]
+    score: Float[Array, "lag n signal"]
+    bias: Float[Array, "lag n signal"]
+
+    @property
+    def pvalues(self) -> Float[Array, "lag n signal"]:
+        """The chance of each score, corrected for the number of tests (Bonferroni)."""
+        tests = jnp.maximum(jnp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True), 1)
+        return jnp.minimum(tests * erfc(jnp.abs(self.score) / 2**0.5), 1)
+
+
+class Misfit(Record):
+    """By state, the energy of the means' residuals over what sampling explains, and how many steps count towards it.
+
+    `least_ratio` allows for any amount of sensor noise. `spike` is a step at which the variance shows an outlier, or −1.
+    """
+
+    ratio: Float[Array, " n"]
+    least_ratio: Float[Array, " n"]
+    dof: Float[Array, " n"]
+    spike: Int[Array, " n"]
 
 
 class Diagnostics(Record):
@@ -23,23 +71,51 @@ class Diagnostics(Record):
     dynamics: Conditioning
     noise: Conditioning
     scale: Float[Array, " n+m"]
+    confounded: Bool[Array, " 3"] | None = None
+    constant_size: Bool[Array, " m"] | None = None
+    coarse: Bool[Array, " n"] | None = None
+    outliers: Outliers | None = None
+    other_inputs: Correlations | None = None
     excitation: Float[Array, ""] | None = None
+    misfit: Misfit | None = None
     constant: Bool[Array, " n+m"] | None = None
+    noiseless: Bool[Array, " n"] | None = None
     n_dropped: Int[Array, ""] | None = None
     refinements: Int[Array, ""] | None = None
     last_step: Float[Array, ""] | None = None
-    autocorrelation: Float[Array, "lag n"] | None = None
-    autocorrelation_score: Float[Array, "lag n"] | None = None
+    past_residuals: Correlations | None = None
+    feedback: Bool[Array, " m"] | None = None
     multiplicative_statistic: Float[Array, ""] | None = None
     multiplicative_dof: Int[Array, ""] | None = None
 
     @property
+    def autocorrelation(self) -> Float[Array, "lag n"] | None:
+        """Of each state's residuals with its own past ones."""
+        return None if self.past_residuals is None else diagonal(self.past_residuals.correlation)
+
+    @property
+    def autocorrelation_score(self) -> Float[Array, "lag n"] | None:
+        """The same in standard errors."""
+        return None if self.past_residuals is None else diagonal(self.past_residuals.score)
+
+    @property
     def whiteness_pvalue(self) -> Float[Array, ""] | None:
-        """The chance of so large an autocorrelation at any lag or state if the residuals are white."""
-        if self.autocorrelation_score is None:
+        """The chance of so large a correlation with any past residual if they are white. NaN if there is no noise."""
+        if self.past_residuals is None:
             return None
-        lags, n = self.autocorrelation_score.shape[-2:]
-        return jnp.minimum(lags * n * erfc(jnp.abs(self.autocorrelation_score).max((-2, -1)) / 2**0.5), 1)
+        tested = jnp.any(self.past_residuals.score != 0, axis=(-3, -2, -1))
+        return jnp.where(tested, self.past_residuals.pvalues.min((-3, -2, -1)), jnp.nan)
+
+    @property
+    def misfit_pvalue(self) -> Float[Array, ""] | None:
+        """At most the chance that any state's means stray so far from the model. NaN if there is nothing to test."""
+        if self.misfit is None:
+            return None
+        # An F test, as the spread comes from the same rollouts. Beyond a thousand of them it is as good as known.
+        others = jnp.clip(jnp.asarray(self.n_rollouts)[..., None] - 1, 1, 1000)
+        half = jnp.maximum(self.misfit.dof, 1) / 2
+        tails = betainc(half * others, half, others / (others + self.misfit.ratio))
+        return jnp.where(jnp.any(self.misfit.dof > 0, -1), jnp.minimum(tails.shape[-1] * tails.min(-1), 1), jnp.nan)
 
     @property
     def multiplicative_pvalue(self) -> Float[Array, ""] | None:

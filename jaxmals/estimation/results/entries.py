@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxmals import algebra
-from jaxmals._core.linalg import einsum, safe_sqrt
+from jaxmals._core.linalg import einsum, power_of_two, safe_sqrt
 from jaxmals._core.records import Record, static
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.results.diagnostics import Diagnostics
@@ -14,6 +15,9 @@ from jaxmals.model.directions import Directions
 from jaxmals.model.noise import DirectionalNoise
 from jaxmals.model.rollouts import Names
 from jaxmals.model.system import System
+
+# [A B offset], the variances along directions, and [reduced_A reduced_B half_vec(W)].
+Parts = tuple[Shaped[Array, "n d"], Shaped[Array, " r+s"], Shaped[Array, "half_n p"]]
 
 
 class Entries(Record):
@@ -52,14 +56,18 @@ class Entries(Record):
 class StandardErrors(Entries):
     """The standard error of each entry of an `Estimate`, under the same names."""
 
-    _variance_covariance: Float[Array, "r+s r+s"] | None
+    _variance_correlation: Float[Array, "r+s r+s"] | None
 
     def _along_directions(self, side: str) -> Array:
         assert self.directions is not None
-        assert self._variance_covariance is not None
+        assert self._variance_correlation is not None
         own = slice(None, len(self.directions.A)) if side == "A" else slice(len(self.directions.A), None)
         basis = jax.vmap(algebra.reduced_kron)(getattr(self.directions, side))
-        return safe_sqrt(einsum("rij,rs,sij->ij", basis, self._variance_covariance[own, own], basis))
+        errors = getattr(self, f"variances_{side}")[:, None, None]
+        shares = basis * jnp.where(jnp.isinf(errors), 0, errors)
+        unit = power_of_two(jnp.abs(shares).max(0, initial=0))
+        variance = einsum("rij,rs,sij->ij", shares / unit, self._variance_correlation[own, own], shares / unit)
+        return jnp.where((jnp.isinf(errors) & (basis != 0)).any(0), jnp.inf, unit * safe_sqrt(variance))
 
 
 class EstimateData(Entries):
@@ -94,3 +102,19 @@ def entry_fields(
         "directions": directions,
         "_reduced": tuple(valid_noise.split_columns(reduced, (n, m))) if directions is None else None,
     }
+
+
+def unbounded(errors: Parts, undetermined: Parts) -> Parts:
+    """What the data do not determine need not vary between samples, but its standard error is infinite."""
+    return jax.tree.map(lambda error, unknown: jnp.where(unknown, jnp.inf, error), errors, undetermined)
+
+
+def confounded_terms(
+    variances: Bool[Array, " r+s"], reduced: Bool[Array, "half_n p"], directions: Directions | None, additive: bool
+) -> Bool[Array, " 3"]:
+    """Whether any marked entry belongs to the noise on A, to the noise on B, and to the additive noise."""
+    if directions is None:
+        terms, on_A = reduced[:, : reduced.shape[1] - additive].any(0), len(reduced)
+    else:
+        terms, on_A = variances, len(directions.A)
+    return jnp.stack([terms[:on_A].any(), terms[on_A:].any(), reduced[:, reduced.shape[1] - additive :].any()])

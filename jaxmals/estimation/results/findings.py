@@ -3,25 +3,24 @@
 import numpy as np
 
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.results.diagnostics import LEAST_SIGNAL_TO_NOISE
+from jaxmals.estimation.results import check_wording
+from jaxmals.estimation.results.check_wording import listed
+from jaxmals.estimation.results.diagnostics import LEAST_SIGNAL_TO_NOISE, Misfit
 from jaxmals.estimation.results.entries import EstimateData
 from jaxmals.model.rollouts import channel_names
 
-_SIGNIFICANCE = 1e-3
-# With a million transitions even a harmless correlation is significant.
-_LEAST_CORRELATION = 0.02
 _MOST_CONDITION = 100
 _SAMPLES_PER_UNKNOWN = 20
 
 
-def names(estimate: EstimateData) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def channel_labels(estimate: EstimateData) -> tuple[tuple[str, ...], tuple[str, ...]]:
     n, m = estimate.B.shape[-2:]
     return channel_names(estimate.state_names, "x", n), channel_names(estimate.input_names, "u", m)
 
 
 def _channels(estimate: EstimateData, marked: np.ndarray) -> str:
-    states, inputs = names(estimate)
-    return ", ".join(name for name, mark in zip(states + inputs, marked, strict=False) if mark)
+    states, inputs = channel_labels(estimate)
+    return listed(states + inputs, marked)
 
 
 def problems(estimate: EstimateData) -> list[str]:
@@ -32,7 +31,7 @@ def problems(estimate: EstimateData) -> list[str]:
         missing = " If samples are missing (NaN), use jaxmals.fit." if estimate.method == "mals" else ""
         return [
             "The data are not finite, or the computation overflowed. Remove infinite values; if the plant is "
-            f"unstable, shorten the horizon or use float64.{missing}"
+            f"unstable, shorten the horizon; if the channels' units are extreme, rescale them; or use float64.{missing}"
         ]
     if "too_few" in failed:
         return [f"Too few samples: {d.n_transitions:.0f} complete transitions leave no residuals. Record more."]
@@ -45,11 +44,7 @@ def problems(estimate: EstimateData) -> list[str]:
             "nearly so, or the inputs do not excite it. Use larger and more varied input means, or jaxmals.fit."
         )
     if "noise_rank" in failed and ("dynamics_rank" not in failed or estimate.method == "mals"):
-        found.append(
-            f"The noise regression has rank {d.noise.rank} of {len(d.noise.dependent)}, so some noise terms cannot "
-            "be told apart. Vary the size of each input over time, and remove repeated directions. In float32, "
-            "try float64."
-        )
+        found.append(_confounded_noise(estimate))
     if "not_converged" in failed:
         found.append(
             f"No convergence: refinement {d.refinements} still moved the estimate by {d.last_step:.2g} standard "
@@ -83,30 +78,87 @@ def _lost_rank(estimate: EstimateData) -> list[str]:
     return found or [f"The regressors have {rank}. Record more varied data."]
 
 
+def _confounded_noise(estimate: EstimateData) -> str:
+    d = estimate.diagnostics
+    rank = f"rank {d.noise.rank} of {len(d.noise.dependent)}"
+    stand = "" if d.dynamics.dependent.any() else " A and B stand."
+    tied = np.zeros(3, bool) if d.confounded is None else np.asarray(d.confounded)
+    if tied[1] and tied[2] and d.constant_size is not None and d.constant_size.any():
+        inputs = listed(channel_labels(estimate)[1], d.constant_size)
+        return (
+            f"The square of {inputs} is constant, as that of a ±1 signal is, so noise on B and additive noise cannot "
+            f"be told apart ({rank}); only their sum is known.{stand} Vary the size of the input or, if the plant has "
+            "no offset and no additive noise, pass additive=False (--no-additive)."
+        )
+    terms = listed(("the noise on A", "the noise on B", "the additive noise"), tied) or "the noise"
+    if tied[0] and not tied[1] and estimate.directions is None:
+        remedy = "The squares of the states vary too little. Excite the plant more or, far from zero, use float64."
+    else:
+        remedy = "Vary the size of each input over time, and remove repeated directions. In float32, try float64."
+    return f"Some terms of {terms} cannot be told apart ({rank}).{stand} {remedy}"
+
+
 def cautions(estimate: EstimateData) -> list[str]:
     """Doubts about the assumptions, which leave `.ok` true."""
-    d, found = estimate.diagnostics, []
+    d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
+    found = check_wording.outlier_cautions(d.outliers, states + inputs)
     if not d.finite:
-        return []
-    if d.excitation is not None:
-        if d.n_rollouts < 2:
-            found.append("Too few samples: one rollout gives nothing to average. Use jaxmals.fit.")
-        elif estimate.ok and (ratio := d.excitation * d.n_rollouts) < 3 * LEAST_SIGNAL_TO_NOISE:
-            found.append(
-                f"Weak excitation: in some direction the means have only {ratio:.2g} times the energy of their "
-                "sampling noise, so the errors may be large. The plant may even be uncontrollable. Use more "
-                "rollouts, larger input means, or jaxmals.fit."
-            )
         return found
-    if not residuals_are_white(estimate):
-        assert d.autocorrelation is not None
-        lag, state = np.unravel_index(np.abs(d.autocorrelation).argmax(), d.autocorrelation.shape)
+    if d.coarse is not None and d.coarse.any():
         found.append(
-            f"The residuals are not white: {names(estimate)[0][state]} has autocorrelation "
-            f"{d.autocorrelation[lag, state]:.2f} at lag {lag + 1}. Sensor noise, a hidden state or nonlinearity "
-            "does this; it biases the estimates and the intervals do not hold. Add delayed states as channels "
-            "or, for sensor noise in repeated trials, use mals."
+            f"Too few digits: {listed(states, d.coarse)} varies so little beside its level that {d.scale.dtype} rounds "
+            "its noise away, so that noise can be neither estimated nor checked. Subtract the level, or use float64."
         )
+    return found + (_mals_cautions(estimate) if estimate.method == "mals" else _fit_cautions(estimate))
+
+
+def _mals_cautions(estimate: EstimateData) -> list[str]:
+    d, found = estimate.diagnostics, []
+    assert d.excitation is not None
+    if d.n_rollouts < 2:
+        found.append("Too few samples: one rollout gives nothing to average. Use jaxmals.fit.")
+    elif estimate.ok and (ratio := d.excitation * d.n_rollouts) < 3 * LEAST_SIGNAL_TO_NOISE:
+        found.append(
+            f"Weak excitation: in some direction the means have only {ratio:.2g} times the energy of their "
+            "sampling noise, so the errors may be large. The plant may even be uncontrollable. Use more "
+            "rollouts, larger input means, or jaxmals.fit."
+        )
+    if d.misfit is not None and d.misfit.spike.max() >= 0 and (d.outliers is None or d.outliers.count == 0):
+        state = d.misfit.spike.argmax()
+        found.append(
+            f"Outliers can decide this estimate: the variance of {channel_labels(estimate)[0][state]} jumps at step "
+            f"{d.misfit.spike[state]} (counted from 0). jaxmals.fit names the rollout, and can leave it out."
+        )
+    if d.misfit is not None and d.misfit_pvalue is not None and d.misfit_pvalue < check_wording.SIGNIFICANCE:
+        found.append(_misfit(estimate, d.misfit))
+    return found
+
+
+def _misfit(estimate: EstimateData, misfit: Misfit) -> str:
+    (states, inputs), worst = channel_labels(estimate), misfit.ratio.argmax()
+    seen = (
+        f"The means do not follow the model: the residuals of {states[worst]} are {misfit.ratio[worst] ** 0.5:.3g} "
+        "times as large as sampling explains."
+    )
+    if lag := check_wording.input_timing(estimate.diagnostics.other_inputs, None, states, inputs):
+        return f"{seen} {lag}"
+    offset = "an offset (pass additive=True), " if estimate.offset is None else ""
+    sensors = " Or it is sensor noise, which biases only the noise." if misfit.least_ratio.max() < 3 else ""
+    causes = f"{offset}a hidden state, an outlier or nonlinearity"
+    return f"{seen} The cause may be {causes}, which bias all estimates.{sensors}"
+
+
+def _fit_cautions(estimate: EstimateData) -> list[str]:
+    d, (states, inputs), found = estimate.diagnostics, channel_labels(estimate), []
+    if timing := check_wording.input_timing(d.other_inputs, d.feedback, states, inputs, d.past_residuals):
+        found.append(timing)
+    if colour := check_wording.coloured_residuals(d.past_residuals, states):
+        cause = (
+            "Sensor noise, a hidden state or nonlinearity does this. Add delayed states as channels or, for sensor "
+            "noise in repeated trials, use mals."
+        )
+        explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None, d.past_residuals)
+        found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
     if _MOST_CONDITION < d.dynamics.condition < np.inf:
         found.append(
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "
@@ -121,36 +173,52 @@ def cautions(estimate: EstimateData) -> list[str]:
     unknowns = n + m + terms + 2 * (estimate.offset is not None)
     if d.n_transitions < _SAMPLES_PER_UNKNOWN * unknowns:
         found.append(
-            f"Too few samples for reliable intervals: {d.n_transitions:.0f} transitions, where about "
+            f"Too few samples for reliable intervals and checks: {d.n_transitions:.0f} transitions, where about "
             f"{_SAMPLES_PER_UNKNOWN * unknowns} are needed. Record more, or give known directions."
         )
     return found
 
 
-def residuals_are_white(estimate: EstimateData) -> bool:
-    d = estimate.diagnostics
-    if d.autocorrelation is None or d.whiteness_pvalue is None:
-        return True
-    return not (d.whiteness_pvalue < _SIGNIFICANCE and np.abs(d.autocorrelation).max() > _LEAST_CORRELATION)
+def notes(estimate: EstimateData) -> list[str]:
+    """What was left out, and the checks that could not be made."""
+    d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
+    found = check_wording.outlier_notes(d.outliers, states + inputs)
+    if not d.finite or d.n_transitions == 0:
+        return found
+    if d.noiseless is not None and d.noiseless.any():
+        found.append(
+            f"Not checked: the residuals of {listed(states, d.noiseless)}, which are no more than rounding error."
+        )
+    if d.noiseless is not None and not d.noiseless.all() and np.isnan(np.asarray(d.whiteness_pvalue)):
+        found.append("Not checked: whiteness and the inputs' timing, as no transition follows on another.")
+    if d.misfit is not None and np.isnan(np.asarray(d.misfit_pvalue)):
+        found.append("Not checked: the fit of the means, which takes two rollouts and more steps than unknowns.")
+    return found + check_wording.feedback_notes(d.other_inputs, d.feedback, inputs)
 
 
 def noise_verdict(estimate: EstimateData) -> str | None:
     """The outcome of the test for multiplicative noise, where there is one."""
-    p = estimate.diagnostics.multiplicative_pvalue
+    d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
+    p = d.multiplicative_pvalue
     if p is None or not np.isfinite(p):
         return None
     figure = "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
     if p >= 0.01:
         return f"no evidence that the noise depends on state or input ({figure})."
-    d = estimate.diagnostics
     assert d.multiplicative_statistic is not None
     share = d.multiplicative_statistic / d.n_transitions
     size = f"state and input explain {share:.1%} of the variation in the residuals' size ({figure})."
-    if residuals_are_white(estimate):
-        return f"detected: {size}"
     # The test assumes independent residuals; dependent ones inflate a small effect into a significant one.
-    return f"{'inconclusive' if share < 0.05 else 'likely'}, as the residuals are not white: {size}"
+    if check_wording.coloured_residuals(d.past_residuals, states):
+        return f"{'inconclusive' if share < 0.05 else 'likely'}, as the residuals are not white: {size}"
+    if check_wording.input_timing(d.other_inputs, d.feedback, states, inputs):
+        return f"inconclusive, as the residuals depend on other inputs: {size}"
+    if check_wording.outlier_cautions(d.outliers, states + inputs):
+        return f"inconclusive, as there are outliers: {size}"
+    return f"detected: {size}"
 
 
 def failure_message(estimate: EstimateData) -> str:
-    return " ".join([f"The {estimate.method} estimate is not ok.", *problems(estimate)])
+    states, inputs = channel_labels(estimate)
+    outliers = check_wording.outlier_cautions(estimate.diagnostics.outliers, states + inputs)
+    return " ".join([f"The {estimate.method} estimate is not ok.", *problems(estimate), *outliers])

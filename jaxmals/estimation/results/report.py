@@ -45,7 +45,7 @@ def _products(names: Sequence[str]) -> list[str]:
 
 def _layouts(estimate: EstimateData, full: bool) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
     """Field, title, labels, and the flat indices of the entries worth showing."""
-    states, inputs = findings.names(estimate)
+    states, inputs = findings.channel_labels(estimate)
     n = len(states)
     yield "A", "A", _grid(states, states), np.arange(n * n)
     yield "B", "B", _grid(states, inputs), np.arange(n * len(inputs))
@@ -85,7 +85,7 @@ def _format(table: Table, width: int, level: float) -> Iterator[str]:
     for k, (label, value) in enumerate(zip(table.labels, table.values, strict=True)):
         line = f"  {label:<{width}}{value:>12.5g}"
         if table.errors is not None:
-            reach = normal_quantile(level) * table.errors[k]
+            value, reach = float(value), normal_quantile(level) * float(table.errors[k])
             line += f"{table.errors[k]:>11.2g}   [{value - reach:.5g}, {value + reach:.5g}]"
         yield line
     if table.omitted:
@@ -99,13 +99,17 @@ def _heading(estimate: EstimateData) -> Iterator[str]:
     yield f"{method} estimate: {'ok' if estimate.ok else 'NOT OK'}"
     yield f"Model: n = {n}, m = {m}, {noise}{'' if estimate.offset is None else ', offset and additive noise'}"
     data = f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"
-    dropped = f", {d.n_dropped:,} more dropped for missing samples" if d.n_dropped else ""
+    cause = "missing samples" + (
+        " or outliers" if d.outliers is not None and d.outliers.dropped and d.outliers.count else ""
+    )
+    dropped = f", {d.n_dropped:,} more dropped for {cause}" if d.n_dropped else ""
     yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
     yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
     if d.refinements:
         yield f"Refinements: {d.refinements}, the last by {d.last_step:.1g} standard errors"
     if d.finite and (verdict := findings.noise_verdict(estimate)):
         yield f"Multiplicative noise: {verdict}"
+    yield from findings.notes(estimate)
     yield from (f"Problem: {text}" for text in findings.problems(estimate))
     yield from (f"Caution: {text}" for text in findings.cautions(estimate))
 

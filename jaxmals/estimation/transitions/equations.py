@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -72,11 +73,25 @@ class NoiseEquations(Record):
         right = ReducedNoise(self.right.variances, matmul(self.right.reduced, change.T))
         return NoiseEquations(self.own, matmul(self.coupling, change.T), free, right)
 
+    def times(self, noise: ReducedNoise) -> ReducedNoise:
+        """H noise."""
+        variances = matmul(self.own, noise.variances) + einsum("rhp,hp->r", self.coupling, noise.reduced)
+        free = einsum("pq,hq->hp" if self.free.ndim == 2 else "hpkq,kq->hp", self.free, noise.reduced)
+        return ReducedNoise(variances, free + einsum("r,rhp->hp", noise.variances, self.coupling))
+
     def energy(self, step: ReducedNoise) -> Float[Array, ""]:
-        """stepᵀ H step, for matrix weights."""
-        variances, reduced = step
-        coupled = 2 * einsum("r,rhp,hp->", variances, self.coupling, reduced)
-        return matmul(variances, self.own, variances) + coupled + einsum("hp,hpkq,kq->", reduced, self.free, reduced)
+        """stepᵀ H step."""
+        image = self.times(step)
+        return jnp.sum(step.variances * image.variances) + jnp.sum(step.reduced * image.reduced)
+
+    def null_vector(self, apply_inverse: Callable[[ReducedNoise], ReducedNoise]) -> ReducedNoise:
+        """A generic member of H's null space, of order one. It touches every unknown that is not determined."""
+        rng = np.random.default_rng(0)
+        vector = jax.tree.map(lambda part: jnp.asarray(rng.uniform(1, 2, part.shape), part.dtype), self.right)
+        # The second projection removes the rounding error of the first.
+        for _ in range(2):
+            vector = jax.tree.map(jnp.subtract, vector, apply_inverse(self.times(vector)))
+        return jax.tree.map(lambda part: lax.stop_gradient(jnp.where(jnp.abs(part) > 1e-3, part, 0)), vector)
 
     def descend(
         self, start: valid_noise.NoiseParameters, n: int, columns: Sequence[int]

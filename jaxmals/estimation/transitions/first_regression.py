@@ -1,4 +1,4 @@
-"""Step 1 of `fit`, and the basis that it finds, in which every transition and channel has a size near one.
+"""Step 2 of `fit`, and the basis that it finds, in which every transition and channel has a size near one.
 
 Working in it makes the fit independent of units, and keeps float32 usable for data far from zero.
 """
@@ -10,7 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.least_squares import Conditioning, gram_conditioning
-from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, outer, psd_power, safe_divide, safe_sqrt
+from jaxmals._core.linalg import (
+    deviations_and_correlation,
+    diagonal,
+    eps,
+    matmul,
+    nonzero,
+    outer,
+    psd_power,
+    safe_divide,
+    safe_sqrt,
+)
 from jaxmals._core.records import Record, static
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.transitions import Transitions, sum_transitions
@@ -82,12 +92,17 @@ class RegressorBasis(Record):
 
 
 class FirstRegression(NamedTuple):
-    """Step 1, the size-weighted regression of x⁺ on (x, u), with what it shows of the regressors."""
+    """Step 2, the size-weighted regression of x⁺ on (x, u), with what it shows of the regressors.
+
+    `covariance` is theirs, and `signal` the standard deviation of x⁺. Without an offset, both are taken about zero.
+    """
 
     basis: RegressorBasis
     coefficients: Float[Array, "n d"]
     covariance: Float[Array, "n+m n+m"]
+    signal: Float[Array, " n"]
     constant: Bool[Array, " n+m"]
+    constant_size: Bool[Array, " m"]
     conditioning: Conditioning
 
 
@@ -119,14 +134,22 @@ def first_regression(rollouts: Rollouts, additive: bool) -> FirstRegression:
     whitener, correlation = whiten(covariance)
     basis = RegressorBasis(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
     coefficients = jnp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
-    return FirstRegression(basis, coefficients, covariance, constant, gram_conditioning(correlation))
+    signal, constant_size = safe_sqrt(diagonal(joint)[-n:]), _constant_size(rollouts) & ~constant[n:]
+    return FirstRegression(
+        basis, coefficients, covariance, signal, constant, constant_size, gram_conditioning(correlation)
+    )
+
+
+def _constant_size(rollouts: Rollouts) -> Bool[Array, " m"]:
+    """Which inputs change only their sign."""
+    sizes = jnp.abs(lax.stop_gradient(rollouts.inputs))
+    return jnp.nanmin(sizes, axis=(0, 1)) >= 0.999 * jnp.nanmax(sizes, axis=(0, 1))
 
 
 def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
     """W such that W covariance Wᵀ projects onto the directions that vary, and the correlation matrix."""
-    inverse_scale = safe_divide(1.0, safe_sqrt(diagonal(covariance)))
-    correlation = covariance * inverse_scale[:, None] * inverse_scale
-    return psd_power(correlation, -0.5) * inverse_scale, correlation
+    deviations, correlation = deviations_and_correlation(covariance)
+    return psd_power(correlation, -0.5) * safe_divide(1.0, deviations), correlation
 
 
 def whiten_about_origin(

@@ -1,24 +1,28 @@
 """`fit`: the steps of the quasi-likelihood fit put together."""
 
 import functools
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.transitions import scalar_weights, scoring
 from jaxmals.estimation.transitions.assembly import assemble_estimate
 from jaxmals.estimation.transitions.first_regression import first_regression
-from jaxmals.estimation.transitions.residual_tests import residual_sums, residual_tests
+from jaxmals.estimation.transitions.residual_tests import residual_tests
+from jaxmals.estimation.transitions.units import Units
 from jaxmals.estimation.transitions.whitened import whiten_data
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
-from jaxmals.model.transitions import in_standard_shape, spanned_transitions
+from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transitions
 
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
 _MOST_UNKNOWNS_BY_DEFAULT = 1000
@@ -26,7 +30,12 @@ _MOST_UNKNOWNS = 6000
 
 
 def fit(
-    rollouts: Rollouts, *, directions: Directions | None = None, additive: bool = True, refinements: int | None = None
+    rollouts: Rollouts,
+    *,
+    directions: Directions | None = None,
+    additive: bool = True,
+    refinements: int | None = None,
+    drop_outliers: bool = False,
 ) -> Estimate:
     """Estimate the model from every transition by Gaussian quasi-likelihood, with standard errors.
 
@@ -39,6 +48,8 @@ def fit(
         refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
             weights. They stop at convergence. By default up to 20, fewer for large problems, and none above
             1,000 unknowns.
+        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. By default
+            they stay in, and the summary has a caution.
 
     Example:
         >>> print(fit(rollouts).summary())
@@ -53,7 +64,8 @@ def fit(
         )
     most = _refinements(refinements, n, m, unknowns, transitions)
     standard, spanned = _prepare(rollouts)
-    estimate = _fit(standard or rollouts, rollouts.n_rollouts, spanned, unknowns, most)
+    layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
+    estimate = _fit(standard or rollouts, layout, unknowns, bool(drop_outliers), most)
     estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -83,22 +95,34 @@ def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
     return in_standard_shape(rollouts), spanned_transitions(rollouts)
 
 
+class _Layout(NamedTuple):
+    """What the rollouts were like before they were joined into a standard shape."""
+
+    n_rollouts: int
+    rows_per_rollout: int
+    spanned_transitions: Array
+
+
 @functools.partial(jax.jit, static_argnames="refinements")
-def _fit(rollouts: Rollouts, n_rollouts: int, spanned: Array, unknowns: Unknowns, refinements: int) -> Estimate:
+def _fit(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers: bool, refinements: int) -> Estimate:
     """The numbered steps of docs/method.md."""
-    # 1. Regress x⁺ on (x, u, 1), each transition divided by its size.
+    # 1. Screen for outliers, and change to units of order one.
+    suspect, outliers = find_outliers(rollouts, layout.rows_per_rollout)
+    units = Units.of(without(rollouts, suspect))
+    rollouts = units.of_rollouts(without(rollouts, suspect & drop_outliers))
+
+    # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
     first = first_regression(rollouts, unknowns.additive)
-    data, coefficients = whiten_data(rollouts, unknowns, first)
+    data = whiten_data(rollouts, units.of_unknowns(unknowns), first)
 
-    # 2. Regress the residuals' outer products on the terms of V, and 3. repeat both with the weights V⁻¹.
-    solution = (
-        scoring.solve(data, coefficients, refinements) if refinements else scalar_weights.solve(data, coefficients)
-    )
+    # 3. Regress the residuals' outer products on the terms of V, and 4. repeat both with the weights V⁻¹.
+    solution = scoring.solve(data, refinements) if refinements else scalar_weights.solve(data)
 
-    # 4. Find the standard errors and test the residuals, in one more pass.
-    shares, sums = data.sum(
-        lambda block: (solution.sandwich.share(block), residual_sums(data, block, solution.coefficients)),
-        solution.sandwich.width,
-    )
-    variances = solution.sandwich.finish(shares)
-    return assemble_estimate(data, first, solution, variances, residual_tests(sums), n_rollouts, spanned)
+    # 5. Find the standard errors, and test the residuals.
+    variances = solution.sandwich.variances(data)
+    figures = residual_tests(data, first, solution.coefficients) | {
+        "outliers": outliers.replace(dropped=jnp.asarray(drop_outliers)),
+        "n_rollouts": jnp.asarray(layout.n_rollouts, rollouts.states.dtype),
+        "n_dropped": layout.spanned_transitions - first.basis.sizes.count,
+    }
+    return assemble_estimate(data, first, solution, variances, units, unknowns, figures)

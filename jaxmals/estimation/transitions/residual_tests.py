@@ -1,51 +1,149 @@
-"""Are the residuals white, and does their size depend on the state and the input?"""
+"""The tests of step 5: do the residuals depend on the past or on other inputs, and does their size on (x, u)?"""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, RESIDUAL_LAGS, Correlations
+from jaxmals.estimation.transitions.first_regression import FirstRegression
+from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
-LAGS = (1, 2, 3)
+# Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
+_NEGLIGIBLE = 3e-5
 
 
-def residual_sums(data: WhitenedData, block: WhitenedBlock, coefficients: Float[Array, "n d"]) -> tuple[Array, ...]:
-    """A block's share in what the tests need."""
-    data, block, e = lax.stop_gradient((data, block, block.residuals(coefficients)))
-    return *_lagged_sums(block, matmul(data.colour, e)), *_size_sums(data, block, e)
+class Sums(NamedTuple):
+    """Over all transitions. A candidate is a regressor that the model leaves out, less its projection on the others."""
+
+    on_regressors: Float[Array, "candidates d"]
+    candidate_squares: Float[Array, " candidates"]
+    products: Float[Array, "n candidates"]
+    squared_products: Float[Array, "n candidates"]
+    residual_squares: Float[Array, " n"]
+    size_gram: Float[Array, "k k"]
+    size_slopes: Float[Array, "2 n"]
 
 
-def residual_tests(sums: tuple[Array, ...]) -> dict[str, Any]:
-    """The fields of `Diagnostics` that hold the two tests."""
-    products, squared_products, squares, magnitude, gram, slopes = sums
-    # What is left of a state without noise is rounding error, and need not be white.
-    noisy = squares > (256 * eps(squares)) ** 2 * magnitude
+def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Float[Array, "n d"]) -> dict[str, Any]:
+    """The fields of `Diagnostics` that hold the tests."""
+    data, first, coefficients = lax.stop_gradient((data, first, coefficients))
+    (n, d), m = coefficients.shape, data.rollouts.inputs.shape[2]
+    tested = ResidualBasis.of(data.residuals.covariance, data.rounding + _NEGLIGIBLE * first.signal, first.signal)
+    past = len(RESIDUAL_LAGS) * n
+    count = past + len(INPUT_LAGS) * m
 
-    # Koenker's form of the Breusch-Pagan test: the count times the R² of a regression on the noise terms.
-    # Under skewed noise an error in A and B would shift the size too, so its mean slope is taken out first.
-    count, k = gram[0, 0], len(gram) - len(squares) - 1
-    size = jnp.append(-safe_divide(*slopes), 1)
-    inverse, conditioning = invert_gram(gram[:k, :k])
-    products_with_size = matmul(gram[:k, k:], size)
-    mean = safe_divide(products_with_size[0], count)
-    centred, variation = products_with_size - mean * gram[:k, 0], matmul(size, gram[k:, k:], size) - count * mean**2
+    def one_pass(projection: Array, _: None) -> tuple[Array, Sums]:
+        def term(block: WhitenedBlock) -> Sums:
+            e = matmul(data.colour, block.residuals(coefficients)) * ~tested.exact[:, None]
+            candidates = _candidates(block, e) - matmul(projection, block.regressors)
+            return Sums(
+                matmul(candidates, block.regressors.T),
+                jnp.sum(candidates**2, axis=1),
+                matmul(e, candidates.T),
+                matmul(e**2, candidates.T**2),
+                jnp.sum(e**2, axis=1),
+                *_size_sums(data, block, matmul(tested.whitener, e)),
+            )
+
+        sums = data.sum(
+            term, 3 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
+        )
+        return projection + matmul(sums.on_regressors, data.inverse_gram), sums
+
+    # The first pass finds the projections, and the second uses them.
+    projection, passes = lax.scan(one_pass, jnp.zeros((count, d), coefficients.dtype), length=2)
+    sums = jax.tree.map(lambda both: both[1], passes)
+    found = _correlations(sums, passes.candidate_squares[0])
+    statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
+    following = slice(past, past + m)
+    shifted = _shifted(
+        data,
+        first,
+        tested,
+        coefficients,
+        projection[following],
+        sums.products[:, following],
+        sums.candidate_squares[following],
+    )
     return {
-        "autocorrelation": noisy * safe_divide(products, squares),
-        # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
-        "autocorrelation_score": noisy * safe_divide(products, safe_sqrt(squared_products)),
-        "multiplicative_statistic": count * safe_divide(matmul(centred, inverse, centred), variation),
-        "multiplicative_dof": (noisy.any() * (conditioning.rank - 1)).astype(jnp.int32),
+        "past_residuals": jax.tree.map(lambda a: a[:, :past].reshape(n, len(RESIDUAL_LAGS), n).swapaxes(0, 1), found),
+        "other_inputs": jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), found),
+        "feedback": ~shifted,
+        "noiseless": tested.exact,
+        "multiplicative_statistic": statistic,
+        "multiplicative_dof": jnp.where(tested.exact.all(), 0, dof),
     }
 
 
-def _lagged_sums(block: WhitenedBlock, residuals: Float[Array, "n batch"]) -> tuple[Array, ...]:
-    earlier = jnp.stack([jnp.pad(residuals, [(0, 0), (lag, 0)])[:, :-lag] * (block.source.step >= lag) for lag in LAGS])
-    products, magnitude = earlier * residuals, jnp.sum((block.source.following * block.root) ** 2, axis=1)
-    return products.sum(-1), jnp.sum(products**2, axis=-1), jnp.sum(residuals**2, axis=1), magnitude
+def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array, "candidates batch"]:
+    """Past residuals, then inputs at other times. They are zero where a trial's end or a gap lies in between.
+
+    An input enters as its difference from the present one, so that such a zero is no jump in a smooth signal.
+    """
+    longest, size = max(INPUT_LAGS), len(block.root)
+
+    def earlier(series: Array, lag: int) -> Array:
+        padded = jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(longest, 1)])
+        return lax.slice_in_dim(padded, longest - lag, longest - lag + size, axis=-1)
+
+    live, u = block.source.live, block.source.u
+    joined = {-1: live & earlier(live, -1), 0: live}
+    for lag in range(1, longest + 1):
+        joined[lag] = joined[lag - 1] & earlier(live, lag)
+
+    def weight(lag: int) -> Array:
+        # The smaller weight bounds a past value's size. The next weight would depend on this residual.
+        return joined[lag] * (block.root if lag < 0 else jnp.minimum(block.root, earlier(block.root, lag)))
+
+    unweighted = safe_divide(e, block.root)
+    residuals = [earlier(unweighted, lag) * weight(lag) for lag in RESIDUAL_LAGS]
+    inputs = [(earlier(u, lag) - u) * weight(lag) for lag in INPUT_LAGS]
+    return jnp.vstack([*residuals, *inputs])
+
+
+def _correlations(sums: Sums, unprojected_squares: Float[Array, " candidates"]) -> Correlations:
+    # A candidate that is a regressor already, as a delayed input may be, has nothing left to test.
+    new = sums.candidate_squares > 1e-5 * unprojected_squares
+    sizes = safe_sqrt(sums.residual_squares[:, None] * sums.candidate_squares)
+    # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
+    score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products))
+    # Leaving out a regressor biases the others by its score, times the odds that they can stand in for it.
+    odds = safe_divide(unprojected_squares, sums.candidate_squares) - 1
+    return Correlations(new * safe_divide(sums.products, sizes), score, jnp.abs(score) * safe_sqrt(odds))
+
+
+def _shifted(
+    data: WhitenedData,
+    first: FirstRegression,
+    tested: ResidualBasis,
+    coefficients: Float[Array, "n d"],
+    projection: Float[Array, "m d"],
+    products: Float[Array, "n m"],
+    squares: Float[Array, " m"],
+) -> Bool[Array, " m"]:
+    """Whether a correlation with each next input would mean that the input is logged a row late, and not feedback."""
+    n, m = products.shape
+    nominal = matmul(tested.whitener, data.nominal(coefficients))
+    predictors, products = matmul(projection, data.basis.to_data_units), matmul(tested.whitener, products)
+
+    # A controller cannot tell the residual from the predictable part of the state, so it reacts to both alike.
+    def energy(gain: Float[Array, "m n"]) -> Array:
+        return einsum("ki,ij,kj->k", gain, first.covariance[:n, :n], gain)
+
+    as_to_residual = matmul(products.T, nominal[:, :n]) / jnp.maximum(data.basis.sizes.count, 1)
+    reacts = energy(predictors[:, :n]) > energy(as_to_residual) / 4
+
+    # A late input takes over a good share of B, with its sign. Feedback opposes B, or is slight beside it.
+    next_effect = safe_divide(products, squares)
+    whole_effect = nominal[:, n : n + m] - next_effect * diagonal(predictors[:, n : n + m])
+    share = safe_divide(jnp.sum(next_effect * whole_effect, axis=0), jnp.sum(whole_effect**2, axis=0))
+    return ~reacts & (share > 0.25) & (share < 2)
 
 
 def _size_sums(
@@ -64,3 +162,15 @@ def _size_sums(
     columns = jnp.vstack([weight > 0, bounded, squashed, jnp.log1p(square)])
     slopes = jnp.stack([2 / len(e) * residual / (1 + square), (weight > 0) * (1 - squashed**2) / 4])
     return matmul(columns, columns.T), slopes.sum(-1)
+
+
+def _size_test(gram: Float[Array, "k k"], slopes: Float[Array, "2 n"]) -> tuple[Array, Array]:
+    """Koenker's form of the Breusch-Pagan test: the count times the R² of a regression on the noise terms."""
+    count, k = gram[0, 0], len(gram) - slopes.shape[1] - 1
+    # Under skewed noise an error in A and B would shift the size too, so its mean slope is taken out first.
+    size = jnp.append(-safe_divide(*slopes), 1)
+    inverse, conditioning = invert_gram(gram[:k, :k])
+    products_with_size = matmul(gram[:k, k:], size)
+    mean = safe_divide(products_with_size[0], count)
+    centred, variation = products_with_size - mean * gram[:k, 0], matmul(size, gram[k:, k:], size) - count * mean**2
+    return count * safe_divide(matmul(centred, inverse, centred), variation), (conditioning.rank - 1).astype(jnp.int32)

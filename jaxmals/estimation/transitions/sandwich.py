@@ -27,6 +27,9 @@ class Sandwich(NamedTuple):
     finish: Callable[[Variances], Variances]
     width: int
 
+    def variances(self, data: WhitenedData) -> Variances:
+        return self.finish(data.sum(self.share, self.width))
+
 
 def noise_influence(
     data: WhitenedData,

@@ -1,4 +1,4 @@
-"""Step 2 of `fit`: the noise regression, with each transition weighted by the inverse of its squared size."""
+"""Step 3 of `fit`: the noise regression, with each transition weighted by the inverse of its squared size."""
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
 
 
-def solve(data: WhitenedData, coefficients: Float[Array, "n d"]) -> Solution:
-    """Step 2, for a fit that ends with it."""
+def solve(data: WhitenedData) -> Solution:
+    """Step 3, for a fit that ends with it."""
+    coefficients = jnp.zeros_like(data.baseline)
     equations = noise_equations(data, coefficients)
     apply_inverse, conditioning = equations.solver()
     noise = apply_inverse(equations.right)
@@ -25,6 +26,7 @@ def solve(data: WhitenedData, coefficients: Float[Array, "n d"]) -> Solution:
         noise=noise,
         valid_noise=valid,
         conditioning=conditioning,
+        undetermined=equations.null_vector(apply_inverse),
         sandwich=sandwich(data, equations, coefficients, noise),
         refinements=jnp.int32(0),
         last_step=jnp.zeros((), coefficients.dtype),

@@ -1,4 +1,4 @@
-"""Step 3 of `fit`: Fisher scoring, with both regressions weighted by V⁻¹ of the best valid model so far."""
+"""Step 4 of `fit`: Fisher scoring, with both regressions weighted by V⁻¹ of the best valid model so far."""
 
 from typing import NamedTuple
 
@@ -60,9 +60,9 @@ class ScoringState(NamedTuple):
         return self.fraction * self.distance
 
 
-def solve(data: WhitenedData, coefficients: Float[Array, "n d"], most: int) -> Solution:
-    """Step 2 and up to `most` refinements. The unconstrained noise is one scoring step from the valid one."""
-    search = refine(data, coefficients, constant_noise(data), most)
+def solve(data: WhitenedData, most: int) -> Solution:
+    """Step 3 and up to `most` refinements. The unconstrained noise is one scoring step from the valid one."""
+    search = refine(data, jnp.zeros_like(data.baseline), constant_noise(data), most)
     coefficients, valid = search.candidate
     apply_inverse, conditioning = search.best.equations.solver()
     noise = apply_inverse(search.best.equations.right)
@@ -71,6 +71,7 @@ def solve(data: WhitenedData, coefficients: Float[Array, "n d"], most: int) -> S
         noise=noise,
         valid_noise=valid,
         conditioning=conditioning,
+        undetermined=search.best.equations.null_vector(apply_inverse),
         sandwich=sandwich(data, search.best, coefficients, noise),
         refinements=search.passes,
         last_step=search.last_step,
@@ -152,7 +153,7 @@ def _packed_congruence(
 
 
 def _with_scalar_weights(data: WhitenedData, model: Candidate) -> Evaluation:
-    """Step 2 in the form of an evaluation, so that one compiled solver serves it and all refinements."""
+    """Step 3 in the form of an evaluation, so that one compiled solver serves it and all refinements."""
     scalar, (n, d) = scalar_weights.noise_equations(data, model.coefficients), model.coefficients.shape
     dtype = scalar.free.dtype
     free = einsum("hk,pq->hpkq", jnp.eye(half_size(n), dtype=dtype), scalar.free)
@@ -161,7 +162,7 @@ def _with_scalar_weights(data: WhitenedData, model: Candidate) -> Evaluation:
 
 
 def refine(data: WhitenedData, coefficients: Float[Array, "n d"], noise: NoiseParameters, most: int) -> ScoringState:
-    """Step 2, then up to `most` refinements. A step that makes the likelihood worse is shortened."""
+    """Step 3, then up to `most` refinements. A step that makes the likelihood worse is shortened."""
     n, start = len(coefficients), Candidate(coefficients, noise)
     one = jnp.ones((), coefficients.dtype)
 

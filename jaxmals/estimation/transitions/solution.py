@@ -1,4 +1,4 @@
-"""What steps 2 and 3 of `fit` arrive at, in whitened coordinates."""
+"""What steps 3 and 4 of `fit` arrive at, in whitened coordinates."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,16 @@ from jaxmals.estimation.valid_noise import NoiseParameters, ReducedNoise
 
 
 class Solution(NamedTuple):
-    """`noise` is unconstrained, and `valid_noise` is the best that is positive semidefinite."""
+    """`noise` is unconstrained, and `valid_noise` is the best that is positive semidefinite.
+
+    `undetermined` is a change of the noise that the data cannot see, or zero.
+    """
 
     coefficients: Float[Array, "n d"]
     noise: ReducedNoise
     valid_noise: NoiseParameters
     conditioning: Conditioning
+    undetermined: ReducedNoise
     sandwich: Sandwich
     refinements: Int[Array, ""]
     last_step: Float[Array, ""]

@@ -4,17 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
-from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero, psd_power, safe_sqrt
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, psd_power, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size, pack_weights
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.transitions.first_regression import FirstRegression, RegressorBasis, whiten_about_origin
+from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.rollouts import Rollouts
@@ -77,16 +79,25 @@ class Features(Record):
 
 
 class WhitenedData(Record):
-    """The data with all transformations. `colour` takes whitened residuals back to the states' units."""
+    """The data with all transformations. The targets are the residuals of step 2, whose coefficients are `baseline`.
+
+    `rounding` is the size of the rounding error in each state's residuals.
+    """
 
     rollouts: Rollouts
     unknowns: Unknowns
     basis: RegressorBasis
+    inverse_gram: Float[Array, "d d"]
+    baseline: Float[Array, "n d"]
     features: Features
-    whitener: Float[Array, "n n"]
-    colour: Float[Array, "n n"]
+    residuals: ResidualBasis
+    rounding: Float[Array, " n"]
     directions: Dense | RankOne
     direction_sizes: Float[Array, " r"]
+
+    @property
+    def colour(self) -> Float[Array, "n n"]:
+        return self.residuals.colour
 
     @property
     def columns(self) -> list[int]:
@@ -101,14 +112,22 @@ class WhitenedData(Record):
 
         def on_block(block: Transitions) -> Tree:
             root = self.basis.root_weight(block)
-            targets = matmul(self.whitener, self.basis.targets(block, root))
-            features, images = (self.features(self.basis, block, root), images_of(self.directions, block.z * root))
-            return term(WhitenedBlock(self.basis.regressors(block, root), targets, features, images, root, block))
+            regressors = self.basis.regressors(block, root)
+            residuals = self.basis.targets(block, root) - matmul(self.baseline, regressors)
+            features, images = self.features(self.basis, block, root), images_of(self.directions, block.z * root)
+            return term(
+                WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
+            )
 
         return sum_transitions(self.rollouts, on_block, width)
 
+    def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """[A B offset]."""
+        nominal = matmul(self.baseline, self.basis.to_data_units) + self.nominal_in_data_units(coefficients)
+        return nominal.at[:, -1].add(self.basis.target_centre) if self.unknowns.additive else nominal
+
     def nominal_in_data_units(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        """[A B offset], but for the targets' centre. Linear, like the next."""
+        """What the coefficients add to [A B offset]. Linear, like the next."""
         return matmul(self.colour, coefficients, self.basis.to_data_units)
 
     def noise_in_data_units(
@@ -123,10 +142,7 @@ class WhitenedData(Record):
         return batched.half(einsum("ia,abk,jb->ijk", self.colour, matrices, self.colour))
 
 
-def whiten_data(
-    rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression
-) -> tuple[WhitenedData, Float[Array, "n d"]]:
-    """The whitened data, and the coefficients of step 1 in its coordinates."""
+def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) -> WhitenedData:
     basis, n, dtype = first.basis, rollouts.states.shape[2], rollouts.states.dtype
     sides = (slice(None, n), slice(n, None)) if unknowns.directions is None else ()
     pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
@@ -137,18 +153,41 @@ def whiten_data(
         root = basis.root_weight(block)
         regressors = basis.regressors(block, root)
         residuals = basis.targets(block, root) - matmul(first.coefficients, regressors)
-        sums = jnp.sum((block.following * root) ** 2, axis=1), features(basis, block, root).sum(1)
-        return matmul(residuals, residuals.T), matmul(residuals, regressors.T), *sums
+        both = jnp.vstack([residuals, regressors])
+        return matmul(both, both.T), features(basis, block, root).sum(1)
 
     count = jnp.maximum(basis.sizes.count, 1)
-    spread, correction, magnitude, mean = (total / count for total in sum_transitions(rollouts, term, 4 * size))
-    # The floors let a state that has no noise, or repeats another, pass through.
-    scale = nonzero(safe_sqrt(diagonal(spread) + (16 * eps(spread)) ** 2 * magnitude))
-    correlation = spread / scale[:, None] / scale + 64 * n * eps(spread) * jnp.eye(n, dtype=dtype)
-    whitener, colour = psd_power(correlation, -0.5) / scale, scale[:, None] * psd_power(correlation, 0.5)
+    gram, feature_sum = sum_transitions(rollouts, term, 4 * size)
+    if unknowns.additive:
+        features = features.replace(mean=feature_sum.at[-1].set(0) / count)
 
-    features = features.replace(mean=mean.at[-1].set(0)) if unknowns.additive else features
-    directions = whitened_directions(unknowns, whitener, basis.sizes.scale * jnp.sqrt(basis.sizes.typical))
-    data = WhitenedData(rollouts, unknowns, basis, features, whitener, colour, *directions)
     # One step of iterative refinement repairs the rounding error of the normal equations.
-    return data, matmul(whitener, first.coefficients + correction)
+    inverse_gram = psd_power(gram[n:, n:] / count, -1) / count
+    correction = matmul(gram[:n, n:], inverse_gram)
+    repaired = matmul(correction, gram[n:, :n]) / count
+    rounding = lax.stop_gradient(_rounding(first) + safe_sqrt(16 * eps(repaired) * diagonal(repaired)))
+    residuals = ResidualBasis.of(gram[:n, :n] / count - repaired, rounding, first.signal)
+
+    typical = basis.sizes.scale * jnp.sqrt(basis.sizes.typical)
+    directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, typical)
+    return WhitenedData(
+        rollouts=rollouts,
+        unknowns=unknowns,
+        basis=basis,
+        inverse_gram=inverse_gram,
+        baseline=first.coefficients + correction,
+        features=features,
+        residuals=residuals,
+        rounding=rounding,
+        directions=directions,
+        direction_sizes=direction_sizes,
+    )
+
+
+def _rounding(first: FirstRegression) -> Float[Array, " n"]:
+    """What rounding leaves in a residual: of the data as they are stored, and of our arithmetic on the centred data."""
+    basis = first.basis
+    slopes, spread = first.coefficients[:, : len(basis.centre)], safe_sqrt(diagonal(first.covariance))
+    stored = jnp.abs(basis.target_centre) + matmul(jnp.abs(matmul(slopes, basis.whitener)), jnp.abs(basis.centre))
+    computed = matmul(jnp.abs(slopes), jnp.abs(basis.whitener), spread)
+    return eps(spread) * (stored / 2 + 8 * computed)

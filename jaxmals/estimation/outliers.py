@@ -1,0 +1,215 @@
+"""Finding the samples that would decide a fit by themselves. docs/checks.md describes the rules.
+
+A fit cannot be trusted to show its own outliers, since it bends to them. So a rough pilot model is fitted to the
+bulk of the data, and every transition is judged against that.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.blocks import materialise
+from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
+from jaxmals._core.samples import evenly_chosen, masked_quantile
+from jaxmals.estimation.results.diagnostics import Outliers
+from jaxmals.model.rollouts import Rollouts
+
+_MOST_LISTED = 100
+_PILOT_SIZE = 4096
+# Distances from a channel's median, in units of the distance within which three quarters of its samples lie.
+_FAR, _ABSURD = 8.0, 100.0
+# A residual is gross from this many standard deviations on, or from more if the others have heavy tails.
+_GROSS, _GROSS_IF_FAR = 10.0, 50.0
+# Twice the logarithm of odds of a thousand to one.
+_STRONG_EVIDENCE = 14.0
+
+
+class Pilot(NamedTuple):
+    """x⁺ ≈ coefficients (z, 1), with a variance for each state that grows with the squares of z."""
+
+    coefficients: Float[Array, "n d"]
+    whitener: Float[Array, "d d"]
+    variances: Float[Array, "n terms"]
+    n_samples: Float[Array, ""]
+
+
+class Scaled(NamedTuple):
+    """Transitions in robust units, each divided by its `size`. `terms` are the squares that the noise may grow with."""
+
+    regressors: Float[Array, "d batch"]
+    following: Float[Array, "n batch"]
+    terms: Float[Array, "terms batch"]
+    size: Float[Array, " batch"]
+
+    @classmethod
+    def of(cls, z: Float[Array, "n+m batch"], following: Array, origin: Float[Array, " n+m"]) -> "Scaled":
+        size = jnp.abs(z).max(0, initial=1)
+        regressors = jnp.vstack([z, jnp.ones_like(size)]) / size
+        from_origin = (z - origin[:, None]) / (1 + jnp.abs(origin[:, None])) / size
+        terms = jnp.vstack([regressors, from_origin]) ** 2
+        return cls(regressors, jnp.clip(following / size, -1e8, 1e8), terms, size)
+
+
+@jax.jit
+def find_outliers(rollouts: Rollouts, rows_per_rollout: int) -> tuple[Bool[Array, "rollout time+1 n+m"], Outliers]:
+    """A mask of the outliers among the states and inputs, and the list of the worst.
+
+    `rows_per_rollout` numbers the samples, since `rollouts` may be many that were joined into one.
+    """
+    states, inputs = lax.stop_gradient((rollouts.states, rollouts.inputs))
+    count, length, n = states.shape
+    table = jnp.concatenate([states, jnp.pad(inputs, [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)], axis=2)
+    values = materialise(lax.collapse(table, 0, 2).T)
+    ends = jnp.arange(count * length) % length == length - 1
+    live = ~ends & ~jnp.isnan(values).any(0) & ~jnp.isnan(_next(values[:n])).any(0)
+
+    # 1. Measure each value against the bulk of its channel.
+    picked, real = evenly_chosen(live, max(_PILOT_SIZE, 32 * len(values)))
+    centre, spread = _bulk(values[:, picked], real)
+    z = jnp.clip(jnp.nan_to_num((values - centre[:, None]) / spread[:, None]), -1e30, 1e30)
+    z = materialise(z)
+    far, origin = jnp.abs(z) > _FAR, -centre / spread
+    transitions = materialise(Scaled.of(z, _next(z[:n]), origin))
+
+    # 2. Fit the pilot to transitions without a far value.
+    ordinary = real & ~far[:, picked].any(0) & ~far[:n, picked + 1].any(0)
+    pilot = _fit_pilot(jax.tree.map(lambda series: series[..., picked], transitions), ordinary, origin[:n])
+
+    # 3. Judge every transition by it, and 4. lay each that fails on the value most likely to be wrong.
+    scores, evidence = materialise(_judge(pilot, transitions))
+    limits = _gross_limits(scores[:, picked], ordinary, live.sum())
+    gross = live & (scores > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
+    found = (_blame(z, live, gross, evidence) | _lone(z, live)) & (pilot.n_samples >= 5 * len(transitions.regressors))
+
+    def listed() -> tuple[Array, Outliers]:
+        everything = found | (far & _same_as_worst(values, z, found))
+        return everything.T.reshape(table.shape), _listed(values, z, everything, rows_per_rollout)
+
+    def none() -> tuple[Array, Outliers]:
+        places = jnp.full((_MOST_LISTED, 3), -1, jnp.int32)
+        empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, z.dtype), dropped=jnp.array(False))
+        return jnp.zeros(table.shape, bool), empty
+
+    return lax.cond(found.any(), listed, none)
+
+
+def without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Rollouts:
+    """The rollouts with the marked samples missing."""
+    n = rollouts.states.shape[2]
+    states = jnp.where(mask[:, :, :n], jnp.nan, rollouts.states)
+    inputs = jnp.where(mask[:, :-1, n:], jnp.nan, rollouts.inputs)
+    return Rollouts._unchecked(**vars(rollouts) | {"states": states, "inputs": inputs})
+
+
+def _next(series: Array) -> Array:
+    return jnp.roll(series, -1, axis=-1)
+
+
+def _previous(series: Array) -> Array:
+    return jnp.roll(series, 1, axis=-1)
+
+
+def _bulk(values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]) -> tuple[Array, Array]:
+    """Each channel's median and spread. Values at the median do not count, so that pulses set their own scale."""
+    centre = masked_quantile(values, real, [0.5])[0]
+    distances = jnp.abs(values - centre[:, None])
+    spread = masked_quantile(distances, real & (distances > 0) & jnp.isfinite(distances), [0.75])[0]
+    return centre, jnp.where(spread > 0, spread, jnp.inf)
+
+
+def _fit_pilot(sample: Scaled, used: Bool[Array, " sample"], origin: Float[Array, " n"]) -> Pilot:
+    regressors, following, terms = (jnp.where(used, part, 0) for part in sample[:3])
+    count = jnp.maximum(used.sum(), 1).astype(terms.dtype)
+    whitener = psd_power(matmul(regressors, regressors.T) / count, -0.5) / jnp.sqrt(count)
+    coefficients = matmul(following, matmul(whitener, regressors).T, whitener)
+    squares = (following - matmul(coefficients, regressors)) ** 2
+    typical = squares.sum(1, keepdims=True) / count
+    # The floor keeps a state without noise, or a transition with very little, from being judged by its rounding.
+    floor = 0.01 * typical + 1e-8 + (4 * eps(terms) * origin[:, None]) ** 2
+
+    def improve(_: int, variances: Array) -> Array:
+        """A multiplicative step on the Gaussian likelihood, which keeps each coefficient positive."""
+        inverse = 1 / (matmul(variances, terms) + floor)
+        return variances * jnp.sqrt(matmul(squares * inverse**2, terms.T) / nonzero(matmul(inverse, terms.T)))
+
+    variances = lax.fori_loop(0, 16, improve, typical / nonzero(terms.sum() / count) * jnp.ones_like(terms[:, 0]))
+    return Pilot(coefficients, whitener, variances + floor * (jnp.arange(len(terms)) < len(regressors)), count)
+
+
+def _judge(pilot: Pilot, transitions: Scaled) -> tuple[Float[Array, "n batch"], Float[Array, "2 batch"]]:
+    """The residuals in standard deviations, and the evidence that the next state ignores the present values.
+
+    That evidence is twice the log-odds of the next state as any sample of the bulk, against the pilot's prediction.
+    Its two parts come from the predicted mean and from the predicted spread.
+    """
+    leverage = jnp.sum(matmul(pilot.whitener, transitions.regressors) ** 2, axis=0)
+    variance = matmul(pilot.variances, transitions.terms)
+    # Noise that is too faint to see in the bulk can be large far outside it.
+    unseen = jnp.sqrt(pilot.n_samples) * leverage * pilot.variances.sum(1, keepdims=True)
+    squares = (transitions.following - matmul(pilot.coefficients, transitions.regressors)) ** 2 / (variance + unseen)
+    in_bulk = jnp.minimum(jnp.abs(transitions.following * transitions.size), 1e8) ** 2
+    too_wide = jnp.maximum(jnp.log(variance) + 2 * jnp.log(transitions.size), 0)
+    return jnp.sqrt(squares), jnp.stack([jnp.sum(squares - in_bulk, axis=0), too_wide.sum(0)])
+
+
+def _gross_limits(scores: Float[Array, "n sample"], used: Bool[Array, " sample"], total: Array) -> Float[Array, "n 1"]:
+    """The residual that the tail of the others would reach in one data set of a thousand."""
+    share = jnp.clip(5 / used.sum().astype(scores.dtype), 0.01, 0.05)
+    upper, lower = masked_quantile(scores, used, [1 - share, 1 - 10 * share])
+    decades = jnp.log10(1000 * share * total.astype(scores.dtype) * len(scores))
+    # A power law would grow by this ratio in each decade. Tails with four moments or more bend below that line.
+    reach = upper * (upper / nonzero(lower)) ** (0.7 * decades)
+    return jnp.maximum(reach, _GROSS)[:, None]
+
+
+def _blame(
+    z: Float[Array, "n+m rows"], live: Bool[Array, " rows"], gross: Bool[Array, "n rows"], evidence: Array
+) -> Bool[Array, "n+m rows"]:
+    """The values that account for the transitions that failed."""
+    n, distance = len(gross), jnp.abs(z)
+    far = distance > _FAR
+    # Nothing leads up to an input or a first state, so only what follows can refute it.
+    unpredicted = live & ((jnp.arange(len(z)) >= n)[:, None] | ~_previous(live))
+    # Far values that are common are part of the experiment, unless the mean of the next state contradicts them.
+    rare = (far & unpredicted).sum(1, keepdims=True) <= jnp.maximum(3, 0.005 * live.sum())
+    total = evidence[0] + jnp.where(rare, evidence[1], 0)
+    refuted = total > jnp.where(rare & (distance > _ABSURD), -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
+    leading = distance >= distance.max(0) / 4
+    causes = unpredicted & far & leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
+
+    # A wrong state also fails the transition that starts from it, which says nothing against the state after it.
+    arrivals = _previous(gross)
+    accounted_for = arrivals.any(0) | causes.any(0)
+    effects = arrivals & (far[:n] | ~_previous(accounted_for))
+    return causes.at[:n].set(causes[:n] | effects)
+
+
+def _lone(z: Float[Array, "n+m rows"], live: Bool[Array, " rows"]) -> Bool[Array, "n+m rows"]:
+    """The few samples of a channel that is otherwise constant. They alone set its coefficients."""
+    moves = live & (z != 0)
+    return moves & (moves.sum(1, keepdims=True) <= jnp.minimum(3, 0.02 * live.sum()))
+
+
+def _same_as_worst(values: Float[Array, "n+m rows"], z: Array, found: Bool[Array, "n+m rows"]) -> Array:
+    """A logger's code for no reading repeats exactly, also where it happens to fit, as in a run of them."""
+    worst = jnp.argmax(jnp.where(found, jnp.abs(z), -1), axis=1, keepdims=True)
+    code = jnp.where(found.any(1, keepdims=True), jnp.take_along_axis(values, worst, axis=1), jnp.nan)
+    return (values == code.ravel()[:, None, None]).any(0)
+
+
+def _listed(
+    values: Array, z: Array, found: Bool[Array, "n+m rows"], rows_per_rollout: Int[Array, ""] | int
+) -> Outliers:
+    distance = jnp.where(found, jnp.abs(z), -1).astype(jnp.float32).ravel()
+    worst, flat = lax.top_k(jnp.pad(distance, (0, _MOST_LISTED), constant_values=-1), _MOST_LISTED)
+    channel, row = jnp.divmod(flat, values.shape[1])
+    places = jnp.stack([*jnp.divmod(row, rows_per_rollout), channel], axis=1).astype(jnp.int32)
+    return Outliers(
+        count=found.sum(dtype=jnp.int32),
+        places=jnp.where(worst[:, None] < 0, -1, places),
+        values=jnp.where(worst < 0, 0, values[channel, row]),
+        dropped=jnp.array(False),
+    )

@@ -1,0 +1,70 @@
+"""Units in which every channel is of order one, so that no fourth power of the data overflows or underflows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core.linalg import power_of_two
+from jaxmals._core.symmetric import half_indices
+from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.model.directions import Directions, RankOne
+from jaxmals.model.rollouts import Rollouts
+
+
+class Units(NamedTuple):
+    """Powers of two, so that changing to them and back rounds nothing."""
+
+    states: Float[Array, " n"]
+    inputs: Float[Array, " m"]
+
+    @classmethod
+    def of(cls, rollouts: Rollouts) -> "Units":
+        def peak(series: Array) -> Array:
+            return power_of_two(jnp.where(jnp.isfinite(series), jnp.abs(series), 0).max((0, 1)))
+
+        return cls(peak(rollouts.states), peak(rollouts.inputs))
+
+    def of_rollouts(self, rollouts: Rollouts) -> Rollouts:
+        changed = {"states": rollouts.states / self.states, "inputs": rollouts.inputs / self.inputs}
+        return Rollouts._unchecked(**vars(rollouts) | changed)
+
+    def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
+        """The directions in these units, each with entries of order one."""
+        if unknowns.directions is None:
+            return unknowns
+        matrices, forms = [], []
+        for given, form, columns in zip(
+            (unknowns.directions.A, unknowns.directions.B), unknowns.forms, self, strict=True
+        ):
+            size = self._direction_sizes(given, columns)[:, None]
+            matrices.append(given * (columns / self.states[:, None]) / size[:, None])
+            if form is not None:
+                left = form.left / self.states
+                peak = power_of_two(jnp.abs(left).max(1, keepdims=True))
+                form = RankOne(left / peak, form.right * columns * (peak / size))
+            forms.append(form)
+        return unknowns.replace(directions=Directions._unchecked(A=matrices[0], B=matrices[1]), forms=tuple(forms))
+
+    def of_entries(
+        self, unknowns: Unknowns
+    ) -> tuple[Float[Array, "n d"], Float[Array, " r+s"], Float[Array, "half_n p"]]:
+        """The units of [A B offset], of the variances, and of [reduced_A reduced_B half_vec(W)]."""
+        constant = jnp.ones(int(unknowns.additive), self.states.dtype)
+        nominal = self.states[:, None] / jnp.concatenate([*self, constant])
+        if unknowns.directions is None:
+            variances, sides = jnp.zeros(0, constant.dtype), [self.states, self.inputs, constant]
+        else:
+            pairs = zip((unknowns.directions.A, unknowns.directions.B), self, strict=True)
+            variances, sides = jnp.concatenate([self._direction_sizes(*pair) for pair in pairs]) ** -2, [constant]
+        i, j = half_indices(len(self.states))
+        reduced = []
+        for side in sides:
+            k, ell = half_indices(len(side))
+            reduced.append((self.states[i, None] / side[k]) * (self.states[j, None] / side[ell]))
+        return nominal, variances, jnp.hstack(reduced)
+
+    def _direction_sizes(
+        self, matrices: Float[Array, "r n cols"], columns: Float[Array, " cols"]
+    ) -> Float[Array, " r"]:
+        return power_of_two(jnp.abs(matrices * (columns / self.states[:, None])).max((1, 2), initial=0))

@@ -1,0 +1,48 @@
+"""From the fields that an older format version stored for a record to those of today."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmals.estimation.results.diagnostics import Correlations
+
+Fields = dict[str, Any]
+
+
+def migrated(record: str, fields: Fields, version: int) -> Fields:
+    if version < 2 and record in _TO_VERSION_2:
+        fields = _TO_VERSION_2[record](dict(fields))
+    return fields
+
+
+def _diagnostics(fields: Fields) -> Fields:
+    """Version 1 compared each state's residuals only with its own. The checks that it did not make are None."""
+    correlation, score = fields.pop("autocorrelation"), fields.pop("autocorrelation_score")
+    past = None
+    if correlation is not None:
+        unit: Any = np.eye(correlation.shape[-1], dtype=correlation.dtype)
+        # It kept nothing to work the bias out from, and warned from a correlation of 0.02 on.
+        bias: Any = np.where(np.abs(correlation[..., None] * unit) > 0.02, np.nan, 0).astype(unit.dtype)
+        past = Correlations(correlation[..., None] * unit, score[..., None] * unit, bias)
+    new = ("confounded", "constant_size", "coarse", "outliers", "other_inputs", "misfit", "noiseless", "feedback")
+    return fields | dict.fromkeys(new) | {"past_residuals": past}
+
+
+def _standard_errors(fields: Fields) -> Fields:
+    covariance, correlation = fields.pop("variance_covariance"), None
+    if covariance is not None:
+        deviations = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+        deviations = np.where(deviations > 0, deviations, 1)
+        correlation = covariance / deviations[..., :, None] / deviations[..., None, :]
+    return fields | {"variance_correlation": correlation}
+
+
+def _regulator_diagnostics(fields: Fields) -> Fields:
+    return fields | {"marginal": np.zeros(fields["radius"].shape, bool)}
+
+
+_TO_VERSION_2 = {
+    "Diagnostics": _diagnostics,
+    "RegulatorDiagnostics": _regulator_diagnostics,
+    "StandardErrors": _standard_errors,
+}
