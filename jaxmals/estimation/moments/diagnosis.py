@@ -38,7 +38,10 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseFit, unknowns: 
         nothing = jnp.zeros((len(INPUT_LAGS), *W.shape), W.dtype)
         other_inputs = Correlations(nothing, nothing, nothing)
     else:
-        other_inputs = _other_inputs(tested.input_mean, matmul(regressors, means.whitener), residuals)
+        # A constant is accounted for in any case, or a missing offset would pass for a late input.
+        constant = jnp.full((len(regressors), int(not unknowns.additive)), len(regressors) ** -0.5, W.dtype)
+        basis = jnp.hstack([matmul(regressors, means.whitener), constant])
+        other_inputs = _other_inputs(tested.input_mean, basis, residuals)
     return Diagnostics(
         n_rollouts=moments.count,
         n_transitions=moments.count * horizon,

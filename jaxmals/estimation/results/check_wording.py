@@ -122,7 +122,7 @@ def input_timing(
 def feedback_notes(found: Correlations | None, feedback: Any, inputs: Sequence[str]) -> list[str]:
     if found is None or feedback is None:
         return []
-    significant, following = _significant(found).any(1), INPUT_LAGS.index(-1)
+    significant, following = np.asarray(_significant(found).any(1)), INPUT_LAGS.index(-1)
     # A smooth input that fails at other lags fails at this one too, and has its caution already.
     follows = significant[following] & (significant.sum(0) == 1) & np.asarray(feedback)
     if not follows.any():

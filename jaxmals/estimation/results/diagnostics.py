@@ -53,7 +53,7 @@ class Correlations(Record):
 class Misfit(Record):
     """By state, the energy of the means' residuals over what sampling explains, and how many steps count towards it.
 
-    `least_ratio` allows for any amount of sensor noise. `spike` is a step at which the variance shows an outlier, or −1.
+    `least_ratio` allows for any amount of sensor noise. `spike` is a step whose variance shows an outlier, or −1.
     """
 
     ratio: Float[Array, " n"]
