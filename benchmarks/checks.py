@@ -78,6 +78,12 @@ MULTIPLICATIVE = {
     "growing": _kind(np.array([[1.5, 0.3], [-0.2, 0.7]]), shape=(100, 35)),
     "decaying from far": _kind(start=1000.0, shape=(20, 150)),
     "pulsed input": _kind(inputs=_pulses),
+    "one pulse": _kind(
+        inputs=lambda rng, shape: 10.0 * np.broadcast_to(np.arange(shape[1])[:, None] == 17, shape), start=0.1
+    ),
+    "late step": _kind(
+        inputs=lambda rng, shape: 10.0 * np.broadcast_to(np.arange(shape[1])[:, None] > 16, shape), start=0.1
+    ),
     "log-normal input": _kind(inputs=lambda rng, shape: rng.lognormal(size=shape)),
     "smooth input": _kind(inputs=_smooth, shape=(20, 200)),
     "weak feedback": _kind(feedback=([0.1, 0.1], [0, 0])),

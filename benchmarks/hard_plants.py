@@ -11,7 +11,17 @@ import scipy.linalg
 import jaxmals as jm
 from benchmarks.common import report
 
-KINDS = ("companion", "units", "small B", "weak mode", "integrators", "singular R", "dear inputs", "cheap inputs")
+KINDS = (
+    "companion",
+    "units",
+    "small B",
+    "weak mode",
+    "integrators",
+    "fast sampling",
+    "singular R",
+    "dear inputs",
+    "cheap inputs",
+)
 
 
 class Problem(NamedTuple):
@@ -37,6 +47,10 @@ def problem(rng: np.random.Generator, kind: str, n: int) -> Problem:
     elif kind == "integrators":
         chain = scipy.linalg.expm(10 ** rng.uniform(-2.5, -0.5) * np.eye(n + 1, k=1))
         A, B = chain[:n, :n], chain[:n, n:] * [1, 0]
+    elif kind == "fast sampling":
+        states = 10 ** rng.uniform(-2, 2, n)
+        both = scipy.linalg.expm(10 ** rng.uniform(-3, -2) * np.block([[3 * A, B * [1, 0]], [np.zeros((2, n + 2))]]))
+        A, B, Q = both[:n, :n] * states[:, None] / states, both[:n, n:] * states[:, None], Q / states**2
     elif kind == "singular R":
         R = np.diag([0.0, rng.integers(2)])
     else:

@@ -150,6 +150,15 @@ def check_finite(**arrays: Any) -> None:
             raise ValueError(f"{name} must be finite, but holds NaN or infinity")
 
 
+def checked_square(name: str, matrix: Array, size: int) -> Float[Array, "size size"]:
+    """A positive semidefinite matrix of this size, from one or from a number that stands for a multiple of I."""
+    if matrix.ndim == 0:
+        with jax.ensure_compile_time_eval():
+            matrix = matrix * np.eye(size, dtype=matrix.dtype)
+    check_shape(name, matrix, rows=size, columns=size)
+    return checked_covariance(name, matrix)
+
+
 def checked_covariance(name: str, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """Raise unless symmetric and positive semidefinite. Inside a trace, a bad matrix turns into NaN."""
     if matrix.size == 0:

@@ -12,19 +12,21 @@ from jaxmals._core.linalg import eps, matmul, power_of_two
 
 Square = Float[Array, "n n"]
 
-# The basis looks 2⁶ steps ahead, under a discount that lets the slowest mode fade over about as many.
-_DOUBLINGS = 6
+_LEAST_DOUBLINGS = 6
 _BALANCING_SWEEPS = 24
 
 
 def spectral_radius(matrix: Square) -> Float[Array, ""]:
     """The largest modulus of an eigenvalue, with no derivative. NaN for a matrix that is not finite."""
     fixed = lax.stop_gradient(matrix)
-    peak = jnp.abs(fixed).max()
+    # Eigenvalues that crowd together are found more precisely as differences from their mean.
+    centre = jnp.trace(fixed) / len(fixed)
+    shifted = fixed - centre * jnp.eye(len(fixed), dtype=fixed.dtype)
+    peak = jnp.abs(shifted).max()
     # Some LAPACK builds return rescaled eigenvalues for huge or tiny entries.
     scale = power_of_two(peak)
-    radius = scale * jnp.abs(jnp.linalg.eigvals(jnp.where(jnp.isfinite(peak), fixed / scale, 0))).max()
-    return jnp.where(jnp.isfinite(peak), radius, jnp.nan)
+    eigenvalues = centre + scale * jnp.linalg.eigvals(jnp.where(jnp.isfinite(peak), shifted / scale, 0))
+    return jnp.where(jnp.isfinite(peak), jnp.abs(eigenvalues).max(), jnp.nan)
 
 
 def balancing_scale(magnitudes: Square) -> Float[Array, " n"]:
@@ -82,7 +84,11 @@ def contracting_basis(A: Square, magnitudes: Square) -> Basis:
     order, identity = causal_order(A), jnp.eye(len(A), dtype=A.dtype)
     scale = balancing_scale(magnitudes)[order]
     balanced = A[order][:, order] * scale / scale[:, None]
-    discount = 1 / jnp.maximum(spectral_radius(balanced) * (1 + 0.5**_DOUBLINGS), 0.5)
+    # The sum must outlast the slowest mode, to tell apart the poles that fast sampling crowds together near one.
+    radius = spectral_radius(balanced)
+    margin = jnp.clip(jnp.abs(1 - radius) / 2, max(eps(A) ** 0.5, 1e-6), 0.5**_LEAST_DOUBLINGS)
+    doublings = jnp.nan_to_num(jnp.ceil(-jnp.log2(margin))).astype(jnp.int32)
+    discount = 1 / jnp.maximum(radius * (1 + margin), 0.5)
 
     def double(_: int, state: tuple[Square, Square]) -> tuple[Square, Square]:
         factor, power = state
@@ -90,7 +96,7 @@ def contracting_basis(A: Square, magnitudes: Square) -> Basis:
         power = solve_triangular(change, matmul(power, change), lower=True)
         return matmul(factor, change), matmul(power, power)
 
-    factor, _ = lax.fori_loop(0, _DOUBLINGS, double, (identity, discount * balanced))
+    factor, _ = lax.fori_loop(0, doublings, double, (identity, discount * balanced))
     return Basis(scale[:, None] * factor, order)
 
 

@@ -1,5 +1,6 @@
 """Solving the Riccati equation: a search for a stabilising gain, then Newton's method."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,9 +65,11 @@ def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
     """
     identity = jnp.eye(system.n_states, dtype=system.A.dtype)
 
-    def improve(search: _Search) -> _Search:
+    open_loop = Policy.of(system, jnp.zeros_like(system.B.T))
+
+    def improve(pace: Array, search: _Search) -> _Search:
         best, (K, loop, radius, _), Q, R, steps = search
-        margin = jnp.maximum(0.5 ** (1 + steps).astype(K.dtype), 256 * eps(K))
+        margin = jnp.maximum(pace * 0.5 ** steps.astype(K.dtype), 256 * eps(K))
         discount = 1 / (radius * (1 + margin))
         P = discount * loop.cost_matrix(Q, R, discount)
         policy = Policy.of(system, K + gain_step(loop, P, R))
@@ -81,10 +84,17 @@ def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
     def unstable(search: _Search) -> Array:
         return (search.best.assured_radius >= 1) & (search.steps < _MOST_SEARCH_STEPS)
 
-    open_loop = Policy.of(system, jnp.zeros_like(system.B.T))
-    input_weight = jnp.diag(nonzero(jnp.sum(open_loop.loop.B**2, axis=0)))
-    search = lax.while_loop(unstable, improve, _Search(open_loop, open_loop, identity, input_weight, jnp.int32(0)))
-    return search.best, search.steps
+    def attempt(best: Policy, pace: Array) -> tuple[Policy, Array]:
+        input_weight = jnp.diag(nonzero(jnp.sum(open_loop.loop.B**2, axis=0))) / (2 * pace) ** 2
+        start = _Search(best, open_loop, identity, input_weight, jnp.int32(0))
+        search = lax.while_loop(unstable, functools.partial(improve, pace), start)
+        return search.best, search.steps
+
+    # A brisk gain is the best start for Newton's method. But for a plant that is sampled fast it may be too large
+    # for this precision, so a second attempt goes at the plant's own pace.
+    paces = jnp.stack([0.5, jnp.clip(open_loop.radius - 1, 1e-3, 0.1)])
+    best, steps = lax.scan(attempt, open_loop, paces)
+    return best, steps.sum(dtype=jnp.int32)
 
 
 class Iterate(NamedTuple):

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_shape, checked_covariance, is_traced, known_false, promote, warn
+from jaxmals._core.checks import as_floats, checked_square, is_traced, known_false, promote, warn
 from jaxmals._core.linalg import eps
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
@@ -58,12 +58,16 @@ class Regulator(Record):
             return (
                 f"LQR: NOT OK. No gain stabilises the plant in mean square: the least radius found is {d.radius:.6g}. "
                 "It has too much noise, or an unstable mode out of the inputs' reach to this precision. If it is an "
-                "estimate, gather more data."
+                "estimate, gather more data." + self._precision_remedy()
             )
         return (
             f"LQR: NOT OK. The gain stabilises (radius {d.radius:.6g}), but P still changed by {d.residual:.2g} "
-            f"after {d.iterations} iterations. The problem is too ill conditioned for this precision: use float64."
+            f"after {d.iterations} iterations. The problem is too ill conditioned for this precision."
+            + self._precision_remedy()
         )
+
+    def _precision_remedy(self) -> str:
+        return " In float32, try float64." if self.K.dtype == np.float32 else ""
 
 
 def lqr(system: System, Q: Float[ArrayLike, "n n"], R: Float[ArrayLike, "m m"]) -> Regulator:
@@ -97,13 +101,8 @@ def lqr_cost(
 
 
 def _checked_weights(system: System, Q: ArrayLike, R: ArrayLike) -> tuple[Array, Array]:
-    def checked(name: str, weight: ArrayLike, size: int) -> Array:
-        _, matrix = as_floats(A=system.A, **{name: weight})
-        matrix = matrix * np.eye(size, dtype=matrix.dtype) if matrix.ndim == 0 else matrix
-        check_shape(name, matrix, rows=size, columns=size)
-        return checked_covariance(name, matrix)
-
-    return checked("Q", Q, system.n_states), checked("R", R, system.n_inputs)
+    _, on_state, on_input = as_floats(A=system.A, Q=Q, R=R)
+    return checked_square("Q", on_state, system.n_states), checked_square("R", on_input, system.n_inputs)
 
 
 @jax.jit

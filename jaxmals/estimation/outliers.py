@@ -123,7 +123,10 @@ def _bulk(values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]) -> t
 def _fit_pilot(sample: Scaled, used: Bool[Array, " sample"], origin: Float[Array, " n"]) -> Pilot:
     regressors, following, terms = (jnp.where(used, part, 0) for part in sample[:3])
     count = jnp.maximum(used.sum(), 1).astype(terms.dtype)
-    whitener = psd_power(matmul(regressors, regressors.T) / count, -0.5) / jnp.sqrt(count)
+    # The ridge gives a vast leverage to what the pilot has not seen, such as a pulse whose every response is far.
+    gram = matmul(regressors, regressors.T) / count
+    ridge = 256 * eps(gram) * (1 + jnp.trace(gram)) * jnp.eye(len(gram), dtype=gram.dtype)
+    whitener = psd_power(gram + ridge, -0.5) / jnp.sqrt(count)
     coefficients = matmul(following, matmul(whitener, regressors).T, whitener)
     squares = (following - matmul(coefficients, regressors)) ** 2
     typical = squares.sum(1, keepdims=True) / count

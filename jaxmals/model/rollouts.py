@@ -38,6 +38,7 @@ class Rollouts(Record):
     ) -> None:
         if isinstance(states, list | tuple) and len({_length(trial) for trial in states}) > 1:
             raise ValueError("states holds trials of unequal length: use Rollouts.from_trials(states, inputs)")
+        _refuse_reordered_columns(states=states, inputs=inputs)
         x, u = as_numbers("states", states), None if inputs is None else as_numbers("inputs", inputs)
         given = None if u is None else u.shape
         if state_names is None and u is not None:
@@ -76,6 +77,7 @@ class Rollouts(Record):
         if len(states) == 0 or (inputs is not None and len(inputs) != len(states)):
             got = f"{len(states)} and {None if inputs is None else len(inputs)}"
             raise ValueError(f"states and inputs must list the same number of trials, at least one, got {got}")
+        _refuse_reordered_columns(states=states, inputs=inputs)
         trials = []
         for k in range(len(states)):
             u = None if inputs is None else as_numbers(f"inputs[{k}]", inputs[k])
@@ -108,6 +110,21 @@ class Rollouts(Record):
 def check_rollouts(rollouts: Rollouts) -> None:
     check_type("rollouts", rollouts, Rollouts)
     check_shape("rollouts.states", rollouts.states, rollout=None, time=None, channel=None)
+
+
+def _refuse_reordered_columns(**lists: Any) -> None:
+    """Trials are stacked by position, which would swap the channels of data frames whose columns differ in order."""
+    for name, trials in lists.items():
+        orders = (
+            [list(trial.columns) for trial in trials if hasattr(trial, "columns")]
+            if isinstance(trials, list | tuple)
+            else []
+        )
+        for order in orders:
+            if order != orders[0] and set(order) == set(orders[0]):
+                raise ValueError(
+                    f"{name} holds data frames with the columns {orders[0]} and {order}: select them in one order"
+                )
 
 
 def _length(trial: Any) -> tuple[int, ...]:

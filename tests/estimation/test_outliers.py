@@ -69,6 +69,12 @@ def test_outliers_are_placed_in_long_data_and_by_the_bootstrap(key, rng):
     assert "x2 = 70 in rollout 3999, step 11 " in words(estimate.summary())
 
 
+@pytest.mark.usefixtures("precision")
+@pytest.mark.parametrize("kind", ["one pulse", "late step"])
+def test_the_response_to_a_rare_input_is_no_outlier(rng, kind):
+    assert sum(find_outliers(jm.Rollouts(*checks.MULTIPLICATIVE[kind](rng)), 21)[1].count > 0 for _ in range(10)) <= 1
+
+
 def test_mals_names_the_step(rng):
     x, u = checks.experiment(rng)
     x[3, 7, 1] = -999

@@ -83,3 +83,10 @@ def test_data_frames_with_boolean_and_nullable_columns():
     for column in (["1", "2", "3"], pd.date_range("2020-01-01", periods=3)):
         with pytest.raises(ValueError, match="its column 'label'"):
             jm.Rollouts(table.assign(label=column))
+
+
+@pytest.mark.parametrize("make", [jm.Rollouts, jm.Rollouts.from_trials])
+def test_data_frames_with_reordered_columns_are_refused(make):
+    table = pd.DataFrame({"a": [1.0, 2], "b": [3.0, 4]})
+    with pytest.raises(ValueError, match="one order"):
+        make([table, table[["b", "a"]]])

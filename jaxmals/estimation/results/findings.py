@@ -1,11 +1,13 @@
 """The diagnostics in words: what went wrong or deserves caution, and what to do about it."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.results import check_wording
 from jaxmals.estimation.results.check_wording import listed
-from jaxmals.estimation.results.diagnostics import LEAST_SIGNAL_TO_NOISE, Misfit
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, LEAST_SIGNAL_TO_NOISE, Misfit
 from jaxmals.estimation.results.entries import EstimateData
 from jaxmals.model.rollouts import channel_names
 
@@ -152,6 +154,11 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
     d, (states, inputs), found = estimate.diagnostics, channel_labels(estimate), []
     if timing := check_wording.input_timing(d.other_inputs, d.feedback, states, inputs, d.past_residuals):
         found.append(timing)
+    elif estimate.stderr is not None and (idle := _without_effect(estimate.B, estimate.stderr.B)).any():
+        found.append(
+            f"No effect of {listed(inputs, idle)} can be detected. If it should have one, check that its rows line up "
+            f"with the states': a lag outside {min(INPUT_LAGS)} to {max(INPUT_LAGS)} goes unseen."
+        )
     if colour := check_wording.coloured_residuals(d.past_residuals, states):
         cause = (
             "Sensor noise, a hidden state or nonlinearity does this. Add delayed states as channels or, for sensor "
@@ -177,6 +184,10 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
             f"{_SAMPLES_PER_UNKNOWN * unknowns} are needed. Record more, or give known directions."
         )
     return found
+
+
+def _without_effect(B: Any, errors: Any) -> np.ndarray:
+    return np.all((np.abs(B) < 3 * errors) & np.isfinite(errors), axis=0)
 
 
 def notes(estimate: EstimateData) -> list[str]:
