@@ -12,9 +12,12 @@ from jaxmals.control.regulator import Regulator, lqr, lqr_cost
 from jaxmals.control.stability import mean_square_radius, stationary_second_moment
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
+from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.filtering.likelihood import log_likelihood
+from jaxmals.filtering.prediction import Prediction, estimate_states, predict
 from jaxmals.input_design import optimize_design, relative_errors
 from jaxmals.io.archive import load, save
 from jaxmals.io.reader import read_rollouts
@@ -22,6 +25,7 @@ from jaxmals.model.design import InputDesign, random_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments, exact_moments, sample_moments
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
+from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Bernoulli
@@ -38,15 +42,20 @@ __all__ = [
     "Estimate",
     "InputDesign",
     "Moments",
+    "ObservedSystem",
+    "OutputEstimate",
+    "Prediction",
     "Regulator",
     "ResultWarning",
     "Rollouts",
     "System",
     "algebra",
     "bootstrap_mals",
+    "estimate_states",
     "exact_moments",
     "examples",
     "fit",
+    "fit_outputs",
     "load",
     "log_likelihood",
     "lqr",
@@ -54,6 +63,7 @@ __all__ = [
     "mals",
     "mean_square_radius",
     "optimize_design",
+    "predict",
     "random_design",
     "read_rollouts",
     "relative_errors",

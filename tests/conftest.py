@@ -53,6 +53,15 @@ def precision(request):
         yield request.param
 
 
+@pytest.fixture(scope="module")
+def optimised():
+    """For modules that spend their time running filters, not compiling them."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture
 def measured_data():
     folder = os.environ.get("JAXMALS_DATA")

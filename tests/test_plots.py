@@ -29,9 +29,8 @@ def test_prediction_shows_the_exact_moments_and_restarts_after_a_gap(key):
         float(mean[12] + 2 * (exact.state_second[12, 1, 1] - mean[12] ** 2) ** 0.5)
     )
     holed = rollouts.replace(inputs=rollouts.inputs.at[0, 5].set(np.nan))
-    assert (
-        jm.plots.prediction(SYSTEM, holed, figure=Figure()).axes[1].lines[0].get_ydata()[6] == rollouts.states[0, 6, 1]
-    )
+    restart = jm.plots.prediction(SYSTEM, holed, figure=Figure()).axes[1].lines[0].get_ydata()[6]
+    assert_close(restart, rollouts.states[0, 6, 1])
 
 
 def test_residuals_of_the_true_model_are_standard(key):

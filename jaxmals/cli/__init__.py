@@ -6,10 +6,12 @@ import jax
 from jaxmals import __version__
 from jaxmals.cli.demos import demo
 from jaxmals.cli.fitting import fit_command
+from jaxmals.cli.predicting import predict_command
 
 
 @click.group(
-    commands=[demo, fit_command], context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+    commands=[demo, fit_command, predict_command],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="jaxmals")
 @click.pass_context

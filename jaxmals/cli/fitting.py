@@ -1,38 +1,52 @@
 """`jaxmals fit`: from log files to a saved model."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
-import jax
 import numpy as np
 
 from jaxmals._core.text import printable
-from jaxmals.cli import output
+from jaxmals.cli import fit_report, options, output
 from jaxmals.estimation.moments.algorithm_1 import mals
-from jaxmals.estimation.outliers import find_outliers, without
-from jaxmals.estimation.results import findings
+from jaxmals.estimation.outliers import screened
+from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
 from jaxmals.io.archive import save
-from jaxmals.io.request import Request
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments
 from jaxmals.model.rollouts import Rollouts
 
 MOST_CHANNELS, MOST_CHANNELS_WITH_DIRECTIONS = 32, 64
-_FIELDS = ("A", "B", "reduced_A", "reduced_B", "variances_A", "variances_B", "offset", "additive_covariance")
 _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "prediction.png")
 
 
 @click.command("fit")
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--states", metavar="A,B", help="State columns or variables, by name or by number from 1.")
+@click.option("--outputs", metavar="Y,Z", help="Instead of --states: columns that noisy sensors measure.")
 @click.option("--inputs", metavar="U,V", help="Input columns or variables, if any.")
-@click.option("--trial", metavar="COLUMN", help="Column that tells trials apart. Without it, each table is one trial.")
-@click.option("--time", metavar="COLUMN", help="Column that orders the rows and reveals skipped samples.")
+@options.trial_and_time
+@click.option(
+    "--order",
+    metavar="N|auto",
+    help="With --outputs: the number of hidden states.  [default: the outputs are the states]",
+)
+@click.option(
+    "--focus",
+    type=click.Choice(["prediction", "simulation"]),
+    help="With --outputs: fit the next step, or the free run.  [default: prediction]",
+)
+@click.option("--feedthrough", is_flag=True, help="With --outputs: an input also acts on the outputs of its own row.")
+@click.option(
+    "--multiplicative/--no-multiplicative",
+    default=None,
+    help="With --outputs: noise on A and B.  [default: if the data support it]",
+)
 @click.option(
     "--method", type=click.Choice(["fit", "mals"]), default="fit", help="Quasi-likelihood, or the paper's estimator."
 )
@@ -53,75 +67,115 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
     "--holdout",
     type=click.IntRange(min=2),
     metavar="K",
-    help="Hold out every K-th trial, and score the model on those.",
+    help="Hold out every K-th trial, or the last K-th of a single one, and score the model there.",
 )
 @click.option("--out", type=output.FOLDER, metavar="DIR", help="Write the model, the summary and the plots here.")
 @output.json_option
-@click.option("--time-first", is_flag=True, help="Arrays have the axes (time, rollout, channel).")
-@click.option("--axes", metavar="ORDER", help="Any other order of the arrays' axes, such as time,channel,rollout.")
-@click.option("--header/--no-header", default=None, help="Whether a table has a header, if that is ambiguous.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if that is ambiguous.")
-@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251, if names come out wrong.")
-@click.option("--date-format", metavar="FORMAT", help="The format of the time column, such as '%d/%m/%Y %H:%M'.")
-@click.option("--sheet", multiple=True, metavar="NAME", help="A workbook's sheet to read; repeat it for several.")
+@options.file_options
 @output.plain_errors()
 def fit_command(
     paths: tuple[str, ...],
-    method: str,
+    outputs: str | None,
     directions: Path | None,
     independent: bool,
-    additive: bool | None,
-    refinements: int | None,
     drop_outliers: bool,
     holdout: int | None,
     out: Path | None,
     as_json: bool,
-    **reading: Any,
+    **given: Any,
 ) -> None:
     """Read rollouts from tables (CSV, TSV, whitespace, xlsx) or arrays (npz, mat), and fit a model.
 
     The exit code is 0 for a fit that is ok, 2 for bad input, and 3 for a fit that is printed but not ok.
     """
-    if independent and directions is not None:
-        raise click.UsageError("give either --independent or --directions, not both")
-    if method == "mals" and refinements is not None:
-        raise click.UsageError("--refinements belongs to --method fit")
-    request = reader.make_request(**reading)
+    method = _Method(outputs is not None, *(given.pop(name) for name in _Method._fields[1:]))
+    _check_options(method, given["states"], directions, independent)
+    given["states"] = outputs or given["states"]
+    request = reader.make_request(**given)
     _check_dimensions(len(request.states), len(request.inputs), directions)
-    _check_overwrites(out, [*map(Path, paths), *filter(None, [directions])])
+    options.check_overwrites([out / name for name in _WRITTEN] if out else [], [*paths, *filter(None, [directions])])
     rollouts = reader.read(paths, request)
     n, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
     _check_dimensions(n, m, directions)
     known = Directions.entrywise(n, m) if independent else _read_directions(directions, n, m)
     # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
-    suspect, outliers = find_outliers(rollouts, rollouts.horizon + 1)
-    if drop_outliers:
-        rollouts, outliers = without(rollouts, suspect), outliers.replace(dropped=jax.numpy.array(True))
+    rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
     for message in request.warnings:
         output.say(f"Warning: {printable(message)}", aside=True)
 
-    if method == "fit":
-        estimate = fit(fitted, directions=known, additive=additive is not False, refinements=refinements)
-    elif np.isnan(fitted.states).any() or np.isnan(fitted.inputs).any():
-        raise ValueError(
-            "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "
-            "--method fit"
-        )
-    else:
-        estimate = mals(sample_moments(fitted), directions=known, additive=bool(additive))
+    with output.showing_progress():
+        estimate = _estimate(method, fitted, known)
     estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
-    usable = bool(estimate.diagnostics.finite and estimate.diagnostics.n_transitions > 0)
-    scores = held_out.scores(estimate.system, fitted, held) if held is not None and usable else None
+    usable = bool(
+        estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
+    )
+    scores = fit_report.scores(estimate, fitted, held) if held is not None and usable else None
 
-    summary = _summary(estimate, request, scores)
-    output.say(output.to_json(_as_dict(estimate, request, scores)) if as_json else summary)
+    summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1)
+    output.say(output.to_json(fit_report.as_dict(estimate, request, scores)) if as_json else summary)
     if out is not None:
         _write(out, estimate, summary, (held or fitted) if usable else None)
     if not estimate.ok:
         raise SystemExit(output.NOT_OK)
+
+
+class _Method(NamedTuple):
+    """The options that choose the estimator and go to it."""
+
+    of_outputs: bool
+    method: str
+    additive: bool | None
+    refinements: int | None
+    order: str | None
+    focus: Any
+    feedthrough: bool
+    multiplicative: bool | None
+
+
+def _check_options(method: _Method, states: str | None, directions: Path | None, independent: bool) -> None:
+    if independent and directions is not None:
+        raise click.UsageError("give either --independent or --directions, not both")
+    if method.refinements is not None and (method.method == "mals" or method.of_outputs):
+        raise click.UsageError("--refinements belongs to --method fit, with --states")
+    if method.of_outputs and (states is not None or method.method == "mals"):
+        raise click.UsageError("--outputs has an estimator of its own: leave out --states and --method")
+    if not method.of_outputs and (
+        method.order or method.focus or method.feedthrough or method.multiplicative is not None
+    ):
+        raise click.UsageError("--order, --focus, --feedthrough and --multiplicative belong to --outputs")
+    if (
+        method.order is not None
+        and method.order != "auto"
+        and not (method.order.isascii() and method.order.isdecimal() and int(method.order) > 0)
+    ):
+        raise click.UsageError(f"--order must be a number from 1, or auto, got {method.order!r}")
+
+
+def _estimate(method: _Method, rollouts: Rollouts, directions: Directions | None) -> Estimate | OutputEstimate:
+    if method.of_outputs:
+        n_states: Any = method.order if method.order in (None, "auto") else int(method.order or 0)
+        return fit_outputs(
+            rollouts,
+            n_states=n_states,
+            additive=method.additive is not False,
+            multiplicative=method.multiplicative,
+            directions=directions,
+            feedthrough=method.feedthrough,
+            focus=method.focus or "prediction",
+        )
+    if method.method == "fit":
+        return fit(
+            rollouts, directions=directions, additive=method.additive is not False, refinements=method.refinements
+        )
+    if np.isnan(rollouts.states).any() or np.isnan(rollouts.inputs).any():
+        raise ValueError(
+            "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "
+            "--method fit"
+        )
+    return mals(sample_moments(rollouts), directions=directions, additive=bool(method.additive))
 
 
 def _check_dimensions(n: int, m: int, directions: Path | None) -> None:
@@ -131,13 +185,6 @@ def _check_dimensions(n: int, m: int, directions: Path | None) -> None:
             f"{MOST_CHANNELS_WITH_DIRECTIONS} "
             "with --directions. Choose fewer channels"
         )
-
-
-def _check_overwrites(out: Path | None, sources: list[Path]) -> None:
-    targets = set() if out is None else {(out / name).resolve() for name in _WRITTEN}
-    for source in sources:
-        if source.resolve() in targets:
-            raise ValueError(f"{source}: would be overwritten by the results. Choose another --out")
 
 
 def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
@@ -153,47 +200,7 @@ def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
     return known
 
 
-def _summary(estimate: Estimate, request: Request, scores: dict[str, float] | None) -> str:
-    lines = [f"Note: {printable(note)}" for note in request.notes]
-    if scores is not None:
-        lines.append(
-            f"Held out: {scores['trials']} trials, log-likelihood {scores['log_likelihood']:.4f} for each transition, "
-            f"{scores['gain']:+.4f} against least squares with constant noise"
-        )
-    heading, _, tables = estimate.summary().partition("\n\n")
-    return "\n".join([heading, *lines, "", tables])
-
-
-def _as_dict(estimate: Estimate, request: Request, scores: dict[str, float] | None) -> dict[str, Any]:
-    d = estimate.diagnostics
-    return {name: getattr(estimate, name) for name in _FIELDS} | {
-        "ok": estimate.ok,
-        "method": estimate.method,
-        "states": estimate.state_names,
-        "inputs": estimate.input_names,
-        "stderr": None if estimate.stderr is None else {name: getattr(estimate.stderr, name) for name in _FIELDS},
-        "n_rollouts": int(d.n_rollouts),
-        "n_transitions": int(d.n_transitions),
-        "n_dropped": int(0 if d.n_dropped is None else d.n_dropped),
-        "whiteness_pvalue": d.whiteness_pvalue,
-        "multiplicative_pvalue": d.multiplicative_pvalue,
-        "problems": findings.problems(estimate),
-        "cautions": findings.cautions(estimate),
-        "outliers": _outlier_list(estimate),
-        "notes": request.notes + request.warnings + findings.notes(estimate),
-        "holdout": scores,
-    }
-
-
-def _outlier_list(estimate: Estimate) -> list[dict[str, Any]]:
-    outliers, (states, inputs) = jax.device_get(estimate.diagnostics.outliers), findings.channel_labels(estimate)
-    return [
-        {"rollout": rollout, "step": step, "channel": (states + inputs)[channel], "value": value}
-        for (rollout, step, channel), value in zip(outliers.places[: outliers.count], outliers.values, strict=False)
-    ]
-
-
-def _write(out: Path, estimate: Estimate, summary: str, shown: Rollouts | None) -> None:
+def _write(out: Path, estimate: Estimate | OutputEstimate, summary: str, shown: Rollouts | None) -> None:
     from jaxmals import plots
 
     model, text, *pictures = (out / name for name in _WRITTEN)

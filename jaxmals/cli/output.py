@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxmals._core.checks import ResultWarning
+from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
 from jaxmals.io.atomic import replacing
 
@@ -71,6 +74,30 @@ def to_json(value: Any) -> str:
 def with_progress(items: Iterable[Item], length: int, label: str) -> Iterator[Item]:
     with click.progressbar(items, length, label, file=sys.stderr, hidden=not sys.stderr.isatty()) as bar:
         yield from bar
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[None]:
+    """On a terminal, keep one line that says what the library is working on, and for how long it has been."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    start = time.monotonic()
+
+    class StatusLine(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            click.echo(f"\r\033[K{record.getMessage()} ({time.monotonic() - start:.0f} s)", err=True, nl=False)
+
+    handler, level = StatusLine(), progress.level
+    progress.addHandler(handler)
+    progress.setLevel(logging.INFO)
+    try:
+        progress.info("Fitting")
+        yield
+    finally:
+        progress.removeHandler(handler)
+        progress.setLevel(level)
+        click.echo("\r\033[K", err=True, nl=False)
 
 
 def new_figure() -> "Figure":

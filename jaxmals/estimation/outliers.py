@@ -4,6 +4,7 @@ A fit cannot be trusted to show its own outliers, since it bends to them. So a r
 bulk of the data, and every transition is judged against that.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
 from jaxmals._core.samples import evenly_chosen, masked_quantile
 from jaxmals.estimation.results.diagnostics import Outliers
+from jaxmals.filtering.signals import held
 from jaxmals.model.rollouts import Rollouts
 
 _MOST_LISTED = 100
@@ -54,10 +56,13 @@ class Scaled(NamedTuple):
 
 
 @jax.jit
-def find_outliers(rollouts: Rollouts, rows_per_rollout: int) -> tuple[Bool[Array, "rollout time+1 n+m"], Outliers]:
+def find_outliers(
+    rollouts: Rollouts, rows_per_rollout: int, recorded: Bool[Array, "rollout time+1 n"] | None = None
+) -> tuple[Bool[Array, "rollout time+1 n+m"], Outliers]:
     """A mask of the outliers among the states and inputs, and the list of the worst.
 
-    `rows_per_rollout` numbers the samples, since `rollouts` may be many that were joined into one.
+    `rows_per_rollout` numbers the samples, since `rollouts` may be many that were joined into one. States
+    that were not `recorded` have only been filled in, and are never listed.
     """
     states, inputs = lax.stop_gradient((rollouts.states, rollouts.inputs))
     count, length, n = states.shape
@@ -86,6 +91,8 @@ def find_outliers(rollouts: Rollouts, rows_per_rollout: int) -> tuple[Bool[Array
 
     def listed() -> tuple[Array, Outliers]:
         everything = found | (far & _same_as_worst(values, z, found))
+        if recorded is not None:
+            everything = everything.at[:n].set(everything[:n] & lax.collapse(recorded, 0, 2).T)
         return everything.T.reshape(table.shape), _listed(values, z, everything, rows_per_rollout)
 
     def none() -> tuple[Array, Outliers]:
@@ -94,6 +101,22 @@ def find_outliers(rollouts: Rollouts, rows_per_rollout: int) -> tuple[Bool[Array
         return jnp.zeros(table.shape, bool), empty
 
     return lax.cond(found.any(), listed, none)
+
+
+@functools.partial(jax.jit, static_argnames="hold_gaps")
+def screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[Rollouts, Outliers]:
+    """The rollouts, without their outliers if so asked, and the list of these.
+
+    The screen needs whole rows. `hold_gaps` fills in for single channels, as a sensor at a lower rate would leave none.
+    """
+    recorded, whole = ~jnp.isnan(rollouts.states), rollouts
+    if hold_gaps:
+        filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
+        whole = Rollouts._unchecked(
+            **vars(rollouts) | {"states": jnp.where(recorded.any(2, keepdims=True), filled, jnp.nan)}
+        )
+    suspect, outliers = find_outliers(whole, rollouts.horizon + 1, recorded)
+    return without(rollouts, suspect & drop_outliers), outliers.replace(dropped=jnp.asarray(drop_outliers))
 
 
 def without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Rollouts:

@@ -1,14 +1,26 @@
 """Judging a model on trials that it has not seen."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmals.filtering.likelihood import log_likelihood
+from jaxmals.filtering.prediction import free_run, warm_up
+from jaxmals.filtering.signals import prepared
+from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 
 
 def split(rollouts: Rollouts, every: int) -> tuple[Rollouts, Rollouts]:
-    """The trials to fit, and those held out: numbers `every`, 2 · `every`, and so on, counted from 1."""
+    """The trials to fit, and those held out: numbers `every`, 2 · `every`, and so on, counted from 1.
+
+    Of a single trial, the last of `every` equal parts is held out.
+    """
+    if rollouts.n_rollouts == 1 and rollouts.horizon >= 2 * every:
+        cut = rollouts.horizon - rollouts.horizon // every
+        early = rollouts.replace(states=rollouts.states[:, : cut + 1], inputs=rollouts.inputs[:, :cut])
+        return early, rollouts.replace(states=rollouts.states[:, cut:], inputs=rollouts.inputs[:, cut:])
     if rollouts.n_rollouts < every:
         raise ValueError(f"holding out one trial in {every} needs at least {every} trials, got {rollouts.n_rollouts}")
     held = np.arange(1, rollouts.n_rollouts + 1) % every == 0
@@ -41,3 +53,25 @@ def scores(system: System, fitted: Rollouts, held_out: Rollouts) -> dict[str, fl
         "constant_noise_log_likelihood": baseline,
         "gain": own - baseline,
     }
+
+
+def output_scores(system: System | ObservedSystem, held_out: Rollouts) -> dict[str, Any]:
+    """After the warm-up: the mean log-density of a one-step prediction, and each channel's error in a free run."""
+    rows = warm_up(system, held_out)
+    start = held_out.replace(states=held_out.states.at[:, rows:].set(np.nan))
+    errors = np.asarray(held_out.states - free_run(system, held_out).mean)[:, rows:]
+    squares, counts = np.nansum(errors**2, axis=(0, 1)), np.sum(~np.isnan(errors), axis=(0, 1))
+    scores = {
+        "trials": held_out.n_rollouts,
+        "warm_up": rows,
+        "free_run_error": np.sqrt(squares / np.where(counts, counts, np.nan)),
+    }
+    if isinstance(system, System):
+        return scores
+    (whole, n_whole), (early, n_early) = (_total_log_likelihood(system, part) for part in (held_out, start))
+    return scores | {"log_likelihood": (whole - early) / (n_whole - n_early) if n_whole > n_early else np.nan}
+
+
+def _total_log_likelihood(system: ObservedSystem, rollouts: Rollouts) -> tuple[float, int]:
+    count = int(prepared(system, rollouts)[1].measured.any(1).sum())
+    return count * float(log_likelihood(system, rollouts)) if count else 0.0, count

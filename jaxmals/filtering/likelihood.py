@@ -1,4 +1,4 @@
-"""The Gaussian log-density of transitions under a model."""
+"""The Gaussian log-density of data under a model."""
 
 import math
 
@@ -10,20 +10,27 @@ from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.checks import known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
+from jaxmals.filtering import kalman
+from jaxmals.filtering.signals import prepared
 from jaxmals.model.directions import Dense
 from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
-from jaxmals.model.rollouts import Rollouts, check_rollouts
-from jaxmals.model.system import System, checked_system
+from jaxmals.model.observed import ObservedSystem, checked_model
+from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.system import System
 from jaxmals.model.transitions import Transitions, sum_transitions
 
 
-def log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
+def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     """The mean over transitions of log N(x⁺; Ax + Bu + offset, V(x, u)). Those with a NaN are left out.
 
     Where V is singular, the density is that of the channels which the earlier ones do not determine, and it
     is −∞ if the others are not as determined.
+
+    For an `ObservedSystem` it is the mean, over the rows with a measurement, of the Gaussian log-density of that
+    row's measurements given all earlier ones.
     """
-    value = _log_likelihood(matching_system(system, rollouts), rollouts)
+    system = checked_model(system, rollouts)
+    value = (_of_outputs if isinstance(system, ObservedSystem) else _log_likelihood)(system, rollouts)
     if known_false(jnp.isfinite(value)):
         warn(
             "The log-likelihood is not finite: the model's noise cannot produce some transition (it may need "
@@ -32,16 +39,15 @@ def log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     return value
 
 
-def matching_system(system: System, rollouts: Rollouts) -> System:
-    check_rollouts(rollouts)
-    system = checked_system(system)
-    channels = rollouts.states.shape[2], rollouts.inputs.shape[2]
-    if channels != system.B.shape:
-        raise ValueError(f"rollouts has (n, m) = {channels} channels, expected the system's {system.B.shape}")
-    return system
+@jax.jit
+def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
+    model, rows = prepared(observed, rollouts)
+    return -kalman.negative_log_density(model, rows).sum() / rows.measured.any(1).sum().astype(rows.outputs.dtype)
 
 
-def predict(system: System, z: Float[Array, "n+m batch"]) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
+def _next_state(
+    system: System, z: Float[Array, "n+m batch"]
+) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
     """The mean and the covariance V of the next state, given the state and the input."""
     n = system.n_states
     mean = matmul(jnp.hstack([system.A, system.B]), z)
@@ -70,7 +76,7 @@ def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     typical = jnp.nanmean(jnp.abs(rollouts.states), axis=(0, 1))[:, None]
 
     def term(block: Transitions) -> tuple[Array, Array, Array]:
-        mean, V = predict(system, block.z)
+        mean, V = _next_state(system, block.z)
         residual = jnp.where(block.live, block.following - mean, 0)
         inverse, pivots = batched.invert(V)
         weighted = batched.times(inverse, residual[:, None])

@@ -17,12 +17,16 @@ from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
 from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Misfit, Outliers
 from jaxmals.estimation.results.entries import StandardErrors
 from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.output_entries import Deviations, OutputDiagnostics, OutputErrors
+from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.filtering.prediction import Prediction
 from jaxmals.io.atomic import replacing
 from jaxmals.io.migrations import migrated
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
+from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 
@@ -34,6 +38,7 @@ _RECORDS: dict[str, type[Record]] = {
     "Conditioning": Conditioning,
     "Correlations": Correlations,
     "CovarianceNoise": CovarianceNoise,
+    "Deviations": Deviations,
     "Diagnostics": Diagnostics,
     "DirectionalNoise": DirectionalNoise,
     "Directions": Directions,
@@ -41,7 +46,12 @@ _RECORDS: dict[str, type[Record]] = {
     "InputDesign": InputDesign,
     "Misfit": Misfit,
     "Moments": Moments,
+    "ObservedSystem": ObservedSystem,
     "Outliers": Outliers,
+    "OutputDiagnostics": OutputDiagnostics,
+    "OutputErrors": OutputErrors,
+    "OutputEstimate": OutputEstimate,
+    "Prediction": Prediction,
     "Regulator": Regulator,
     "RegulatorDiagnostics": RegulatorDiagnostics,
     "Rollouts": Rollouts,
@@ -52,7 +62,7 @@ _NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 
 def save(path: str | os.PathLike[str], x: Record) -> None:
-    """Write a system, noise, directions, design, rollouts, moments, estimate or regulator to exactly `path`.
+    """Write any of the library's records, such as a system, rollouts or an estimate, to exactly `path`.
 
     An interrupted write leaves any old file whole.
     """
@@ -103,7 +113,7 @@ def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"record": _NAMES[type(value)], "fields": fields}
     if isinstance(value, tuple):
         return [_encode(item, f"{place}{k}.", arrays) for k, item in enumerate(value)]
-    if value is None or isinstance(value, str | int):
+    if value is None or type(value) in (str, int, bool, float):
         return value
     arrays[f"{place}npy"] = np.asarray(value)
     return {"array": f"{place}npy"}

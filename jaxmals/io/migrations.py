@@ -44,5 +44,6 @@ def _regulator_diagnostics(fields: Fields) -> Fields:
 _TO_VERSION_2 = {
     "Diagnostics": _diagnostics,
     "RegulatorDiagnostics": _regulator_diagnostics,
+    "Rollouts": lambda fields: fields | {"sample_time": None},
     "StandardErrors": _standard_errors,
 }

@@ -30,7 +30,19 @@ def gather(paths: Any, request: Request) -> Rollouts:
     padded[np.arange(lengths.max()) < lengths[:, None]] = rows
     states, inputs = np.split(padded, [len(first.state_names)], axis=2)
     inputs[np.arange(len(lengths)), lengths - 1] = np.nan  # A trial's last input drives nothing.
-    return Rollouts(states, inputs, state_names=first.state_names, input_names=first.input_names)
+    return Rollouts(
+        states, inputs, state_names=first.state_names, input_names=first.input_names, sample_time=_sample_time(parts)
+    )
+
+
+def _sample_time(parts: list[Trials]) -> float | None:
+    """The period with as few digits as the files agree on, so that a clock's jitter does not tell them apart."""
+    periods = [part.period for part in parts if part.period]
+    if not periods:
+        return None
+    period, doubt = float(np.median(periods)), max(part.period_doubt for part in parts) + np.ptp(periods) / 2
+    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 10))
+    return next(value for value in rounded if abs(value - period) <= doubt + 1e-8 * period)
 
 
 def _expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:

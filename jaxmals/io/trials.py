@@ -22,6 +22,7 @@ class Trials(NamedTuple):
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     period: float | None = None
+    period_doubt: float = 0.0
 
 
 def table_trials(table: Table, request: Request) -> Trials:
@@ -31,7 +32,7 @@ def table_trials(table: Table, request: Request) -> Trials:
         if np.isnan(values).all():
             raise ValueError(f"{source}: the column {column.name!r} holds no numbers. Choose another, or leave it out")
     trial = np.zeros(len(rows), int) if request.trial is None else table[request.trial].labels()[0]
-    order, period = np.argsort(trial, kind="stable"), None
+    order, period, doubt = np.argsort(trial, kind="stable"), None, 0.0
     rows, trial = rows[order], trial[order]
     if request.time is not None:
         clock = table[request.time]
@@ -40,10 +41,14 @@ def table_trials(table: Table, request: Request) -> Trials:
         steps = np.where(np.diff(trial) == 0, np.diff(times[by_time]), np.nan)
         _check_repeats(clock, steps, by_time, order[by_time], request)
         skipped, period = _skipped_samples(clock, steps, order[by_time], request)
+        regular = steps[(skipped == 0) & (steps >= 0)]
+        doubt = 3 * float(regular.std()) / len(regular) ** 0.5 if len(regular) else 0.0
         before = np.repeat(np.arange(1, len(rows)), skipped)
         rows, trial = (np.insert(rows[by_time], before, np.nan, axis=0), np.insert(trial, before, trial[before]))
     names = tuple(column.name for column in channels)
-    return Trials(source, rows, np.bincount(trial), names[: len(request.states)], names[len(request.states) :], period)
+    return Trials(
+        source, rows, np.bincount(trial), names[: len(request.states)], names[len(request.states) :], period, doubt
+    )
 
 
 def _check_repeats(

@@ -20,13 +20,14 @@ class Rollouts(Record):
     `inputs[k, t]` drives the step from `states[k, t]` to `states[k, t + 1]`. If there are as many input rows
     as state rows, the last one drives nothing and is left out. Two-dimensional states are one trajectory
     (time, channel), and one-dimensional ones are one trajectory of one channel. The names label summaries
-    and plots.
+    and plots, and `sample_time`, the time between two rows, gives them their unit of time.
     """
 
     states: Float[Array, "rollout time+1 n"]
     inputs: Float[Array, "rollout time m"]
     state_names: Names = static()
     input_names: Names = static()
+    sample_time: float | None = static(default=None)
 
     def __init__(
         self,
@@ -35,6 +36,7 @@ class Rollouts(Record):
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        sample_time: float | None = None,
     ) -> None:
         if isinstance(states, list | tuple) and len({_length(trial) for trial in states}) > 1:
             raise ValueError("states holds trials of unequal length: use Rollouts.from_trials(states, inputs)")
@@ -62,6 +64,7 @@ class Rollouts(Record):
             inputs=u,
             state_names=_checked_names("state_names", state_names, n),
             input_names=_checked_names("input_names", input_names, u.shape[2]),
+            sample_time=_checked_sample_time(sample_time),
         )
 
     @classmethod
@@ -72,6 +75,7 @@ class Rollouts(Record):
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        sample_time: float | None = None,
     ) -> "Rollouts":
         """Rollouts from trials of unequal length, each (time, channel) or (time,). NaN pads the short ones."""
         if len(states) == 0 or (inputs is not None and len(inputs) != len(states)):
@@ -87,7 +91,9 @@ class Rollouts(Record):
         rows, dtype = max(len(x) for x, _ in trials), float_dtype(trials)
         padded_states = _pad_and_stack([x for x, _ in trials], rows, dtype)
         padded_inputs = _pad_and_stack([u for _, u in trials], rows - 1, dtype)
-        return cls(padded_states, padded_inputs, state_names=state_names, input_names=input_names)
+        return cls(
+            padded_states, padded_inputs, state_names=state_names, input_names=input_names, sample_time=sample_time
+        )
 
     @property
     def n_rollouts(self) -> int:
@@ -175,5 +181,19 @@ def _checked_names(label: str, names: Sequence[str] | None, count: int) -> Names
     return None if names is None else tuple(map(str, names))
 
 
+def _checked_sample_time(value: Any) -> float | None:
+    if value is None:
+        return None
+    if is_traced(value) or np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise ValueError(f"sample_time must be one positive number that is not traced, got {value!r}")
+    return float(value)
+
+
 def channel_names(names: Names, prefix: str, count: int) -> tuple[str, ...]:
     return names or tuple(f"{prefix}{k + 1}" for k in range(count))
+
+
+def trial_length(states: Float[np.ndarray, "time+1 n"], inputs: Float[np.ndarray, "time m"]) -> int:
+    """The rows of one trial without its padding: up to the last that is measured, or that an input leads to."""
+    present = ~np.isnan(states).all(1) | np.r_[True, ~np.isnan(inputs).all(1)]
+    return int(np.flatnonzero(present)[-1]) + 1

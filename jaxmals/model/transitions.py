@@ -67,7 +67,7 @@ def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
         ]
 
     states, inputs = joined(rollouts.states, total), joined(rollouts.inputs, total - 1)
-    return Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None)
+    return Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None, sample_time=None)
 
 
 def spanned_transitions(rollouts: Rollouts) -> Int[Array, ""]:

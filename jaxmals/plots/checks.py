@@ -1,20 +1,21 @@
 """Plots that show how far a model can be trusted."""
 
 import statistics
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmals._core.checks import promote
-from jaxmals._core.linalg import diagonal, matmul, outer, safe_sqrt
-from jaxmals.estimation.results import report
+from jaxmals.estimation.results import output_report, report
 from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.filtering.likelihood import matching_system, predict
-from jaxmals.model.rollouts import Rollouts, channel_names
-from jaxmals.model.system import System, step_covariance
+from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.filtering.prediction import free_run, predict
+from jaxmals.model.observed import ObservedSystem, checked_model
+from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
+from jaxmals.model.system import System
 from jaxmals.plots.canvas import AS_TEXT, label, panels
 
 _MOST_STATES = 8
@@ -22,9 +23,12 @@ _MOST_SAMPLES = 20_000
 _MOST_LAGS = 10
 
 
-def estimates(estimate: Estimate, *, level: float = 0.95, figure: Figure | None = None) -> Figure:
-    """The entries that `summary()` lists, with their confidence intervals where these are known."""
-    tables = list(report.tables(jax.device_get(estimate), full=False))
+def estimates(estimate: Estimate | OutputEstimate, *, level: float = 0.95, figure: Figure | None = None) -> Figure:
+    """The figures that `summary()` lists, with their confidence intervals where these are known."""
+    host = report.one_on_host(estimate)
+    tables = output_report.tables(host, False) if isinstance(host, OutputEstimate) else report.tables(host, False)
+    if not tables:
+        raise ValueError("estimate is not finite, so there is nothing to plot")
     columns, longest = min(len(tables), 3), max(len(table.labels) for table in tables)
     figure, grid = panels(figure, -(-len(tables) // columns), columns, (4.4, 0.9 + 0.19 * longest))
     for axes, table in zip(grid.flat, tables, strict=False):
@@ -40,18 +44,18 @@ def estimates(estimate: Estimate, *, level: float = 0.95, figure: Figure | None 
         axes.ticklabel_format(axis="x", scilimits=(-2, 3))
     for axes in grid.flat[len(tables) :]:
         axes.set_axis_off()
-    figure.suptitle("Estimates" + ("" if estimate.stderr is None else f" with {100 * level:g} % intervals"))
+    figure.suptitle("Estimates" + ("" if tables[0].errors is None else f" with {100 * level:g} % intervals"))
     return figure
 
 
-def residuals(system: System, rollouts: Rollouts, *, figure: Figure | None = None) -> Figure:
-    """For each state, its residuals over their predicted spread: against that spread, over lags, and as quantiles.
+def residuals(system: System | ObservedSystem, rollouts: Rollouts, *, figure: Figure | None = None) -> Figure:
+    """For each channel, its residuals over their predicted spread: against that spread, over lags, and as quantiles.
 
     A good model gives an even band, autocorrelations within the grey band and, for Gaussian noise, a straight
-    line. It shows the first 8 states and 20,000 samples.
+    line. It shows the first 8 channels and 20,000 samples.
     """
-    errors, spreads = _one_step_errors(matching_system(system, rollouts), rollouts)
-    names = channel_names(rollouts.state_names, "x", system.n_states)[:_MOST_STATES]
+    errors, spreads = _one_step_errors(checked_model(system, rollouts), rollouts)
+    names = _names(system, rollouts)
     figure, grid = panels(figure, len(names), 3, (3.7, 2.2))
     lags = range(1, min(_MOST_LAGS + 1, errors.shape[1]))
     for k, (name, (scatter, correlation, quantiles)) in enumerate(zip(names, grid, strict=True)):
@@ -78,64 +82,72 @@ def residuals(system: System, rollouts: Rollouts, *, figure: Figure | None = Non
     return figure
 
 
-def _one_step_errors(system: System, rollouts: Rollouts) -> tuple[Float[np.ndarray, "rollout time n"], ...]:
-    steps = min(rollouts.horizon, _MOST_SAMPLES)
-    states, inputs = (
-        np.asarray(series[: _MOST_SAMPLES // steps, : steps + 1]) for series in (rollouts.states, rollouts.inputs)
-    )
-    z = np.concatenate([states[:, :-1], inputs[:, :steps]], axis=2)
-    mean, spread = (np.reshape(part, states[:, 1:].shape) for part in _predict(system, z.reshape(-1, z.shape[2])))
-    return states[:, 1:] - mean, spread
+def _names(system: System | ObservedSystem, rollouts: Rollouts) -> tuple[str, ...]:
+    prefix = "y" if isinstance(system, ObservedSystem) else "x"
+    return channel_names(rollouts.state_names, prefix, rollouts.states.shape[2])[:_MOST_STATES]
 
 
-@jax.jit
-def _predict(
-    system: System, z: Float[Array, "samples n+m"]
-) -> tuple[Float[Array, "samples n"], Float[Array, "samples n"]]:
-    system, z = promote((system, z))
-    mean, V = predict(system, z.T)
-    return mean.T, safe_sqrt(jnp.diagonal(V))
+def _leading(rollouts: Rollouts, which: Any) -> Rollouts:
+    chosen = rollouts.select(which)
+    parts = {"states": chosen.states[:, : _MOST_SAMPLES + 1], "inputs": chosen.inputs[:, :_MOST_SAMPLES]}
+    return Rollouts._unchecked(**vars(chosen) | parts)
 
 
-def prediction(system: System, rollouts: Rollouts, *, n_shown: int = 3, figure: Figure | None = None) -> Figure:
-    """Rollouts beside the mean and two standard deviations predicted from their first state and their inputs.
+def _one_step_errors(
+    system: System | ObservedSystem, rollouts: Rollouts
+) -> tuple[Float[np.ndarray, "rollout time p"], ...]:
+    shown = _leading(rollouts, slice(max(_MOST_SAMPLES // rollouts.horizon, 1)))
+    expected = predict(system, shown)
+    errors = np.asarray(shown.states - expected.mean)[:, 1:]
+    # Right after a gap the spread is that of the gap, which would hide how it depends on the state.
+    after_gap = np.isnan(shown.states[:, :-1]).all(2, keepdims=True)
+    return np.where(after_gap & isinstance(system, System), np.nan, errors), np.asarray(expected.deviations)[:, 1:]
 
-    The prediction starts anew after a missing sample. It shows the first 8 states and 20,000 steps.
+
+def prediction(
+    system: System | ObservedSystem,
+    rollouts: Rollouts,
+    *,
+    n_shown: int = 3,
+    steps: int | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Rollouts beside their predicted mean and two standard deviations: in a free run, or `steps` ahead.
+
+    A free run goes by the inputs alone. For a plain system it starts from the first state, and anew after a missing
+    input; with sensors it starts after a warm-up of up to 50 samples. It shows the first 8 channels and 20,000 steps.
     """
-    system = matching_system(system, rollouts)
-    names = channel_names(rollouts.state_names, "x", system.n_states)[:_MOST_STATES]
-    shown = np.linspace(0, rollouts.n_rollouts - 1, min(max(n_shown, 1), rollouts.n_rollouts)).astype(int)
-    figure, grid = panels(figure, len(names), len(shown), (max(3.7, 7 / len(shown)), 2.0), sharex="col")
-    for column, which in zip(grid.T, shown, strict=True):
-        states = np.asarray(rollouts.states[which, : _MOST_SAMPLES + 1])
-        mean, spread = jax.device_get(_forecast(system, states, rollouts.inputs[which, :_MOST_SAMPLES]))
+    system, names = checked_model(system, rollouts), _names(system, rollouts)
+    which = np.linspace(0, rollouts.n_rollouts - 1, min(max(n_shown, 1), rollouts.n_rollouts)).astype(int)
+    shown = _leading(rollouts, which)
+    expected = free_run(system, shown) if steps is None else predict(system, shown, steps=steps)
+    series = jax.device_get((shown.states, shown.inputs, expected.mean, expected.deviations))
+
+    figure, grid = panels(figure, len(names), len(which), (max(3.7, 7 / len(which)), 2.0), sharex="col")
+    for column, number, recorded, inputs, mean, spread in zip(grid.T, which, *series, strict=True):
+        rows = trial_length(recorded, inputs)
+        times = np.arange(rows) * (rollouts.sample_time or 1)
         for k, axes in enumerate(column):
-            band = mean[:, k] - 2 * spread[:, k], mean[:, k] + 2 * spread[:, k]
-            axes.fill_between(range(len(states)), *band, alpha=0.2, linewidth=0, label="± 2 standard deviations")
-            axes.plot(mean[:, k], label="predicted mean")
-            axes.plot(states[:, k], color="0.15", linewidth=0.9, label="recorded")
-        column[0].set_title(f"rollout {which + 1}", fontsize=10)
-        column[-1].set_xlabel("step")
+            _draw_band(axes, times, recorded[:rows, k], mean[:rows, k], spread[:rows, k], steps or 1)
+        column[0].set_title(f"rollout {number + 1}", fontsize=10)
+        column[-1].set_xlabel("step" if rollouts.sample_time is None else "time")
     for axes, name in zip(grid[:, 0], names, strict=True):
         axes.set_ylabel(label(name, 24), **AS_TEXT)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
-@jax.jit
-def _forecast(system: System, states: Float[Array, "time+1 n"], inputs: Float[Array, "time m"]) -> tuple[Array, Array]:
-    system, states, inputs = promote((system, states, inputs))
-
-    # The covariance is carried itself: as a difference of moments it would be lost far from zero.
-    def step(carry: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (mean, covariance), (u, recorded) = carry, given
-        covariance = matmul(system.A, covariance, system.A.T) + step_covariance(
-            system, covariance + outer(mean, mean), outer(u, u)
-        )
-        mean = matmul(system.A, mean) + matmul(system.B, u) + (0 if system.offset is None else system.offset)
-        lost = jnp.isnan(mean).any()
-        mean, covariance = jnp.where(lost, recorded, mean), jnp.where(lost, 0, covariance)
-        return (mean, covariance), (mean, safe_sqrt(diagonal(covariance)))
-
-    mean, spread = jax.lax.scan(step, (states[0], jnp.zeros_like(system.A)), (inputs, states[1:]))[1]
-    return jnp.vstack([states[:1], mean]), jnp.pad(spread, [(1, 0), (0, 0)])
+def _draw_band(
+    axes: Axes, times: np.ndarray, recorded: np.ndarray, mean: np.ndarray, spread: np.ndarray, blind: int
+) -> None:
+    """The first `blind` rows precede any measurement. Their band can be vast, and does not set the limits."""
+    low, high = mean - 2 * spread, mean + 2 * spread
+    axes.fill_between(times, low, high, alpha=0.2, linewidth=0, label="± 2 standard deviations")
+    axes.plot(times, mean, label="predicted mean")
+    # A sensor at a lower rate has no two samples in a row to draw a line through.
+    known = np.isfinite(recorded)
+    lone = known & ~np.r_[False, known[:-1]] & ~np.r_[known[1:], False]
+    axes.plot(times, recorded, ".-", markevery=lone, markersize=2, color="0.15", linewidth=0.9, label="recorded")
+    seen = np.r_[recorded, low[blind + 1 :], high[blind + 1 :]]
+    if len(seen := seen[np.isfinite(seen)]) and np.ptp(seen) > 0:
+        axes.set_ylim(seen.min() - 0.05 * np.ptp(seen), seen.max() + 0.05 * np.ptp(seen))

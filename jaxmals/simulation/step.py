@@ -79,7 +79,7 @@ class GaussianStep(Record):
         V = [_total(self.reduced[h, k] * term for k, term in enumerate(products)) for h in range(len(self.reduced))]
         if self.additive is not None:
             V = [entry + self.additive[h] for h, entry in enumerate(V)]
-        return small_matmul(self.A, x) + _colour(V, draws)
+        return small_matmul(self.A, x) + coloured(V, draws)
 
 
 def _nominal_forcing(step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]) -> Float[Array, "... n batch"]:
@@ -91,7 +91,7 @@ def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _colour(V: list[Float[Array, " batch"]], normals: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
+def coloured(V: list[Float[Array, " batch"]], normals: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
     """The Cholesky factor of each half-vectorised V times the normals. V may be singular."""
     n, at = len(normals), half_positions(len(normals))
     factor: dict[tuple[int, int], Array] = {}

@@ -1,13 +1,18 @@
 """Simulated rollouts, kept whole."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmals._core import draws
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import known_false, warn
+from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
+from jaxmals._core.linalg import matmul, psd_factor
 from jaxmals.model.design import InputDesign
+from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
@@ -17,7 +22,7 @@ from jaxmals.simulation.timeline import Simulator
 
 def simulate(
     key: PRNGKeyArray,
-    system: System,
+    system: System | ObservedSystem,
     design: InputDesign,
     n_rollouts: int,
     *,
@@ -27,6 +32,9 @@ def simulate(
     time_parallel: bool | None = None,
 ) -> Rollouts:
     """Independent rollouts of the system under the design.
+
+    For an `ObservedSystem`, `.states` holds the outputs, with Gaussian sensor noise, and x₀ is by default drawn as that
+    system says. With feedthrough the last row is missing, since it has no input.
 
     Args:
         noise: the distribution of the scalars behind Ā, B̄ and the additive noise: "gaussian", "uniform",
@@ -42,6 +50,11 @@ def simulate(
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.
     """
+    observed = checked_model(system) if isinstance(system, ObservedSystem) else None
+    if isinstance(observed, ObservedSystem) and initial_state is None:
+        check_key(key)
+        initial_state = _initial_states(key, observed, check_count("n_rollouts", n_rollouts))
+    system = system.system if isinstance(system, ObservedSystem) else system
     plan = make_plan(
         key, system, design, n_rollouts,
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, gain=gain,
@@ -49,7 +62,37 @@ def simulate(
     rollouts, finite = _simulate(plan)
     if known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
-    return rollouts
+    return rollouts if observed is None else _observe(key, observed, rollouts)
+
+
+def _sensor_normals(
+    key: PRNGKeyArray, n_rollouts: int, first: int, count: int, dtype: jnp.dtype
+) -> Float[Array, "rollout count"]:
+    """Draws of their own, so that the states are those of the same key without sensors."""
+    pairs = first + jnp.arange(ceil_div(count, 2), dtype=jnp.uint32)
+    return draws.normals(
+        draws.seed_of(key, draws.Stream.SENSORS), pairs, jnp.arange(n_rollouts, dtype=jnp.uint32), dtype
+    )[:count].T
+
+
+@functools.partial(jax.jit, static_argnames="n_rollouts")
+def _initial_states(key: PRNGKeyArray, observed: ObservedSystem, n_rollouts: int) -> Float[Array, "rollout n"]:
+    normals = _sensor_normals(key, n_rollouts, 0, observed.n_states, observed.initial_mean.dtype)
+    return observed.initial_mean + matmul(normals, psd_factor(observed.initial_covariance).T)
+
+
+@jax.jit
+def _observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts) -> Rollouts:
+    observed, rollouts = promote((observed, rollouts))
+    (count, rows, n), p = rollouts.states.shape, observed.n_outputs
+    normals = _sensor_normals(key, count, n, rows * p, rollouts.states.dtype).reshape(count, rows, p)
+    outputs = matmul(rollouts.states, observed.C.T) + matmul(normals, psd_factor(observed.sensor_covariance).T)
+    outputs = jnp.where(jnp.isnan(outputs), jnp.inf, outputs)
+    if observed.output_offset is not None:
+        outputs += observed.output_offset
+    if observed.D is not None:
+        outputs += jnp.pad(matmul(rollouts.inputs, observed.D.T), [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)
+    return Rollouts._unchecked(**vars(rollouts) | {"states": outputs})
 
 
 @jax.jit
@@ -66,5 +109,5 @@ def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
 
     ids = jnp.arange(ceil_div(plan.n_rollouts, plan.block) * plan.block).reshape(-1, plan.block)
     states, inputs = map(gather, jax.lax.map(block, ids))
-    rollouts = Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None)
+    rollouts = Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None, sample_time=None)
     return rollouts, jnp.isfinite(states[:, -1]).all()

@@ -262,3 +262,13 @@ def test_files_must_share_their_sample_period():
     fast, slow = (pd.DataFrame({"t": np.arange(5) * period, "x": np.arange(5)}) for period in (1, 2))
     with pytest.raises(ValueError, match="data frame 2: has a sample period of 2"):
         jm.read_rollouts([fast, slow], states="x", time="t")
+
+
+def test_the_sample_time_is_kept_without_the_clocks_jitter(rng):
+    def read(times):
+        return jm.read_rollouts(pd.DataFrame({"t": times, "x": np.arange(len(times))}), states="x", time="t")
+
+    assert read(np.arange(500) / 128).sample_time == 1 / 128
+    assert read(0.02 * np.arange(500) + 1e-3 * rng.random(500)).select(0).sample_time == 0.02
+    assert read(pd.date_range("2020-01-01", periods=9, freq="5min")).sample_time == 300
+    assert jm.read_rollouts(pd.DataFrame({"x": [1, 2]}), states="x").sample_time is None

@@ -58,15 +58,16 @@ def _significant(found: Correlations) -> np.ndarray:
 def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
     if past is None:
         return ""
-    matters = ~(past.bias < _LEAST_BIAS) | (np.abs(past.correlation) > _LEAST_CORRELATION)
+    bias = np.full(past.score.shape, np.nan) if past.bias is None else np.asarray(past.bias)
+    matters = ~(bias < _LEAST_BIAS) | (np.abs(past.correlation) > _LEAST_CORRELATION)
     place = _strongest(past.correlation, _significant(past) & matters)
     if place is None:
         return ""
     lag, state, other = place
     what = "autocorrelation" if state == other else f"a correlation with {states[other]} of"
-    bias = np.where(_significant(past), past.bias, 0).max()
+    shift = np.where(_significant(past), bias, 0).max()
     effect = (
-        f"That biases the estimates by about {bias:.3g} standard errors" if bias >= 1 else "That distorts the errors"
+        f"That biases the estimates by about {shift:.3g} standard errors" if shift >= 1 else "That distorts the errors"
     )
     return (
         f"The residuals are not white: {states[state]} has {what} {past.correlation[place]:.2g} at lag "

@@ -36,12 +36,12 @@ class Correlations(Record):
     """Of each state's residuals with some signals at some lags, once the model's regressors are accounted for.
 
     `score` is standard normal if the model holds, and zero where there is nothing to test. `bias` is the shift of
-    [A B] that the correlation implies, in standard errors.
+    [A B] that the correlation implies, in standard errors, where that is known.
     """
 
     correlation: Float[Array, "lag n signal"]
     score: Float[Array, "lag n signal"]
-    bias: Float[Array, "lag n signal"]
+    bias: Float[Array, "lag n signal"] | None
 
     @property
     def pvalues(self) -> Float[Array, "lag n signal"]:

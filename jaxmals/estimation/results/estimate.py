@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmals._core.checks import is_traced
 from jaxmals._core.linalg import clip_to_psd, nonzero, outer
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.results import report
@@ -35,12 +34,7 @@ class Estimate(EstimateData):
 
         Long tables are cut short unless `full` is set.
         """
-        if is_traced(self) or self.A.ndim != 2:
-            raise ValueError(
-                "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
-                "jax.tree.map(lambda leaf: leaf[k], estimate)"
-            )
-        return report.summary(jax.device_get(self), level, full)
+        return report.summary(report.one_on_host(self), level, full)
 
 
 def assemble_system(entries: Entries, variances: Array, covariances: list[Array]) -> System:

@@ -11,8 +11,12 @@ from jaxmals.estimation.results.diagnostics import INPUT_LAGS, LEAST_SIGNAL_TO_N
 from jaxmals.estimation.results.entries import EstimateData
 from jaxmals.model.rollouts import channel_names
 
-_MOST_CONDITION = 100
+MOST_CONDITION = 100
 _SAMPLES_PER_UNKNOWN = 20
+NOT_FINITE = (
+    "The data are not finite, or the computation overflowed. Remove infinite values; if the plant is unstable, shorten "
+    "the horizon; if the channels' units are extreme, rescale them; or use float64."
+)
 
 
 def channel_labels(estimate: EstimateData) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -31,10 +35,7 @@ def problems(estimate: EstimateData) -> list[str]:
     failed = {name for name, flag in d.failures().items() if flag}
     if "not_finite" in failed:
         missing = " If samples are missing (NaN), use jaxmals.fit." if estimate.method == "mals" else ""
-        return [
-            "The data are not finite, or the computation overflowed. Remove infinite values; if the plant is "
-            f"unstable, shorten the horizon; if the channels' units are extreme, rescale them; or use float64.{missing}"
-        ]
+        return [NOT_FINITE + missing]
     if "too_few" in failed:
         return [f"Too few samples: {d.n_transitions:.0f} complete transitions leave no residuals. Record more."]
     found = []
@@ -161,12 +162,12 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
         )
     if colour := check_wording.coloured_residuals(d.past_residuals, states):
         cause = (
-            "Sensor noise, a hidden state or nonlinearity does this. Add delayed states as channels or, for sensor "
-            "noise in repeated trials, use mals."
+            "Sensor noise, a hidden state or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
+            "first two."
         )
         explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None, d.past_residuals)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
-    if _MOST_CONDITION < d.dynamics.condition < np.inf:
+    if MOST_CONDITION < d.dynamics.condition < np.inf:
         found.append(
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "
             "Vary the inputs independently of each other and of the state."

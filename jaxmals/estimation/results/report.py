@@ -2,15 +2,19 @@
 
 import statistics
 import textwrap
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
+from jaxmals._core.checks import is_traced
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
 from jaxmals.estimation.results import findings
-from jaxmals.estimation.results.entries import EstimateData
+from jaxmals.estimation.results.entries import Entries, EstimateData
+
+Result = TypeVar("Result", bound=Entries)
 
 _MOST_ROWS = 32
 _MOST_REDUCED_ROWS = 9
@@ -35,7 +39,7 @@ def normal_quantile(level: float) -> float:
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
-def _grid(rows: Sequence[str], columns: Sequence[str]) -> list[str]:
+def grid(rows: Sequence[str], columns: Sequence[str]) -> list[str]:
     return [f"{row} <- {column}" for row in rows for column in columns]
 
 
@@ -43,12 +47,13 @@ def _products(names: Sequence[str]) -> list[str]:
     return [f"{names[j]}*{names[i]}" for i, j in zip(*half_indices(len(names)), strict=True)]
 
 
-def _layouts(estimate: EstimateData, full: bool) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
+def _layouts(
+    estimate: Entries, states: Sequence[str], inputs: Sequence[str], full: bool
+) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
     """Field, title, labels, and the flat indices of the entries worth showing."""
-    states, inputs = findings.channel_labels(estimate)
     n = len(states)
-    yield "A", "A", _grid(states, states), np.arange(n * n)
-    yield "B", "B", _grid(states, inputs), np.arange(n * len(inputs))
+    yield "A", "A", grid(states, states), np.arange(n * n)
+    yield "B", "B", grid(states, inputs), np.arange(n * len(inputs))
     if estimate.offset is not None:
         yield "offset", "offset", list(states), np.arange(n)
     for side, columns in (("A", states), ("B", inputs)):
@@ -56,22 +61,28 @@ def _layouts(estimate: EstimateData, full: bool) -> Iterator[tuple[str, str, lis
             count = len(getattr(estimate.directions, side))
             yield (f"variances_{side}", f"variances_{side}", [f"direction {k}" for k in range(count)], np.arange(count))
             continue
-        field, labels = f"reduced_{side}", _grid(_products(states), _products(columns))
+        field, labels = f"reduced_{side}", grid(_products(states), _products(columns))
         if full or len(labels) <= _MOST_REDUCED_ROWS:
             yield field, field, labels, np.arange(len(labels))
         else:
             squares = np.outer(np.equal(*half_indices(n)), np.equal(*half_indices(len(columns))))
-            yield field, f"variances of {side}'s entries", _grid(states, columns), np.flatnonzero(squares)
+            yield field, f"variances of {side}'s entries", grid(states, columns), np.flatnonzero(squares)
     if estimate.offset is not None:
         i, j = half_indices(n)
         yield "additive_covariance", "additive_covariance", _products(states), i * n + j
 
 
-def tables(estimate: EstimateData, full: bool) -> Iterator[Table]:
-    for field, title, labels, indices in _layouts(estimate, full):
+def tables(estimate: EstimateData, full: bool) -> list[Table]:
+    return list(entry_tables(estimate, estimate.stderr, *findings.channel_labels(estimate), full))
+
+
+def entry_tables(
+    estimate: Entries, stderr: Entries | None, states: Sequence[str], inputs: Sequence[str], full: bool
+) -> Iterator[Table]:
+    for field, title, labels, indices in _layouts(estimate, states, inputs, full):
         shown = indices if full else indices[:_MOST_ROWS]
         values = np.ravel(getattr(estimate, field))
-        errors = None if estimate.stderr is None else np.ravel(getattr(estimate.stderr, field))[shown]
+        errors = None if stderr is None else np.ravel(getattr(stderr, field))[shown]
         total = len(values) if field.startswith("reduced") else len(indices)
         if len(shown):
             yield Table(
@@ -115,9 +126,21 @@ def _heading(estimate: EstimateData) -> Iterator[str]:
 
 
 def summary(estimate: EstimateData, level: float, full: bool) -> str:
+    return as_text(_heading(estimate), tables(estimate, full), level)
+
+
+def as_text(heading: Iterable[str], found: list[Table], level: float) -> str:
     normal_quantile(level)
     wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-    parts = ["\n".join(wrapper.fill(printable(line)) for line in _heading(estimate))]
-    found = list(tables(estimate, full))
-    width = max(len(text) for table in found for text in [table.title, *table.labels])
+    parts = ["\n".join(wrapper.fill(printable(line)) for line in heading)]
+    width = max((len(text) for table in found for text in [table.title, *table.labels]), default=0)
     return "\n\n".join(parts + ["\n".join(_format(table, width, level)) for table in found])
+
+
+def one_on_host(estimate: Result) -> Result:
+    if is_traced(estimate) or estimate.A.ndim != 2:
+        raise ValueError(
+            "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
+            "jax.tree.map(lambda leaf: leaf[k], estimate)"
+        )
+    return jax.device_get(estimate)

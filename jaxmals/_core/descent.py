@@ -1,0 +1,212 @@
+"""Minimising a negative log-likelihood whose gradient is cheap, and whose information matrix is dear.
+
+Each round starts from a fresh information matrix. Its steps are damped as Levenberg and Marquardt's are, and
+correct that matrix by BFGS updates, so that they converge fast where it is a poor stand-in for the Hessian.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.linalg import diagonal, eps, matmul, outer, safe_divide, safe_sqrt
+from jaxmals._core.loops import repeat_while
+from jaxmals._core.records import select
+
+Vector = Float[Array, " k"]
+Matrix = Float[Array, "k k"]
+
+_STEPS_IN_ROUNDS = (3, 3, 4, 4, 6, 8, 10, 12, 16, 20)
+# A step that promises fewer nats than this moves the estimate by a hundredth of a standard error.
+_NEGLIGIBLE = 5e-5
+# A descent is given up if it would need more than this many rounds at its present pace to take the lead.
+_HOPE = 8
+
+
+class Objective(NamedTuple):
+    """The loss in nats with its gradient, and its curvature. Only `free` entries move, and all are of order one.
+
+    `round_length` multiplies the steps of each round, for a curvature that costs as much as many gradients.
+    """
+
+    loss_and_gradient: Callable[[Vector], tuple[Float[Array, ""], Vector]]
+    curvature: Callable[[Vector], Matrix]
+    free: Bool[Array, " k"]
+    n_samples: Float[Array, ""]
+    round_length: int
+
+
+class Descent(NamedTuple):
+    """`gain` is what the last round took off the loss. It has `settled` once that is next to nothing."""
+
+    point: Vector
+    loss: Float[Array, ""]
+    gradient: Vector
+    hessian: Matrix
+    damping: Float[Array, ""]
+    trial: Vector
+    promise: Float[Array, ""]
+    steps_left: Int[Array, ""]
+    steps: Int[Array, ""]
+    rounds: Int[Array, ""]
+    gain: Float[Array, ""]
+    settled: Bool[Array, ""]
+
+
+def begin(objective: Objective, point: Vector) -> Descent:
+    return _begin(point, *objective.loss_and_gradient(point))
+
+
+@jax.jit
+def _begin(point: Vector, loss: Array, gradient: Vector) -> Descent:
+    usable, zero, none = jnp.isfinite(loss) & jnp.isfinite(gradient).all(), jnp.zeros_like(loss), jnp.int32(0)
+    return Descent(
+        point=point,
+        loss=jnp.where(usable, loss, jnp.inf),
+        gradient=gradient,
+        hessian=jnp.zeros_like(outer(point, point)),
+        damping=zero + 1e-4,
+        trial=point,
+        promise=zero,
+        steps_left=none,
+        steps=none,
+        rounds=none,
+        gain=zero,
+        settled=~usable,
+    )
+
+
+def descend(
+    objective: Objective,
+    state: Descent,
+    most_rounds: int,
+    to_beat: Array | float = jnp.inf,
+    report: Callable[[Descent], None] = lambda _: None,
+) -> Descent:
+    """Go on until the descent has settled, has had this many rounds in all, or is too slow to reach `to_beat`."""
+
+    def step(state: Descent) -> Descent:
+        return _step(state, *objective.loss_and_gradient(state.trial), objective.free, objective.n_samples)
+
+    def one_round(state: Descent) -> Descent:
+        report(state)
+        state = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
+        return _close_round(repeat_while(lambda state: state.steps_left > 0, step, state), objective.n_samples)
+
+    return repeat_while(lambda state: _worth_going_on(state, most_rounds, to_beat), one_round, state)
+
+
+@jax.jit
+def _worth_going_on(state: Descent, most_rounds: int, to_beat: Array) -> Bool[Array, ""]:
+    in_reach = (state.rounds == 0) | (state.loss - _HOPE * state.gain < to_beat)
+    return ~state.settled & (state.rounds < most_rounds) & in_reach
+
+
+def damped_solve(
+    hessian: Matrix, right: Float[Array, "k columns"], free: Bool[Array, " k"], damping: Array | float
+) -> Array:
+    """(H + damping · diag H)⁻¹ right over the free entries, and zero elsewhere."""
+    # The 1 is a weak prior of unit width, for entries of which the data say nothing.
+    scale = free * lax.rsqrt(1 + jnp.abs(diagonal(hessian)))
+    scaled = hessian * outer(scale, scale) + damping * jnp.eye(len(scale), dtype=scale.dtype)
+    return scale[:, None] * jnp.linalg.solve(scaled, scale[:, None] * right)
+
+
+def least_damping(like: Array) -> float:
+    return max(16 * eps(like), 1e-12)
+
+
+def _propose(state: Descent, free: Bool[Array, " k"]) -> Descent:
+    step = -damped_solve(state.hessian, state.gradient[:, None], free, state.damping)[:, 0]
+    promise = -matmul(step, state.gradient) - matmul(step, state.hessian, step) / 2
+    finished = jnp.abs(promise) < _NEGLIGIBLE
+    return state._replace(trial=state.point + step, promise=promise, steps_left=state.steps_left * ~finished)
+
+
+@jax.jit
+def _open_round(state: Descent, curvature: Matrix, free: Bool[Array, " k"], length: int) -> Descent:
+    steps = jnp.array(_STEPS_IN_ROUNDS, jnp.int32)[jnp.minimum(state.rounds, len(_STEPS_IN_ROUNDS) - 1)]
+    fresh = state._replace(
+        hessian=curvature,
+        damping=jnp.minimum(state.damping, 1),
+        steps_left=steps * jnp.int32(length),
+        gain=jnp.zeros_like(state.gain),
+    )
+    return _propose(fresh, free)
+
+
+@jax.jit
+def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"], n_samples: Array) -> Descent:
+    step, change = state.trial - state.point, gradient - state.gradient
+    # Where the loss's rounding error would decide, the gradients at both ends still tell how far it fell.
+    by_gradients = -matmul(step, state.gradient + gradient) / 2
+    rounding = 8 * eps(loss) * (jnp.abs(loss) + n_samples)
+    gain = jnp.where(jnp.abs(state.loss - loss) < rounding, by_gradients, state.loss - loss)
+    better = (gain > 0) & (state.promise > 0) & jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+
+    quality = safe_divide(gain, state.promise)
+    factor = jnp.where(better, jnp.maximum(1 / 20, 1 - (2 * quality - 1) ** 3), 8)
+    moved = state._replace(
+        point=state.trial,
+        loss=loss,
+        gradient=gradient,
+        hessian=_bfgs(state.hessian, step, change),
+        gain=state.gain + gain,
+    )
+    state = select(better, moved, state)._replace(
+        damping=jnp.maximum(state.damping * factor, least_damping(loss)),
+        steps_left=state.steps_left - 1,
+        steps=state.steps + 1,
+    )
+    return _propose(state, free)
+
+
+def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
+    """The update with Powell's safeguard, which keeps the matrix positive semidefinite."""
+    expected = matmul(hessian, step)
+    modelled, seen = matmul(step, expected), matmul(step, change)
+    share = jnp.where(seen < 0.2 * modelled, safe_divide(0.8 * modelled, modelled - seen), 1)
+    change = share * change + (1 - share) * expected
+    updated = hessian + outer(change, change) / matmul(step, change) - outer(expected, expected) / modelled
+    return jnp.where(modelled > 0, updated, hessian)
+
+
+@jax.jit
+def _close_round(state: Descent, n_samples: Array) -> Descent:
+    # The first rounds are short, and may spend all their steps on finding the right damping.
+    tried = (state.rounds >= 4) | (jnp.abs(state.promise) < _NEGLIGIBLE)
+    settled = tried & (state.gain < jnp.clip(1e-4 * n_samples, 0.05, 0.5))
+    return state._replace(rounds=state.rounds + 1, settled=settled)
+
+
+@jax.jit
+def remaining_step(gradient: Vector, information: Matrix, free: Bool[Array, " k"]) -> Float[Array, ""]:
+    """The step that is still to go, in standard errors and in root mean square over the free entries."""
+    energy = matmul(gradient, damped_solve(information, gradient[:, None], free, 1e-4)[:, 0])
+    return safe_sqrt(energy / free.sum())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_root(equations: Callable[[Vector, Any], Vector], point: Vector, free: Bool[Array, " k"], data: Any) -> Vector:
+    """`point`, whose free entries follow the data and the other entries so that the free equations stay zero."""
+    return point
+
+
+@as_root.defjvp
+def _as_root_jvp(
+    equations: Callable[[Vector, Any], Vector], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Vector, Vector]:
+    point, free, data = primals
+    point = as_root(equations, point, free, data)
+    held = jnp.where(free, 0, tangents[0])
+    _, change = jax.jvp(equations, (point, data), (held, tangents[2]))
+    # One column at a time, since each takes as much memory as a gradient.
+    columns = lax.map(
+        lambda unit: jax.jvp(lambda at: equations(at, data), (point,), (unit,))[1],
+        jnp.eye(len(point), dtype=point.dtype),
+    )
+    return point, held - damped_solve(columns.T, change[:, None], free, 64 * least_damping(point))[:, 0]

@@ -1,0 +1,113 @@
+"""The result of `jaxmals fit` as text and as JSON."""
+
+from typing import Any
+
+import jax
+
+from jaxmals._core.text import printable
+from jaxmals.estimation.results import findings, output_findings, output_report
+from jaxmals.estimation.results.diagnostics import Outliers
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.experiments import held_out
+from jaxmals.io.request import Request
+from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.system import System
+
+_FIELDS = ("A", "B", "reduced_A", "reduced_B", "variances_A", "variances_B", "offset", "additive_covariance")
+_SENSOR_FIELDS = ("C", "D", "output_offset", "sensor_covariance")
+
+
+def _wording(estimate: Estimate | OutputEstimate) -> Any:
+    return output_findings if isinstance(estimate, OutputEstimate) else findings
+
+
+def scores(estimate: Estimate | OutputEstimate, fitted: Rollouts, held: Rollouts) -> dict[str, Any]:
+    system = estimate.system
+    found = held_out.output_scores(system, held)
+    return found | held_out.scores(system, fitted, held) if isinstance(system, System) else found
+
+
+def summary(estimate: Estimate | OutputEstimate, request: Request, scores: dict[str, Any] | None, single: bool) -> str:
+    lines = [f"Note: {printable(note)}" for note in request.notes]
+    if scores is not None:
+        part = "the end of the trial" if single else f"{scores['trials']} trial{'s' * (scores['trials'] > 1)}"
+        each = (
+            f"transition, {scores['gain']:+.4f} against least squares with constant noise"
+            if "gain" in scores
+            else "sample"
+        )
+        errors = zip(_wording(estimate).channel_labels(estimate)[0], scores["free_run_error"], strict=True)
+        lines += [
+            f"Held out: {part}, log-likelihood {scores['log_likelihood']:.4f} for each {each}",
+            f"Free run from row {scores['warm_up']}, root mean square error: "
+            + ", ".join(f"{printable(name)} {error:.4g}" for name, error in errors),
+        ]
+    heading, _, tables = estimate.summary().partition("\n\n")
+    return "\n".join([heading, *lines, "", tables])
+
+
+def as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[str, Any] | None) -> dict[str, Any]:
+    estimate, wording = jax.device_get(estimate), _wording(estimate)
+    measured, inputs = wording.channel_labels(estimate)
+    fields = _FIELDS + _SENSOR_FIELDS * isinstance(estimate, OutputEstimate)
+    own = _of_outputs(estimate) if isinstance(estimate, OutputEstimate) else _of_states(estimate)
+    return (
+        {name: getattr(estimate, name) for name in fields}
+        | own
+        | {
+            "ok": estimate.ok,
+            "inputs": estimate.input_names,
+            "stderr": None if estimate.stderr is None else {name: getattr(estimate.stderr, name) for name in fields},
+            "n_rollouts": int(estimate.diagnostics.n_rollouts),
+            "problems": wording.problems(estimate),
+            "cautions": wording.cautions(estimate),
+            "outliers": _outlier_list(estimate.diagnostics.outliers, measured + inputs),
+            "notes": request.notes + request.warnings + wording.notes(estimate),
+            "holdout": scores,
+        }
+    )
+
+
+def _of_states(estimate: Estimate) -> dict[str, Any]:
+    d = estimate.diagnostics
+    return {
+        "method": estimate.method,
+        "states": estimate.state_names,
+        "n_transitions": int(d.n_transitions),
+        "n_dropped": int(0 if d.n_dropped is None else d.n_dropped),
+        "whiteness_pvalue": d.whiteness_pvalue,
+        "multiplicative_pvalue": d.multiplicative_pvalue,
+    }
+
+
+def _of_outputs(estimate: OutputEstimate) -> dict[str, Any]:
+    d = estimate.diagnostics
+    figures = {
+        table.field: [
+            {"name": name, "value": value, "stderr": error}
+            for name, value, error in zip(
+                table.labels, table.values, table.errors if table.errors is not None else (), strict=True
+            )
+        ]
+        for table in output_report.characteristics(estimate)
+    }
+    return figures | {
+        "method": "fit_outputs",
+        "outputs": estimate.output_names,
+        "focus": estimate.focus,
+        "order": len(estimate.A),
+        "order_scores": d.order_scores,
+        "multiplicative": d.multiplicative,
+        "n_samples": int(d.n_samples),
+        "sample_time": estimate.sample_time,
+    }
+
+
+def _outlier_list(outliers: Outliers | None, channels: tuple[str, ...]) -> list[dict[str, Any]]:
+    if outliers is None:
+        return []
+    return [
+        {"rollout": rollout, "step": step, "channel": channels[channel], "value": value}
+        for (rollout, step, channel), value in zip(outliers.places[: outliers.count], outliers.values, strict=False)
+    ]

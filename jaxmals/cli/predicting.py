@@ -1,0 +1,110 @@
+"""`jaxmals predict`: from a saved model and log files to predictions with their bands."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from jaxmals._core.text import printable
+from jaxmals.cli import options, output
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results.report import normal_quantile
+from jaxmals.filtering.prediction import Prediction, free_run, predict
+from jaxmals.io import reader
+from jaxmals.io.archive import load
+from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
+from jaxmals.model.system import System
+
+_WRITTEN = ("predictions.csv", "predictions.png")
+
+
+@click.command("predict")
+@click.argument("model", type=click.Path(path_type=Path))
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@click.option("--outputs", "--states", "states", metavar="Y,Z", help="Measured columns.  [default: the model's]")
+@click.option("--inputs", metavar="U,V", help="Input columns.  [default: the model's]")
+@options.trial_and_time
+@click.option("--steps", type=click.IntRange(min=1), metavar="K", help="Predict K steps ahead.  [default: 1]")
+@click.option("--free-run", "running_free", is_flag=True, help="Predict from the inputs alone, after a warm-up.")
+@click.option(
+    "--level", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.95, help="Of the bands in the CSV."
+)
+@click.option("--out", type=output.FOLDER, default="results", metavar="DIR", help="Folder for the CSV and the plot.")
+@options.file_options
+@output.plain_errors()
+def predict_command(
+    model: Path, paths: tuple[str, ...], steps: int | None, running_free: bool, level: float, out: Path, **reading: Any
+) -> None:
+    """Predict the rollouts in log files with a saved model, and write the predictions with their bands."""
+    from jaxmals import plots
+
+    if running_free and steps is not None:
+        raise click.UsageError("give either --steps or --free-run, not both")
+    options.check_overwrites([out / name for name in _WRITTEN], [model, *paths])
+    saved = load(model)
+    system, defaults = _system_and_channels(model, saved)
+    request = reader.make_request(**reading | {name: reading[name] or defaults[name] for name in defaults})
+    rollouts = reader.read(paths, request)
+    _check_sample_time(model, getattr(saved, "sample_time", None), rollouts.sample_time)
+    steps = None if running_free else steps or 1
+    prediction = free_run(system, rollouts) if steps is None else predict(system, rollouts, steps=steps)
+    if np.isinf(prediction.covariance).any() or np.isnan(prediction.covariance).any():
+        request.warnings.append("some predictions overflowed, and their cells are empty")
+    if not getattr(saved, "ok", True):
+        request.warnings.append(f"{model}: its fit was not ok")
+    for message in request.warnings:
+        output.say(f"Warning: {printable(message)}", aside=True)
+
+    out.mkdir(parents=True, exist_ok=True)
+    output.write_text(out / _WRITTEN[0], _as_csv(rollouts, prediction, normal_quantile(level)))
+    output.write_figure(out / _WRITTEN[1], plots.prediction(system, rollouts, steps=steps, figure=output.new_figure()))
+    output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
+
+
+def _system_and_channels(path: Path, saved: Any) -> tuple[System | ObservedSystem, dict[str, Any]]:
+    if isinstance(saved, System | ObservedSystem):
+        return saved, {}
+    if isinstance(saved, Estimate | OutputEstimate):
+        measured = saved.output_names if isinstance(saved, OutputEstimate) else saved.state_names
+        return saved.system, {"states": measured, "inputs": saved.input_names}
+    raise ValueError(
+        f"{path}: holds a {type(saved).__name__}, expected an estimate or a system, as jaxmals fit --out writes"
+    )
+
+
+def _check_sample_time(path: Path, fitted: float | None, given: float | None) -> None:
+    if fitted is not None and given is not None and abs(given / fitted - 1) > 0.05:
+        raise ValueError(f"{path}: is for a sample time of {fitted:g}, but the data have {given:g}. Resample them")
+
+
+def _as_text(name: str) -> str:
+    """A name that a spreadsheet does not take for a formula."""
+    text = printable(name)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _as_csv(rollouts: Rollouts, prediction: Prediction, quantile: float) -> str:
+    states, inputs, mean, reach = jax.device_get(
+        (rollouts.states, rollouts.inputs, prediction.mean, quantile * prediction.deviations)
+    )
+    names = channel_names(rollouts.state_names, "y", states.shape[2])
+    timed = rollouts.sample_time is not None
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    columns = [_as_text(name) + part for name in names for part in ("", " predicted", " lower", " upper")]
+    writer.writerow(["rollout", "step", *["elapsed"] * timed, *columns])
+    with np.errstate(invalid="ignore"):
+        table = np.stack([states, mean, mean - reach, mean + reach], axis=-1).reshape(*states.shape[:2], -1)
+    for rollout, rows in enumerate(table):
+        for step, row in enumerate(rows[: trial_length(states[rollout], inputs[rollout])]):
+            elapsed = [f"{step * rollouts.sample_time:.10g}"] if rollouts.sample_time is not None else []
+            writer.writerow(
+                [rollout, step, *elapsed, *(f"{value:.10g}" if np.isfinite(value) else "" for value in row)]
+            )
+    return text.getvalue().removesuffix("\n")

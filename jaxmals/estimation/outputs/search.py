@@ -1,0 +1,175 @@
+"""The stages of `fit_outputs`: a race between starts, and the models that are fitted by it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.blocks import ceil_div
+from jaxmals._core.checks import is_traced
+from jaxmals._core.descent import Descent, Vector, begin, descend, remaining_step
+from jaxmals._core.loops import mapped, progress
+from jaxmals._core.records import select
+from jaxmals.estimation.outputs import starts
+from jaxmals.estimation.outputs.blocks import Blocks, count_samples
+from jaxmals.estimation.outputs.objective import make_objective
+from jaxmals.estimation.outputs.parameters import DYNAMICS, Givens, Structure
+
+# Every start gets a few rounds. The leaders go on, for as long as they may still win.
+_TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
+_MOST_ORDER = 10
+
+
+class Task(NamedTuple):
+    """The data, and the fields that the user's options or the data's shape hold at zero."""
+
+    blocks: Blocks
+    givens: Givens
+    held: tuple[str, ...]
+
+    @property
+    def n_samples(self) -> Float[Array, ""]:
+        return count_samples(self.blocks.everything)
+
+
+class Fit(NamedTuple):
+    """An optimum in the search's vector. `last_step` is what is still to go, in standard errors."""
+
+    point: Vector
+    loss: Float[Array, ""]
+    steps: Int[Array, ""]
+    settled: Bool[Array, ""]
+    last_step: Float[Array, ""]
+
+
+def as_fit(descent: Descent, free: Bool[Array, " k"]) -> Fit:
+    last_step = remaining_step(descent.gradient, descent.hessian, free)
+    return Fit(descent.point, descent.loss, descent.steps, descent.settled, last_step)
+
+
+def reporter(label: str) -> Callable[[Descent], None]:
+    def report(state: Descent) -> None:
+        if not is_traced(state):
+            progress.info("%s, step %d", label, state.steps)
+
+    return report
+
+
+def race(
+    label: str,
+    structure: Structure,
+    task: Task,
+    points: Sequence[Vector],
+    *,
+    finalists: int,
+    to_beat: Array | float = jnp.inf,
+) -> Fit:
+    """The best optimum on the part of the data that is searched. It gives up once `to_beat` is out of reach."""
+    objective = make_objective(structure, task.givens, [task.blocks.first], task.held)
+    points = [_zeroed(structure, point, task.held) for point in points]
+    report = reporter(label)
+    rounds = ceil_div(_TRIAL_ROUNDS, objective.round_length)
+    trials = mapped(lambda point: descend(objective, begin(objective, point), rounds, report=report), points)
+    best = None
+    for leader in _leaders(trials, finalists):
+        finished = descend(
+            objective, leader, _MOST_ROUNDS, to_beat if best is None else jnp.minimum(best.loss, to_beat), report
+        )
+        best = finished if best is None else _better(finished, best)
+    assert best is not None
+    return as_fit(best, objective.free)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _leaders(trials: Descent, count: int) -> list[Descent]:
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in jnp.argsort(trials.loss)[:count]]
+
+
+@jax.jit
+def _better(one: Descent, other: Descent) -> Descent:
+    return select(one.loss < other.loss, one, other)
+
+
+def polish(label: str, structure: Structure, task: Task, fit: Fit) -> Fit:
+    """The same optimum on all the data."""
+    if task.blocks.searched_whole:
+        return fit
+    objective = make_objective(structure, task.givens, task.blocks.everything, task.held)
+    polished = as_fit(
+        descend(objective, begin(objective, fit.point), _MOST_ROUNDS, report=reporter(label)), objective.free
+    )
+    return polished._replace(steps=fit.steps + polished.steps)
+
+
+def constant_noise(structure: Structure, task: Task, extra_starts: Sequence[Vector] = ()) -> Fit:
+    """The best one-step predictor on the searched data. It has additive noise in any case, which eases the search."""
+    points = starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held)
+    eased = task._replace(held=tuple(name for name in task.held if name != "additive"))
+    return race(f"Constant noise, order {structure.n}", structure, eased, [*points, *extra_starts], finalists=2)
+
+
+def choose_order(structure: Structure, task: Task, most: int) -> tuple[Structure, Fit, Float[Array, " order"]]:
+    """Orders from 1 up, until two in a row fail to lower Schwarz's criterion. Returns the best, and all the scores."""
+    price, scores = jnp.log(count_samples((task.blocks.first,))), []
+    fits: list[Fit] = []
+    for n in range(1, min(most, _MOST_ORDER) + 1):
+        tried = dataclasses.replace(structure, n=n)
+        grown = [starts.with_one_more_state(tried, fits[-1].point)] if fits else []
+        fits.append(constant_noise(tried, task, grown))
+        # What is left of the unknowns once the choice of basis is taken out.
+        unknowns = n * (structure.m + 2 * structure.p + 1) + ("initial_spread" not in task.held) * n * (n + 1) // 2
+        scores.append(2 * fits[-1].loss + price * unknowns)
+        best = int(jnp.argmin(jnp.array(scores)))
+        if n - 1 >= best + 2:
+            break
+    return dataclasses.replace(structure, n=best + 1), fits[best], jnp.array(scores) - scores[best]
+
+
+def free_run_task(task: Task) -> Task:
+    """Without process noise, the filter's prediction is the free run, and its likelihood that of the output error."""
+    return task._replace(held=(*task.held, "additive", "sensor_correlation"))
+
+
+def free_run(structure: Structure, task: Task, predictor: Fit) -> Fit:
+    points = [predictor.point, *starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held)]
+    stable = [starts.without_process_noise(structure, point) for point in points]
+    return polish("Free run", structure, task, race("Free run", structure, task, stable, finalists=2))
+
+
+def noise_task(task: Task) -> Task:
+    return task._replace(held=(*task.held, *DYNAMICS))
+
+
+def _zeroed(structure: Structure, point: Vector, held: tuple[str, ...]) -> Vector:
+    """The point with the held fields at zero, apart from dynamics that an earlier stage has set."""
+    return point * structure.mask(tuple(name for name in held if name not in DYNAMICS))
+
+
+class Choice(NamedTuple):
+    """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns."""
+
+    kept: Bool[Array, ""]
+    gain: Float[Array, ""]
+    price: Float[Array, ""]
+
+
+def multiplicative_noise(
+    simple: Structure, structure: Structure, task: Task, seed: Vector, constant: Fit, forced: bool
+) -> tuple[Fit, Choice]:
+    """The model with multiplicative noise if it earns its place, else `constant` in the same structure."""
+    points = starts.multiplicative_starts(simple, structure, seed, task.givens)
+    extra = len(structure.mask((), factored=False)) - len(simple.mask((), factored=False))
+    price = extra / 2 * jnp.log(task.n_samples)
+    # On a part of the data, a gain that falls short may still suffice on all of them.
+    to_beat = constant.loss - price if task.blocks.searched_whole and not forced else jnp.inf
+    fit = race("Multiplicative noise", structure, task, points, finalists=1, to_beat=to_beat)
+    fit = polish("Multiplicative noise", structure, task, fit)
+    gain = constant.loss - fit.loss
+    kept = forced | (gain > price)
+    return select(kept, fit, constant._replace(point=structure.pack(simple.unpack(constant.point)))), Choice(
+        kept, gain, price
+    )

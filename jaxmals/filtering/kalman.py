@@ -1,0 +1,233 @@
+"""The Kalman filter under multiplicative noise, for many lanes at once.
+
+The lanes are the last axis, which is the one that vectorises. A model's arrays have that axis too, of length one
+where all lanes share them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmals._core.batched import half
+from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, safe_divide
+from jaxmals._core.records import select
+from jaxmals._core.symmetric import half_positions
+
+Tree = TypeVar("Tree")
+
+_MOST_UNROLLED = 4
+
+
+class Gaussian(NamedTuple):
+    mean: Float[Array, "d lanes"]
+    covariance: Float[Array, "d d lanes"]
+
+
+class FilterModel(NamedTuple):
+    """An observed system as the filter needs it. The noise multiplies x + state_origin and u + input_origin."""
+
+    A: Float[Array, "n n lanes"]
+    B: Float[Array, "n m lanes"]
+    C: Float[Array, "p n lanes"]
+    D: Float[Array, "p m lanes"] | None
+    offset: Float[Array, "n lanes"]
+    output_offset: Float[Array, "p lanes"]
+    additive_covariance: Float[Array, "n n lanes"]
+    sensor_covariance: Float[Array, "p p lanes"]
+    reduced_A: Float[Array, "half_n half_n lanes"] | None
+    reduced_B: Float[Array, "half_n half_m lanes"] | None
+    state_origin: Float[Array, "n lanes"]
+    input_origin: Float[Array, "m lanes"]
+    initial: Gaussian
+
+    def shared(self) -> "FilterModel":
+        """A model that has no axis of lanes yet, with one that all lanes share."""
+        return jax.tree.map(lambda array: array[..., None], self)
+
+
+class Row(NamedTuple):
+    """What is recorded at one time. `input_variance` is that of inputs that were missing and have been bridged."""
+
+    outputs: Float[Array, "p lanes"]
+    measured: Bool[Array, "p lanes"]
+    inputs: Float[Array, "m lanes"]
+    input_variance: Float[Array, "m lanes"] | None
+
+
+class Innovations(NamedTuple):
+    """Each channel's error and its variance, given the past and the channels before it. Unmeasured ones are 0 and 1."""
+
+    errors: Float[Array, "p lanes"]
+    variances: Float[Array, "p lanes"]
+
+    def negative_log_density(self, measured: Bool[Array, "*time p lanes"]) -> Float[Array, "*time lanes"]:
+        terms = jnp.log(2 * math.pi * self.variances) + self.errors**2 / self.variances
+        return jnp.where(measured, terms / 2, 0).sum(-2)
+
+
+def times(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[Array, "i j lanes"]:
+    """The matrix product in each lane. As a reduction, it is not computed again by each product that follows it."""
+    if len(b) > 4 * SHORT_AXIS:
+        return einsum("ikl,kjl->ijl", a, b)
+    return jnp.sum(a[:, :, None] * b, axis=1)
+
+
+def apply(matrix: Float[Array, "i k lanes"], vector: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:
+    return times(matrix, vector[:, None])[:, 0]
+
+
+def congruence(matrix: Float[Array, "i k lanes"], covariance: Float[Array, "k k lanes"]) -> Float[Array, "i i lanes"]:
+    """matrix covariance matrixᵀ."""
+    return times(times(matrix, covariance), matrix.swapaxes(0, 1))
+
+
+def _diagonal_matrix(entries: Float[Array, "d lanes"]) -> Float[Array, "d d lanes"]:
+    return jnp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
+
+
+def output_mean(model: FilterModel, state: Float[Array, "n lanes"], row: Row) -> Float[Array, "p lanes"]:
+    mean = apply(model.C, state) + model.output_offset
+    return mean if model.D is None else mean + apply(model.D, row.inputs)
+
+
+def sensor_noise(model: FilterModel, row: Row) -> Float[Array, "p p lanes"]:
+    if model.D is None or row.input_variance is None:
+        return model.sensor_covariance
+    return model.sensor_covariance + congruence(model.D, _diagonal_matrix(row.input_variance))
+
+
+def process_noise(model: FilterModel, state: Gaussian, row: Row) -> Float[Array, "n n lanes"]:
+    """E[Ā X Āᵀ] + E[B̄ U B̄ᵀ] + W, with X the second moment of the state given all that has been measured."""
+    total = model.additive_covariance
+    x, u = state.mean + model.state_origin, row.inputs + model.input_origin
+    U = u[:, None] * u
+    if row.input_variance is not None:
+        U += _diagonal_matrix(row.input_variance)
+        total += congruence(model.B, _diagonal_matrix(row.input_variance))
+    if model.reduced_A is not None:
+        total += _spread(model.reduced_A, state.covariance + x[:, None] * x, len(x))
+    if model.reduced_B is not None:
+        total += _spread(model.reduced_B, U, len(x))
+    return total
+
+
+def _spread(reduced: Float[Array, "half_n half_k lanes"], second: Float[Array, "k k lanes"], n: int) -> Array:
+    """E[M second Mᵀ]. Its terms may be far larger than their sum, so their rounding error counts as noise."""
+    k = len(second)
+    variances = reduced[half_positions(n).diagonal()][:, half_positions(k).diagonal()]
+    rounding = lax.stop_gradient(n * k * eps(second) * apply(variances, second[np.diag_indices(k)]))
+    return apply(reduced, half(second))[half_positions(n)] + _diagonal_matrix(rounding)
+
+
+def kept_positive(covariance: Float[Array, "d d lanes"], before: Float[Array, "d d lanes"] | None = None) -> Array:
+    """Symmetric, and with the rounding error of what it was computed from counted as noise.
+
+    A singular covariance then stays on the positive side, however many steps it goes through.
+    """
+    unit = jnp.eye(len(covariance), dtype=covariance.dtype)[:, :, None]
+    rounding = 2 * len(covariance) * eps(covariance) * unit * (covariance if before is None else before)
+    return (covariance + covariance.swapaxes(0, 1)) / 2 + rounding
+
+
+def advance(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
+    """The state one step later."""
+    mean = apply(model.A, state.mean) + apply(model.B, row.inputs) + model.offset
+    covariance = congruence(model.A, state.covariance) + process_noise(model, state, row)
+    return Gaussian(mean, kept_positive(covariance))
+
+
+def outputs(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
+    covariance = congruence(model.C, state.covariance) + sensor_noise(model, row)
+    return Gaussian(output_mean(model, state.mean, row), kept_positive(covariance))
+
+
+class _Joint(NamedTuple):
+    """The state and the outputs' errors together. `cross` is the covariance of the two."""
+
+    state: Gaussian
+    errors: Gaussian
+    cross: Float[Array, "n p lanes"]
+
+
+def measure(model: FilterModel, state: Gaussian, row: Row) -> tuple[Gaussian, Innovations]:
+    """The state given this row's measurements, which come in one channel at a time so that any may be missing."""
+
+    def condition(joint: _Joint, j: Array | int) -> tuple[_Joint, Innovations]:
+        (mean, covariance), (errors, spread), cross = joint
+        error, variance = jnp.where(row.measured[j], errors[j], 0), jnp.where(row.measured[j], spread[j, j], 1)
+        weight = row.measured[j] * safe_divide(1.0, variance)
+        gain, carry_over = cross[:, j] * weight, spread[:, j] * weight
+        following = _Joint(
+            Gaussian(mean + gain * error, covariance - gain[:, None] * cross[:, j]),
+            Gaussian(errors - carry_over * error, spread - carry_over[:, None] * spread[j]),
+            cross - gain[:, None] * spread[j],
+        )
+        return following, Innovations(error, variance)
+
+    expected = outputs(model, state, row)
+    errors = Gaussian(row.outputs - expected.mean, expected.covariance)
+    joint = _Joint(state, errors, times(state.covariance, model.C.swapaxes(0, 1)))
+    if len(row.outputs) > _MOST_UNROLLED:
+        joint, innovations = lax.scan(condition, joint, jnp.arange(len(row.outputs)))
+    else:
+        found = []
+        for j in range(len(row.outputs)):
+            joint, one = condition(joint, j)
+            found.append(one)
+        innovations = jax.tree.map(lambda *channels: jnp.stack(channels), *found)
+    return Gaussian(joint.state.mean, kept_positive(joint.state.covariance, state.covariance)), innovations
+
+
+def initial_state(model: FilterModel, rows: Row) -> Gaussian:
+    """Under constant noise, lanes that share one pattern of `measured` also share their covariance."""
+    lanes, (mean, covariance) = rows.outputs.shape[-1], model.initial
+    varies = any(part is not None for part in (model.reduced_A, model.reduced_B, rows.input_variance))
+    own = lanes if varies else rows.measured.shape[-1]
+    return Gaussian(
+        jnp.broadcast_to(mean, (len(mean), lanes)), jnp.broadcast_to(covariance, (len(mean), len(mean), own))
+    )
+
+
+def run(model: FilterModel, rows: Row, keep: Callable[[Gaussian, Gaussian, Innovations], Tree]) -> Tree:
+    """At each row, what `keep` makes of the state before its measurements, the state after, and the innovations."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(before: Gaussian, row: Row) -> tuple[Gaussian, Tree]:
+        after, innovations = measure(model, before, row)
+        mean, covariance = advance(model, after, row)
+        # With the rounding error of the mean, a state that has no noise still follows an exact sensor.
+        rounding = _diagonal_matrix(lax.stop_gradient(eps(mean) * mean) ** 2)
+        return Gaussian(mean, covariance + rounding), keep(before, after, innovations)
+
+    return lax.scan(step, initial_state(model, rows), rows)[1]
+
+
+def more_to_come(rows: Row) -> Bool[Array, "time lanes"]:
+    """Whether a later row of the same lane has a measurement."""
+    times = jnp.arange(len(rows.measured))[:, None]
+    return times < jnp.max(jnp.where(rows.measured.any(1), times, 0), axis=0)
+
+
+def likelihood_step(
+    model: FilterModel, state: Gaussian, given: tuple[Row, Bool[Array, " lanes"]]
+) -> tuple[Gaussian, Innovations]:
+    """A step that stands still once its trial has ended, so that an unstable model cannot overflow in the padding."""
+    row, goes_on = given
+    state, innovations = measure(model, state, row)
+    return select(goes_on, advance(model, state, row), state), innovations
+
+
+def innovations_of(model: FilterModel, rows: Row) -> Innovations:
+    step = jax.checkpoint(functools.partial(likelihood_step, model), prevent_cse=False)
+    return lax.scan(step, initial_state(model, rows), (rows, more_to_come(rows)))[1]
+
+
+def negative_log_density(model: FilterModel, rows: Row) -> Float[Array, "time lanes"]:
+    return innovations_of(model, rows).negative_log_density(rows.measured)

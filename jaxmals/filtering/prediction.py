@@ -1,0 +1,134 @@
+"""`predict` and `estimate_states`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmals._core import batched
+from jaxmals._core.checks import check_count, known_false, warn
+from jaxmals._core.linalg import diagonal, safe_sqrt
+from jaxmals._core.records import Record
+from jaxmals.filtering import kalman
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.filtering.signals import prepared
+from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
+from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.system import System
+
+_MOST_WARM_UP = 50
+_OVERFLOW = (
+    "The filter overflowed: the data hold infinite values, or an unstable model ran too long without a measurement."
+)
+
+
+class Prediction(Record):
+    """The mean and the covariance of the outputs, or of the state, at each row of some rollouts."""
+
+    mean: Float[Array, "rollout time+1 d"]
+    covariance: Float[Array, "rollout time+1 d d"]
+
+    @property
+    def deviations(self) -> Float[Array, "rollout time+1 d"]:
+        """The standard deviation of each channel."""
+        return safe_sqrt(diagonal(self.covariance))
+
+
+def predict(system: System | ObservedSystem, rollouts: Rollouts, *, steps: int = 1) -> Prediction:
+    """What the system expects to be measured at each row t, from the measurements up to t − steps and all inputs.
+
+    Missing measurements are bridged, so a run of NaN is a forecast. Rows that no measurement precedes follow from
+    the system's initial state, which for a plain `System` is N(0, I). With feedthrough, a row without an input has
+    the mean NaN, and so has the last.
+
+    Example:
+        >>> forecast = predict(estimate.system, rollouts, steps=10)
+        >>> upper = forecast.mean + 2 * forecast.deviations
+    """
+    prediction, finite = _predict(checked_model(system, rollouts), rollouts, check_count("steps", steps))
+    if known_false(finite):
+        warn(_OVERFLOW)
+    return prediction
+
+
+def estimate_states(observed: ObservedSystem, rollouts: Rollouts, *, smooth: bool = False) -> Prediction:
+    """The hidden state at each row, given the measurements up to that row or, with `smooth`, all of them.
+
+    Example:
+        >>> states = estimate_states(estimate.system, rollouts, smooth=True).mean
+    """
+    prediction, finite = _estimate_states(checked_model(observed, rollouts), rollouts, bool(smooth))
+    if known_false(finite):
+        warn(_OVERFLOW)
+    return prediction
+
+
+def warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> int:
+    """The rows that a free run may look at, to find its state."""
+    return min(_MOST_WARM_UP, max((rollouts.horizon + 1) // 4, 1)) if isinstance(system, ObservedSystem) else 1
+
+
+def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
+    """The prediction from the inputs alone, after the warm-up. A plain system starts anew after a missing input."""
+    seen = jnp.arange(rollouts.horizon + 1)[:, None] < warm_up(system, rollouts)
+    if isinstance(system, System):
+        seen |= jnp.pad(jnp.isnan(rollouts.inputs).any(2, keepdims=True), [(0, 0), (1, 0), (0, 0)])
+    blind = Rollouts._unchecked(**vars(rollouts) | {"states": jnp.where(seen, rollouts.states, jnp.nan)})
+    return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) -> tuple[Prediction, Array]:
+    model, rows = prepared(system, rollouts)
+
+    def one_step_further(states: Gaussian, _: None) -> tuple[Gaussian, None]:
+        later = jax.vmap(kalman.advance, (None, 0, 0))(model, states, rows)
+        return jax.tree.map(lambda now, then: jnp.concatenate([now[:1], then[:-1]]), states, later), None
+
+    states = kalman.run(model, rows, lambda before, _after, _innovations: before)
+    if steps > 1:
+        states, _ = lax.scan(jax.checkpoint(one_step_further), states, length=min(steps - 1, rollouts.horizon))
+    prediction, finite = _as_prediction(jax.vmap(kalman.outputs, (None, 0, 0))(model, states, rows), rows)
+    if model.D is not None:
+        unknown = jnp.pad(jnp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
+        prediction = prediction.replace(mean=jnp.where(unknown[:, :, None], jnp.nan, prediction.mean))
+    return prediction, finite
+
+
+@functools.partial(jax.jit, static_argnames="smooth")
+def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
+    model, rows = prepared(system, rollouts)
+    filtered = kalman.run(model, rows, lambda _before, after, _innovations: after)
+    return _as_prediction(_smoothed(model, rows, filtered) if smooth else filtered, rows)
+
+
+def _smoothed(model: FilterModel, rows: Row, filtered: Gaussian) -> Gaussian:
+    """Rauch, Tung and Striebel's backward pass, with its covariance as a sum of positive semidefinite terms."""
+
+    def backward_map(state: Gaussian, row: Row) -> tuple[Array, Array, Gaussian]:
+        following = kalman.advance(model, state, row)
+        inverse, _ = batched.invert(following.covariance)
+        gain = kalman.times(kalman.times(state.covariance, model.A.swapaxes(0, 1)), inverse)
+        kept = jnp.eye(len(gain), dtype=gain.dtype)[:, :, None] - kalman.times(gain, model.A)
+        own = kalman.congruence(kept, state.covariance) + kalman.congruence(
+            gain, kalman.process_noise(model, state, row)
+        )
+        return gain, following.mean, Gaussian(state.mean, own)
+
+    def step(later: Gaussian, mapping: tuple[Array, Array, Gaussian]) -> tuple[Gaussian, Gaussian]:
+        gain, expected, own = mapping
+        covariance = own.covariance + kalman.congruence(gain, later.covariance)
+        state = Gaussian(own.mean + kalman.apply(gain, later.mean - expected), kalman.kept_positive(covariance))
+        return state, state
+
+    last = jax.tree.map(lambda series: series[-1], filtered)
+    maps = jax.vmap(backward_map)(*jax.tree.map(lambda series: series[:-1], (filtered, rows)))
+    _, earlier = lax.scan(step, last, maps, reverse=True)
+    return jax.tree.map(lambda series, end: jnp.concatenate([series, end[None]]), earlier, last)
+
+
+def _as_prediction(series: Gaussian, rows: Row) -> tuple[Prediction, Array]:
+    finite = jnp.isfinite(series.mean).all() & jnp.isfinite(series.covariance).all()
+    return Prediction(jnp.moveaxis(series.mean, -1, 0), jnp.moveaxis(series.covariance, -1, 0)), finite

@@ -1,0 +1,87 @@
+import json
+import logging
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmals as jm
+from jaxmals._core.loops import progress
+from jaxmals.cli import output
+from tests.cli.test_commands import run
+from tests.estimation.test_fit_outputs import HIDDEN
+from tests.support import assert_close
+
+pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.usefixtures("optimised")]
+NAMES = ["=1+1", "level"]
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory, optimised):
+    folder = tmp_path_factory.mktemp("rig")
+    rollouts = jm.simulate(jax.random.key(0), HIDDEN, jm.InputDesign(np.zeros((1999, 1)), np.ones((1999, 1, 1))), 1)
+    table = pd.DataFrame(rollouts.states[0], columns=NAMES).assign(
+        pump=np.r_[rollouts.inputs.ravel(), 0], t=0.25 * np.arange(2000)
+    )
+    table.to_csv(folder / "log.csv", index=False)
+    options = ["--outputs", ",".join(NAMES), "--inputs", "pump", "--time", "t", "--order", 2, "--no-multiplicative"]
+    printed = run("fit", folder / "log.csv", *options, "--holdout", 4, "--out", folder, "--json").stdout
+    return folder, json.loads(printed)
+
+
+def test_fit_reports_the_free_run_on_the_end_of_one_trial(fitted):
+    folder, printed = fitted
+    assert (printed["ok"], printed["order"], printed["sample_time"], printed["n_samples"]) == (True, 2, 0.25, 1501)
+    slowest = printed["time_constants"][0]
+    assert abs(slowest["value"] + 0.25 / np.log(0.9)) < 5 * slowest["stderr"]
+    spread = HIDDEN.C @ jm.stationary_second_moment(HIDDEN.system) @ HIDDEN.C.T + HIDDEN.sensor_covariance
+    np.testing.assert_allclose(printed["holdout"]["free_run_error"], np.sqrt(np.diagonal(spread)), rtol=0.4)
+    assert "Free run from row 50" in (folder / "summary.txt").read_text()
+    assert len(list(folder.glob("*.png"))) >= 3
+
+
+@pytest.mark.parametrize("how", [[], ["--steps", 5], ["--free-run"]])
+def test_predict_writes_bands_and_keeps_names_as_text(fitted, tmp_path, how):
+    folder, _ = fitted
+    run("predict", folder / "model.npz", folder / "log.csv", "--time", "t", "--out", tmp_path, *how)
+    table = pd.read_csv(tmp_path / "predictions.csv")
+    assert list(table.columns[:5]) == ["rollout", "step", "elapsed", "'=1+1", "'=1+1 predicted"]
+    assert 0.9 < table["level"].between(table["level lower"], table["level upper"]).mean() < 0.99
+    assert (tmp_path / "predictions.png").read_bytes().startswith(b"\x89PNG")
+    if "--steps" in how:
+        rollouts = jm.read_rollouts(folder / "log.csv", states=NAMES, inputs="pump")
+        assert_close(
+            table["level predicted"],
+            jm.predict(jm.load(folder / "model.npz").system, rollouts, steps=5).mean[0, :, 1],
+            1e-8,
+        )
+
+
+def test_predict_refuses_another_sample_time_and_what_is_no_model(fitted, tmp_path):
+    folder, _ = fitted
+    pd.read_csv(folder / "log.csv").eval("t = 2 * t").to_csv(tmp_path / "slow.csv", index=False)
+    refused = run("predict", folder / "model.npz", tmp_path / "slow.csv", "--time", "t", "--out", tmp_path, code=2)
+    assert "sample time of 0.25, but the data have 0.5" in refused.stderr
+    jm.save(tmp_path / "design.npz", jm.InputDesign(np.ones((2, 1))))
+    assert "expected an estimate" in run("predict", tmp_path / "design.npz", folder / "log.csv", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--states", "a", "--order", 2], "belong to --outputs"),
+        (["--outputs", "a", "--order", "x"], "--order must be"),
+        (["--outputs", "a", "--states", "b"], "leave out --states"),
+    ],
+)
+def test_options_that_do_not_go_together(options, message):
+    assert message in run("fit", "log.csv", *options, code=2).stderr
+
+
+def test_a_terminal_shows_progress(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    with output.showing_progress():
+        progress.info("Free run, step %d", 3)
+    assert "Free run, step 3 (0 s)" in capsys.readouterr().err
+    assert progress.level == logging.NOTSET
