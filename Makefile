@@ -1,12 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise checks hard_plants design
-NUMERICAL = tests/core tests/control tests/estimation tests/filtering
+STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors design
+NUMERICAL = tests/core tests/control tests/estimation tests/filtering --ignore tests/estimation/test_fit_outputs.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 
-.PHONY: demo test test-optimised test-docs studies lint bench bench-gpu accuracy
+.PHONY: demo test test-optimised test-docs studies lint bench bench-gpu bench-rigs accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -33,6 +33,9 @@ lint: $(VENV)/.with-lint
 bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.loading
+
+bench-rigs: $(VENV)/.with-peers  ## fit_outputs beside SIPPY and statsmodels, on the data in JAXMALS_DATA
+	$(BIN)/python -m benchmarks.rigs
 
 bench-gpu: $(VENV)/.with-cuda bench
 

@@ -82,14 +82,9 @@ def test_a_sensor_at_half_the_rate_and_gaps_in_everything(key):
     assert_like_hidden(constant_fit(jm.Rollouts(y, u)))
 
 
-def test_an_unstable_plant_in_closed_loop(key):
+def test_an_unstable_plant_in_closed_loop(rng):
     plant = HIDDEN.replace(system=HIDDEN.system.replace(A=[[1.1, 0], [0.3, 0.6]]))
-    rng, x, y, u = (
-        np.random.default_rng(jax.random.key_data(key)),
-        np.zeros(2),
-        np.zeros((1501, 2)),
-        np.zeros((1501, 1)),
-    )
+    x, y, u = np.zeros(2), np.zeros((1501, 2)), np.zeros((1501, 1))
     for t in range(1501):
         y[t] = C @ x + rng.normal(size=2) * [0.3, 0.5]
         u[t] = -0.4 * y[t, 1] + rng.normal()
@@ -154,6 +149,7 @@ def test_noisy_sensors_leave_no_bias(key):
     assert_close(fits[0].system.system.reduced_A, fits[0].reduced_A)
     assert "Multiplicative noise: kept" in heading(fits[0])
     assert "was removed by simulation" in heading(fits[0])
+    assert "kept, as asked" in heading(jm.fit_outputs(two_state(key, 1.0), additive=False, multiplicative=True))
     for name in FIELDS:
         squares = sum(
             np.mean(((getattr(e, name) - getattr(system, name)) / getattr(e.stderr, name)) ** 2) for e in fits
@@ -168,7 +164,6 @@ def test_multiplicative_noise_must_earn_its_place(key):
     assert "left out, as the data do not support it" in heading(estimate)
     assert not estimate.system.system.reduced_A.any()
     assert_within_errors(estimate, observed.system, ("A", "B", "offset", "additive_covariance"))
-    assert "kept, as asked" in heading(jm.fit_outputs(rollouts, multiplicative=True))
 
 
 def test_known_directions_feedthrough_units_and_unequal_trials(key, rng):

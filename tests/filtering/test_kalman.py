@@ -134,7 +134,7 @@ def test_jit_vmap_and_grad(key, rng):
     assert_close(slopes[1], (values[2] - values[0]) / (2 * step), tolerance)
 
 
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("float32", "optimised")
 def test_covariances_stay_positive_over_a_million_steps(key):
     """A chain of integrators under one noise, a nearly exact sensor, and a vast initial spread."""
     turn, noise = np.linalg.qr(np.vander([1, 2, 3.0]))[0], np.array([[0.0], [0], [1]])
