@@ -94,13 +94,13 @@ def _better(one: Descent, other: Descent) -> Descent:
     return select(one.loss < other.loss, one, other)
 
 
-def polish(label: str, structure: Structure, task: Task, fit: Fit) -> Fit:
+def polish(label: str, structure: Structure, task: Task, fit: Fit, to_beat: Array | float = jnp.inf) -> Fit:
     """The same optimum on all the data."""
     if task.blocks.searched_whole:
         return fit
     objective = make_objective(structure, task.givens, task.blocks.everything, task.held)
     polished = as_fit(
-        descend(objective, begin(objective, fit.point), _MOST_ROUNDS, report=reporter(label)), objective.free
+        descend(objective, begin(objective, fit.point), _MOST_ROUNDS, to_beat, reporter(label)), objective.free
     )
     return polished._replace(steps=fit.steps + polished.steps)
 
@@ -164,10 +164,12 @@ def multiplicative_noise(
     points = starts.multiplicative_starts(simple, structure, seed, task.givens)
     extra = len(structure.mask((), factored=False)) - len(simple.mask((), factored=False))
     price = extra / 2 * jnp.log(task.n_samples)
-    # On a part of the data, a gain that falls short may still suffice on all of them.
-    to_beat = constant.loss - price if task.blocks.searched_whole and not forced else jnp.inf
-    fit = race("Multiplicative noise", structure, task, points, finalists=1, to_beat=to_beat)
-    fit = polish("Multiplicative noise", structure, task, fit)
+    # The searched part of the data has to earn its share of the price.
+    searched = make_objective(simple, task.givens, [task.blocks.first], task.held)
+    due = -jnp.inf if forced else price
+    on_part = searched.loss_and_gradient(constant.point)[0] - due * searched.n_samples / task.n_samples
+    fit = race("Multiplicative noise", structure, task, points, finalists=1, to_beat=on_part)
+    fit = polish("Multiplicative noise", structure, task, fit, constant.loss - due)
     gain = constant.loss - fit.loss
     kept = forced | (gain > price)
     return select(kept, fit, constant._replace(point=structure.pack(simple.unpack(constant.point)))), Choice(

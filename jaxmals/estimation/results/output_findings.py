@@ -110,8 +110,8 @@ def notes(estimate: OutputEstimateData) -> list[str]:
         )
     elif following.any():
         found.append(
-            f"Not checked: why {listed(inputs, following)} moves with the outputs of its own row. Under feedback that "
-            "is as it should be; otherwise try feedthrough=True (--feedthrough)."
+            f"Not checked: why {listed(inputs, following)} and the outputs of the same row move together. Under "
+            "feedback that is as it should be; otherwise try feedthrough=True (--feedthrough)."
         )
     return found
 
