@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -22,6 +23,15 @@ def pytest_configure(config):
     # All tests but the studies spend their time compiling, not running.
     optimised = config.option.optimised or config.option.markexpr == "study"
     jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each compiled kernel takes memory maps. Linux allows a process 65,530, and XLA crashes when they run out."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -12,8 +12,12 @@ import jaxmals as jm
 from tests.support import assert_close
 
 FIXTURES = Path(__file__).with_name("fixtures")
-# Written by format version 1, with what each held. Never write them again: they stand for users' files.
-EXPECTED = json.loads((FIXTURES / "v1-expected.json").read_text(encoding="utf-8"))
+# Written by each format version, with what each held. Never write them again: they stand for users' files.
+EXPECTED = {
+    name: values
+    for path in sorted(FIXTURES.glob("v*-expected.json"))
+    for name, values in json.loads(path.read_text(encoding="utf-8")).items()
+}
 
 
 def assert_identical(actual, expected):
@@ -38,7 +42,7 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_files_load_whole_and_round_trip(name, tmp_path):
+def test_files_of_every_version_load_whole_and_round_trip(name, tmp_path):
     record = jm.load(FIXTURES / name)
     for attribute, value in EXPECTED[name].items():
         found = operator.attrgetter(attribute)(record)
