@@ -113,7 +113,7 @@ def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"record": _NAMES[type(value)], "fields": fields}
     if isinstance(value, tuple):
         return [_encode(item, f"{place}{k}.", arrays) for k, item in enumerate(value)]
-    if value is None or type(value) in (str, int, bool, float):
+    if value is None or isinstance(value, str | int) or type(value) is float:
         return value
     arrays[f"{place}npy"] = np.asarray(value)
     return {"array": f"{place}npy"}

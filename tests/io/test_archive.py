@@ -115,3 +115,9 @@ def test_only_records_are_saved(tmp_path):
         jm.save(tmp_path / "x", {})
     with pytest.raises(FileNotFoundError, match="create it first"):
         jm.save(tmp_path / "absent" / "x", jm.examples.two_state())
+
+
+def test_names_that_are_numpy_strings_are_saved_as_text(tmp_path):
+    moments = jm.load(FIXTURES / "v1-moments.npz").replace(state_names=tuple(np.array(["a", "b"])))
+    jm.save(tmp_path / "moments", moments)
+    assert jm.load(tmp_path / "moments").state_names == ("a", "b")
