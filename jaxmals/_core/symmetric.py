@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 
 def half_size(n: int) -> int:
@@ -41,3 +41,9 @@ def multiplicity(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
 def pack_weights(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
     """A half-vectorisation times these weights is packed: it has the Frobenius norm of its matrix."""
     return np.sqrt(multiplicity(n, dtype))
+
+
+def reduced_units(rows: Float[Array, " n"], columns: Float[Array, " k"]) -> Float[Array, "half_n half_k"]:
+    """The units of a map between half-vectorised second moments, as products of ratios so that none overflows."""
+    (i, j), (k, ell) = half_indices(len(rows)), half_indices(len(columns))
+    return (rows[i, None] / columns[k]) * (rows[j, None] / columns[ell])

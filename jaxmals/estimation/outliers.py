@@ -112,9 +112,7 @@ def screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[
     recorded, whole = ~jnp.isnan(rollouts.states), rollouts
     if hold_gaps:
         filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
-        whole = Rollouts._unchecked(
-            **vars(rollouts) | {"states": jnp.where(recorded.any(2, keepdims=True), filled, jnp.nan)}
-        )
+        whole = rollouts._with(states=jnp.where(recorded.any(2, keepdims=True), filled, jnp.nan))
     suspect, outliers = find_outliers(whole, rollouts.horizon + 1, recorded)
     return without(rollouts, suspect & drop_outliers), outliers.replace(dropped=jnp.asarray(drop_outliers))
 
@@ -124,7 +122,7 @@ def without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Roll
     n = rollouts.states.shape[2]
     states = jnp.where(mask[:, :, :n], jnp.nan, rollouts.states)
     inputs = jnp.where(mask[:, :-1, n:], jnp.nan, rollouts.inputs)
-    return Rollouts._unchecked(**vars(rollouts) | {"states": states, "inputs": inputs})
+    return rollouts._with(states=states, inputs=inputs)
 
 
 def _next(series: Array) -> Array:

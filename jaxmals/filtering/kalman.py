@@ -6,8 +6,7 @@ where all lanes share them.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +18,6 @@ from jaxmals._core.batched import half
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, safe_divide
 from jaxmals._core.records import select
 from jaxmals._core.symmetric import half_positions
-
-Tree = TypeVar("Tree")
 
 _MOST_UNROLLED = 4
 
@@ -195,16 +192,16 @@ def initial_state(model: FilterModel, rows: Row) -> Gaussian:
     )
 
 
-def run(model: FilterModel, rows: Row, keep: Callable[[Gaussian, Gaussian, Innovations], Tree]) -> Tree:
-    """At each row, what `keep` makes of the state before its measurements, the state after, and the innovations."""
+def run(model: FilterModel, rows: Row) -> tuple[Gaussian, Gaussian]:
+    """The state at each row: before its measurements, and after them."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(before: Gaussian, row: Row) -> tuple[Gaussian, Tree]:
-        after, innovations = measure(model, before, row)
+    def step(before: Gaussian, row: Row) -> tuple[Gaussian, tuple[Gaussian, Gaussian]]:
+        after, _ = measure(model, before, row)
         mean, covariance = advance(model, after, row)
         # With the rounding error of the mean, a state that has no noise still follows an exact sensor.
         rounding = _diagonal_matrix(lax.stop_gradient(eps(mean) * mean) ** 2)
-        return Gaussian(mean, covariance + rounding), keep(before, after, innovations)
+        return Gaussian(mean, covariance + rounding), (before, after)
 
     return lax.scan(step, initial_state(model, rows), rows)[1]
 

@@ -75,7 +75,7 @@ def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
     seen = jnp.arange(rollouts.horizon + 1)[:, None] < warm_up(system, rollouts)
     if isinstance(system, System):
         seen |= jnp.pad(jnp.isnan(rollouts.inputs).any(2, keepdims=True), [(0, 0), (1, 0), (0, 0)])
-    blind = Rollouts._unchecked(**vars(rollouts) | {"states": jnp.where(seen, rollouts.states, jnp.nan)})
+    blind = rollouts._with(states=jnp.where(seen, rollouts.states, jnp.nan))
     return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
 
 
@@ -87,10 +87,10 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
         later = jax.vmap(kalman.advance, (None, 0, 0))(model, states, rows)
         return jax.tree.map(lambda now, then: jnp.concatenate([now[:1], then[:-1]]), states, later), None
 
-    states = kalman.run(model, rows, lambda before, _after, _innovations: before)
+    states, _ = kalman.run(model, rows)
     if steps > 1:
         states, _ = lax.scan(jax.checkpoint(one_step_further), states, length=min(steps - 1, rollouts.horizon))
-    prediction, finite = _as_prediction(jax.vmap(kalman.outputs, (None, 0, 0))(model, states, rows), rows)
+    prediction, finite = _as_prediction(jax.vmap(kalman.outputs, (None, 0, 0))(model, states, rows))
     if model.D is not None:
         unknown = jnp.pad(jnp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
         prediction = prediction.replace(mean=jnp.where(unknown[:, :, None], jnp.nan, prediction.mean))
@@ -100,8 +100,8 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
 @functools.partial(jax.jit, static_argnames="smooth")
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
-    filtered = kalman.run(model, rows, lambda _before, after, _innovations: after)
-    return _as_prediction(_smoothed(model, rows, filtered) if smooth else filtered, rows)
+    _, filtered = kalman.run(model, rows)
+    return _as_prediction(_smoothed(model, rows, filtered) if smooth else filtered)
 
 
 def _smoothed(model: FilterModel, rows: Row, filtered: Gaussian) -> Gaussian:
@@ -129,6 +129,6 @@ def _smoothed(model: FilterModel, rows: Row, filtered: Gaussian) -> Gaussian:
     return jax.tree.map(lambda series, end: jnp.concatenate([series, end[None]]), earlier, last)
 
 
-def _as_prediction(series: Gaussian, rows: Row) -> tuple[Prediction, Array]:
+def _as_prediction(series: Gaussian) -> tuple[Prediction, Array]:
     finite = jnp.isfinite(series.mean).all() & jnp.isfinite(series.covariance).all()
     return Prediction(jnp.moveaxis(series.mean, -1, 0), jnp.moveaxis(series.covariance, -1, 0)), finite

@@ -105,12 +105,16 @@ class Rollouts(Record):
         """The number of steps in the longest trajectory."""
         return self.inputs.shape[-2]
 
+    def _with(self, **series: Any) -> "Rollouts":
+        """The same labels on other states or inputs, which are taken as they are."""
+        return Rollouts._unchecked(**vars(self) | series)
+
     def select(self, which: Any) -> "Rollouts":
         """The rollouts picked by an index, a slice, an index array or a mask."""
         picked = np.atleast_1d(np.arange(self.n_rollouts)[which])
         if len(picked) == 0:
             raise ValueError(f"{which!r} selects none of the {self.n_rollouts} rollouts")
-        return Rollouts._unchecked(**vars(self) | {"states": self.states[picked], "inputs": self.inputs[picked]})
+        return self._with(states=self.states[picked], inputs=self.inputs[picked])
 
 
 def check_rollouts(rollouts: Rollouts) -> None:

@@ -90,7 +90,7 @@ def _names(system: System | ObservedSystem, rollouts: Rollouts) -> tuple[str, ..
 def _leading(rollouts: Rollouts, which: Any) -> Rollouts:
     chosen = rollouts.select(which)
     parts = {"states": chosen.states[:, : _MOST_SAMPLES + 1], "inputs": chosen.inputs[:, :_MOST_SAMPLES]}
-    return Rollouts._unchecked(**vars(chosen) | parts)
+    return chosen._with(**parts)
 
 
 def _one_step_errors(

@@ -92,7 +92,7 @@ def _observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts) ->
         outputs += observed.output_offset
     if observed.D is not None:
         outputs += jnp.pad(matmul(rollouts.inputs, observed.D.T), [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)
-    return Rollouts._unchecked(**vars(rollouts) | {"states": outputs})
+    return rollouts._with(states=outputs)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.descent import Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, gram, matmul, nonzero, outer, safe_divide, safe_norm
-from jaxmals._core.symmetric import half_indices, half_size
+from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.outputs.blocks import Scaling
 from jaxmals.estimation.outputs.objective import Information
 from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, noise_of, plain
@@ -47,16 +47,15 @@ class DataUnits(NamedTuple):
 
 def _in_data_units(structure: Structure, vector: Vector, givens: Givens, units: DataUnits) -> dict[str, Any]:
     """The model's arrays for a state measured from its origin, so that the noise multiplies the state itself."""
-    model, (n, m, p) = model_of(structure, vector, givens), (structure.n, structure.m, structure.p)
+    model, m, p = model_of(structure, vector, givens), structure.m, structure.p
     x, u, y = units.of_states(structure), units.inputs.scale, units.outputs.scale
     origin, D = model.state_origin, jnp.zeros((p, m), vector.dtype) if model.D is None else model.D
     offset = model.offset + origin - matmul(model.A, origin) - matmul(model.B, model.input_origin)
     output_offset = model.output_offset + givens.output_origin - matmul(model.C, origin) - matmul(D, model.input_origin)
 
     def reduced(matrix: Array | None, columns: Array) -> Array:
-        (i, j), (k, ell) = half_indices(n), half_indices(len(columns))
-        unit = (x[i, None] / columns[k]) * (x[j, None] / columns[ell])
-        return jnp.zeros((half_size(n), len(k)), vector.dtype) if matrix is None else matrix * unit
+        unit = reduced_units(x, columns)
+        return jnp.zeros_like(unit) if matrix is None else matrix * unit
 
     variances: list[Any] = [None, None]
     if units.directions is not None:
@@ -128,7 +127,8 @@ def entries_and_system(
 
 def _state_spread(model: kalman.FilterModel, block: Row) -> Float[Array, "n n"]:
     """The second moment of the filtered states about the initial mean."""
-    states, live = kalman.run(model.shared(), block, lambda _before, after, _innovations: after), block.measured.any(1)
+    _, states = kalman.run(model.shared(), block)
+    live = block.measured.any(1)
     deviations = jnp.where(live[:, None], states.mean - model.initial.mean[:, None], 0)
     uncertainty = jnp.where(live[:, None, None], states.covariance, 0).sum((0, 3))
     return (einsum("til,tjl->ij", deviations, deviations) + uncertainty) / jnp.maximum(live.sum(), 1).astype(

@@ -83,7 +83,7 @@ def make_blocks(rollouts: Rollouts, centred: bool, feedthrough: bool, lacks_inpu
         "states": (rollouts.states - outputs.centre) / outputs.scale,
         "inputs": (rollouts.inputs - inputs.centre) / inputs.scale * ~inputs.constant,
     }
-    rows = rows_of(Rollouts._unchecked(**vars(rollouts) | scaled), feedthrough, lacks_inputs)
+    rows = rows_of(rollouts._with(**scaled), feedthrough, lacks_inputs)
 
     n_blocks, lanes, searched = block_shape(rollouts)
     rows = jax.tree.map(lambda a: jnp.pad(a, [(0, 0), (0, 0), (0, n_blocks * lanes - rollouts.n_rollouts)]), rows)

@@ -11,6 +11,8 @@ SIGNIFICANCE = 1e-3
 # With a million transitions even a harmless correlation is significant. It matters if it moves the estimates by a
 # standard error, or if it is large enough to change the standard errors themselves by a tenth.
 _LEAST_BIAS, _LEAST_CORRELATION = 1.0, 0.1
+# An input that explains half of the residuals' variance is taken for their cause.
+_TELLING_CORRELATION = 0.7
 _MOST_NAMED = 5
 
 
@@ -75,11 +77,11 @@ def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
     )
 
 
-def explains_colour(outliers: Outliers | None, timing: Correlations | None, past: Correlations | None) -> bool:
+def explains_colour(outliers: Outliers | None, timing: Correlations | None) -> bool:
     """Whether outliers that were kept, or an input's timing, account for residuals that are not white."""
     if outliers is not None and outliers.count > 0 and not outliers.dropped:
         return True
-    return timing is not None and past is not None and bool(np.abs(timing.correlation).max() > 0.7)
+    return timing is not None and bool(np.abs(timing.correlation).max() > _TELLING_CORRELATION)
 
 
 def input_timing(
@@ -115,7 +117,7 @@ def input_timing(
         )
     steps = "1 step" if lag == 1 else f"{lag} steps"
     remedy = "delay it in the data, or add its delayed copy as another input"
-    if abs(correlation) < 0.7:
+    if abs(correlation) < _TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
     return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."
 

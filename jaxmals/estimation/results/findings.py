@@ -165,7 +165,7 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
             "Sensor noise, a hidden state or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
             "first two."
         )
-        explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None, d.past_residuals)
+        explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
     if MOST_CONDITION < d.dynamics.condition < np.inf:
         found.append(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.linalg import power_of_two
-from jaxmals._core.symmetric import half_indices
+from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.rollouts import Rollouts
@@ -27,7 +27,7 @@ class Units(NamedTuple):
 
     def of_rollouts(self, rollouts: Rollouts) -> Rollouts:
         changed = {"states": rollouts.states / self.states, "inputs": rollouts.inputs / self.inputs}
-        return Rollouts._unchecked(**vars(rollouts) | changed)
+        return rollouts._with(**changed)
 
     def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
         """The directions in these units, each with entries of order one."""
@@ -57,12 +57,7 @@ class Units(NamedTuple):
         else:
             pairs = zip((unknowns.directions.A, unknowns.directions.B), self, strict=True)
             variances, sides = jnp.concatenate([self._direction_sizes(*pair) for pair in pairs]) ** -2, [constant]
-        i, j = half_indices(len(self.states))
-        reduced = []
-        for side in sides:
-            k, ell = half_indices(len(side))
-            reduced.append((self.states[i, None] / side[k]) * (self.states[j, None] / side[ell]))
-        return nominal, variances, jnp.hstack(reduced)
+        return nominal, variances, jnp.hstack([reduced_units(self.states, side) for side in sides])
 
     def _direction_sizes(
         self, matrices: Float[Array, "r n cols"], columns: Float[Array, " cols"]
