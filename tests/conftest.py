@@ -23,6 +23,9 @@ def pytest_configure(config):
     # All tests but the studies spend their time compiling, not running.
     optimised = config.option.optimised or config.option.markexpr == "study"
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    if not optimised and jax.__version_info__ < (0, 11):
+        # The older code generator compiles in half the time. Later versions refuse this flag.
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(autouse=True)

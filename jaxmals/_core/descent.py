@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import diagonal, eps, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
@@ -61,7 +62,7 @@ def begin(objective: Objective, point: Vector) -> Descent:
     return _begin(point, *objective.loss_and_gradient(point))
 
 
-@jax.jit
+@jit_light()
 def _begin(point: Vector, loss: Array, gradient: Vector) -> Descent:
     usable, zero, none = jnp.isfinite(loss) & jnp.isfinite(gradient).all(), jnp.zeros_like(loss), jnp.int32(0)
     return Descent(
@@ -100,7 +101,7 @@ def descend(
     return repeat_while(lambda state: _worth_going_on(state, most_rounds, to_beat), one_round, state)
 
 
-@jax.jit
+@jit_light()
 def _worth_going_on(state: Descent, most_rounds: int, to_beat: Array) -> Bool[Array, ""]:
     in_reach = (state.rounds == 0) | (state.loss - _HOPE * state.gain < to_beat)
     return ~state.settled & (state.rounds < most_rounds) & in_reach
@@ -127,7 +128,7 @@ def _propose(state: Descent, free: Bool[Array, " k"]) -> Descent:
     return state._replace(trial=state.point + step, promise=promise, steps_left=state.steps_left * ~finished)
 
 
-@jax.jit
+@jit_light()
 def _open_round(state: Descent, curvature: Matrix, free: Bool[Array, " k"], length: int) -> Descent:
     steps = jnp.array(_STEPS_IN_ROUNDS, jnp.int32)[jnp.minimum(state.rounds, len(_STEPS_IN_ROUNDS) - 1)]
     fresh = state._replace(
@@ -139,7 +140,7 @@ def _open_round(state: Descent, curvature: Matrix, free: Bool[Array, " k"], leng
     return _propose(fresh, free)
 
 
-@jax.jit
+@jit_light()
 def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"], n_samples: Array) -> Descent:
     step, change = state.trial - state.point, gradient - state.gradient
     # Where the loss's rounding error would decide, the gradients at both ends still tell how far it fell.
@@ -175,7 +176,7 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     return jnp.where(modelled > 0, updated, hessian)
 
 
-@jax.jit
+@jit_light()
 def _close_round(state: Descent, n_samples: Array) -> Descent:
     # The first rounds are short, and may spend all their steps on finding the right damping.
     tried = (state.rounds >= 4) | (jnp.abs(state.promise) < _NEGLIGIBLE)
@@ -183,7 +184,7 @@ def _close_round(state: Descent, n_samples: Array) -> Descent:
     return state._replace(rounds=state.rounds + 1, settled=settled)
 
 
-@jax.jit
+@jit_light()
 def remaining_step(gradient: Vector, information: Matrix, free: Bool[Array, " k"]) -> Float[Array, ""]:
     """The step that is still to go, in standard errors and in root mean square over the free entries."""
     energy = matmul(gradient, damped_solve(information, gradient[:, None], free, 1e-4)[:, 0])

@@ -33,7 +33,7 @@ class Stream(enum.IntEnum):
     INITIAL_SAMPLER = 0x299F31D0
     NOISE_SAMPLER = 0x082EFA98
     SENSORS = 0x452821E6
-    BIAS = 0x38D01377
+    REPEATS = 0x38D01377
 
 
 def seed_of(key: PRNGKeyArray, stream: Stream) -> UInt32[Array, " 2"]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmals._core.checks import is_traced
+from jaxmals._core.compiling import jit_light
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
@@ -35,7 +36,7 @@ def when(condition: Any, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     return function() if condition else otherwise
 
 
-@jax.jit
+@jit_light()
 def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
@@ -54,6 +55,6 @@ def summed(function: Callable[[Item], Tree], items: Sequence[Item], uses: Any = 
     return functools.reduce(_add, map(function, items))
 
 
-@jax.jit
+@jit_light()
 def _add(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(jnp.add, a, b)

@@ -4,7 +4,6 @@ A fit cannot be trusted to show its own outliers, since it bends to them. So a r
 bulk of the data, and every transition is judged against that.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import materialise
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
 from jaxmals._core.samples import evenly_chosen, masked_quantile
 from jaxmals.estimation.results.diagnostics import Outliers
@@ -103,7 +103,7 @@ def find_outliers(
     return lax.cond(found.any(), listed, none)
 
 
-@functools.partial(jax.jit, static_argnames="hold_gaps")
+@jit_light("hold_gaps")
 def screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[Rollouts, Outliers]:
     """The rollouts, without their outliers if so asked, and the list of these.
 

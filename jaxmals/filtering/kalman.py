@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.batched import half
-from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, safe_divide
+from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
 from jaxmals._core.records import select
 from jaxmals._core.symmetric import half_positions
 
@@ -71,6 +71,9 @@ class Innovations(NamedTuple):
 
 def times(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[Array, "i j lanes"]:
     """The matrix product in each lane. As a reduction, it is not computed again by each product that follows it."""
+    if a.shape[-1] == b.shape[-1] == 1 and len(b) > 2:
+        # One lane leaves nothing to vectorise, but the derivatives along many slopes then make one large product.
+        return matmul(a[..., 0], b[..., 0])[..., None]
     if len(b) > 4 * SHORT_AXIS:
         return einsum("ikl,kjl->ijl", a, b)
     return jnp.sum(a[:, :, None] * b, axis=1)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmals._core import batched
 from jaxmals._core.checks import check_count, known_false, warn
 from jaxmals._core.linalg import diagonal, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.filtering.kalman import Gaussian
 from jaxmals.filtering.signals import prepared
+from jaxmals.filtering.smoother import smoothed
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
@@ -100,33 +100,8 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
 @functools.partial(jax.jit, static_argnames="smooth")
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
-    _, filtered = kalman.run(model, rows)
-    return _as_prediction(_smoothed(model, rows, filtered) if smooth else filtered)
-
-
-def _smoothed(model: FilterModel, rows: Row, filtered: Gaussian) -> Gaussian:
-    """Rauch, Tung and Striebel's backward pass, with its covariance as a sum of positive semidefinite terms."""
-
-    def backward_map(state: Gaussian, row: Row) -> tuple[Array, Array, Gaussian]:
-        following = kalman.advance(model, state, row)
-        inverse, _ = batched.invert(following.covariance)
-        gain = kalman.times(kalman.times(state.covariance, model.A.swapaxes(0, 1)), inverse)
-        kept = jnp.eye(len(gain), dtype=gain.dtype)[:, :, None] - kalman.times(gain, model.A)
-        own = kalman.congruence(kept, state.covariance) + kalman.congruence(
-            gain, kalman.process_noise(model, state, row)
-        )
-        return gain, following.mean, Gaussian(state.mean, own)
-
-    def step(later: Gaussian, mapping: tuple[Array, Array, Gaussian]) -> tuple[Gaussian, Gaussian]:
-        gain, expected, own = mapping
-        covariance = own.covariance + kalman.congruence(gain, later.covariance)
-        state = Gaussian(own.mean + kalman.apply(gain, later.mean - expected), kalman.kept_positive(covariance))
-        return state, state
-
-    last = jax.tree.map(lambda series: series[-1], filtered)
-    maps = jax.vmap(backward_map)(*jax.tree.map(lambda series: series[:-1], (filtered, rows)))
-    _, earlier = lax.scan(step, last, maps, reverse=True)
-    return jax.tree.map(lambda series, end: jnp.concatenate([series, end[None]]), earlier, last)
+    predicted, filtered = kalman.run(model, rows)
+    return _as_prediction(smoothed(model, rows, predicted, filtered) if smooth else filtered)
 
 
 def _as_prediction(series: Gaussian) -> tuple[Prediction, Array]:

@@ -15,9 +15,9 @@ from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
 from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Misfit, Outliers
-from jaxmals.estimation.results.entries import StandardErrors
+from jaxmals.estimation.results.entries import Deviations, StandardErrors
 from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_entries import Deviations, OutputDiagnostics, OutputErrors
+from jaxmals.estimation.results.output_entries import OutputDeviations, OutputDiagnostics, OutputErrors
 from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.filtering.prediction import Prediction
 from jaxmals.io.atomic import replacing
@@ -48,6 +48,7 @@ _RECORDS: dict[str, type[Record]] = {
     "Moments": Moments,
     "ObservedSystem": ObservedSystem,
     "Outliers": Outliers,
+    "OutputDeviations": OutputDeviations,
     "OutputDiagnostics": OutputDiagnostics,
     "OutputErrors": OutputErrors,
     "OutputEstimate": OutputEstimate,

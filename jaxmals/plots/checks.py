@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxmals.estimation.results import output_report, report
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_estimate import OutputEstimate
-from jaxmals.filtering.prediction import free_run, predict
+from jaxmals.filtering.prediction import free_run, predict, warm_up
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
 from jaxmals.model.system import System
@@ -129,11 +129,13 @@ def prediction(
         times = np.arange(rows) * (rollouts.sample_time or 1)
         for k, axes in enumerate(column):
             _draw_band(axes, times, recorded[:rows, k], mean[:rows, k], spread[:rows, k], steps or 1)
-        column[0].set_title(f"rollout {number + 1}", fontsize=10)
+            if steps is None and isinstance(system, ObservedSystem):
+                axes.axvspan(0, times[min(warm_up(system, shown), rows) - 1], color="0.92", zorder=0, label="warm-up")
+        column[0].set_title(f"rollout {number}", fontsize=10)
         column[-1].set_xlabel("step" if rollouts.sample_time is None else "time")
     for axes, name in zip(grid[:, 0], names, strict=True):
         axes.set_ylabel(label(name, 24), **AS_TEXT)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

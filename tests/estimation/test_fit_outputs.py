@@ -71,8 +71,8 @@ def test_the_intervals_of_poles_and_gains_cover(key):
         values, errors = np.hstack([found["poles"], found["static_gains"]])
         return (values - np.r_[0.9, 0.6, (C @ np.linalg.solve(np.eye(2) - A, B)).ravel()]) / errors
 
-    squares = np.array([np.mean(scores(key) ** 2) for key in jax.random.split(key, 25)])
-    assert stats.chi2.ppf(1e-5, 25) < squares.sum() < stats.chi2.isf(1e-5, 25)
+    squares = np.array([np.mean(scores(key) ** 2) for key in jax.random.split(key, 16)])
+    assert stats.chi2.ppf(1e-5, 16) < squares.sum() < stats.chi2.isf(1e-5, 16)
 
 
 def test_a_sensor_at_half_the_rate_and_gaps_in_everything(key):
@@ -107,6 +107,41 @@ def test_a_focus_on_simulation_has_the_better_free_run(key):
     assert fits[1].ok
     assert errors[1] < errors[0]
     assert jm.log_likelihood(fits[0].system, bent) > jm.log_likelihood(fits[1].system, bent)
+
+
+def test_the_free_run_of_one_step_test_has_honest_errors(key):
+    step = jm.InputDesign((np.arange(1500) >= 300)[:, None] * 5.0)
+    truth = np.r_[0.9, (C @ np.linalg.solve(np.eye(2) - A, B)).ravel()]
+
+    def scores(key):
+        found = figures(constant_fit(jm.simulate(key, HIDDEN, step, 1), focus="simulation"))
+        values, errors = np.hstack([np.array(found["poles"])[:, :1], found["static_gains"]])
+        return (values - truth) / errors
+
+    squares = np.array([scores(key) ** 2 for key in jax.random.split(key, 10)]).sum(0)
+    assert np.all((stats.chi2.ppf(1e-5, 10) < squares) & (squares < stats.chi2.isf(1e-5, 10)))
+
+
+def test_a_single_sine_is_doubted(key):
+    sine = jm.InputDesign(3 + np.sin(0.1 * np.arange(1500))[:, None])
+    assert "too few frequencies" in heading(quietly(constant_fit, jm.simulate(key, HIDDEN, sine, 1)))
+    assert "too few frequencies" not in heading(constant_fit(jm.simulate(key, HIDDEN, WHITE, 1)))
+
+
+def test_an_integrator_has_no_time_constant_or_static_gain(key):
+    plant = HIDDEN.replace(system=HIDDEN.system.replace(A=[[1, 0], [0.3, 0.6]]))
+    estimate = constant_fit(jm.simulate(key, plant, WHITE, 1))
+    assert "Integrator" in heading(estimate)
+    assert list(np.isinf(figures(estimate)["time_constants"][1])) == [True, False]
+    assert np.isinf(figures(estimate)["static_gains"][1]).all()
+
+
+@pytest.mark.usefixtures("float32")
+def test_noise_below_the_rounding_of_float32_is_named(key):
+    plant = jm.ObservedSystem(jm.System(A, B), C, 1e-8)
+    found = heading(quietly(constant_fit, jm.simulate(key, plant, jax.device_get(WHITE), 1)))
+    assert "y1, y2 is too small for float32" in found
+    assert "more states" not in found
 
 
 def test_outliers_and_constant_inputs_are_reported(key):

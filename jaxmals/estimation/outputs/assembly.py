@@ -1,29 +1,26 @@
 """From an optimum of `fit_outputs` to its model, its entries and their errors, in the data's units."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmals._core.descent import Vector, damped_solve, least_damping
-from jaxmals._core.linalg import diagonal, einsum, gram, matmul, nonzero, outer, safe_divide, safe_norm
+from jaxmals._core.compiling import jit_light
+from jaxmals._core.descent import Vector
+from jaxmals._core.linalg import einsum, gram, matmul, nonzero, outer, safe_divide, safe_norm
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.outputs.blocks import Scaling
-from jaxmals.estimation.outputs.objective import Information
+from jaxmals.estimation.outputs.influences import Influences
 from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, noise_of, plain
-from jaxmals.estimation.results.output_entries import Deviations, OutputErrors
+from jaxmals.estimation.results.output_entries import OutputDeviations, OutputErrors
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Row
 from jaxmals.model.directions import Directions
 from jaxmals.model.noise import DirectionalNoise, Noise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System
-
-# The scores are summed within this many stretches of the data, which may then be dependent within each.
-_MOST_STRETCHES, _LEAST_STRETCHES, _STRETCHES_OF_FREE_RUN = 512, 128, 16
 
 
 class DataUnits(NamedTuple):
@@ -84,7 +81,7 @@ def _as_entries(arrays: dict[str, Any], units: DataUnits, additive: bool) -> dic
     return arrays | absent | {"directions": units.directions}
 
 
-@functools.partial(jax.jit, static_argnames=("structure", "additive"))
+@jit_light("structure", "additive")
 def entries_and_system(
     structure: Structure, point: Vector, givens: Givens, units: DataUnits, block: Row, additive: bool
 ) -> tuple[dict[str, Any], ObservedSystem]:
@@ -136,41 +133,18 @@ def _state_spread(model: kalman.FilterModel, block: Row) -> Float[Array, "n n"]:
     )
 
 
-def n_stretches(n_rollouts: int, free_run: bool) -> int:
-    """A free run's errors stay dependent for long, so its stretches are whole trials, or else few."""
-    return min(max(n_rollouts, _STRETCHES_OF_FREE_RUN if free_run else _LEAST_STRETCHES), _MOST_STRETCHES)
-
-
-@functools.partial(jax.jit, static_argnames=("structure", "additive", "stretches"))
-def sandwich_errors(
-    structure: Structure,
-    vector: Vector,
-    givens: Givens,
-    units: DataUnits,
-    per_block: Information,
-    free: Bool[Array, " k"],
-    inflation: Float[Array, ""],
-    additive: bool,
-    stretches: int,
-) -> tuple[OutputErrors, Deviations]:
-    """The standard errors, and the influence of each stretch of the data. `inflation` multiplies the variances."""
-    fisher, (counts, scores) = (
-        per_block.matrix.sum(0),
-        (lax.collapse(part, 0, 2) for part in (per_block.counts, per_block.scores)),
-    )
-    stretch = ((jnp.cumsum(counts) - counts / 2) / counts.sum() * stretches).astype(jnp.int32)
-    inverse = damped_solve(fisher, jnp.eye(len(fisher), dtype=fisher.dtype), free, least_damping(fisher))
-    influences = matmul(jax.ops.segment_sum(scores, stretch, stretches), inverse) * jnp.sqrt(inflation)
-    # Where only the damping holds an unknown, the data say nothing of it.
-    undetermined = least_damping(fisher) * diagonal(inverse) * (1 + diagonal(fisher)) > 0.01
-
+@jit_light("structure", "additive")
+def errors_and_deviations(
+    structure: Structure, vector: Vector, givens: Givens, units: DataUnits, influences: Influences, additive: bool
+) -> tuple[OutputErrors, OutputDeviations]:
     _, push = jax.linearize(lambda vector: _in_data_units(structure, vector, givens, units), vector)
-    deviations = jax.vmap(push)(influences)
-    unknown = push(undetermined.astype(vector.dtype))
+    deviations = jax.vmap(push)(influences.changes)
+    unknown = push(influences.undetermined.astype(vector.dtype))
     errors = jax.tree.map(lambda each, lost: jnp.where(lost != 0, jnp.inf, safe_norm(each, 0)), deviations, unknown)
     correlation = None
     if units.directions is not None:
         both = jnp.hstack([deviations["variances_A"], deviations["variances_B"]])
         correlation = gram(safe_divide(both, safe_norm(both, 0)).T)
     stderr = OutputErrors(**_as_entries(errors, units, additive), _variance_correlation=correlation)
-    return stderr, Deviations(*(deviations[name] for name in ("A", "B", "C", "D", "sensor_covariance")))
+    fields = _as_entries(deviations, units, additive)
+    return stderr, OutputDeviations(**{name: value for name, value in fields.items() if name != "directions"})

@@ -4,28 +4,22 @@ Under multiplicative noise the state is not Gaussian given the past, so the filt
 zero at the truth. That mean is found by simulating the fitted model under the recorded inputs, and subtracted.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core import draws
-from jaxmals._core.batched import half
 from jaxmals._core.descent import Vector, begin, descend
 from jaxmals._core.linalg import matmul, safe_sqrt
 from jaxmals._core.loops import repeat_while, summed
 from jaxmals._core.records import select
 from jaxmals.estimation.outputs.objective import loss_and_gradient, make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of
+from jaxmals.estimation.outputs.parameters import Givens, Structure
+from jaxmals.estimation.outputs.repeats import repeated
 from jaxmals.estimation.outputs.search import Fit, Task, as_fit, reporter
-from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import Gaussian, Row
-from jaxmals.simulation.step import coloured
+from jaxmals.filtering.kalman import Row
 
 _MOST_PASSES = 6
 # In standard errors, as a root mean square over the unknowns.
@@ -38,36 +32,13 @@ def n_copies(blocks: Sequence[Row]) -> int:
     return int(np.clip(2**18 // (rows * lanes * len(blocks)), 4, 16))
 
 
-@functools.partial(jax.jit, static_argnames="structure")
-def _simulated(structure: Structure, vector: Vector, givens: Givens, block: Row, copy: Int[Array, ""]) -> Row:
-    """The block with outputs drawn from the model, with Gaussian noise. Each copy always has the same draws."""
-    model, (rows, p, lanes) = model_of(structure, vector, givens).shared(), block.outputs.shape
-    seed = jnp.array([draws.Stream.BIAS, copy], jnp.uint32)
-    normals = draws.normals(
-        seed, jnp.arange((rows + 1) * p, dtype=jnp.uint32), jnp.arange(lanes, dtype=jnp.uint32), vector.dtype
-    )
-    normals = normals.reshape(rows + 1, 2, p, lanes)
-
-    def draw(mean: Array, covariance: Array, normal: Array) -> Array:
-        return mean + coloured(list(half(covariance)), normal)
-
-    def step(x: Array, given: tuple[Row, Array, Array]) -> tuple[Array, Array]:
-        row, goes_on, normal = given
-        y = draw(kalman.output_mean(model, x, row), model.sensor_covariance, normal[0])
-        following = kalman.advance(model, Gaussian(x, jnp.zeros_like(model.A)), row)
-        return jnp.where(goes_on, draw(*following, normal[1]), x), jnp.where(row.measured, y, 0)
-
-    first = draw(*model.initial, normals[-1, 0])
-    return block._replace(outputs=lax.scan(step, first, (block, kalman.more_to_come(block), normals[:-1]))[1])
-
-
 def expected_gradient(structure: Structure, point: Vector, givens: Givens, blocks: Sequence[Row]) -> Vector:
     """The mean gradient of the loss with respect to the plain vector, over data that the model itself produces."""
     vector, copies = plain_vector(structure, point, givens), n_copies(blocks)
 
     def of_block(numbered: tuple[Any, Row]) -> Vector:
         def of_copy(copy: Any) -> Vector:
-            simulated = _simulated(structure, vector, givens, numbered[1], numbered[0] * copies + copy)
+            simulated = repeated(structure, vector, givens, numbered[1], numbered[0] * copies + copy)
             return loss_and_gradient(structure, vector, givens, simulated)[1]
 
         return summed(of_copy, list(np.arange(copies, dtype=np.uint32)), vector)

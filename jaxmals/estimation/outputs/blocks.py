@@ -1,6 +1,5 @@
 """The data of `fit_outputs`: centred, scaled, and cut into blocks of rollouts that share one compiled program."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.blocks import ceil_div, even_split
 from jaxmals._core.checks import is_traced
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import eps, nonzero, safe_divide, safe_norm
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import rows_of
@@ -76,7 +76,7 @@ def have_same_gaps(blocks: Blocks) -> bool:
     return all((pattern == pattern[..., :1]).all() for pattern in patterns)
 
 
-@functools.partial(jax.jit, static_argnames=("centred", "feedthrough", "lacks_inputs"))
+@jit_light("centred", "feedthrough", "lacks_inputs")
 def make_blocks(rollouts: Rollouts, centred: bool, feedthrough: bool, lacks_inputs: bool) -> Blocks:
     outputs, inputs = Scaling.of(rollouts.states, centred), Scaling.of(rollouts.inputs, centred)
     scaled = {
@@ -92,7 +92,7 @@ def make_blocks(rollouts: Rollouts, centred: bool, feedthrough: bool, lacks_inpu
     return Blocks(blocks, jax.tree.map(lambda a: a[:searched], blocks[0]), outputs, inputs)
 
 
-@jax.jit
+@jit_light()
 def count_samples(blocks: tuple[Row, ...]) -> Float[Array, ""]:
     """The rows with a measurement."""
     return jnp.asarray(sum(block.measured.any(1).sum() for block in blocks), blocks[0].outputs.dtype)

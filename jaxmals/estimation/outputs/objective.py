@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import ceil_div
+from jaxmals._core.compiling import jit_heavy, jit_light
 from jaxmals._core.descent import Matrix, Objective, Vector
 from jaxmals._core.linalg import clip_to_psd, matmul
 from jaxmals._core.loops import summed
@@ -34,7 +35,7 @@ def _compact(structure: Structure, block: Row) -> Row:
     return block._replace(measured=block.measured[..., :1]) if structure.same_gaps else block
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_heavy("structure")
 def loss_and_gradient(structure: Structure, vector: Vector, givens: Givens, block: Row) -> tuple[Array, Vector]:
     """With respect to the plain vector."""
 
@@ -46,7 +47,7 @@ def loss_and_gradient(structure: Structure, vector: Vector, givens: Givens, bloc
     return jax.value_and_grad(loss)(vector)
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_heavy("structure")
 def information(structure: Structure, vector: Vector, givens: Givens, block: Row) -> Information:
     """With respect to the plain vector. Time goes by in chunks, so that no derivative is stored for long."""
     rows, _, lanes = block.outputs.shape
@@ -91,10 +92,10 @@ def information(structure: Structure, vector: Vector, givens: Givens, block: Row
     return Information(total, *(lax.collapse(part.swapaxes(0, 1), 0, 2) for part in per_chunk))
 
 
-plain_vector = jax.jit(plain, static_argnames="structure")
+plain_vector = jit_light("structure")(plain)
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_light("structure")
 def _to_factors(
     structure: Structure, point: Vector, givens: Givens, loss: Array, gradient: Vector, tilt: Vector
 ) -> tuple[Array, Vector]:
@@ -102,7 +103,7 @@ def _to_factors(
     return loss - matmul(tilt, vector), pull_back(gradient - tilt)[0]
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_light("structure")
 def _curvature(
     structure: Structure, point: Vector, givens: Givens, fisher: Matrix, share: Array, gradient: Vector, tilt: Vector
 ) -> Matrix:
@@ -135,4 +136,4 @@ def make_objective(
     # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
     shared = structure.same_gaps and not structure.multiplicative
     dear = len(typical) == len(blocks) and blocks[0].outputs.shape[2] > 2 and not shared
-    return Objective(of_factors, curvature, jnp.asarray(structure.mask(held)), n_samples, 3 if dear else 1)
+    return Objective(of_factors, curvature, jnp.asarray(structure.mask(held)), n_samples, 6 if dear else 1)

@@ -12,27 +12,24 @@ from jaxtyping import Array
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
-from jaxmals._core.descent import Vector, as_root
-from jaxmals._core.loops import mapped, progress, when
+from jaxmals._core.compiling import jit_light
+from jaxmals._core.loops import progress, when
 from jaxmals.estimation.outliers import screened
-from jaxmals.estimation.outputs import assembly, bias, checks, search, starts
-from jaxmals.estimation.outputs.blocks import count_samples, have_same_gaps, make_blocks
-from jaxmals.estimation.outputs.objective import information, make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Givens, Structure
-from jaxmals.estimation.outputs.search import Choice, Fit, Task
+from jaxmals.estimation.outputs import assembly, bias, checks, influences, search, starts
+from jaxmals.estimation.outputs.blocks import Blocks, have_same_gaps, make_blocks
+from jaxmals.estimation.outputs.derivatives import following_the_data
+from jaxmals.estimation.outputs.parameters import Givens, Structure
+from jaxmals.estimation.outputs.search import Choice, Stage, Task
 from jaxmals.estimation.results import output_findings
 from jaxmals.estimation.results.check_wording import SIGNIFICANCE
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS
 from jaxmals.estimation.results.output_entries import OutputDiagnostics
 from jaxmals.estimation.results.output_estimate import OutputEstimate
-from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import may_lack_inputs
 from jaxmals.model.directions import Directions, checked_directions
 from jaxmals.model.rollouts import Rollouts, channel_names, check_rollouts
 
 _MOST_UNKNOWNS = 1000
-# Enough for the standard errors to be known to a few percent.
-_MOST_BLOCKS_FOR_ERRORS = 8
 
 
 def fit_outputs(
@@ -79,14 +76,6 @@ class _Options(NamedTuple):
     focus: str
 
 
-class _Stage(NamedTuple):
-    """An optimum, with what it is the optimum of."""
-
-    structure: Structure
-    task: Task
-    fit: Fit
-
-
 def _fit_outputs(
     rollouts: Rollouts, simple: Structure, options: _Options, directions: Directions | None, drop_outliers: bool
 ) -> OutputEstimate:
@@ -109,13 +98,11 @@ def _fit_outputs(
     # 3. For a simulation, fit the dynamics to the free run instead, and hold them from here on.
     free_run, seed = None, predictor.point
     if options.focus == "simulation":
-        free_run = _Stage(
-            simple, search.free_run_task(task), search.free_run(simple, search.free_run_task(task), predictor)
-        )
+        free_run = search.free_run(simple, task, predictor)
         task, seed = search.noise_task(task), starts.with_process_noise(simple, free_run.fit.point)
     if free_run is not None or not options.additive:
         predictor = search.race("Constant noise", simple, task, [seed], finalists=1)
-    final = _Stage(simple, task, search.polish("Constant noise", simple, task, predictor))
+    final = constant = Stage(simple, task, search.polish("Constant noise", simple, task, predictor))
 
     # 4. Try multiplicative noise.
     choice = Choice(jnp.array(False), jnp.zeros_like(predictor.loss), jnp.zeros_like(predictor.loss))
@@ -125,28 +112,30 @@ def _fit_outputs(
         fit, choice = search.multiplicative_noise(
             simple, structure, task, seed, final.fit, options.multiplicative is True
         )
-        final = _Stage(structure, task, fit)
+        final = Stage(structure, task, fit)
 
     # 5. Test the innovations, and remove the filter's bias where that can be done.
-    past_residuals, other_inputs = checks.innovation_tests(
-        final.structure, final.fit.point, task.givens, task.blocks.first
-    )
-    bias_removed = jnp.full_like(final.fit.loss, jnp.nan)
+    tests = checks.innovation_tests(final.structure, final.fit.point, task.givens, task.blocks.first)
+    bias_removed, corrected = jnp.full_like(final.fit.loss, jnp.nan), None
     if _may_remove_bias(final.structure, options):
-        open_loop = jnp.all(other_inputs.pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
+        open_loop = jnp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
         correct = functools.partial(bias.without_bias, *final)
         fit, bias_removed = when(choice.kept & open_loop, correct, (final.fit, bias_removed))
-        final = final._replace(fit=fit)
+        final, corrected = final._replace(fit=fit), jnp.isfinite(bias_removed)
 
     # 6. Find the standard errors, and return to the data's units.
     progress.info("Standard errors")
-    stderr, deviations = _errors(final, choice, bias_removed, units, options, rollouts.n_rollouts)
+    inflation = 1 + jnp.isfinite(bias_removed) / bias.n_copies(task.blocks.everything)
+    found = influences.of_likelihood(final, choice.kept, inflation, rollouts.n_rollouts)
     if free_run is not None:
-        of_dynamics = _errors(
-            free_run, choice, bias_removed, units._replace(directions=None), options, rollouts.n_rollouts
-        )
-        stderr, deviations = map(_with_dynamics, (stderr, deviations), of_dynamics)
-    point = _following_the_data(free_run, final, choice, bias_removed, blocks.everything, options)
+        of_dynamics = influences.of_free_run(free_run, constant, rollouts.n_rollouts)
+        found = influences.combined(simple, final.structure, of_dynamics, found)
+    stderr, deviations = assembly.errors_and_deviations(
+        final.structure, final.vector, task.givens, lax.stop_gradient(units), found, options.additive
+    )
+    point = final.fit.point
+    if is_traced(blocks):
+        point = following_the_data(free_run, final, blocks.everything, choice.kept, corrected)
     entries, system = assembly.entries_and_system(
         final.structure, point, task.givens, units, blocks.first, options.additive
     )
@@ -161,6 +150,7 @@ def _fit_outputs(
         n_unknowns=jnp.int32(simple.mask(task.held if free_run is None else free_run.task.held).sum()),
         constant=jnp.append(blocks.outputs.constant, blocks.inputs.constant),
         inputs=checks.input_conditioning(task.blocks.everything),
+        lagged_inputs=checks.lagged_input_conditioning(task.blocks.everything, simple.n),
         undetermined=jnp.array(False) if simple.hidden else ~_all_finite(stderr),
         multiplicative=choice.kept,
         multiplicative_gain=None if options.multiplicative is False else choice.gain,
@@ -169,8 +159,7 @@ def _fit_outputs(
         bias_remains=choice.kept & jnp.isnan(bias_removed),
         order_scores=order_scores,
         outliers=outliers,
-        past_residuals=past_residuals,
-        other_inputs=other_inputs,
+        **tests,
     )
     return OutputEstimate(
         **entries,
@@ -250,7 +239,7 @@ def _may_remove_bias(structure: Structure, options: _Options) -> bool:
     return structure.multiplicative and not structure.hidden and options.focus == "prediction"
 
 
-def _task(rollouts: Rollouts, blocks: Any, units: assembly.DataUnits, options: _Options) -> Task:
+def _task(rollouts: Rollouts, blocks: Blocks, units: assembly.DataUnits, options: _Options) -> Task:
     directions = None if units.directions is None else lax.stop_gradient(units.scaled_directions()[0])
     givens = Givens(
         blocks.outputs.origin, blocks.inputs.origin, directions, jnp.asarray(rollouts.n_rollouts, rollouts.states.dtype)
@@ -259,79 +248,6 @@ def _task(rollouts: Rollouts, blocks: Any, units: assembly.DataUnits, options: _
     return Task(blocks, givens, (*held, "initial_spread") if rollouts.n_rollouts == 1 else held)
 
 
-@jax.jit
+@jit_light()
 def _all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
-
-
-def _free(stage: _Stage, choice: Choice, factored: bool) -> Array:
-    mask, held = stage.structure.mask, stage.task.held
-    return jnp.where(choice.kept, mask(held, factored), mask(held + MULTIPLICATIVE, factored))
-
-
-def _errors(
-    stage: _Stage, choice: Choice, bias_removed: Array, units: assembly.DataUnits, options: _Options, n_rollouts: int
-) -> Any:
-    structure, task, fit = stage
-    vector, used = plain_vector(structure, fit.point, task.givens), task.blocks.everything[:_MOST_BLOCKS_FOR_ERRORS]
-    per_block = mapped(lambda block: information(structure, vector, task.givens, block), used, vector)
-    simulation_noise = jnp.isfinite(bias_removed) / bias.n_copies(task.blocks.everything)
-    inflation = (count_samples(used) / task.n_samples * (1 + simulation_noise)).astype(vector.dtype)
-    stretches = assembly.n_stretches(n_rollouts, options.focus == "simulation")
-    free = _free(stage, choice, factored=False)
-    return assembly.sandwich_errors(
-        structure,
-        vector,
-        task.givens,
-        lax.stop_gradient(units),
-        per_block,
-        free,
-        inflation,
-        options.additive,
-        stretches,
-    )
-
-
-def _with_dynamics(errors: Any, of_free_run: Any) -> Any:
-    return errors.replace(**{name: getattr(of_free_run, name) for name in DYNAMICS if hasattr(errors, name)})
-
-
-def _following_the_data(
-    free_run: _Stage | None,
-    final: _Stage,
-    choice: Choice,
-    bias_removed: Array,
-    blocks: tuple[Row, ...],
-    options: _Options,
-) -> Vector:
-    """The final point, with the derivatives that keep each stage at its optimum as the data change."""
-    if not is_traced(blocks):
-        return final.fit.point
-
-    def follow(stage: _Stage, point: Vector) -> Vector:
-        structure, held = stage.structure, stage.task.held
-
-        def gradient(point: Vector, data: tuple[Givens, tuple[Row, ...], Array]) -> Vector:
-            givens, blocks, corrected = data
-            tilt = None
-            if _may_remove_bias(structure, options):
-                nothing = jnp.zeros_like(plain_vector(structure, point, givens))
-                tilt = lax.cond(
-                    corrected, lambda: bias.expected_gradient(structure, point, givens, blocks), lambda: nothing
-                )
-            return make_objective(structure, givens, blocks, held, tilt).loss_and_gradient(point)[1]
-
-        return as_root(
-            gradient,
-            point,
-            _free(stage, choice, factored=True),
-            (stage.task.givens, blocks, jnp.isfinite(bias_removed)),
-        )
-
-    point = final.fit.point
-    if free_run is not None:
-        dynamics = free_run.structure.unpack(follow(free_run, free_run.fit.point))
-        point = final.structure.pack(
-            final.structure.unpack(point) | {name: dynamics[name] for name in DYNAMICS if name in dynamics}
-        )
-    return follow(final, point)

@@ -1,7 +1,6 @@
 """The stages of `fit_outputs`: a race between starts, and the models that are fitted by it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,13 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import is_traced
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.descent import Descent, Vector, begin, descend, remaining_step
 from jaxmals._core.loops import mapped, progress
 from jaxmals._core.records import select
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.blocks import Blocks, count_samples
-from jaxmals.estimation.outputs.objective import make_objective
-from jaxmals.estimation.outputs.parameters import DYNAMICS, Givens, Structure
+from jaxmals.estimation.outputs.objective import make_objective, plain_vector
+from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Givens, Structure
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 _TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
@@ -44,6 +44,23 @@ class Fit(NamedTuple):
     steps: Int[Array, ""]
     settled: Bool[Array, ""]
     last_step: Float[Array, ""]
+
+
+class Stage(NamedTuple):
+    """An optimum, with what it is the optimum of."""
+
+    structure: Structure
+    task: Task
+    fit: Fit
+
+    @property
+    def vector(self) -> Vector:
+        return plain_vector(self.structure, self.fit.point, self.task.givens)
+
+    def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
+        """The entries that were estimated, given whether multiplicative noise was kept."""
+        mask, held = self.structure.mask, self.task.held
+        return jnp.where(multiplicative, mask(held, factored), mask(held + MULTIPLICATIVE, factored))
 
 
 def as_fit(descent: Descent, free: Bool[Array, " k"]) -> Fit:
@@ -84,12 +101,12 @@ def race(
     return as_fit(best, objective.free)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@jit_light("count")
 def _leaders(trials: Descent, count: int) -> list[Descent]:
     return [jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in jnp.argsort(trials.loss)[:count]]
 
 
-@jax.jit
+@jit_light()
 def _better(one: Descent, other: Descent) -> Descent:
     return select(one.loss < other.loss, one, other)
 
@@ -105,39 +122,43 @@ def polish(label: str, structure: Structure, task: Task, fit: Fit, to_beat: Arra
     return polished._replace(steps=fit.steps + polished.steps)
 
 
-def constant_noise(structure: Structure, task: Task, extra_starts: Sequence[Vector] = ()) -> Fit:
+def constant_noise(
+    structure: Structure, task: Task, extra_starts: Sequence[Vector] = (), to_beat: Array | float = jnp.inf
+) -> Fit:
     """The best one-step predictor on the searched data. It has additive noise in any case, which eases the search."""
-    points = starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held)
+    points = [*starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held), *extra_starts]
     eased = task._replace(held=tuple(name for name in task.held if name != "additive"))
-    return race(f"Constant noise, order {structure.n}", structure, eased, [*points, *extra_starts], finalists=2)
+    return race(f"Constant noise, order {structure.n}", structure, eased, points, finalists=2, to_beat=to_beat)
 
 
 def choose_order(structure: Structure, task: Task, most: int) -> tuple[Structure, Fit, Float[Array, " order"]]:
-    """Orders from 1 up, until two in a row fail to lower Schwarz's criterion. Returns the best, and all the scores."""
-    price, scores = jnp.log(count_samples((task.blocks.first,))), []
+    """Orders from 1 up, until two in a row fail to lower Schwarz's criterion. Returns the best, and all the scores.
+
+    Too high an order converges slowly, so its search ends once it can no longer win.
+    """
+    scores: list[Array] = []
     fits: list[Fit] = []
     for n in range(1, min(most, _MOST_ORDER) + 1):
         tried = dataclasses.replace(structure, n=n)
-        grown = [starts.with_one_more_state(tried, fits[-1].point)] if fits else []
-        fits.append(constant_noise(tried, task, grown))
         # What is left of the unknowns once the choice of basis is taken out.
         unknowns = n * (structure.m + 2 * structure.p + 1) + ("initial_spread" not in task.held) * n * (n + 1) // 2
-        scores.append(2 * fits[-1].loss + price * unknowns)
+        price = unknowns * jnp.log(count_samples((task.blocks.first,)))
+        grown = [starts.with_one_more_state(tried, fits[-1].point)] if fits else []
+        fits.append(constant_noise(tried, task, grown, (min(scores, default=jnp.inf) - price) / 2))
+        scores.append(2 * fits[-1].loss + price)
         best = int(jnp.argmin(jnp.array(scores)))
         if n - 1 >= best + 2:
             break
     return dataclasses.replace(structure, n=best + 1), fits[best], jnp.array(scores) - scores[best]
 
 
-def free_run_task(task: Task) -> Task:
+def free_run(structure: Structure, task: Task, predictor: Fit) -> Stage:
     """Without process noise, the filter's prediction is the free run, and its likelihood that of the output error."""
-    return task._replace(held=(*task.held, "additive", "sensor_correlation"))
-
-
-def free_run(structure: Structure, task: Task, predictor: Fit) -> Fit:
+    task = task._replace(held=(*task.held, "additive", "sensor_correlation"))
     points = [predictor.point, *starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held)]
     stable = [starts.without_process_noise(structure, point) for point in points]
-    return polish("Free run", structure, task, race("Free run", structure, task, stable, finalists=2))
+    best = race("Free run", structure, task, stable, finalists=2)
+    return Stage(structure, task, polish("Free run", structure, task, best))
 
 
 def noise_task(task: Task) -> Task:

@@ -1,7 +1,6 @@
 """Starting values for `fit_outputs`. No one kind suits every plant and input, so the search tries several."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.blocks import ceil_div
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero
 from jaxmals._core.similarity import spectral_radius
@@ -22,7 +22,7 @@ Series = Float[Array, "time k lanes"]
 _LONGEST_WINDOW = 20
 
 
-@functools.partial(jax.jit, static_argnames=("structure", "with_offset"))
+@jit_light("structure", "with_offset")
 def constant_noise_starts(structure: Structure, block: Row, with_offset: bool) -> list[Vector]:
     outputs, _ = held(jnp.where(block.measured, block.outputs, jnp.nan))
     live = block.measured.any(1)
@@ -137,7 +137,7 @@ def _lags(structure: Structure, outputs: Series, fastest: float, slowest: float)
     return {name: jnp.asarray(value, dtype) for name, value in fields.items()}
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_light("structure")
 def with_one_more_state(structure: Structure, point: Vector) -> Vector:
     """The optimum of the order below, with a new state that is slow and hardly seen."""
     fields = dataclasses.replace(structure, n=structure.n - 1).unpack(point)
@@ -159,7 +159,7 @@ def with_one_more_state(structure: Structure, point: Vector) -> Vector:
     return structure.pack(fields | grown)
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_light("structure")
 def without_process_noise(structure: Structure, point: Vector) -> Vector:
     """A start for the free run: stable, with all error laid on independent sensors."""
     fields = structure.unpack(point)
@@ -168,7 +168,7 @@ def without_process_noise(structure: Structure, point: Vector) -> Vector:
     return structure.pack(fields | {"A": stable, "additive": 0 * fields["additive"], "sensors": sensors})
 
 
-@functools.partial(jax.jit, static_argnames="structure")
+@jit_light("structure")
 def with_process_noise(structure: Structure, point: Vector) -> Vector:
     """A start for the noise of a free run's model: its error shared between the states and the sensors."""
     fields = structure.unpack(point)
@@ -180,7 +180,7 @@ def with_process_noise(structure: Structure, point: Vector) -> Vector:
     return structure.pack(fields | {"additive": additive, "sensors": fields["sensors"] / 4})
 
 
-@functools.partial(jax.jit, static_argnames=("constant", "structure"))
+@jit_light("constant", "structure")
 def multiplicative_starts(constant: Structure, structure: Structure, point: Vector, givens: Givens) -> list[Vector]:
     """The constant-noise model with part of its noise made multiplicative, about each likely origin of the state."""
     fields, n = constant.unpack(point), constant.n

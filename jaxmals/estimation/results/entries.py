@@ -70,6 +70,21 @@ class StandardErrors(Entries):
         return jnp.where((jnp.isinf(errors) & (basis != 0)).any(0), jnp.inf, unit * safe_sqrt(variance))
 
 
+class Deviations(Record):
+    """The joint covariance of all entries, as the changes that each part of the data makes to them.
+
+    The outer products of the rows sum to the covariance, which is never formed: it grows with the fourth power of n.
+    """
+
+    A: Float[Array, "part n n"]
+    B: Float[Array, "part n m"]
+    offset: Float[Array, "part n"] | None
+    additive_covariance: Float[Array, "part n n"] | None
+    variances_A: Float[Array, "part r"] | None
+    variances_B: Float[Array, "part s"] | None
+    _reduced: tuple[Float[Array, "part half_n half_n"], Float[Array, "part half_n half_m"]] | None
+
+
 class EstimateData(Entries):
     """The fields of an `Estimate`, which is all that its wording needs."""
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.results.diagnostics import Correlations, Outliers
-from jaxmals.estimation.results.entries import Entries, StandardErrors
+from jaxmals.estimation.results.entries import Deviations, Entries, StandardErrors
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names
 
@@ -24,14 +24,13 @@ class OutputErrors(OutputEntries, StandardErrors):
     """The standard error of each entry of an `OutputEstimate`, under the same names. It is zero for a fixed one."""
 
 
-class Deviations(Record):
-    """How far each stretch of the data moves the estimate. The squared changes of a figure sum to its variance."""
+class OutputDeviations(Deviations):
+    """The same, with the sensors' entries."""
 
-    A: Float[Array, "stretch n n"]
-    B: Float[Array, "stretch n m"]
-    C: Float[Array, "stretch p n"]
-    D: Float[Array, "stretch p m"]
-    sensor_covariance: Float[Array, "stretch p p"]
+    C: Float[Array, "part p n"]
+    D: Float[Array, "part p m"]
+    output_offset: Float[Array, "part p"] | None
+    sensor_covariance: Float[Array, "part p p"]
 
 
 class OutputDiagnostics(Record):
@@ -46,6 +45,8 @@ class OutputDiagnostics(Record):
     last_step: Float[Array, ""]
     constant: Bool[Array, " p+m"]
     inputs: Conditioning
+    lagged_inputs: Conditioning
+    at_rounding: Bool[Array, " p"]
     undetermined: Bool[Array, ""]
     multiplicative: Bool[Array, ""]
     multiplicative_gain: Float[Array, ""] | None
@@ -81,7 +82,7 @@ class OutputEstimateData(OutputEntries):
     ok: Bool[Array, ""]
     diagnostics: OutputDiagnostics
     stderr: OutputErrors | None
-    _deviations: Deviations
+    _deviations: OutputDeviations
     hidden: bool = static()
     focus: str = static()
     output_names: Names = static()

@@ -10,6 +10,7 @@ from jaxmals.estimation.results.output_entries import OutputEstimateData
 from jaxmals.model.rollouts import channel_names
 
 _SAMPLES_PER_UNKNOWN = 10
+_MOST_LAGGED_CONDITION = 1000
 
 
 def channel_labels(estimate: OutputEstimateData) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -35,13 +36,15 @@ def problems(estimate: OutputEstimateData) -> list[str]:
         )
     if "not_finite" in failed:
         return [*found, NOT_FINITE]
+    single = estimate.A.dtype == np.float32
     if "undetermined" in failed and not found:
+        causes = "An input of constant size, such as a ±1 signal, does this, and so does feedback without excitation."
+        precision = " In float32 so do very precise sensors: try float64 first." * single
         found.append(
-            "The entries with an infinite standard error cannot be told apart; the others stand. An input of constant "
-            "size, such as a ±1 signal, does this, and so does feedback without excitation."
+            f"The entries with an infinite standard error cannot be told apart; the others stand. {causes}{precision}"
         )
     if "not_converged" in failed:
-        precision = ", or use float64" if estimate.A.dtype == np.float32 else ""
+        precision = ", or use float64" * single
         found.append(
             f"No convergence: after {d.steps} steps the likelihood was still rising, with {d.last_step:.2g} standard "
             f"errors to go. Try fewer states, look for outliers{precision}."
@@ -55,7 +58,13 @@ def cautions(estimate: OutputEstimateData) -> list[str]:
     found = check_wording.outlier_cautions(d.outliers, outputs + inputs)
     if not d.finite:
         return found
-    if estimate.focus == "prediction":
+    if (rounded := np.asarray(d.at_rounding) & ~np.asarray(d.constant[: len(outputs)])).any():
+        remedy = " Use float64." * (estimate.A.dtype == np.float32)
+        found.append(
+            f"The noise of {listed(outputs, rounded)} is too small for {estimate.A.dtype}. It is overstated, with the "
+            f"bands of any prediction, and the residuals are not checked.{remedy}"
+        )
+    elif estimate.focus == "prediction":
         if timing := check_wording.input_timing(
             d.other_inputs, np.ones(len(inputs), bool), outputs, inputs, d.past_residuals
         ):
@@ -69,6 +78,12 @@ def cautions(estimate: OutputEstimateData) -> list[str]:
         found.append(
             f"Weak excitation: the inputs move almost together (condition number {d.inputs.condition:.3g}). Vary them "
             "independently."
+        )
+    elif d.lagged_inputs.condition > _MOST_LAGGED_CONDITION and not d.inputs.dependent.any():
+        found.append(
+            f"Weak excitation: the inputs hold too few frequencies to show {len(estimate.A)} states, as a single sine "
+            "or a steady level does. The estimate leans on transients and noise, and its intervals can be too narrow. "
+            "Add steps or noise to the inputs."
         )
     if d.n_samples * len(outputs) < (needed := _SAMPLES_PER_UNKNOWN * d.n_unknowns):
         found.append(
@@ -108,7 +123,7 @@ def notes(estimate: OutputEstimateData) -> list[str]:
             "Not checked: the residuals, which a model for the free run does not try to make white. Its error bars "
             "are rough, and it is biased under feedback."
         )
-    elif following.any():
+    elif following.any() and not d.at_rounding.any():
         found.append(
             f"Not checked: why {listed(inputs, following)} and the outputs of the same row move together. Under "
             "feedback that is as it should be; otherwise try feedthrough=True (--feedthrough)."

@@ -11,6 +11,8 @@ from jaxmals.estimation.results.report import Table
 
 # A label, a value, and how far each stretch of the data moves it.
 Figure = tuple[str, float, np.ndarray]
+# In standard errors. It is wider than a normal interval, as estimates of a pole on the unit circle are skewed.
+_REACH = 3.5
 
 
 def _table(field: str, title: str, figures: list[Figure]) -> Table:
@@ -19,10 +21,30 @@ def _table(field: str, title: str, figures: list[Figure]) -> Table:
     return Table(field, title, labels, np.array([value for _, value, _ in figures]), errors, 0)
 
 
+def _poles(estimate: OutputEstimateData) -> tuple[np.ndarray, np.ndarray]:
+    """The poles, and how far each stretch of the data moves each."""
+    poles, vectors = np.linalg.eig(np.asarray(estimate.A, float))
+    return poles, np.einsum("ki,sij,jk->ks", np.linalg.pinv(vectors), estimate._deviations.A, vectors)
+
+
+def _may_persist(poles: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Which poles cannot be told from one on the unit circle."""
+    rates = np.log(np.abs(poles))
+    errors = np.linalg.norm((changes / poles[:, None]).real, axis=1)
+    # A pole near zero has a vast error in its logarithm, but is no candidate.
+    return (np.abs(rates) < _REACH * errors) & (np.abs(poles) > 0.5)
+
+
+def _may_integrate(estimate: OutputEstimateData) -> bool:
+    poles, changes = _poles(estimate)
+    positive = np.abs(np.angle(poles)) <= np.minimum(_REACH * np.linalg.norm(changes, axis=1), 1)
+    return bool(np.any(_may_persist(poles, changes) & positive))
+
+
 def _modes(estimate: OutputEstimateData) -> Iterator[Table]:
     """The poles, slowest first, with their time constants and the periods of those that oscillate."""
-    poles, vectors = np.linalg.eig(np.asarray(estimate.A, float))
-    changes = np.einsum("ki,sij,jk->ks", np.linalg.pinv(vectors), estimate._deviations.A, vectors)
+    poles, changes = _poles(estimate)
+    unbounded = _may_persist(poles, changes)
     period, unit = (1, "steps") if estimate.sample_time is None else (estimate.sample_time, "units of time")
     places: list[Figure] = []
     times: list[Figure] = []
@@ -34,13 +56,11 @@ def _modes(estimate: OutputEstimateData) -> Iterator[Table]:
             places.append((f"pair {number}, real part", pole.real, changes[k].real))
             places.append((f"pair {number}, imaginary part ±", pole.imag, changes[k].imag))
         name = f"{'pole' if pole.imag == 0 else 'pair'} {number}"
-        times.append(
-            (
-                name + (", growing" if rate.real > 0 else ""),
-                period / abs(rate.real),
-                period * rate_changes.real / rate.real**2,
-            )
-        )
+        if unbounded[k]:
+            times.append((f"{name}, may never decay", period / abs(rate.real), np.array([np.inf])))
+        else:
+            label = name + (", growing" if rate.real > 0 else "")
+            times.append((label, period / abs(rate.real), period * rate_changes.real / rate.real**2))
         if pole.imag != 0:
             cycle = 2 * np.pi * period / rate.imag
             times.append((f"{name}, period", cycle, cycle * rate_changes.imag / rate.imag))
@@ -55,7 +75,7 @@ def _static_gains(estimate: OutputEstimateData) -> Table:
     settling = np.linalg.pinv(np.eye(len(A)) - A, rtol=0)
     left, right = C @ settling, settling @ B
     changes = moved.C @ right + left @ moved.A @ right + left @ moved.B + moved.D
-    changes = np.where(d.inputs.dependent, np.inf, changes)
+    changes = np.where(d.inputs.dependent | _may_integrate(estimate), np.inf, changes)
     labels = report.grid(*output_findings.channel_labels(estimate))
     return _table(
         "static_gains",
@@ -105,6 +125,10 @@ def _heading(estimate: OutputEstimateData) -> Iterator[str]:
     yield f"Data: {d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_samples:,.0f} samples{period}"
     yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
     yield from output_findings.notes(estimate)
+    with np.errstate(all="ignore"):
+        integrates = d.finite and _may_integrate(estimate)
+    if integrates:
+        yield "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound."
     yield from (f"Problem: {text}" for text in output_findings.problems(estimate))
     yield from (f"Caution: {text}" for text in output_findings.cautions(estimate))
 

@@ -1,0 +1,45 @@
+"""`jax.jit` for the steps of long computations, whose users wait longer for the compiler than for the arithmetic."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxmals._core.blocks import platform
+from jaxmals._core.checks import is_traced
+
+# JAX 0.10's older code generator for the CPU compiles in half the time. Later versions no longer have it.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+Function = Callable[..., Any]
+
+
+def jit_heavy(*static_argnames: str) -> Callable[[Function], Function]:
+    """For a step that takes much of the running time."""
+    return functools.partial(_jit, _QUICK, static_argnames)
+
+
+def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
+    """For a step that runs once, or spends its time in library calls, so that optimising it does not pay."""
+    return functools.partial(_jit, _QUICK | _UNOPTIMISED, static_argnames)
+
+
+def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Function) -> Function:
+    nested = jax.jit(function, static_argnames=static_argnames)
+    alone = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        # Only the outermost `jit` may have compiler options.
+        outermost = not is_traced((arguments, named)) and not is_traced(_constant())
+        return (alone if outermost and platform() == "cpu" else nested)(*arguments, **named)
+
+    return call
+
+
+@jax.jit
+def _constant() -> bool:
+    """Its result is traced if, and only if, a caller is being compiled."""
+    return True
