@@ -52,12 +52,12 @@ def random_plant(rng: np.random.Generator, n: int, m: int = 2, p: int = 2) -> jm
             return jm.ObservedSystem(jm.System(A, B, additive_covariance=0.1 * np.eye(n)), C, 0.3)
 
 
-def orders(seed: int, n: int, repeats: int, steps: int = 2000) -> dict[str, float]:
-    """How often the order is right, from one trial under white inputs."""
+def orders(seed: int, n: int, repeats: int, n_rollouts: int = 1600, steps: int = 50) -> dict[str, float]:
+    """How often the order is right, under white inputs."""
     rng, chosen = np.random.default_rng([seed, n]), []
     design = jm.InputDesign.from_covariance(np.zeros((steps, 2)), np.eye(2))
     for repeat in range(repeats):
-        rollouts = jm.simulate(keys(seed, repeat)[0], random_plant(rng, n), design, 1)
+        rollouts = jm.simulate(keys(seed, repeat)[0], random_plant(rng, n), design, n_rollouts)
         with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
             chosen.append(len(jm.fit_outputs(rollouts, n_states="auto", multiplicative=False).A))
     return {"repeats": repeats, "right": chosen.count(n), "too low": sum(order < n for order in chosen)}

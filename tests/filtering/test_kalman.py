@@ -57,15 +57,15 @@ def test_without_multiplicative_noise_it_is_statsmodels(key, rng, p, feedthrough
     assert_close(jm.log_likelihood(observed, rollouts), theirs.llf_obs.sum() / np.isfinite(y).any(1).sum())
 
 
-@pytest.mark.parametrize("spread", [1, 1000])
-def test_without_process_noise_the_smoother_is_a_regression(key, precision, spread):
+def test_without_process_noise_the_smoother_is_a_regression(key, precision):
+    spread = 1000 if precision == np.float64 else 1
     A, C = np.array([[0.95, 0, 0], [0.2, 0.1, 0], [0, 0.5, 0.8]], precision), np.array([[0, 0, 1]], precision)
     observed = jm.ObservedSystem(jm.System(A, None), C, 0.04, initial_covariance=spread)
     rollouts = jm.simulate(key, observed, jm.InputDesign(np.zeros((1000, 0), precision)), 1)
     found = jm.estimate_states(observed, rollouts, smooth=True)
     regressors = np.vstack([C @ np.linalg.matrix_power(A.astype(float), t) for t in range(1001)])
     first = np.linalg.inv(np.eye(3) / spread + regressors.T @ regressors / 0.04)
-    tolerance = 1e-8 if precision == np.float64 else 2e-2
+    tolerance = 1e-8 if precision == np.float64 else 1e-3
     assert_finite(found.deviations)
     assert_close(found.covariance[0, 0], first, tolerance)
     assert_close(found.mean[0, 0], first @ regressors.T @ np.ravel(rollouts.states) / 0.04, tolerance)

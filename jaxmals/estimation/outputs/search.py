@@ -127,8 +127,11 @@ def constant_noise(
 ) -> Fit:
     """The best one-step predictor on the searched data. It has additive noise in any case, which eases the search."""
     points = [*starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held), *extra_starts]
-    eased = task._replace(held=tuple(name for name in task.held if name != "additive"))
-    return race(f"Constant noise, order {structure.n}", structure, eased, points, finalists=2, to_beat=to_beat)
+    return race(f"Constant noise, order {structure.n}", structure, _eased(task), points, finalists=2, to_beat=to_beat)
+
+
+def _eased(task: Task) -> Task:
+    return task._replace(held=tuple(name for name in task.held if name != "additive"))
 
 
 def choose_order(structure: Structure, task: Task, most: int) -> tuple[Structure, Fit, Float[Array, " order"]]:
@@ -136,15 +139,19 @@ def choose_order(structure: Structure, task: Task, most: int) -> tuple[Structure
 
     Too high an order converges slowly, so its search ends once it can no longer win.
     """
-    scores: list[Array] = []
     fits: list[Fit] = []
+    part_scores: list[Array] = []
+    scores: list[Array] = []
     for n in range(1, min(most, _MOST_ORDER) + 1):
         tried = dataclasses.replace(structure, n=n)
         # What is left of the unknowns once the choice of basis is taken out.
         unknowns = n * (structure.m + 2 * structure.p + 1) + ("initial_spread" not in task.held) * n * (n + 1) // 2
-        price = unknowns * jnp.log(count_samples((task.blocks.first,)))
+        part_price, price = unknowns * jnp.log(count_samples((task.blocks.first,))), unknowns * jnp.log(task.n_samples)
         grown = [starts.with_one_more_state(tried, fits[-1].point)] if fits else []
-        fits.append(constant_noise(tried, task, grown, (min(scores, default=jnp.inf) - price) / 2))
+        on_part = constant_noise(tried, task, grown, (min(part_scores, default=jnp.inf) - part_price) / 2)
+        # A weak mode may only earn its place on all the data.
+        fits.append(polish(f"Order {n}", tried, _eased(task), on_part, (min(scores, default=jnp.inf) - price) / 2))
+        part_scores.append(2 * on_part.loss + part_price)
         scores.append(2 * fits[-1].loss + price)
         best = int(jnp.argmin(jnp.array(scores)))
         if n - 1 >= best + 2:
