@@ -106,8 +106,7 @@ def _report(
     stem: Path, result: dict[str, Any], lines: list[str], as_json: bool, draw: Callable[["Figure"], object]
 ) -> None:
     text, figure = output.to_json(result), output.new_figure()
-    output.say(text if as_json else "\n".join(lines))
     draw(figure)
-    output.write_figure(stem.with_suffix(".png"), figure)
-    output.write_text(stem.with_suffix(".json"), text)
+    output.write_files(stem.parent, {f"{stem.name}.png": output.as_png(figure), f"{stem.name}.json": text})
+    output.say(text if as_json else "\n".join(lines))
     output.say(f"Wrote {stem}.png and {stem}.json", aside=True)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxmals._core.text import printable
+from jaxmals.cli.output import what_was_read
 from jaxmals.estimation.results import findings, output_findings, output_report
 from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.estimation.results.estimate import Estimate
@@ -29,7 +30,7 @@ def scores(estimate: Estimate | OutputEstimate, fitted: Rollouts, held: Rollouts
 
 
 def summary(estimate: Estimate | OutputEstimate, request: Request, scores: dict[str, Any] | None, single: bool) -> str:
-    lines = [f"Note: {printable(note)}" for note in request.notes]
+    lines = what_was_read(request.receipts) + [f"Note: {printable(note)}" for note in request.notes]
     if scores is not None:
         part = "the end of the trial" if single else f"{scores['trials']} trial{'s' * (scores['trials'] > 1)}"
         each = (
@@ -65,6 +66,7 @@ def as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[
             "outliers": _outlier_list(estimate.diagnostics.outliers, measured + inputs),
             "notes": request.notes + request.warnings + wording.notes(estimate),
             "holdout": scores,
+            "read": [receipt._asdict() for receipt in request.receipts],
         }
     )
 

@@ -1,5 +1,6 @@
 """`jaxmals fit`: from log files to a saved model."""
 
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
-from jaxmals.io.archive import save
+from jaxmals.io.archive import write_record
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments
 from jaxmals.model.rollouts import Rollouts
@@ -84,7 +85,7 @@ def fit_command(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Read rollouts from tables (CSV, TSV, whitespace, xlsx) or arrays (npz, mat), and fit a model.
+    """Read rollouts from tables (text, xlsx, Parquet) or arrays (npz, npy, mat, HDF5), and fit a model.
 
     The exit code is 0 for a fit that is ok, 2 for bad input, and 3 for a fit that is printed but not ok.
     """
@@ -93,7 +94,7 @@ def fit_command(
     given["states"] = outputs or given["states"]
     request = reader.make_request(**given)
     _check_dimensions(len(request.states), len(request.inputs), directions)
-    options.check_overwrites([out / name for name in _WRITTEN] if out else [], [*paths, *filter(None, [directions])])
+    options.check_overwrites([out / name for name in _WRITTEN] if out else [], paths, directions)
     rollouts = reader.read(paths, request)
     n, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
     _check_dimensions(n, m, directions)
@@ -102,7 +103,7 @@ def fit_command(
     rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
+        output.prepare_folder(out, _WRITTEN)
     for message in request.warnings:
         output.say(f"Warning: {printable(message)}", aside=True)
 
@@ -115,9 +116,9 @@ def fit_command(
     scores = fit_report.scores(estimate, fitted, held) if held is not None and usable else None
 
     summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1)
-    output.say(output.to_json(fit_report.as_dict(estimate, request, scores)) if as_json else summary)
     if out is not None:
         _write(out, estimate, summary, (held or fitted) if usable else None)
+    output.say(output.to_json(fit_report.as_dict(estimate, request, scores)) if as_json else summary)
     if not estimate.ok:
         raise SystemExit(output.NOT_OK)
 
@@ -203,15 +204,17 @@ def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
 def _write(out: Path, estimate: Estimate | OutputEstimate, summary: str, shown: Rollouts | None) -> None:
     from jaxmals import plots
 
-    model, text, *pictures = (out / name for name in _WRITTEN)
-    save(model, estimate)
-    output.write_text(text, summary)
-    if shown is None:
-        for stale in pictures:
-            stale.unlink(missing_ok=True)
-    else:
-        system = estimate.system
-        output.write_figure(pictures[0], plots.estimates(estimate, figure=output.new_figure()))
-        output.write_figure(pictures[1], plots.residuals(system, shown, figure=output.new_figure()))
-        output.write_figure(pictures[2], plots.prediction(system, shown, figure=output.new_figure()))
-    output.say(f"Wrote {', '.join(_WRITTEN[: 2 if shown is None else None])} in {printable(str(out))}", aside=True)
+    model = io.BytesIO()
+    write_record(model, estimate)
+    contents: list[bytes | str] = [model.getvalue(), summary]
+    if shown is not None:
+        contents += [
+            output.as_png(plots.estimates(estimate, figure=output.new_figure())),
+            output.as_png(plots.residuals(estimate.system, shown, figure=output.new_figure())),
+            output.as_png(plots.prediction(estimate.system, shown, figure=output.new_figure())),
+        ]
+    written, stale = _WRITTEN[: len(contents)], _WRITTEN[len(contents) :]
+    output.write_files(out, dict(zip(written, contents, strict=True)))
+    for name in stale:
+        (out / name).unlink(missing_ok=True)
+    output.say(f"Wrote {', '.join(written)} in {printable(str(out))}", aside=True)

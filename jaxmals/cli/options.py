@@ -1,6 +1,5 @@
 """What the commands that read log files share."""
 
-import glob
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -31,13 +30,18 @@ file_options = _together(
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251, if names come out wrong."),
     click.option("--date-format", metavar="FORMAT", help="The format of the time column, such as '%d/%m/%Y %H:%M'."),
     click.option("--sheet", multiple=True, metavar="NAME", help="A workbook's sheet to read; repeat it for several."),
+    click.option(
+        "--missing", multiple=True, metavar="CODE", help="A code for no reading, such as -999; repeat it for several."
+    ),
 )
 
 
-def check_overwrites(targets: Sequence[Path], sources: Sequence[str | Path]) -> None:
-    """`sources` may be patterns."""
-    resolved = {target.resolve() for target in targets}
-    for source in sources:
-        for path in [source, *glob.glob(str(source))]:
-            if Path(path).resolve() in resolved:
+def check_overwrites(targets: Sequence[Path], patterns: Sequence[str], *others: Path | None) -> None:
+    """No target may be one of the files that are read, under whatever name or letter case."""
+    from jaxmals.io.sources import expand
+
+    for path in (source for source in (*expand(patterns), *others) if isinstance(source, Path)):
+        for target in targets:
+            both_exist = path.exists() and target.exists()
+            if path.resolve() == target.resolve() or (both_exist and path.samefile(target)):
                 raise ValueError(f"{path}: would be overwritten by the results. Choose another --out")

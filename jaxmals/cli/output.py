@@ -1,12 +1,13 @@
 """How the commands print, write and fail."""
 
 import contextlib
+import io
 import json
 import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -17,7 +18,8 @@ import numpy as np
 from jaxmals._core.checks import ResultWarning
 from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
-from jaxmals.io.atomic import replacing
+from jaxmals.io.atomic import check_target, replacing
+from jaxmals.io.request import Receipt, counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 
 NOT_OK = 3
+_MOST_RECEIPTS = 20
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else on standard output."
 )
@@ -57,6 +60,21 @@ def say(text: str, *, aside: bool = False) -> None:
     """Print, spelling out what the terminal's encoding lacks. An aside goes to standard error."""
     encoding = (sys.stderr if aside else sys.stdout).encoding or "utf-8"
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=aside)
+
+
+def what_was_read(receipts: Sequence[Receipt]) -> list[str]:
+    lines = []
+    for receipt in receipts[:_MOST_RECEIPTS]:
+        parts = [
+            "no header line" if receipt.header_line is None else f"header on line {receipt.header_line}",
+            f"columns {', '.join(receipt.columns)}",
+            f"{counted(receipt.rows, 'row')} in {counted(receipt.trials, 'trial')}",
+            "period unknown" if receipt.period is None else f"period {receipt.period:.4g}",
+        ]
+        lines.append(printable(f"Read {receipt.source}: {'; '.join(parts)}"))
+    if rest := receipts[_MOST_RECEIPTS:]:
+        lines.append(f"Read {len(rest):,} more, with {counted(sum(receipt.rows for receipt in rest), 'row')}")
+    return lines
 
 
 def to_json(value: Any) -> str:
@@ -107,11 +125,23 @@ def new_figure() -> "Figure":
     return Figure()
 
 
-def write_figure(path: Path, figure: "Figure") -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=130)
+def as_png(figure: "Figure") -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
+    return picture.getvalue()
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(f"{text}\n".encode())
+def prepare_folder(folder: Path, names: Iterable[str]) -> None:
+    """Fail before a long computation, rather than after it, if its results cannot be written."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        check_target(folder / name)
+
+
+def write_files(folder: Path, contents: Mapping[str, bytes | str]) -> None:
+    """No earlier file is replaced until all the new ones are written, so a full disk leaves no mixture."""
+    with contextlib.ExitStack() as drafts:
+        for name, content in contents.items():
+            file = drafts.enter_context(replacing(folder / name))
+            file.write(content if isinstance(content, bytes) else f"{content}\n".encode())
+            file.flush()

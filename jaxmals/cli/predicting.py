@@ -46,7 +46,7 @@ def predict_command(
 
     if running_free and steps is not None:
         raise click.UsageError("give either --steps or --free-run, not both")
-    options.check_overwrites([out / name for name in _WRITTEN], [model, *paths])
+    options.check_overwrites([out / name for name in _WRITTEN], paths, model)
     saved = load(model)
     system, defaults = _system_and_channels(model, saved)
     request = reader.make_request(**reading | {name: reading[name] or defaults[name] for name in defaults})
@@ -58,12 +58,15 @@ def predict_command(
         request.warnings.append("some predictions overflowed, and their cells are empty")
     if not getattr(saved, "ok", True):
         request.warnings.append(f"{model}: its fit was not ok")
+    output.prepare_folder(out, _WRITTEN)
+    for line in output.what_was_read(request.receipts):
+        output.say(line, aside=True)
     for message in request.warnings:
         output.say(f"Warning: {printable(message)}", aside=True)
 
-    out.mkdir(parents=True, exist_ok=True)
-    output.write_text(out / _WRITTEN[0], _as_csv(rollouts, prediction, normal_quantile(level)))
-    output.write_figure(out / _WRITTEN[1], plots.prediction(system, rollouts, steps=steps, figure=output.new_figure()))
+    table = _as_csv(rollouts, prediction, normal_quantile(level))
+    picture = output.as_png(plots.prediction(system, rollouts, steps=steps, figure=output.new_figure()))
+    output.write_files(out, {_WRITTEN[0]: table, _WRITTEN[1]: picture})
     output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
 
 

@@ -5,7 +5,7 @@ import io
 import json
 import os
 import zipfile
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
@@ -70,9 +70,14 @@ def save(path: str | os.PathLike[str], x: Record) -> None:
         raise ValueError(f"x must be a jaxmals record, such as a System or an Estimate, got {type(x).__name__}")
     if is_traced(x):
         raise ValueError("x is being traced: call save outside jit, vmap and grad")
+    with replacing(path) as file:
+        write_record(file, x)
+
+
+def write_record(file: BinaryIO, x: Record) -> None:
     arrays: dict[str, np.ndarray] = {}
     header = {"format": "jaxmals", "version": VERSION, "content": _encode(x, "", arrays)}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header, indent=1))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:

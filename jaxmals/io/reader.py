@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxmals._core.checks import warn
-from jaxmals.io.request import MOST_CHANNELS, Request, option, plain
+from jaxmals.io.names import plain
+from jaxmals.io.request import MOST_CHANNELS, Request, option
 from jaxmals.model.rollouts import Rollouts
 
 Columns = str | int | Sequence[str | int] | None
+Codes = str | float | Sequence[str | float] | None
 
 
 def read_rollouts(
@@ -24,23 +28,27 @@ def read_rollouts(
     encoding: str | None = None,
     date_format: str | None = None,
     sheet: str | Sequence[str] | None = None,
+    missing: Codes = None,
 ) -> Rollouts:
-    """Read rollouts from tables (CSV, TSV, whitespace, xlsx, pandas data frames) or arrays (npz, mat).
+    """Read rollouts from tables (text, xlsx, Parquet, pandas data frames) or arrays (npz, npy, mat, HDF5).
 
     Args:
         paths: a path, a pattern such as "logs/*.csv", or a data frame; or a list of them.
         states, inputs: columns or variables, as a list or separated by commas. A column goes by its name, in any
-            letter case, or by its number counted from 1.
+            letter case, or by its number counted from 1. A struct's field goes by its dotted path.
         trial: the column that tells trials apart. Without it, each table is one trial.
         time: the column that orders the rows and reveals skipped samples, as numbers or dates.
         time_first: arrays have the axes (time, rollout, channel) instead of (rollout, time, channel).
         axes: any other order of the arrays' axes, such as "time,channel,rollout".
         header, decimal, encoding, date_format, sheet: for a file that is ambiguous without them.
+        missing: the logger's code for no reading, such as -999 or "ERR", or a list of codes.
 
     Raises:
         ValueError: with the file, the line or column, and the remedy.
     """
-    request = make_request(states, inputs, trial, time, time_first, axes, header, decimal, encoding, date_format, sheet)
+    request = make_request(
+        states, inputs, trial, time, time_first, axes, header, decimal, encoding, date_format, sheet, missing
+    )
     rollouts = read(paths, request)
     for message in request.warnings:
         warn(message)
@@ -65,6 +73,7 @@ def make_request(
     encoding: str | None,
     date_format: str | None,
     sheet: str | Sequence[str] | None,
+    missing: Codes,
 ) -> Request:
     if time_first and axes is not None:
         raise ValueError(f"give either {option('time_first')} or {option('axes')}, not both")
@@ -80,9 +89,18 @@ def make_request(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     trial, time = (None if name is None else str(name) for name in (trial, time))
-    sheets = (sheet,) if isinstance(sheet, str) else tuple(sheet or ())
     request = Request(
-        _listed(states), _listed(inputs), trial, time, order or None, header, decimal, encoding, date_format, sheets
+        states=_listed(states),
+        inputs=_listed(inputs),
+        trial=trial,
+        time=time,
+        axes=order or None,
+        header=None if header is None else bool(header),
+        decimal=decimal,
+        encoding=encoding,
+        date_format=date_format,
+        sheets=_as_words(sheet),
+        missing=tuple(code.strip() for code in _as_words(missing)),
     )
     if max(len(request.states), len(request.inputs)) > MOST_CHANNELS:
         raise ValueError(f"at most {MOST_CHANNELS} states and as many inputs can be read. Choose fewer")
@@ -94,11 +112,13 @@ def make_request(
     return request
 
 
+def _as_words(given: object) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    return tuple(map(str, given)) if np.iterable(given) and not isinstance(given, str) else (str(given),)
+
+
 def _listed(names: Columns) -> tuple[str, ...]:
-    if names is None or isinstance(names, int):
-        return () if names is None else (str(names),)
-    return (
-        tuple(part.strip() for part in names.split(",") if part.strip())
-        if isinstance(names, str)
-        else tuple(map(str, names))
-    )
+    if isinstance(names, str):
+        return tuple(part.strip() for part in names.split(",") if part.strip())
+    return _as_words(names)

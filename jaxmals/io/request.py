@@ -1,16 +1,28 @@
 """What the reader is asked for, its limits, and how it complains."""
 
+import contextlib
 import dataclasses
-import difflib
-import unicodedata
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 MOST_BYTES = 4 * 2**30
 MOST_COLUMNS = 10_000
 MOST_CHANNELS = 256
 MOST_VALUES = 500_000_000
+MOST_HEADER_LINES = 1000
+
+
+class Receipt(NamedTuple):
+    """What was read from one table or file of arrays."""
+
+    source: str
+    header_line: int | None
+    columns: list[str]
+    rows: int
+    trials: int
+    period: float | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +39,8 @@ class Request:
     encoding: str | None = None
     date_format: str | None = None
     sheets: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    receipts: list[Receipt] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
@@ -38,15 +52,14 @@ class Request:
     def columns(self) -> tuple[str, ...]:
         return self.channels + tuple(name for name in (self.trial, self.time) if name is not None)
 
+    def on_trial(self) -> "Request":
+        """A copy for a reading that may be discarded, so that its remarks reach nobody."""
+        return dataclasses.replace(self, notes=[], warnings=[])
+
 
 def option(name: str) -> str:
     """An option as both the command and the function spell it."""
     return f"--{name.replace('_', '-')} ({name}= in Python)"
-
-
-def plain(name: str) -> str:
-    """A name without what people vary freely: letter case, stray spaces, and the form of accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").replace("\ufeff", "").casefold().split())
 
 
 def shown(value: object) -> str:
@@ -54,56 +67,44 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def find(source: str, wanted: str, names: Sequence[str], kind: str = "column") -> int:
-    """The position of a name: as written, else regardless of case and spaces, else as a column's number from 1."""
-    for key in (str.strip, plain):
-        matches = [k for k, name in enumerate(names) if key(name) == key(wanted)]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            numbers = " and ".join(str(k + 1) for k in matches)
-            raise ValueError(
-                f"{source}: {kind}s {numbers} are all named {shown(wanted)}. Rename one, or give its number"
-            )
-    if kind == "column" and wanted.isdecimal():
-        if 1 <= int(wanted) <= len(names):
-            return int(wanted) - 1
-        raise ValueError(f"{source}: has no column {wanted}. Columns are numbered from 1 to {len(names)}")
-    if not any(names) and kind == "column":
-        raise ValueError(
-            f"{source}: has no header with {shown(wanted)}. Give columns by number, from 1 to {len(names)}"
-        )
-    close = difflib.get_close_matches(wanted, names, n=1)
-    found = ", ".join(map(shown, names[:50])) + (", ..." if len(names) > 50 else "")
-    remedy = f"Did you mean {shown(close[0])}?" if close else "Choose among these."
-    raise ValueError(f"{source}: has no {kind} {shown(wanted)}. The {kind}s found are {found or 'none'}. {remedy}")
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def check_file(path: Path) -> None:
+    if path.is_dir():
+        raise ValueError(f"{path}: is a folder; name the files in it, such as folder/*.csv")
     if not path.is_file():
-        what = (
-            "is a folder; name the files in it, such as folder/*.csv"
-            if path.is_dir()
-            else "no such file; check the path"
-        )
-        raise ValueError(f"{path}: {'is not a regular file' if path.exists() and not path.is_dir() else what}")
-    size = path.stat().st_size
-    if size == 0:
+        raise ValueError(f"{path}: {'is not a regular file' if path.exists() else 'no such file; check the path'}")
+    if path.stat().st_size == 0:
         raise ValueError(f"{path}: is empty. Export the data again, or leave this file out")
-    if size <= MOST_BYTES and path.suffix.lower() in (".npz", ".xlsx", ".xlsm") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
+    check_bytes(path, path.stat().st_size)
+    if path.suffix.lower() in (".npz", ".xlsx", ".xlsm"):
+        with opening(path, f"a {path.suffix} file"), zipfile.ZipFile(path) as archive:
+            check_bytes(path, sum(member.file_size for member in archive.infolist()))
+
+
+def check_bytes(path: Path, size: int) -> None:
     if size > MOST_BYTES:
-        raise ValueError(f"{path}: holds {size / 2**30:.1f} GiB, above the limit of {MOST_BYTES >> 30} GiB. Split it")
+        raise ValueError(f"{path}: holds data above the limit of {MOST_BYTES >> 30} GiB. Split it")
 
 
-def check_size(source: str, values: int) -> None:
+def check_size(source: object, values: int) -> None:
     if values > MOST_VALUES:
         raise ValueError(
-            f"{source}: needs {values:,} numbers, with all trials padded to the longest, above the limit of "
-            f"{MOST_VALUES:,}. Use fewer trials or channels, or split very long trials"
+            f"{source}: is too large. It needs {values:,} numbers, with all trials padded to the longest, above the "
+            f"limit of {MOST_VALUES:,}. Use fewer trials or channels, or split very long trials"
         )
 
 
-def damaged(path: Path, kind: str, error: Exception) -> ValueError:
-    return ValueError(f"{path}: is truncated, damaged or not {kind} ({error}). Export the data again")
+@contextlib.contextmanager
+def opening(path: Path, kind: str) -> Iterator[None]:
+    """Each library has exceptions of its own for bad bytes. Ours, which begin with the path, pass unchanged."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and str(error).startswith((f"{path}:", f"{path},")):
+            raise
+        raise ValueError(f"{path}: is truncated, damaged or not {kind} ({error}). Export the data again") from error

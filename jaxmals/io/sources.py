@@ -8,26 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmals.io import arrays, tables
+from jaxmals.io.arrays import series, variables
 from jaxmals.io.request import Request, check_file, check_size, option
-from jaxmals.io.trials import Trials, table_trials
+from jaxmals.io.tables.frames import frame_table, parquet_table
+from jaxmals.io.tables.text import text_table
+from jaxmals.io.tables.workbook import workbook_tables
+from jaxmals.io.trials import Trials, same_period, table_trials
 from jaxmals.model.rollouts import Rollouts
+
+_NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".json", ".zip", ".bz2", ".xz", ".feather")
 
 
 def gather(paths: Any, request: Request) -> Rollouts:
-    parts = [trials for source in _expand(paths) for trials in _read(source, request)]
+    parts: list[Trials] = []
+    values = 0
+    for source in expand(paths):
+        for part in _read(source, request):
+            values += part.rows.size
+            check_size(part.source, values)
+            parts.append(part)
+    _check_alike(parts)
     first = parts[0]
-    for part in parts[1:]:
-        _check_alike(first, part)
-    lengths, rows = (np.concatenate([part.lengths for part in parts]), np.concatenate([part.rows for part in parts]))
+    lengths = np.concatenate([part.lengths for part in parts])
+    width = first.rows.shape[1]
     everything = first.source if len(parts) == 1 else f"{first.source} and {len(parts) - 1} more"
     if lengths.max() < 2:
         raise ValueError(
             f"{everything}: no trial has more than one row. Check that it is complete, and the {option('trial')}"
         )
-    check_size(everything, len(lengths) * int(lengths.max()) * rows.shape[1])
-    padded = np.full((len(lengths), lengths.max(), rows.shape[1]), np.nan)
-    padded[np.arange(lengths.max()) < lengths[:, None]] = rows
+    check_size(everything, len(lengths) * int(lengths.max()) * width)
+    padded = np.full((len(lengths), lengths.max(), width), np.nan)
+    padded[np.arange(lengths.max()) < lengths[:, None]] = np.concatenate([part.rows for part in parts])
     states, inputs = np.split(padded, [len(first.state_names)], axis=2)
     inputs[np.arange(len(lengths)), lengths - 1] = np.nan  # A trial's last input drives nothing.
     return Rollouts(
@@ -38,14 +49,16 @@ def gather(paths: Any, request: Request) -> Rollouts:
 def _sample_time(parts: list[Trials]) -> float | None:
     """The period with as few digits as the files agree on, so that a clock's jitter does not tell them apart."""
     periods = [part.period for part in parts if part.period]
-    if not periods:
+    if not periods or not all(period.unit_known for period in periods):
         return None
-    period, doubt = float(np.median(periods)), max(part.period_doubt for part in parts) + np.ptp(periods) / 2
+    values = [period.value for period in periods]
+    period, doubt = float(np.median(values)), max(period.doubt for period in periods) + np.ptp(values) / 2
     rounded = (float(f"{period:.{digits}g}") for digits in range(1, 10))
     return next(value for value in rounded if abs(value - period) <= doubt + 1e-8 * period)
 
 
-def _expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:
+def expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:
+    """The files, and the data frames under a name for messages."""
     given = [paths] if isinstance(paths, str | os.PathLike | pd.DataFrame) or not np.iterable(paths) else list(paths)
     sources: list[Path | tuple[str, pd.DataFrame]] = []
     for k, item in enumerate(given):
@@ -70,35 +83,38 @@ def _expand(paths: Any) -> list[Path | tuple[str, pd.DataFrame]]:
 
 
 def _read(source: Path | tuple[str, pd.DataFrame], request: Request) -> list[Trials]:
-    suffix = source.suffix.lower() if isinstance(source, Path) else ""
+    name, suffix = (source, source.suffix.lower()) if isinstance(source, Path) else (source[0], "")
     if isinstance(source, Path):
         check_file(source)
-        if suffix in (".npz", ".mat"):
-            return [arrays.array_trials(source, request)]
-        if suffix in (".xls", ".ods", ".npy", ".pkl", ".pickle", ".parquet", ".json", ".zip", ".gz"):
-            raise ValueError(f"{source}: {suffix} files are not read. Save the data as CSV, xlsx, npz or mat")
+        if suffix in variables.SUFFIXES:
+            return [series.array_trials(source, request)]
+    if suffix in _NOT_READ:
+        raise ValueError(f"{name}: {suffix} files are not read. Save the data as CSV, xlsx, Parquet, npz, mat or HDF5")
     if not request.states:
-        name = source if isinstance(source, Path) else source[0]
         raise ValueError(f"{name}: name the columns that hold the state with {option('states')}")
     if not isinstance(source, Path):
-        found = [tables.frame_table(*source, request)]
+        tables = [frame_table(*source, request)]
+    elif suffix in (".xlsx", ".xlsm"):
+        tables = workbook_tables(source, request)
+    elif suffix in (".parquet", ".pq"):
+        tables = [parquet_table(source, request)]
     else:
-        found = (
-            tables.workbook_tables(source, request)
-            if suffix in (".xlsx", ".xlsm")
-            else [tables.text_table(source, request)]
-        )
-    return [table_trials(table, request) for table in found]
+        tables = [text_table(source, request)]
+    return [table_trials(table, request) for table in tables]
 
 
-def _check_alike(first: Trials, other: Trials) -> None:
-    sizes = [(len(part.state_names), len(part.input_names)) for part in (first, other)]
-    if sizes[0] != sizes[1]:
-        raise ValueError(
-            f"{other.source}: has {sizes[1]} states and inputs, but {first.source} has {sizes[0]}. Fit them separately"
-        )
-    if first.period and other.period and not 0.8 < other.period / first.period < 1.25:
-        raise ValueError(
-            f"{other.source}: has a sample period of {other.period:.4g}, but {first.source} has {first.period:.4g}. "
-            "Resample them to one period, or fit them separately"
-        )
+def _check_alike(parts: list[Trials]) -> None:
+    sizes = [(len(part.state_names), len(part.input_names)) for part in parts]
+    for part, size in zip(parts, sizes, strict=True):
+        if size != sizes[0]:
+            raise ValueError(
+                f"{part.source}: has {size} states and inputs, but {parts[0].source} has {sizes[0]}. "
+                "Fit them separately"
+            )
+    timed = [(part.source, part.period.value) for part in parts if part.period]
+    for source, period in timed:
+        if not same_period(period / timed[0][1]):
+            raise ValueError(
+                f"{source}: has a sample period of {period:.4g}, but {timed[0][0]} has {timed[0][1]:.4g}. "
+                "Resample them to one period, or fit them separately"
+            )

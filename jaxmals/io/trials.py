@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmals.io.cells import Column
-from jaxmals.io.request import Request, option
-from jaxmals.io.tables import Table
+from jaxmals.io.columns import Column, Table
+from jaxmals.io.ordering import GAP, Rows, Steps, time_order, usual_step
+from jaxmals.io.request import Receipt, Request, counted, shown
+from jaxmals.io.times import read_times
 
-# A step of more than this many sample periods has skipped a sample.
-_GAP = 1.501
+
+class Period(NamedTuple):
+    value: float
+    doubt: float
+    unit_known: bool
 
 
 class Trials(NamedTuple):
@@ -21,79 +25,100 @@ class Trials(NamedTuple):
     lengths: Int[np.ndarray, " trials"]
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
-    period: float | None = None
-    period_doubt: float = 0.0
+    period: Period | None = None
+
+
+def same_period(ratio: float | Float[np.ndarray, " count"]) -> np.ndarray:
+    return np.logical_and(ratio > 0.8, ratio < 1.25)
 
 
 def table_trials(table: Table, request: Request) -> Trials:
-    channels = [table[name] for name in request.channels]
-    source, rows = channels[0].source, np.column_stack([column.numbers() for column in channels])
+    channels = [table.columns[name] for name in request.channels]
+    rows = np.column_stack([column.numbers(request.missing) for column in channels])
     for column, values in zip(channels, rows.T, strict=True):
         if np.isnan(values).all():
-            raise ValueError(f"{source}: the column {column.name!r} holds no numbers. Choose another, or leave it out")
-    trial = np.zeros(len(rows), int) if request.trial is None else table[request.trial].labels()[0]
-    order, period, doubt = np.argsort(trial, kind="stable"), None, 0.0
-    rows, trial = rows[order], trial[order]
-    if request.time is not None:
-        clock = table[request.time]
-        times = clock.times(request.date_format)[order]
-        by_time = np.lexsort((times, trial))
-        steps = np.where(np.diff(trial) == 0, np.diff(times[by_time]), np.nan)
-        _check_repeats(clock, steps, by_time, order[by_time], request)
-        skipped, period = _skipped_samples(clock, steps, order[by_time], request)
-        regular = steps[(skipped == 0) & (steps >= 0)]
-        doubt = 3 * float(regular.std()) / len(regular) ** 0.5 if len(regular) else 0.0
-        before = np.repeat(np.arange(1, len(rows)), skipped)
-        rows, trial = (np.insert(rows[by_time], before, np.nan, axis=0), np.insert(trial, before, trial[before]))
-    names = tuple(column.name for column in channels)
-    return Trials(
-        source, rows, np.bincount(trial), names[: len(request.states)], names[len(request.states) :], period, doubt
-    )
+            raise ValueError(
+                f"{table.source}: the column {column.name!r} holds no numbers. Choose another, or leave it out"
+            )
+    names, n = tuple(column.name for column in channels), len(request.states)
+    one_trial = Trials(table.source, rows, np.array([len(rows)]), names[:n], names[n:])
+    return arranged(one_trial, table, request)
 
 
-def _check_repeats(
-    clock: Column, steps: Float[np.ndarray, " steps"], within_trial: np.ndarray, file_rows: np.ndarray, request: Request
-) -> None:
-    """Rounding repeats a time on neighbouring rows. Repeats far apart belong to different trials."""
-    repeated = steps == 0
-    apart = repeated & (np.diff(within_trial) != 1)
-    if apart.sum() > 0.05 * len(steps):
-        first = int(apart.argmax())
-        raise ValueError(
-            f"{clock.place(file_rows[first + 1])}: repeats the time of {clock.unit} "
-            f"{clock.cells.index[file_rows[first]]}. "
-            f"If the table holds several trials, name the column that tells them apart with {option('trial')}"
-        )
-    if repeated.any():
+def arranged(trials: Trials, table: Table, request: Request) -> Trials:
+    """The trials as the table's trial and time columns divide and order them, if it has any."""
+    rows, lengths, period = trials.rows, trials.lengths, None
+    if request.trial is not None or request.time is not None:
+        trial, labels = np.repeat(np.arange(len(lengths)), lengths), None
+        if request.trial is not None:
+            trial, labels = table.columns[request.trial].labels()
+        order = np.argsort(trial, kind="stable")
+        trial, before = trial[order], np.zeros(0, int)
+        if request.time is not None:
+            order, skipped, period = _in_time(table.columns[request.time], order, trial, labels, request)
+            before = np.repeat(np.arange(1, len(rows)), skipped)
+        rows, lengths = np.insert(rows[order], before, np.nan, axis=0), np.bincount(np.r_[trial, trial[before]])
+    used = [table.columns[name].name for name in (request.trial, request.time) if name is not None]
+    names, stated = [*trials.state_names, *trials.input_names, *used], period and period.unit_known
+    value = period.value if period and stated else None
+    request.receipts.append(Receipt(trials.source, table.header_line, names, len(trials.rows), len(lengths), value))
+    return trials._replace(rows=rows, lengths=lengths, period=period)
+
+
+def _in_time(
+    clock: Column, rows: Rows, trial: Rows, labels: list[str] | None, request: Request
+) -> tuple[Rows, Int[np.ndarray, " steps"], Period | None]:
+    """The rows in order, how many rows of NaN belong after each, and the sample period."""
+    times = read_times(clock, request.date_format)
+    rows, steps = time_order(clock, times, rows, trial, request)
+    if (repeated := steps == 0).any():
         request.warnings.append(
-            f"{clock.place(file_rows[repeated.argmax() + 1])}: {repeated.sum():,} timestamps are repeated. They "
-            f"are taken "
+            f"{clock.place(rows[repeated.argmax() + 1])}: {repeated.sum():,} timestamps are repeated. They are taken "
             "for rounded, and their rows keep the file's order"
         )
-
-
-def _skipped_samples(
-    clock: Column, steps: Float[np.ndarray, " steps"], file_rows: np.ndarray, request: Request
-) -> tuple[Int[np.ndarray, " steps"], float | None]:
-    """How many rows of NaN belong after each row, and the sample period."""
     if not (steps > 0).any():
-        return np.zeros(len(steps), int), None
-    usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
-    gaps, regular = steps > _GAP * usual, steps <= _GAP * usual
-    period = float(steps[regular].mean())
-    skipped = np.where(gaps, np.maximum(np.round(steps / period) - 1, 1), 0)
+        return rows, np.zeros(len(steps), int), None
+    if not times.unit_known:
+        request.notes.append(f"{clock.source}: the times may be hours or minutes, so the sample time is left open")
+    usual = usual_step(steps)
+    _check_trial_periods(clock.source, steps, usual, trial, labels, request)
+    _check_evenness(clock.source, steps, usual, request)
+    gaps, regular = steps > GAP * usual, steps[steps <= GAP * usual]
+    period = Period(float(regular.mean()), 3 * float(regular.std()) / len(regular) ** 0.5, times.unit_known)
+    skipped = np.where(gaps, np.maximum(np.round(steps / period.value) - 1, 1), 0)
     if gaps.any():
         request.notes.append(
-            f"{clock.source}: {gaps.sum():,} gap{'s' * bool(gaps.sum() > 1)} in time, {skipped.sum():,.0f} skipped "
-            f"sample{'s' * bool(skipped.sum() > 1)}; the first before {clock.unit} "
-            f"{clock.cells.index[file_rows[gaps.argmax() + 1]]}"
+            f"{clock.source}: {counted(gaps.sum(), 'gap')} in time, {counted(skipped.sum(), 'skipped sample')}; the "
+            f"first before {clock.unit} {clock.cells.index[rows[gaps.argmax() + 1]]}"
         )
+    # One NaN breaks a transition as well as many do, so a long pause need not fill the memory.
+    return rows, (skipped if skipped.sum() <= len(steps) else gaps).astype(int), period
+
+
+def _check_trial_periods(
+    source: str, steps: Steps, usual: float, trial: Rows, labels: list[str] | None, request: Request
+) -> None:
+    """A trial has another period if hardly any of its steps is the usual one, and neither is their mean."""
+    owner, ratios = trial[1:][steps > 0], steps[steps > 0] / usual
+    counts = np.bincount(owner)
+    means = np.bincount(owner, ratios) / np.maximum(counts, 1)
+    differs = (np.bincount(owner, same_period(ratios)) < 0.2 * counts) & ~same_period(means)
+    if not differs.any() or (counts > 0).sum() < 2:
+        return
+    k = int(np.argmax(counts * differs))
+    finding = (
+        f"{source}: trial {shown(labels[k]) if labels else k + 1} has a sample period of "
+        f"{usual * usual_step(ratios[owner == k]):.4g}, but others have {usual:.4g}"
+    )
+    if counts[k] > 2:
+        raise ValueError(f"{finding}. Resample them to one period, or fit them separately")
+    request.warnings.append(f"{finding}. It is so short that this is put down to skipped samples or an imprecise clock")
+
+
+def _check_evenness(source: str, steps: Steps, usual: float, request: Request) -> None:
     uneven = (steps > 0) & (np.abs(steps / usual - 1) > 0.3)
     if uneven.sum() > max(0.2 * len(steps), 3) or (uneven & (steps < 0.45 * usual)).any():
         request.warnings.append(
-            f"{clock.source}: {uneven.sum():,} of {len(steps):,} time steps differ from the usual {usual:.4g}. "
-            f"The model "
+            f"{source}: {uneven.sum():,} of {len(steps):,} time steps differ from the usual {usual:.4g}. The model "
             "assumes one sample period, so resample the data unless the timestamps are merely imprecise"
         )
-    # One NaN breaks a transition as well as many do, so a long pause need not fill the memory.
-    return (skipped if skipped.sum() <= len(steps) else gaps).astype(int), period

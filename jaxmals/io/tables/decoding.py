@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import charset_normalizer
 
-from jaxmals.io.request import Request, option, plain
+from jaxmals.io.names import plain
+from jaxmals.io.request import Request, option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,7 +54,7 @@ def to_utf8(source: str, data: bytes, request: Request) -> bytes:
         line = text.count(b"\n", 0, at) + 1
         raise ValueError(
             f"{source}, line {line}: holds binary data, so it is damaged or not a text table. Export it again as "
-            "CSV, or give it its proper ending (.xlsx, .npz, .mat)"
+            "CSV, or give it its proper ending (.xlsx, .npz, .mat, .h5, .parquet, .gz)"
         )
     return text
 
@@ -63,7 +64,7 @@ def _detect(data: bytes, request: Request) -> str:
         if data.startswith(mark):
             return encoding
     # Digits in UTF-16 have a zero in every other byte.
-    even, odd = (data[start:_SAMPLE:2].count(0) / len(data[:_SAMPLE]) for start in (0, 1))
+    even, odd = (data[start:_SAMPLE:2].count(0) / max(len(data[:_SAMPLE]), 1) for start in (0, 1))
     if max(even, odd) > 0.3 and min(even, odd) < 0.05:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:

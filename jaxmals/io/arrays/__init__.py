@@ -1,0 +1,1 @@
+"""Named arrays: NumPy, MATLAB and HDF5 files."""

@@ -1,0 +1,87 @@
+"""The order of rows in time. A clock that starts again is unwrapped, and rows are sorted only where that is safe."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmals.io.columns import Column
+from jaxmals.io.request import Request, option
+from jaxmals.io.times import Times
+
+# A step of more than this many sample periods has skipped a sample.
+GAP = 1.501
+# So few rows, shuffled, often look like two runs in order.
+_FEW_ROWS = 10
+
+Rows = Int[np.ndarray, " rows"]
+Steps = Float[np.ndarray, " steps"]
+
+
+def usual_step(steps: Steps, quantile: float = 0.5) -> float:
+    return float(np.quantile(steps[steps > 0], quantile, method="lower"))
+
+
+def time_order(column: Column, times: Times, rows: Rows, trial: Rows, request: Request) -> tuple[Rows, Steps]:
+    """`rows`, which are grouped by `trial`, in the order of time; and the steps, with NaN between trials."""
+
+    def steps_of(values: Float[np.ndarray, " rows"]) -> Steps:
+        return np.where(np.diff(trial) == 0, np.diff(values), np.nan)
+
+    steps = steps_of(times.values[rows])
+    if (steps < 0).sum() > (steps > 0).sum():
+        rows = rows[np.lexsort((-np.arange(len(rows)), trial))]
+        steps = steps_of(times.values[rows])
+        request.notes.append(f"{column.source}: the time mostly runs backwards, so the rows were reversed")
+    back = steps < 0
+    if not back.any():
+        return rows, steps
+    if cycle := _cycle(times, steps):
+        request.notes.append(f"{column.place(rows[back.argmax() + 1])}: the clock starts again, and was unwrapped")
+        return rows, np.where(back, steps + cycle, steps)
+
+    by_time = np.lexsort((times.values[rows], trial))
+    sorted_rows, sorted_steps = rows[by_time], steps_of(times.values[rows[by_time]])
+    # A seam joins two rows that are no neighbours in the file.
+    seams = np.where(np.diff(by_time) != 1, sorted_steps, np.nan)
+    if (seams == 0).any():
+        first = int(np.argmax(seams == 0))
+        raise ValueError(
+            f"{column.place(sorted_rows[first + 1])}: repeats the time of {column.unit} "
+            f"{column.cells.index[sorted_rows[first]]}. If the table holds several trials, name the column that tells "
+            f"them apart with {option('trial')}. If the clock was set back, write the time in UTC"
+        )
+    past_midnight = bool(times.cycles) and np.nanmax(seams) > times.cycles[-1] / 2
+    if past_midnight or _clock_jumped(steps, sorted_steps, seams, trial):
+        raise ValueError(
+            f"{column.place(rows[np.nanargmin(steps) + 1])}: the time runs backwards, as if the clock had wrapped or "
+            f"been set. Sort the rows or correct the times; for rows that are consecutive, leave out {option('time')}; "
+            f"for several trials, give {option('trial')}"
+        )
+    request.notes.append(f"{column.source}: the rows are not in the order of time, and were sorted")
+    return sorted_rows, sorted_steps
+
+
+def _cycle(times: Times, steps: Steps) -> float | None:
+    """The cycle of the clock that makes each step backwards a short step forwards, if there is one."""
+    for cycle in times.cycles:
+        unwrapped = steps[steps < 0] + cycle
+        short = max(0.1 * cycle, GAP * usual_step(steps))
+        on_dial = times.values.max() < cycle * 13 / 12  # A clock of twelve hours runs to 12:59.
+        if on_dial and (unwrapped > 0).all() and (unwrapped <= short).all() and short < cycle / 2:
+            return cycle
+    return None
+
+
+def _clock_jumped(steps: Steps, sorted_steps: Steps, seams: Steps, trial: Rows) -> bool:
+    """Whether the rows run forwards but for a few jumps, and sorting would not close them up to an even sequence."""
+    back, lengths = steps < 0, np.bincount(trial)
+    if back.sum() > max(0.1 * len(steps), len(lengths)):
+        return False
+    period = usual_step(sorted_steps)
+    even = not (np.abs(sorted_steps / period - 1) > 0.3).any()
+    if even and lengths.max() <= _FEW_ROWS:
+        return False
+    # A clock that is set back makes two runs interleave. One that wraps falls from its highest value to its lowest.
+    step = usual_step(np.abs(steps), 0.25)
+    spans = np.bincount(trial[1:], np.nan_to_num(sorted_steps))[trial[1:]]
+    wrapped = np.isin(trial[1:], trial[1:][back & (-steps > 0.9 * spans)])
+    return bool((seams < 0.6 * step).any() or (wrapped & (seams > GAP * step)).any())

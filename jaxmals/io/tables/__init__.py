@@ -1,0 +1,1 @@
+"""Tables of rows and columns: text, workbooks, data frames and Parquet."""

@@ -1,0 +1,132 @@
+"""Which line is a table's header. It has to fit the block of data."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from jaxmals.io.cells import Kind
+from jaxmals.io.names import matches, plain
+from jaxmals.io.request import Request, option
+from jaxmals.io.tables.block import MARK, Block, Row
+
+_SYMBOL = r"[kMmcµμunh]?(m|s|g|A|V|W|N|Hz|Pa|K|J|l|L|bar|rad|Ω)|°[CF]?|min|h|rpm|(?i:deg|sec|volt|amp|met[er]{2})\w*"
+_UNIT = rf"[\[(].*[\])]|[-%1]|({_SYMBOL})([/*·^]\w+|[²³\d])*"
+# Words that link a sentence. They tell one from a header where only spaces divide the names.
+_PROSE = re.compile(rf": | (is|are|was|were|of|the|and|with|for|=|-|in ({_UNIT})) ")
+# Loggers name a last column for remarks, and leave it out of the rows that have none.
+_REMARKS = re.compile("comment|komment|note|remark|bemerkung|annotation|event|marker|label|flag|status|message", re.I)
+
+
+class Header(NamedTuple):
+    row: Row
+    names: list[str]
+
+    @property
+    def least_width(self) -> int:
+        """The cells that a row of data needs for the names to stand above the right ones."""
+        remarks = itertools.takewhile(_REMARKS.search, reversed(self.names))
+        return len(self.names) - (len(list(remarks)) if all(self.names) else 0)
+
+    def fits(self, block: Block) -> bool:
+        return self.least_width <= block.width and max(block.kinds, default=0) < len(self.row.cells)
+
+
+def is_unit(cell: object) -> bool:
+    return re.fullmatch(_UNIT, str(cell)) is not None
+
+
+def _all_units(row: Row) -> bool:
+    return all(is_unit(cell) for cell in row.cells if cell)
+
+
+def _as_header(row: Row, request: Request) -> Header:
+    names = ["" if cell is None else " ".join(str(cell).split("\n")) for cell in row.cells[: row.width]] or [""]
+    # NumPy and MATLAB write the header as a comment, but "%time" or "#" can also be a column's name.
+    marked = f"{row.mark}{names[0]}".strip()
+    bare = re.sub(rf"^{MARK} *", "", marked)
+    asked = {plain(name) for name in request.columns}
+    return Header(row, [marked if plain(marked) in asked or not bare else bare, *names[1:]])
+
+
+def find_header(
+    source: str, rows: list[Row], first: int, block: Block, spaced: bool, request: Request
+) -> Header | None:
+    """`rows[first]` is the first that looks like data. The lines are `spaced` if only spaces divide their cells."""
+    if request.header is False:
+        return None
+
+    def candidates(rows: list[Row]) -> list[Header]:
+        kept = [row for row in rows if not (spaced and _PROSE.search(" ".join(row.cells) + " "))]
+        return [_as_header(row, request) for row in kept]
+
+    above = candidates(rows[:first])
+    wanted = {plain(name) for name in request.columns if not name.isdecimal()}
+
+    def n_named(header: Header) -> int:
+        return len(wanted.intersection(map(plain, header.names)))
+
+    most = max(map(n_named, above), default=0)
+    if most < len(wanted):
+        # Titles may look like data, and then the names stand further down.
+        below = max(candidates([row for row in rows[first:] if Kind.TEXT in row.kinds]), key=n_named, default=None)
+        if below and n_named(below) > most:
+            return below
+    if most:
+        return _best_named(source, [header for header in above if n_named(header) == most], block, request)
+    if header := _nearest_fitting(above, block, request):
+        return header
+    if first < len(rows) and request.header:
+        return _as_header(rows[first], request)
+    if first < len(rows) and _counts_columns(rows[first], rows[first + 1 :]):
+        raise ValueError(
+            f"{source}, line {rows[first].line}: may be a header of column numbers, or data. Say which with "
+            f"--no-header or {option('header')}"
+        )
+    return None
+
+
+def _best_named(source: str, named: list[Header], block: Block, request: Request) -> Header:
+    """Among lines that hold the requested names. Those that are as good must agree on the columns."""
+
+    def merit(header: Header) -> tuple[bool, ...]:
+        return header.fits(block), not block.has_value(header.row), not _all_units(header.row), not header.row.mark
+
+    def positions(header: Header) -> list[list[int]]:
+        return [matches(name, header.names) for name in request.columns if not name.isdecimal()]
+
+    best = max(reversed(named), key=merit)
+    for rival in named:
+        if rival.fits(block) and merit(rival)[:-1] == merit(best)[:-1] and positions(rival) != positions(best):
+            lines = " and ".join(map(str, sorted((rival.row.line, best.row.line))))
+            doubt = f"{source}: lines {lines} could both be the header, with the names in different columns"
+            if merit(rival) == merit(best):
+                raise ValueError(
+                    f"{doubt}. Give {option('states')} and the other columns by number, or delete one line"
+                )
+            if rival.row.line > best.row.line:
+                request.warnings.append(f"{doubt}. The second is taken for a comment")
+    return best
+
+
+def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Header | None:
+    """For columns by number: the top of the lines of words that stand on the data, or else the last comment."""
+
+    def is_words(header: Header) -> bool:
+        return bool(request.header) or not block.has_value(header.row)
+
+    lines = list(itertools.takewhile(is_words, (header for header in reversed(above) if not header.row.mark)))
+    comments = [header for header in reversed(above) if header.row.mark and is_words(header)]
+    fitting = [header for header in [*reversed(lines), *comments] if header.fits(block)]
+    # A spreadsheet pads a title with empty cells, so the header is among the lines with the most names.
+    return max(fitting, key=lambda header: (sum(map(bool, header.names)), not _all_units(header.row)), default=None)
+
+
+def _counts_columns(row: Row, below: list[Row]) -> bool:
+    """Whether a row reads 0, 1, 2 or 1, 2, 3, above rows that are not all whole numbers."""
+
+    def words(row: Row) -> list[str]:
+        return [str(cell) for cell in row.cells if cell not in (None, "")]
+
+    counts = any(words(row) == [str(k + start) for k in range(len(words(row)))] for start in (0, 1))
+    whole = (all(map(str.isdecimal, words(other))) for other in below if not other.mark)
+    return counts and len(words(row)) > 1 and not any(whole)

@@ -1,0 +1,158 @@
+"""The role of each line at the head of a table: title, header, units, comment or data."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxmals.io.cells import VALUES, Kind, decimal_mark, grouped
+from jaxmals.io.columns import Column, Table
+from jaxmals.io.names import locate_columns
+from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
+from jaxmals.io.tables.block import COMMENT, COMMENT_AMONG_LABELS, Block, Row, find_block, marks_are_labels
+from jaxmals.io.tables.header import Header, find_header, is_unit
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """`names` has an entry for each column, empty without a header. `comment` is the pattern that begins one."""
+
+    source: str
+    request: Request
+    block: Block
+    header: Header | None
+    names: list[str]
+    positions: dict[str, int]
+    units: list[Row]
+    first_line: int
+    comment: str
+
+    @property
+    def channels(self) -> list[int]:
+        return [self.positions[name] for name in self.request.channels]
+
+    def could_be_data(self, row: Row, labelled: bool = False) -> bool:
+        """Whether a row would be a sample. The first cell of a `labelled` row may be any word."""
+        kinds = row.kinds_at(self.channels)
+        reaches = len(row.cells) >= self.block.width or row.kinds[0] in VALUES
+        flawless = set(self.block.misfits(row)) <= ({0} if labelled else set())
+        return Kind.NUMBER in kinds and reaches and flawless
+
+    def warn_of(self, rows: list[Row], treatment: str) -> None:
+        if rows:
+            more = f" (and {counted(len(rows) - 1, 'more line')})" if len(rows) > 1 else ""
+            self.request.warnings.append(f"{self.source}, line {rows[0].line}{more}: {treatment}")
+
+    def account_for_comments(self, comments: list[Row]) -> None:
+        # A word in capitals may be a spreadsheet's error in a language that is not known here.
+        self.warn_of(
+            [row for row in comments if self.could_be_data(row, labelled=str(row.cells[0]).isupper())],
+            "could be data, but is skipped as a comment. If it is data, remove the mark or quote the cell",
+        )
+
+    def account_for_labels(self, rows: Iterable[Row]) -> None:
+        """Rows such as "mean,1.5" at either end of the data."""
+        if 0 in self.block.kinds and 0 not in self.positions.values():
+            self.warn_of(
+                [row for row in rows if row.kinds[0] is Kind.TEXT and not row.mark],
+                "begins with a word, unlike the other rows, and is read as data. Delete it if it is a title or total",
+            )
+
+    def account_for_blanks(self, lines: pd.Index, filled: Bool[np.ndarray, " lines"], cut: np.ndarray | bool) -> None:
+        """Lines that are `cut` into cells, all of them empty, may be missing samples."""
+        hollow = cut & ~filled & np.logical_or.accumulate(filled[::-1])[::-1]
+        if hollow.any() and self.request.time is None and self.request.trial is None:
+            self.request.warnings.append(
+                f"{self.source}, line {lines[hollow.argmax()]}: has only empty cells and is skipped as blank, so the "
+                f"rows around it count as consecutive. If it is a missing sample, write NA or give the {option('time')}"
+            )
+
+    def decimal(self, semicolons: bool = False) -> str | None:
+        """The mark that the requested columns reveal, or else the others."""
+        request, rows = self.request, self.block.rows
+        numeric = [k for name, k in self.positions.items() if name != request.trial]
+        own = [row.cells[k] for row in rows for k in numeric if k < len(row.cells)]
+        own = [cell for cell in own if isinstance(cell, str) and cell not in request.missing]
+        if mark := request.decimal or decimal_mark(own):
+            return mark
+        mark = decimal_mark(row.cells[k] for row in rows for k in self.block.kinds if k < len(row.cells))
+        if mark == "," or (semicolons and not mark and any(re.fullmatch(grouped(","), cell) for cell in own)):
+            if dotted := [cell for cell in own if re.fullmatch(grouped("."), cell)]:
+                raise ValueError(
+                    f"{self.source}: {shown(dotted[0])} may have a decimal point or a thousands separator. Name the "
+                    f"mark with {option('decimal')}"
+                )
+            return ","
+        return None
+
+    def table(self, cells: pd.DataFrame, decimal: str | None) -> Table:
+        """`cells` has the columns under their positions, and the rows under their lines."""
+        columns = {
+            wanted: Column(self.source, self.names[k] or f"column {k + 1}", cells[k], decimal=decimal)
+            for wanted, k in self.positions.items()
+        }
+        return Table(self.source, columns, self.header.row.line if self.header else None)
+
+
+def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = False) -> Layout:
+    """From the first rows that are not blank."""
+    comment = COMMENT
+    if marks_are_labels(rows):
+        comment = COMMENT_AMONG_LABELS
+        rows = [row.unmarked() if row.mark and not row.mark.endswith(" ") else row for row in rows]
+    if any(row.width > MOST_COLUMNS for row in rows):
+        raise ValueError(f"{source}: has more than {MOST_COLUMNS:,} columns, the limit. Write one row for each sample")
+    block = find_block(rows)
+    first = next((k for k, row in enumerate(rows) if block.admits(row)), len(rows))
+    header = find_header(source, rows, first, block, spaced, request)
+    start = rows.index(header.row) if header else first
+    body = [row for row in rows[start + bool(header) :] if not row.mark]
+    if not body:
+        raise ValueError(
+            f"{source}: has no rows of data outside comments, within the limit of {MOST_HEADER_LINES:,} lines above "
+            "the data. If it is truncated, export it again; otherwise shorten its head"
+        )
+    names = header.names if header else []
+    # Columns without a name count where the header has a cell for them, and the rows agree.
+    if not header or len(header.row.cells) == block.width:
+        names = names + [""] * (block.width - len(names))
+    positions = locate_columns(source, names, request)
+
+    checked = {*block.kinds, *(positions[name] for name in request.channels)}
+    n_units = next((k for k, row in enumerate(body) if not _holds_units(row, block, checked)), 0) if header else 0
+    layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units].line, comment)
+    _account_for_head(layout, rows[:start], [row for row in rows[start + 1 :] if row.line < layout.first_line])
+    layout.account_for_labels(row for row in rows[:first] if row.line >= layout.first_line)
+    return layout
+
+
+def _holds_units(row: Row, block: Block, columns: set[int]) -> bool:
+    """Words where the data have values, and no value but the "1" of a pure ratio."""
+    cells = [(row.cells[k], row.kinds[k]) for k in columns if k < len(row.cells)]
+    values = [str(cell) for cell, kind in cells if kind in VALUES]
+    words = len([k for k in block.misfits(row) if row.kinds[k] is Kind.TEXT])
+    return set(values) <= {"1"} and words > bool(values)
+
+
+def _account_for_head(layout: Layout, titles: list[Row], below_header: list[Row]) -> None:
+    def is_doubtful(title: Row) -> bool:
+        all_numbers = set(title.kinds) - {Kind.MISSING} == {Kind.NUMBER}
+        return all_numbers or layout.could_be_data(title, labelled=layout.header is None)
+
+    layout.warn_of(
+        [row for row in titles if not row.mark and is_doubtful(row)],
+        "could be data, but is skipped as a title. Correct it if it is data, or else put # before it",
+    )
+    layout.account_for_comments([row for row in (below_header if layout.header else titles) if row.mark])
+    for row in layout.units:
+        words = {row.cells[k] for k in layout.block.misfits(row)}
+        is_one_code = len(words) == 1 and not is_unit(*words)
+        if is_one_code or set(row.kinds_at(layout.positions.values())) == {Kind.NUMBER}:
+            layout.warn_of(
+                [row], f"could be data, but is skipped as units. A code for no reading needs {option('missing')}"
+            )
+        else:
+            layout.request.notes.append(f"{layout.source}: line {row.line} was taken for a row of units")
