@@ -140,6 +140,9 @@ class Writer:
             self.case.excuses.append("a decimal comma or thousands")
         if len(self.columns) == 1 and with_comma:
             self.case.excuses.append("one column with decimal commas, or two")
+        lines = [self.line([row[name] for name in self.columns]) for row in rows]
+        if not self.has_header and 2 * sum(bool(re.match(r"[^ ,]+ -?\d+,-?\d", line)) for line in lines) >= len(rows):
+            self.case.excuses.append("run 1,5 may be divided at its space or at its comma")
         if self.clock in ("day first", "month first"):
             dates = {row["time"][:5] for row in rows}
             if len(dates) > 1 and all(int(part) <= 12 for date in dates for part in date.split("/")):
@@ -159,13 +162,12 @@ class Writer:
         return self.rng.choice(["# ", "% ", "// "]) + self.rng.choice(COMMENTS).format(name=self.channels[0])
 
     def head(self) -> list[str]:
-        rng, lines = self.rng, []
-        # Above rows that have no header and begin with a label, "Gain,2.5" is such a row itself.
-        may_be_keyed = self.has_header or self.columns[0] != "trial" or self.label == "{}"
-        for _ in range(rng.choice([0, 0, 1, 2, 4])):
-            title = rng.choice(TITLES).format(name=self.channels[0])
-            keyed = self.line(rng.choice(KEYED_TITLES)) if may_be_keyed else ""
-            lines.append(rng.choice([title, keyed, self.comment(), ""]))
+        rng = self.rng
+        choices = [title.format(name=self.channels[0]) for title in TITLES] + [self.comment(), self.comment(), "", ""]
+        choices += [self.line(cells) for cells in KEYED_TITLES]
+        lines = rng.sample(choices, rng.choice([0, 0, 1, 2, 4]))
+        if len(self.columns) == 1 and self.decimal == "," and any("," in line for line in lines):
+            self.case.arguments["decimal"] = ","  # Otherwise these are the very bytes of two columns with a header.
         if self.has_header:
             mark = rng.choice(["# ", "%", "#"]) if self.chance(0.15) and " " not in self.columns[0] else ""
             lines.append(mark + self.line(self.columns, not mark and self.chance(0.2)))

@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import functools
 import re
 from collections.abc import Iterable
 
@@ -10,7 +11,9 @@ NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/B", "#I/T", "#YOK", "#BRAK", "#SAKNA
 MISSING = ("", "NA", "N/A", "NaN", "nan", "-nan", "NULL", "None", "<NA>", *NOT_AVAILABLE)
 MISSING_FOLDED = frozenset(word.casefold() for word in MISSING)
 NUMBER = re.compile(r"[-+−]?(?:\d+(?:[.,'’\s]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?")
-_STAMP = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}|\d+:\d\d|-?\d+ days?)([-+:.,\d TZ]|[AP]M|UTC)*", re.IGNORECASE)
+CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?"
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|-?\d+ days?"
+_STAMP = re.compile(rf"(?:{_DATE})([t\s,]+{CLOCK}\s*([ap]m|z|utc|[-+]\d[\d:]+)?)?|{CLOCK}\s*([ap]m|z)?")
 
 
 class Kind(enum.Enum):
@@ -28,6 +31,11 @@ def kind_of(cell: object) -> Kind:
         return Kind.STAMP
     if not isinstance(cell, str):
         return Kind.MISSING if cell is None else Kind.NUMBER
+    return _kind_of_text(cell)
+
+
+@functools.lru_cache(maxsize=2**12)  # A table's head is divided in several ways, which share most cells.
+def _kind_of_text(cell: str) -> Kind:
     word = cell.strip().casefold()
     if word in MISSING_FOLDED:
         return Kind.MISSING

@@ -27,17 +27,21 @@ def time_order(column: Column, times: Times, rows: Rows, trial: Rows, request: R
         return np.where(np.diff(trial) == 0, np.diff(values), np.nan)
 
     steps = steps_of(times.values[rows])
-    if (steps < 0).sum() > (steps > 0).sum():
-        rows = rows[np.lexsort((-np.arange(len(rows)), trial))]
-        steps = steps_of(times.values[rows])
-        request.notes.append(f"{column.source}: the time mostly runs backwards, so the rows were reversed")
-    back = steps < 0
-    if not back.any():
+    if not (steps < 0).any():
         return rows, steps
-    if cycle := _cycle(times, steps):
-        request.notes.append(f"{column.place(rows[back.argmax() + 1])}: the clock starts again, and was unwrapped")
-        return rows, np.where(back, steps + cycle, steps)
+    # A clock of twelve hours runs to 12:59.
+    cycles = [cycle for cycle in times.cycles if times.values.max() < cycle * 13 / 12]
+    half_turn = cycles[0] / 2 if cycles else np.inf
+    backwards = np.bincount(trial[1:], np.where(np.abs(steps) < half_turn, np.sign(steps), 0))[trial] < 0
+    turned = rows[np.lexsort((np.where(backwards, -1, 1) * np.arange(len(rows)), trial))]
+    for order in (rows, turned):
+        steps = steps_of(times.values[order])
+        if cycle := _cycle(cycles, steps):
+            place = column.place(order[np.argmax(steps < 0) + 1])
+            request.notes.append(f"{place}: the clock starts again, and was unwrapped")
+            return order, np.where(steps < 0, steps + cycle, steps)
 
+    rows = turned
     by_time = np.lexsort((times.values[rows], trial))
     sorted_rows, sorted_steps = rows[by_time], steps_of(times.values[rows[by_time]])
     # A seam joins two rows that are no neighbours in the file.
@@ -49,8 +53,7 @@ def time_order(column: Column, times: Times, rows: Rows, trial: Rows, request: R
             f"{column.cells.index[sorted_rows[first]]}. If the table holds several trials, name the column that tells "
             f"them apart with {option('trial')}. If the clock was set back, write the time in UTC"
         )
-    past_midnight = bool(times.cycles) and np.nanmax(seams) > times.cycles[-1] / 2
-    if past_midnight or _clock_jumped(steps, sorted_steps, seams, trial):
+    if np.nanmax(sorted_steps) > half_turn or _clock_jumped(steps, sorted_steps, seams, trial):
         raise ValueError(
             f"{column.place(rows[np.nanargmin(steps) + 1])}: the time runs backwards, as if the clock had wrapped or "
             f"been set. Sort the rows or correct the times; for rows that are consecutive, leave out {option('time')}; "
@@ -60,13 +63,12 @@ def time_order(column: Column, times: Times, rows: Rows, trial: Rows, request: R
     return sorted_rows, sorted_steps
 
 
-def _cycle(times: Times, steps: Steps) -> float | None:
+def _cycle(cycles: list[float], steps: Steps) -> float | None:
     """The cycle of the clock that makes each step backwards a short step forwards, if there is one."""
-    for cycle in times.cycles:
-        unwrapped = steps[steps < 0] + cycle
-        short = max(0.1 * cycle, GAP * usual_step(steps))
-        on_dial = times.values.max() < cycle * 13 / 12  # A clock of twelve hours runs to 12:59.
-        if on_dial and (unwrapped > 0).all() and (unwrapped <= short).all() and short < cycle / 2:
+    back, forward = steps[steps < 0], steps[steps > 0]
+    for cycle in cycles if len(back) else ():
+        short = max(0.1 * cycle, GAP * usual_step(forward) if len(forward) else 0)
+        if (back + cycle > 0).all() and (back + cycle <= short).all() and (forward < cycle / 2).all():
             return cycle
     return None
 
@@ -74,7 +76,7 @@ def _cycle(times: Times, steps: Steps) -> float | None:
 def _clock_jumped(steps: Steps, sorted_steps: Steps, seams: Steps, trial: Rows) -> bool:
     """Whether the rows run forwards but for a few jumps, and sorting would not close them up to an even sequence."""
     back, lengths = steps < 0, np.bincount(trial)
-    if back.sum() > max(0.1 * len(steps), len(lengths)):
+    if not 0 < back.sum() <= max(0.1 * len(steps), len(lengths)):
         return False
     period = usual_step(sorted_steps)
     even = not (np.abs(sorted_steps / period - 1) > 0.3).any()

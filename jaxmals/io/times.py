@@ -10,12 +10,11 @@ import pandas as pd
 from jaxtyping import Float
 from pandas.tseries.api import guess_datetime_format
 
-from jaxmals.io.cells import Kind, kind_of
+from jaxmals.io.cells import CLOCK, Kind, kind_of
 from jaxmals.io.columns import Column
 from jaxmals.io.request import option
 
 _HOUR, _DAY = 3600, 86_400
-_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
 
 
 class Times(NamedTuple):
@@ -52,13 +51,13 @@ def _from_text(column: Column, date_format: str | None) -> Times:
         except (ValueError, re.error) as error:
             raise ValueError(f"{column.source}: the {option('date_format')} is not valid ({error})") from None
         dated = re.search("%[djmbByYcxs]", date_format) or "%" not in date_format
-    elif _CLOCK.fullmatch(first):
+    elif re.fullmatch(CLOCK, first):
         return _from_clock(column, text)
     elif re.match(r"-?\d+ days?\b", first):
         return _elapsed(column, pd.to_timedelta(text.str.replace(r"(\d),(\d)", r"\1.\2", regex=True), errors="coerce"))
     else:
         stamps = _dates(column, text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True))
-        dated = not re.fullmatch(rf"{_CLOCK.pattern}\s*[AaPp][Mm]", first)
+        dated = not re.fullmatch(rf"{CLOCK}\s*[AaPp][Mm]", first)
     return _elapsed(column, stamps) if dated else _on_clock(column, stamps - stamps.dt.normalize())
 
 
@@ -112,6 +111,10 @@ def _parse_like(text: pd.Series, example: str, day_first: bool) -> pd.Series:
         warnings.simplefilter("ignore", UserWarning)  # It remarks on an example that allows only one order.
         guess = guess_datetime_format(example, dayfirst=day_first)
         stamps = pd.to_datetime(text, format=guess or "mixed", dayfirst=day_first, errors="coerce", utc=True)
+    if not guess and re.match(r"\d\d?([-/.])\d\d?\1", example):
+        # Without a format, pandas swaps day and month in just the rows that need it.
+        leading = pd.to_numeric(text.str.extract(r"^(\d+)", expand=False)).to_numpy(float, na_value=np.nan)
+        stamps = stamps.where(leading == (stamps.dt.day if day_first else stamps.dt.month))
     if guess and stamps.isna().any():
         # Loggers often leave out a fraction of a second that is zero.
         other = guess.replace(".%f", "") if ".%f" in guess else guess.replace("%S", "%S.%f")

@@ -1,5 +1,6 @@
 """The rows at the head of a table, and the block of data among them."""
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -57,12 +58,22 @@ def make_row(line: int, cells: Sequence[Any], is_comment: bool, codes: Sequence[
     return Row(line, [cells[0][mark.end() :], *cells[1:]], mark[0], codes) if mark else Row(line, cells, "", codes)
 
 
-def marks_are_labels(rows: list[Row]) -> bool:
-    """Whether all the data begin like comments, as with the trials #1 and #2."""
-    marked = list(itertools.takewhile(lambda row: row.mark, reversed(rows)))
-    above = rows[: len(rows) - len(marked)][-1:]
-    labelled = [row for row in marked if not row.mark.endswith(" ") and row.unmarked().has_value]
-    return len(labelled) > 1 and not any(row.has_value for row in above)
+def settle_marks(rows: list[Row]) -> tuple[list[Row], str]:
+    """The rows, and the pattern of a comment. Where all the data begin like #1 and #2, the mark is part of a label."""
+
+    def is_attached(row: Row) -> bool:
+        return bool(row.mark) and not row.mark.endswith(" ")
+
+    labelled = [row for row in rows if is_attached(row) and row.unmarked().has_value]
+    if len(labelled) < 2:
+        return rows, COMMENT
+    above = [row for row in rows if not row.mark and row.line < labelled[0].line]
+    below = [row for row in rows if not row.mark and row.line > labelled[0].line]
+    uses = collections.Counter(row.cells[0] for row in rows)
+    rivals = [row for row in above[-1:] if row.kinds[0] is not Kind.TEXT or uses[row.cells[0]] > 1] + below
+    if any(row.has_value and len(row.cells) >= labelled[-1].width for row in rivals):
+        return rows, COMMENT
+    return [row.unmarked() if is_attached(row) else row for row in rows], COMMENT_AMONG_LABELS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +101,18 @@ class Block:
         return min(self.kinds) not in misfits and 2 * len(misfits) <= len(self.kinds)
 
 
+def first_data_row(rows: list[Row], block: Block, trial_comes_first: bool) -> int:
+    """Above data that begin with a label, "Gain,20" looks like a row. But labels recur, and a title's word does not."""
+    uses = collections.Counter(row.cells[0] for row in rows if not row.mark)
+    first = next((k for k, row in enumerate(rows) if block.admits(row)), len(rows))
+    for k, row in enumerate(rows[first:], first):
+        if block.admits(row) and (row.kinds[0] is not Kind.TEXT or uses[row.cells[0]] > 1):
+            words = [other for other in rows[first:k] if not other.mark and set(other.kinds) == {Kind.TEXT}]
+            header_between = any(len(other.cells) >= block.width for other in words)
+            return k if trial_comes_first or header_between else first
+    return first
+
+
 def find_block(rows: list[Row]) -> Block:
     """From the last run of rows with values, since titles stand above the data."""
     upwards = itertools.dropwhile(lambda row: not row.has_value, (row for row in reversed(rows) if not row.mark))
@@ -99,10 +122,9 @@ def find_block(rows: list[Row]) -> Block:
             run.append(row)
         elif len(run) > 1 and Kind.TEXT in row.kinds:
             break
-    width = max(statistics.multimode(len(row.cells) for row in run[:5]), default=0)
-    run = [row for row in run if 2 * len(row.cells) >= width]
     if sum(row.kinds[0] in VALUES for row in run) > 1:
         run = [row for row in run if row.kinds[0] is not Kind.TEXT]  # Titles, units and totals.
+    width = max(statistics.multimode(len(row.cells) for row in run[: max(5, 2 * len(run) // 3)]), default=0)
     kinds = {}
     for k in range(width):
         column = [row.kinds[k] for row in run if k < len(row.cells)]

@@ -3,10 +3,11 @@
 import csv
 import dataclasses
 import re
+from typing import NamedTuple
 
 from jaxmals.io.cells import NUMBER, VALUES, Kind, kind_of
 from jaxmals.io.request import MOST_COLUMNS, Request, option
-from jaxmals.io.tables.block import COMMENT, HEAD_LINES, MARK, Block, Row, find_block, make_row
+from jaxmals.io.tables.block import COMMENT, HEAD_LINES, MARK, Block, Row, find_block, make_row, settle_marks
 from jaxmals.io.tables.layout import Layout, find_layout
 
 WHITESPACE = " "
@@ -39,7 +40,7 @@ def _split(lines: list[str], delimiter: str, request: Request) -> list[Row]:
     rows, k = [], 0
     while k < len(lines):
         count = 1
-        if lines[k].count('"') % 2 and not re.match(rf"\s*{COMMENT}", lines[k]):
+        if lines[k].count('"') % 2 and not re.match(rf"\s*{MARK}\s", lines[k]):
             count = _lines_in_record(lines[k : k + _MOST_LINES_IN_A_CELL], delimiter)
         rows.append(split_line(k + 1, "\n".join(lines[k : k + count]), delimiter, request))
         k += count
@@ -62,62 +63,68 @@ def text_layout(source: str, text: bytes, request: Request) -> tuple[str, Layout
     lines = head.split("\n", HEAD_LINES)[:HEAD_LINES]
     if len(text) > _HEAD_BYTES and 1 < len(lines) < HEAD_LINES:
         lines.pop()  # It was cut.
+    if not text.strip():
+        raise ValueError(f"{source}: is empty. Export the data again, or leave this file out")
     delimiters = [mark for mark in _DELIMITERS if mark in ("\t", WHITESPACE) or any(mark in line for line in lines)]
     if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
         delimiters, lines[0] = [declared[1]], ""
     splits = {mark: _split(lines, mark, request) for mark in delimiters}
-    delimiter = max(splits, key=lambda mark: _merit(splits[mark], mark, request))
-    if not splits[delimiter] and not text.strip():
-        raise ValueError(f"{source}: is empty. Export the data again, or leave this file out")
+    merits = {mark: _merit(lines, splits[mark], mark, request) for mark in delimiters}
+    delimiter = max(merits, key=merits.__getitem__)
     layout = find_layout(source, splits[delimiter], request, delimiter == WHITESPACE)
-    if delimiter == "," and not declared:
-        _check_single_column(layout, splits[delimiter])
+    if delimiter == "," and not declared and request.decimal is None and not layout.header:
+        _check_decimal_commas(layout, spaces_as_good=merits[WHITESPACE] == merits[","])
     return delimiter, layout
 
 
-def _merit(rows: list[Row], delimiter: str, request: Request) -> tuple[bool, ...]:
-    """The right delimiter gives a header that fits, and leaves no value stuck to its neighbour."""
+class _Merit(NamedTuple):
+    """How well a delimiter divides the lines, with the weightiest point first."""
+
+    finds_values: bool
+    spares_decimal_mark: bool
+    finds_names: bool
+    is_clean: bool
+    is_wide: bool
+    finds_channels: bool
+
+
+def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) -> _Merit:
     try:
         layout = find_layout("", rows, request.on_trial(), delimiter == WHITESPACE)
     except ValueError:
         layout = None
-    block = layout.block if layout else find_block(rows)
-    fits = bool(layout and layout.header and layout.header.fits(block))
+    block = layout.block if layout else find_block(settle_marks(rows)[0])
     by_name = not all(name.isdecimal() for name in request.columns)
-    splits_numbers = delimiter == request.decimal and not any("," in cell for row in block.rows for cell in row.cells)
-    is_wide = block.width > 1
-    return (
-        bool(block.kinds),
-        not splits_numbers,
-        fits and by_name and is_wide,
-        _is_clean(block, delimiter),
-        is_wide,
-        fits,
+    flawed = [
+        row for row in block.rows if len(row.cells) != block.width or _is_stuck(lines[row.line - 1], row, delimiter)
+    ]
+    return _Merit(
+        finds_values=bool(block.kinds),
+        spares_decimal_mark=delimiter != request.decimal
+        or any("," in cell for row in block.rows for cell in row.cells),
+        finds_names=bool(by_name and block.width > 1 and layout and layout.header and layout.header.fits(block)),
+        is_clean=2 * len(flawed) <= len(block.rows),
+        is_wide=block.width > 1,
+        finds_channels=bool(layout and all(block.kinds.get(k) is Kind.NUMBER for k in layout.channels)),
     )
 
 
-def _is_clean(block: Block, delimiter: str) -> bool:
-    def is_stuck(cell: str, kind: Kind) -> bool:
-        if delimiter == "," and kind is not Kind.STAMP and re.match(r"\d+\s+\S", cell):
-            return True  # The digits after a decimal comma, and the next cell.
-        if kind is not Kind.TEXT:
-            return False
-        pieces, words = re.split("[\t;|,]", cell), cell.split()
-        return any(kind_of(piece) in VALUES for piece in pieces) or all(
-            kind_of(word) is not Kind.TEXT for word in words
+def _is_stuck(line: str, row: Row, delimiter: str) -> bool:
+    """Whether a cell of the row still holds what another delimiter would have divided."""
+    if delimiter == "," and re.search(r'(^|\s)"[^",]*" +[-\w]|\d,\d+([eE][-+]?\d+)? +(?!days?\b)[-\w"#]', line):
+        return True  # A quoted cell or the digits after a decimal comma, then a space and the next cell.
+    words = [cell for cell, kind in zip(row.cells, row.kinds, strict=True) if kind is Kind.TEXT]
+    holds_value = any(kind_of(piece) in VALUES for cell in words for piece in re.split("[\t;|,]", cell))
+    return holds_value or any(Kind.TEXT not in map(kind_of, cell.split()) for cell in words)
+
+
+def _check_decimal_commas(layout: Layout, spaces_as_good: bool) -> None:
+    """Between whole numbers, as in 1,5 or A 1,5, a comma may divide two cells or be a decimal mark."""
+    rows = layout.sample
+    after_label = spaces_as_good and all(re.search(r" -?\d+$", row.cells[0]) for row in rows)
+    one_number_each = all(NUMBER.fullmatch(",".join(row.cells)) and "." not in row.cells[0] for row in rows)
+    if after_label or (one_number_each and layout.block.width == 2 and set(layout.positions.values()) == {0}):
+        raise ValueError(
+            f"{layout.source}: its commas may divide columns or be decimal marks. Name the decimal mark with "
+            f"{option('decimal')}"
         )
-
-    flawed = [len(row.cells) != block.width or any(map(is_stuck, row.cells, row.kinds)) for row in block.rows]
-    return 2 * sum(flawed) <= len(flawed)
-
-
-def _check_single_column(layout: Layout, rows: list[Row]) -> None:
-    """Lines such as 1,5 are two columns, or one with decimal commas."""
-    request, data = layout.request, [row for row in rows if row.line >= layout.first_line and not row.mark]
-    if layout.header or request.decimal or max(layout.positions.values()) > 0 or layout.block.width != 2:
-        return
-    if all(NUMBER.fullmatch(",".join(row.cells)) and "." not in row.cells[0] for row in data if row.has_value):
-        doubt = f"{layout.source}: may have two columns, or one with decimal commas"
-        if any(len(row.cells) == 1 for row in rows if not row.mark):
-            raise ValueError(f"{doubt}. Name the mark with {option('decimal')}")
-        request.warnings.append(f"{doubt}, and is read as two. Name the mark with {option('decimal')}")

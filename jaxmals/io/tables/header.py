@@ -115,8 +115,11 @@ def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Hea
         return bool(request.header) or not block.has_value(header.row)
 
     lines = list(itertools.takewhile(is_words, (header for header in reversed(above) if not header.row.mark)))
-    comments = [header for header in reversed(above) if header.row.mark and is_words(header)]
-    fitting = [header for header in [*reversed(lines), *comments] if header.fits(block)]
+    comments = filter(is_words, itertools.takewhile(lambda header: header.row.mark, reversed(above)))
+    filled = max((row.width for row in block.rows), default=0)
+    fitting = [
+        header for header in [*reversed(lines), *comments] if header.fits(block) and len(header.row.cells) >= filled
+    ]
     # A spreadsheet pads a title with empty cells, so the header is among the lines with the most names.
     return max(fitting, key=lambda header: (sum(map(bool, header.names)), not _all_units(header.row)), default=None)
 

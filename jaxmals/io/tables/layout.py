@@ -12,7 +12,7 @@ from jaxmals.io.cells import VALUES, Kind, decimal_mark, grouped
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.names import locate_columns
 from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
-from jaxmals.io.tables.block import COMMENT, COMMENT_AMONG_LABELS, Block, Row, find_block, marks_are_labels
+from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks
 from jaxmals.io.tables.header import Header, find_header, is_unit
 
 
@@ -33,6 +33,11 @@ class Layout:
     @property
     def channels(self) -> list[int]:
         return [self.positions[name] for name in self.request.channels]
+
+    @property
+    def sample(self) -> list[Row]:
+        """Some rows of data."""
+        return [row for row in self.block.rows if row.line >= self.first_line]
 
     def could_be_data(self, row: Row, labelled: bool = False) -> bool:
         """Whether a row would be a sample. The first cell of a `labelled` row may be any word."""
@@ -72,7 +77,7 @@ class Layout:
 
     def decimal(self, semicolons: bool = False) -> str | None:
         """The mark that the requested columns reveal, or else the others."""
-        request, rows = self.request, self.block.rows
+        request, rows = self.request, self.sample
         numeric = [k for name, k in self.positions.items() if name != request.trial]
         own = [row.cells[k] for row in rows for k in numeric if k < len(row.cells)]
         own = [cell for cell in own if isinstance(cell, str) and cell not in request.missing]
@@ -99,14 +104,11 @@ class Layout:
 
 def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = False) -> Layout:
     """From the first rows that are not blank."""
-    comment = COMMENT
-    if marks_are_labels(rows):
-        comment = COMMENT_AMONG_LABELS
-        rows = [row.unmarked() if row.mark and not row.mark.endswith(" ") else row for row in rows]
+    rows, comment = settle_marks(rows)
     if any(row.width > MOST_COLUMNS for row in rows):
         raise ValueError(f"{source}: has more than {MOST_COLUMNS:,} columns, the limit. Write one row for each sample")
     block = find_block(rows)
-    first = next((k for k, row in enumerate(rows) if block.admits(row)), len(rows))
+    first = first_data_row(rows, block, trial_comes_first=request.trial == "1")
     header = find_header(source, rows, first, block, spaced, request)
     start = rows.index(header.row) if header else first
     body = [row for row in rows[start + bool(header) :] if not row.mark]
