@@ -82,11 +82,11 @@ def _declarations(path: Path, offset: int) -> Iterator[_Declared]:
             read = io.BufferedReader(_Inflated(file)).read
             kind, size = struct.unpack(f"{order}II", read(8))
         elements = _elements(read, order, size)
-        for flags in itertools.chain([next(elements)], (next(elements) for mark in elements if mark is None)):
-            code = struct.unpack_from(f"{order}I", flags or b"")[0] & 0xFF
-            first, second = (next(elements) or b"" for _ in range(2))
+        for _ in itertools.chain([None], (mark for mark in elements if mark is None)):
+            flags, first, second = (next(elements, None) or b"" for _ in range(3))
+            code = struct.unpack_from(f"{order}I", flags)[0] & 0xFF
             if code == _OPAQUE:
-                yield _Declared(first.decode("latin-1"), (), (next(elements) or b"").decode("latin-1"))
+                yield _Declared(first.decode("latin-1"), (), (next(elements, None) or b"").decode("latin-1"))
             else:
                 shape = struct.unpack(f"{order}{len(first) // 4}i", first)
                 yield _Declared(second.decode("latin-1"), shape, _CLASSES.get(code, "array"))

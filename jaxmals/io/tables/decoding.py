@@ -37,19 +37,16 @@ _SAMPLE = 2**16
 def to_utf8(source: str, data: bytes, request: Request) -> bytes:
     encoding = request.encoding or _detect(data, request)
     try:
-        text = (
-            data.decode(encoding, "replace" if encoding == _DAMAGED_UTF8 else "strict")
-            .lstrip("\ufeff")
-            .rstrip("\x1a")
-            .encode()
-        )
+        errors = "replace" if encoding == _DAMAGED_UTF8 else "strict"
+        text = data.decode(encoding, errors).lstrip("\ufeff").rstrip("\x1a").encode()
     except LookupError:
         raise ValueError(f"the encoding {encoding!r} is unknown; try utf-8, utf-16 or cp1252") from None
     except UnicodeError as error:
         raise ValueError(
             f"{source}: is truncated, or is not {encoding} text ({error}). Name its {option('encoding')}"
         ) from None
-    text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\r" in text:
+        text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (at := text.find(b"\0")) >= 0:
         line = text.count(b"\n", 0, at) + 1
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxmals.io.cells import NUMBER, VALUES, Kind, kind_of
 from jaxmals.io.request import MOST_COLUMNS, Request, option
-from jaxmals.io.tables.block import COMMENT, HEAD_LINES, MARK, Block, Row, find_block, make_row, settle_marks
+from jaxmals.io.tables.block import COMMENT, HEAD_LINES, MARK, Row, find_block, make_row, settle_marks
 from jaxmals.io.tables.layout import Layout, find_layout
 
 WHITESPACE = " "

@@ -4,7 +4,6 @@ import itertools
 import re
 from typing import NamedTuple
 
-from jaxmals.io.cells import Kind
 from jaxmals.io.names import matches, plain
 from jaxmals.io.request import Request, option
 from jaxmals.io.tables.block import MARK, Block, Row
@@ -68,7 +67,9 @@ def find_header(
     most = max(map(n_named, above), default=0)
     if most < len(wanted):
         # Titles may look like data, and then the names stand further down.
-        below = max(candidates([row for row in rows[first:] if Kind.TEXT in row.kinds]), key=n_named, default=None)
+        texts = (plain(row.mark + " ".join(map(str, row.cells))) for row in rows[first:])
+        mentions = [row for row, text in zip(rows[first:], texts, strict=True) if any(name in text for name in wanted)]
+        below = max(candidates(mentions), key=n_named, default=None)
         if below and n_named(below) > most:
             return below
     if most:

@@ -19,7 +19,7 @@ from jaxmals.io.tables.decoding import to_utf8
 from jaxmals.io.tables.delimiters import WHITESPACE, comment_start, split_line, text_layout
 from jaxmals.io.tables.layout import Layout
 
-_CHUNK = 2**24
+_CHUNK = 2**20
 
 
 def text_table(path: Path, request: Request) -> Table:
@@ -27,10 +27,10 @@ def text_table(path: Path, request: Request) -> Table:
     text = to_utf8(source, _contents(path), request)
     delimiter, layout = text_layout(source, text, request)
     body = text.split(b"\n", layout.first_line - 1)[-1]
-    check_size(source, body.count(b"\n") * len(request.channels))
     body = _without_comments(body, delimiter, layout)
     terminated, body = body.endswith(b"\n"), body if body.endswith(b"\n") else body + b"\n"
     masked, lines = _without_quotes(body, delimiter, layout)
+    check_size(source, len(lines) * len(request.channels))
     counts, filled = _count_cells(masked, delimiter)
     if counts.max() > MOST_COLUMNS:
         raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
@@ -47,7 +47,7 @@ def text_table(path: Path, request: Request) -> Table:
         )
     _check_short_rows(frame, counts[filled], terminated or not filled[-1], delimiter, layout)
     layout.account_for_blanks(lines, filled, cut=counts >= min(len(layout.names), 2))
-    tail = zip(lines[::-1], masked[-_CHUNK // 16 : -1].rsplit(b"\n", TAIL_LINES)[:0:-1], strict=False)
+    tail = zip(lines[::-1], masked[-_CHUNK:-1].rsplit(b"\n", TAIL_LINES)[:0:-1], strict=False)
     layout.account_for_labels(split_line(k, line.decode(), delimiter, request) for k, line in reversed(list(tail)))
     return layout.table(frame, decimal)
 
@@ -62,8 +62,9 @@ def _contents(path: Path) -> bytes:
 
 
 def _quoted_cell(delimiter: str) -> bytes:
+    """The pattern of a quoted cell that is not empty."""
     start = r"(?<!\S)" if delimiter == WHITESPACE else rf"(?<![^\n{re.escape(delimiter)}]) *"
-    return rf'{start}"(?P<quoted>(?:[^"]|"")*+)"'.encode()
+    return rf'{start}"((?:[^"]++|"")++)"'.encode()
 
 
 def _without_comments(body: bytes, delimiter: str, layout: Layout) -> bytes:
@@ -87,40 +88,35 @@ def _without_comments(body: bytes, delimiter: str, layout: Layout) -> bytes:
 
 def _without_quotes(body: bytes, delimiter: str, layout: Layout) -> tuple[bytes, pd.Index]:
     """The text with a digit for each quoted cell, so that a line is a row; and the line on which each row begins."""
-    inner_lines: list[int] = []
-    swallowed = []
-    end, line = 0, layout.first_line
-
-    def mask(cell: re.Match[bytes]) -> bytes:
-        nonlocal end, line
-        if b"\n" in cell[1]:
-            line, end = line + body.count(b"\n", end, cell.start()), cell.start()
-            for number, text in enumerate(cell[1].decode().split("\n")[1:], line + 1):
-                inner_lines.append(number)
-                swallowed.append(split_line(number, text, delimiter, layout.request))
-        return b"0" if cell[1] or delimiter == WHITESPACE else b""
-
-    masked = re.sub(_quoted_cell(delimiter), mask, body) if b'"' in body else body
+    masked = re.sub(_quoted_cell(delimiter), b"0", body) if b'"' in body else body
+    lines = pd.RangeIndex(layout.first_line, layout.first_line + body.count(b"\n"))
+    if masked is body or masked.count(b"\n") == len(lines):
+        return masked, lines
+    inner, end, line = [], 0, layout.first_line
+    for cell in re.finditer(_quoted_cell(delimiter), body):
+        line, end = line + body.count(b"\n", end, cell.start()), cell.start()
+        for number, text in enumerate(cell[1].decode().split("\n")[1:], line + 1):
+            inner.append(split_line(number, text, delimiter, layout.request))
     layout.warn_of(
-        [row for row in swallowed if layout.could_be_data(row)],
+        [row for row in inner if layout.could_be_data(row)],
         "could be data, but lies within a quoted cell. If it is data, remove the quotation mark above it",
     )
-    lines = pd.RangeIndex(layout.first_line, layout.first_line + body.count(b"\n"))
-    return masked, lines.difference(inner_lines) if inner_lines else lines
+    return masked, lines.difference([row.line for row in inner])
 
 
 def _count_cells(body: bytes, delimiter: str) -> tuple[Int[np.ndarray, " lines"], Bool[np.ndarray, " lines"]]:
     """The cells in each line, and whether any holds something. pandas would pad short lines without a word."""
-    blank = np.zeros(256, bool)
-    blank[list(b" \t\n" + delimiter.encode())] = True
+    spaced = delimiter == WHITESPACE
     counts, filled, begin = [], [], 0
     while begin < len(body):
         end = body.index(b"\n", min(begin + _CHUNK, len(body) - 1)) + 1
         chunk = np.frombuffer(body, np.uint8, end - begin, begin)
-        starts, solid = np.r_[0, np.flatnonzero(chunk == ord("\n"))[:-1] + 1], ~blank[chunk]
-        marks = solid & ~np.r_[False, solid[:-1]] if delimiter == WHITESPACE else chunk == ord(delimiter)
-        cells = np.add.reduceat(marks, starts, dtype=np.int32) + (delimiter != WHITESPACE)
-        filled.append(np.logical_or.reduceat(solid, starts))
+        starts = np.r_[0, np.flatnonzero(chunk == ord("\n"))[:-1] + 1]
+        solid = (chunk > ord(" ")) & (chunk != ord(delimiter))
+        marks = solid & ~np.r_[False, solid[:-1]] if spaced else chunk == ord(delimiter)
+        cells = np.add.reduceat(marks, starts, dtype=np.int32) + (not spaced)
+        filled.append(np.logical_or.reduceat(solid & (chunk != ord('"')), starts))
+        # An empty line is one empty cell, but a line of spaces is none.
         counts.append(np.where(filled[-1] | (cells > 1), cells, chunk[starts] == ord("\n")))
         begin = end
     return np.concatenate(counts), np.concatenate(filled)
