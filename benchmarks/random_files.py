@@ -6,6 +6,7 @@ The reader must return exactly the table. It may instead raise ValueError for a 
 import collections
 import dataclasses
 import datetime
+import gc
 import gzip
 import random
 import re
@@ -128,8 +129,12 @@ class Writer:
         if self.clock and self.chance(0.05):
             rows.reverse()
         elif self.clock and self.chance(0.05):
-            rng.shuffle(rows)
-            if skipped or not re.search("ISO|dotted|first|duration|^seconds|nano", self.clock):
+            shuffled = rng.sample(rows, len(rows))
+            cyclic = not re.search("ISO|dotted|first|duration|^seconds|nano", self.clock)
+            # 00:00, 23:58, 23:59 is a sound table too, with a long pause.
+            if not (cyclic and any(shuffled == rows[k:] + rows[:k] for k in range(length))):
+                rows = shuffled
+            if skipped or cyclic:
                 self.case.excuses.append("shuffled rows, with a gap or a clock that may have wrapped")
         return rows
 
@@ -141,7 +146,7 @@ class Writer:
         if len(self.columns) == 1 and with_comma:
             self.case.excuses.append("one column with decimal commas, or two")
         lines = [self.line([row[name] for name in self.columns]) for row in rows]
-        if not self.has_header and 2 * sum(bool(re.match(r"[^ ,]+ -?\d+,-?\d", line)) for line in lines) >= len(rows):
+        if not self.by_name and 2 * sum(bool(re.match(r"[^ ,]+ -?\d+,-?\d", line)) for line in lines) >= len(rows):
             self.case.excuses.append("run 1,5 may be divided at its space or at its comma")
         if self.clock in ("day first", "month first"):
             dates = {row["time"][:5] for row in rows}
@@ -223,6 +228,7 @@ def outcomes(seeds: range) -> dict[str, list[int]]:
 
 
 def study() -> dict[str, dict[str, float]]:
+    gc.freeze()  # Spares each collection the objects of the libraries.
     found = outcomes(range(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000))
     for failure in ("refused", "misread"):
         print(f"Seeds {failure}:", found[failure][:50])

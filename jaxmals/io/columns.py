@@ -60,8 +60,17 @@ class Column:
         return values
 
     def _parse(self, missing: Sequence[str]) -> Float[np.ndarray, " rows"]:
-        text = self.text(missing).str.normalize("NFKC").str.lower().str.replace("−", "-")
-        text = text.replace({"true": "1", "false": "0"}).str.replace(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", regex=True)
+        text = self.text(missing)
+        if text.str.fullmatch(rf"-?[0-9]+([{self.decimal or '.'}][0-9]+)?([eE][-+]?[0-9]+)?", na=True).all():
+            text = text.str.replace(",", ".", regex=False)
+        else:
+            text = self._plainly_spelled(text)
+        # Python's own conversion rounds correctly, which `to_numeric` does not.
+        return text.to_numpy(object, na_value=np.nan).astype(float)
+
+    def _plainly_spelled(self, text: pd.Series) -> pd.Series:
+        text = text.str.normalize("NFKC").str.lower().str.replace("−", "-").replace({"true": "1", "false": "0"})
+        text = text.str.replace(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", regex=True)
         commas = text.str.contains(",", regex=False, na=False)
         mark = self.decimal or decimal_mark([*text[commas][:1000], *text.dropna()[:1000]])
         if mark is None:
@@ -76,10 +85,9 @@ class Column:
         text = text.str.replace(",", ".", regex=False).str.replace(r"d([-+]?\d+)$", r"e\1", regex=True)
         self.refuse(
             pd.to_numeric(text, errors="coerce").isna() & text.notna(),
-            f"is not a number. Correct it, or if it stands for no reading, name it with {option('missing')}",
+            f"is not a number. Correct it, or if it is a sensor's code for no reading, give {option('missing')}",
         )
-        # Python's own conversion rounds correctly, which `to_numeric` does not.
-        return text.to_numpy(object, na_value=np.nan).astype(float)
+        return text
 
     def labels(self) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         """Each row's trial, numbered in the natural order of the labels; and the labels."""

@@ -27,8 +27,9 @@ class Times(NamedTuple):
 
 def read_times(column: Column, date_format: str | None) -> Times:
     cells = column.cells
-    missing = cells.isna() if cells.dtype.kind in "fiumM" else column.text().isna()
-    column.refuse(missing, "gives no time. Fill it in, or delete the row")
+    # Only what has no type of its own is looked at as text.
+    text = None if cells.dtype.kind in "fiumM" else column.text()
+    column.refuse((cells if text is None else text).isna(), "gives no time. Fill it in, or delete the row")
     if cells.dtype.kind in "mM":
         return _elapsed(column, cells)
     if cells.dtype == object and any(isinstance(cell, datetime.date) for cell in cells):
@@ -36,14 +37,14 @@ def read_times(column: Column, date_format: str | None) -> Times:
         return _elapsed(column, pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
     if cells.dtype == object and isinstance(cells.iloc[0], datetime.time | datetime.timedelta):
         return _on_clock(column, pd.to_timedelta(cells.map(_since_midnight)))
-    if date_format is None and any(kind_of(str(cell)) is Kind.NUMBER for cell in cells.iloc[:3]):
-        # Nanoseconds since 1970 have more digits than a float.
-        return Times((cells - cells.min()).to_numpy(float) if cells.dtype.kind in "iu" else column.numbers())
-    return _from_text(column, date_format)
+    if date_format is None and cells.dtype.kind in "iu" and cells.dtype.itemsize == 8:
+        return Times((cells - cells.min()).to_numpy(float))  # Nanoseconds since 1970 have more digits than a float.
+    if date_format is None and (text is None or Kind.NUMBER in map(kind_of, text.iloc[:3])):
+        return Times(column.numbers())
+    return _from_text(column, column.text() if text is None else text, date_format)
 
 
-def _from_text(column: Column, date_format: str | None) -> Times:
-    text = column.text()
+def _from_text(column: Column, text: pd.Series, date_format: str | None) -> Times:
     first = text.iloc[0]
     if date_format is not None:
         try:

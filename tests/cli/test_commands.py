@@ -28,6 +28,8 @@ def test_fit_prints_writes_and_keeps_names_as_text(tmp_path):
     result = run("fit", log, "--states", f"{name},velocity", *COLUMNS[2:], "--holdout", 4, "--out", tmp_path / "out")
     assert "velocity <- force" in result.stdout
     assert "Held out: 25 trials" in result.stdout
+    assert "log.csv: header on line 1; columns $" in result.stdout
+    assert "velocity, force, trial, time; 1,300 rows in 100 trials; period 0.1\n" in result.stdout
     assert (tmp_path / "out" / "summary.txt").read_text() == result.stdout
     assert "$\\frac{a$ \\x1b[2J <- force" in result.stdout
     estimate = jm.load(tmp_path / "out" / "model.npz")
@@ -53,6 +55,9 @@ def test_outliers_are_named_by_their_trial_and_dropped(tmp_path):
     assert "velocity = -999 in rollout 7, step 5" in kept["cautions"][0]
     assert "Outliers left out" in dropped["notes"][0]
     assert (dropped["n_dropped"], dropped["cautions"]) == (2, [])
+    coded = json.loads(run("fit", tmp_path / "log.csv", *COLUMNS, "--holdout", 3, "--json", "--missing", -999).stdout)
+    assert (coded["outliers"], coded["n_dropped"]) == ([], 2)
+    assert (coded["read"][0]["header_line"], coded["read"][0]["rows"]) == (1, 1300)
 
 
 def test_json_is_the_python_result():
@@ -104,6 +109,30 @@ def test_bad_input_gets_one_message(arguments, message):
     assert result.stdout == ""
     assert len(result.stderr.splitlines()) == 1
     assert message in result.stderr
+
+
+def test_an_input_is_never_overwritten(tmp_path):
+    (tmp_path / "summary.txt").write_text(SAMPLE.read_text())
+    (tmp_path / "link.csv").symlink_to(tmp_path / "summary.txt")
+    for pattern in ("*.txt", "link.csv"):
+        assert "would be overwritten" in run("fit", tmp_path / pattern, *COLUMNS, "--out", tmp_path, code=2).stderr
+    assert (tmp_path / "summary.txt").read_text() == SAMPLE.read_text()
+
+
+def test_a_failed_write_prints_no_result_and_keeps_the_old_files(tmp_path, monkeypatch):
+    (tmp_path / "model.npz").write_text("old")
+    (tmp_path / "summary.txt").mkdir()
+    assert "is not a regular file" in run("fit", SAMPLE, *COLUMNS, "--out", tmp_path, code=2).stderr
+
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "summary.txt").rmdir()
+    monkeypatch.setattr("os.fsync", full_disk)
+    monkeypatch.setattr("jaxmals.cli.output.as_png", lambda figure: b"")
+    result = run("fit", SAMPLE, *COLUMNS, "--holdout", 4, "--json", "--out", tmp_path, code=2)
+    assert (result.stdout, "No space left" in result.stderr) == ("", True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_measured_temperatures_with_their_gaps(measured_data):

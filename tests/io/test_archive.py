@@ -1,6 +1,7 @@
 import io
 import json
 import operator
+import os
 import zipfile
 from pathlib import Path
 
@@ -121,3 +122,11 @@ def test_names_that_are_numpy_strings_are_saved_as_text(tmp_path):
     moments = jm.load(FIXTURES / "v1-moments.npz").replace(state_names=tuple(np.array(["a", "b"])))
     jm.save(tmp_path / "moments", moments)
     assert jm.load(tmp_path / "moments").state_names == ("a", "b")
+
+
+def test_the_longest_legal_name_is_saved_and_its_folder_synced(tmp_path, monkeypatch):
+    synced, path = [], tmp_path / f"{'模' * 83}.npz"
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, path.exists())))
+    jm.save(path, jm.InputDesign(np.ones((2, 1))))
+    assert jm.load(path).horizon == 2
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]

@@ -68,10 +68,11 @@ def object_decoder(path: Path, before_loading: Callable[[str], None]) -> Callabl
 
     def decode(trail: Trail, kind: str) -> Node:
         value = load(str(trail[0]))
-        if value is None:
-            return unreadable(f"{kind} with missing or damaged contents")
-        for step in trail[1:]:
+        for step in trail[1:] if value is not None else ():
             value = value.ravel(order="F")[step] if isinstance(step, int) else value[step]
+        # Where mat-io finds no contents, it hands back the handle.
+        if value is None or (isinstance(value, np.ndarray) and value.dtype == np.uint32):
+            return unreadable(f"{kind} with missing or damaged contents")
         return as_node(value, trail, lambda *_: unreadable(kind))
 
     return decode

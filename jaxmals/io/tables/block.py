@@ -122,7 +122,8 @@ def find_block(rows: list[Row]) -> Block:
             run.append(row)
         elif len(run) > 1 and Kind.TEXT in row.kinds:
             break
-    if sum(row.kinds[0] in VALUES for row in run) > 1:
+    leading = [row.kinds[0] for row in run]
+    if sum(kind in VALUES for kind in leading) >= min(2, leading.count(Kind.TEXT)):
         run = [row for row in run if row.kinds[0] is not Kind.TEXT]  # Titles, units and totals.
     width = max(statistics.multimode(len(row.cells) for row in run[: max(5, 2 * len(run) // 3)]), default=0)
     kinds = {}

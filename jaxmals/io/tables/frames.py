@@ -50,6 +50,9 @@ def parquet_table(path: Path, request: Request) -> Table:
     with opening(path, "a Parquet file"), parquet.ParquetFile(path) as file:
         check_size(path, file.metadata.num_rows * len(request.channels))
         names = [name for name, _ in frame_columns(file.schema_arrow.empty_table().to_pandas())]
+        # pandas stores an evenly spaced index only as a description.
+        indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        names += [index["name"] for index in indices if isinstance(index, dict) and index["name"] not in (None, *names)]
         positions = _positions(str(path), names, request)
         needed = {names[k] for k in positions.values()}
         fields = [field for field in file.schema_arrow.names if field.strip() in needed]

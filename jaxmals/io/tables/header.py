@@ -38,6 +38,11 @@ def _all_units(row: Row) -> bool:
     return all(is_unit(cell) for cell in row.cells if cell)
 
 
+def _is_prose(row: Row) -> bool:
+    words = [cell.replace(" ", "_") for cell in row.cells]  # A quoted name is one word.
+    return _PROSE.search(" ".join(words) + " ") is not None
+
+
 def _as_header(row: Row, request: Request) -> Header:
     names = ["" if cell is None else " ".join(str(cell).split("\n")) for cell in row.cells[: row.width]] or [""]
     # NumPy and MATLAB write the header as a comment, but "%time" or "#" can also be a column's name.
@@ -55,8 +60,7 @@ def find_header(
         return None
 
     def candidates(rows: list[Row]) -> list[Header]:
-        kept = [row for row in rows if not (spaced and _PROSE.search(" ".join(row.cells) + " "))]
-        return [_as_header(row, request) for row in kept]
+        return [_as_header(row, request) for row in rows if not (spaced and _is_prose(row))]
 
     above = candidates(rows[:first])
     wanted = {plain(name) for name in request.columns if not name.isdecimal()}
@@ -110,7 +114,7 @@ def _best_named(source: str, named: list[Header], block: Block, request: Request
 
 
 def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Header | None:
-    """For columns by number: the top of the lines of words that stand on the data, or else the last comment."""
+    """For columns by number: among the lines of words that stand on the data, or else the comments that do."""
 
     def is_words(header: Header) -> bool:
         return bool(request.header) or not block.has_value(header.row)
@@ -118,11 +122,14 @@ def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Hea
     lines = list(itertools.takewhile(is_words, (header for header in reversed(above) if not header.row.mark)))
     comments = filter(is_words, itertools.takewhile(lambda header: header.row.mark, reversed(above)))
     filled = max((row.width for row in block.rows), default=0)
-    fitting = [
-        header for header in [*reversed(lines), *comments] if header.fits(block) and len(header.row.cells) >= filled
-    ]
-    # A spreadsheet pads a title with empty cells, so the header is among the lines with the most names.
-    return max(fitting, key=lambda header: (sum(map(bool, header.names)), not _all_units(header.row)), default=None)
+    fitting = [header for header in [*lines, *comments] if header.fits(block) and len(header.row.cells) >= filled]
+
+    def merit(header: Header) -> tuple[int, ...]:
+        # A spreadsheet pads a title with empty cells, and a row of units seldom has only unknown ones.
+        units = sum(map(is_unit, header.names))
+        return not header.row.mark, sum(map(bool, header.names)), not units, len(set(header.names)) - units
+
+    return max(fitting, key=merit, default=None)
 
 
 def _counts_columns(row: Row, below: list[Row]) -> bool:

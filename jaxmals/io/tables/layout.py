@@ -60,9 +60,10 @@ class Layout:
 
     def account_for_labels(self, rows: Iterable[Row]) -> None:
         """Rows such as "mean,1.5" at either end of the data."""
-        if 0 in self.block.kinds and 0 not in self.positions.values():
+        lead = min(self.block.kinds, default=None)
+        if lead is not None and lead not in self.positions.values():
             self.warn_of(
-                [row for row in rows if row.kinds[0] is Kind.TEXT and not row.mark],
+                [row for row in rows if row.kinds_at([lead]) == [Kind.TEXT] and not row.mark],
                 "begins with a word, unlike the other rows, and is read as data. Delete it if it is a title or total",
             )
 

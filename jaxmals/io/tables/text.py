@@ -29,8 +29,9 @@ def text_table(path: Path, request: Request) -> Table:
     body = text.split(b"\n", layout.first_line - 1)[-1]
     body = _without_comments(body, delimiter, layout)
     terminated, body = body.endswith(b"\n"), body if body.endswith(b"\n") else body + b"\n"
-    masked, lines = _without_quotes(body, delimiter, layout)
-    check_size(source, len(lines) * len(request.channels))
+    all_lines = pd.RangeIndex(layout.first_line, layout.first_line + body.count(b"\n"))
+    check_size(source, len(all_lines) * len(request.channels))
+    masked, lines = _without_quotes(body, all_lines, delimiter, layout)
     counts, filled = _count_cells(masked, delimiter)
     if counts.max() > MOST_COLUMNS:
         raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
@@ -47,8 +48,9 @@ def text_table(path: Path, request: Request) -> Table:
         )
     _check_short_rows(frame, counts[filled], terminated or not filled[-1], delimiter, layout)
     layout.account_for_blanks(lines, filled, cut=counts >= min(len(layout.names), 2))
-    tail = zip(lines[::-1], masked[-_CHUNK:-1].rsplit(b"\n", TAIL_LINES)[:0:-1], strict=False)
-    layout.account_for_labels(split_line(k, line.decode(), delimiter, request) for k, line in reversed(list(tail)))
+    tail = body[-_CHUNK:-1].decode(errors="replace").rsplit("\n", TAIL_LINES)[1:]
+    numbered = enumerate(tail, all_lines.stop - len(tail))
+    layout.account_for_labels(split_line(k, line, delimiter, request) for k, line in numbered if k in lines)
     return layout.table(frame, decimal)
 
 
@@ -86,10 +88,9 @@ def _without_comments(body: bytes, delimiter: str, layout: Layout) -> bytes:
     return b" ".join([*kept, body[end:]])
 
 
-def _without_quotes(body: bytes, delimiter: str, layout: Layout) -> tuple[bytes, pd.Index]:
+def _without_quotes(body: bytes, lines: pd.Index, delimiter: str, layout: Layout) -> tuple[bytes, pd.Index]:
     """The text with a digit for each quoted cell, so that a line is a row; and the line on which each row begins."""
     masked = re.sub(_quoted_cell(delimiter), b"0", body) if b'"' in body else body
-    lines = pd.RangeIndex(layout.first_line, layout.first_line + body.count(b"\n"))
     if masked is body or masked.count(b"\n") == len(lines):
         return masked, lines
     inner, end, line = [], 0, layout.first_line
