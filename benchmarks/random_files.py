@@ -129,13 +129,16 @@ class Writer:
         if self.clock and self.chance(0.05):
             rows.reverse()
         elif self.clock and self.chance(0.05):
-            shuffled = rng.sample(rows, len(rows))
+            in_order, shuffled = rows, rng.sample(rows, len(rows))
             cyclic = not re.search("ISO|dotted|first|duration|^seconds|nano", self.clock)
             # 00:00, 23:58, 23:59 is a sound table too, with a long pause.
             if not (cyclic and any(shuffled == rows[k:] + rows[:k] for k in range(length))):
                 rows = shuffled
             if skipped or cyclic:
                 self.case.excuses.append("shuffled rows, with a gap or a clock that may have wrapped")
+            strides = collections.Counter(np.diff([in_order.index(row) for row in rows]))
+            if any(abs(stride) > 1 and count >= 0.6 * (len(rows) - 1) >= 2 for stride, count in strides.items()):
+                self.case.excuses.append("shuffled into even runs, like a slower clock that was set back")
         return rows
 
     def note_ambiguities(self, rows: list[dict[str, str]]) -> None:

@@ -59,7 +59,12 @@ def time_order(column: Column, times: Times, rows: Rows, trial: Rows, request: R
             f"been set. Sort the rows or correct the times; for rows that are consecutive, leave out {option('time')}; "
             f"for several trials, give {option('trial')}"
         )
-    request.notes.append(f"{column.source}: the rows are not in the order of time, and were sorted")
+    remark = f"{column.source}: the rows are not in the order of time, and were sorted"
+    if (steps < 0).sum() == 1 and -np.nanmin(steps) > _FEW_ROWS * usual_step(sorted_steps):
+        place = column.place(rows[np.nanargmin(steps) + 1])
+        request.warnings.append(f"{remark}. If instead the clock starts again at {place}, correct the times")
+    else:
+        request.notes.append(remark)
     return sorted_rows, sorted_steps
 
 
@@ -76,11 +81,13 @@ def _cycle(cycles: list[float], steps: Steps) -> float | None:
 def _clock_jumped(steps: Steps, sorted_steps: Steps, seams: Steps, trial: Rows) -> bool:
     """Whether the rows run forwards but for a few jumps, and sorting would not close them up to an even sequence."""
     back, lengths = steps < 0, np.bincount(trial)
-    if not 0 < back.sum() <= max(0.1 * len(steps), len(lengths)):
+    if not back.any() or not (steps > 0).any():
         return False
-    period = usual_step(sorted_steps)
-    even = not (np.abs(sorted_steps / period - 1) > 0.3).any()
-    if even and lengths.max() <= _FEW_ROWS:
+    alike = (np.abs(steps / usual_step(steps) - 1) < 0.05).sum()
+    steady = alike >= max(4, 0.6 * (~np.isnan(steps)).sum())
+    seldom_back = back.sum() <= max(0.1 * len(steps), len(lengths))
+    closes_up = not (np.abs(sorted_steps / usual_step(sorted_steps) - 1) > 0.3).any()
+    if not steady and (not seldom_back or (closes_up and lengths.max() <= _FEW_ROWS)):
         return False
     # A clock that is set back makes two runs interleave. One that wraps falls from its highest value to its lowest.
     step = usual_step(np.abs(steps), 0.25)

@@ -149,6 +149,8 @@ def test_a_format_says_whether_a_clock_has_hours(read):
     "times",
     [
         [254, 255, 0, 1],
+        [0, 1, 2, 0.5, 1.5, 2.5],
+        (0.7 * np.arange(20) % 2.5).round(1),
         [*range(65_500, 65_536), *range(20)],
         [*range(50), *np.arange(46.3, 90)],
         [*range(30), *np.arange(0.5, 30)],
@@ -161,6 +163,11 @@ def test_a_format_says_whether_a_clock_has_hours(read):
 def test_a_clock_that_jumps_back_is_refused(read, times):
     with pytest.raises(ValueError, match=r"runs backwards|repeats the time"):
         read(with_times(times), time="t")
+
+
+def test_a_counter_that_may_have_run_exactly_one_round_warns(read):
+    with pytest.warns(jm.ResultWarning, match="starts again at .*line 32"):
+        assert first_state(read(with_times([*range(30, 60), *range(30)]), time="t"))[0] == 30
 
 
 def test_a_late_row_beside_a_gap_is_sorted(read):

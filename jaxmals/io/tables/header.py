@@ -8,7 +8,7 @@ from jaxmals.io.names import matches, plain
 from jaxmals.io.request import Request, option
 from jaxmals.io.tables.block import MARK, Block, Row
 
-_SYMBOL = r"[kMmcµμunh]?(m|s|g|A|V|W|N|Hz|Pa|K|J|l|L|bar|rad|Ω)|°[CF]?|min|h|rpm|(?i:deg|sec|volt|amp|met[er]{2})\w*"
+_SYMBOL = r"[kMmcµμunh]?(m|s|g|A|V|W|N|Hz|Pa|K|J|l|L|bar|rad|Ω)|°[CF]?|min|h|rpm|psi|ppm|(?i:deg|sec|volt|amp|count|met[er]{2})\w*"
 _UNIT = rf"[\[(].*[\])]|[-%1]|({_SYMBOL})([/*·^]\w+|[²³\d])*"
 # Words that link a sentence. They tell one from a header where only spaces divide the names.
 _PROSE = re.compile(rf": | (is|are|was|were|of|the|and|with|for|=|-|in ({_UNIT})) ")
