@@ -24,7 +24,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxmals
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"matplotlib", "pandas", "h5py", "openpyxl", "click", "charset_normalizer", "optax"} & set(sys.modules)
+heavy = {"matplotlib", "pandas", "h5py", "openpyxl", "matio", "pyarrow", "click", "charset_normalizer", "optax"}
+assert not heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # Fails once a back end has started.
 assert jaxmals.plots.convergence
 """

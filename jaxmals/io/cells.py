@@ -12,7 +12,7 @@ MISSING = ("", "NA", "N/A", "NaN", "nan", "-nan", "NULL", "None", "<NA>", *NOT_A
 MISSING_FOLDED = frozenset(word.casefold() for word in MISSING)
 NUMBER = re.compile(r"[-+−]?(?:\d+(?:[.,'’\s]\d{3})*(?:\.\d*|,\d+)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?")
 CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?"
-_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|-?\d+ days?"
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d\d? [a-z]{3,9} \d{4}|[a-z]{3,9} \d\d?, \d{4}|-?\d+ days?"
 _STAMP = re.compile(rf"(?:{_DATE})([t\s,]+{CLOCK}\s*([ap]m|z|utc|[-+]\d[\d:]+)?)?|{CLOCK}\s*([ap]m|z)?")
 
 

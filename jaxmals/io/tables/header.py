@@ -4,12 +4,14 @@ import itertools
 import re
 from typing import NamedTuple
 
+from jaxmals.io.cells import Kind
 from jaxmals.io.names import matches, plain
 from jaxmals.io.request import Request, option
 from jaxmals.io.tables.block import MARK, Block, Row
 
-_SYMBOL = r"[kMmcµμunh]?(m|s|g|A|V|W|N|Hz|Pa|K|J|l|L|bar|rad|Ω)|°[CF]?|min|h|rpm|psi|ppm|(?i:deg|sec|volt|amp|count|met[er]{2})\w*"
-_UNIT = rf"[\[(].*[\])]|[-%1]|({_SYMBOL})([/*·^]\w+|[²³\d])*"
+_SYMBOL = r"[kMmcµμunh]?(m|s|g|A|V|W|N|Hz|Pa|K|J|l|L|bar|rad|Ω)|°[CF]?|min|h|rpm|psi|ppm"
+_SPELLED = r"(?i:deg|sec|volt|amp|count|met[er]{2})\w*"
+_UNIT = rf"[\[(].*[\])]|[-=_]+|[%1]|({_SYMBOL}|{_SPELLED})[²³\d]?([/*·^]\w+)*"
 # Words that link a sentence. They tell one from a header where only spaces divide the names.
 _PROSE = re.compile(rf": | (is|are|was|were|of|the|and|with|for|=|-|in ({_UNIT})) ")
 # Loggers name a last column for remarks, and leave it out of the rows that have none.
@@ -117,7 +119,7 @@ def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Hea
     """For columns by number: among the lines of words that stand on the data, or else the comments that do."""
 
     def is_words(header: Header) -> bool:
-        return bool(request.header) or not block.has_value(header.row)
+        return Kind.TEXT in header.row.kinds and (bool(request.header) or not block.has_value(header.row))
 
     lines = list(itertools.takewhile(is_words, (header for header in reversed(above) if not header.row.mark)))
     comments = filter(is_words, itertools.takewhile(lambda header: header.row.mark, reversed(above)))

@@ -129,6 +129,8 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
     layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units].line, comment)
     _account_for_head(layout, rows[:start], [row for row in rows[start + 1 :] if row.line < layout.first_line])
     layout.account_for_labels(row for row in rows[:first] if row.line >= layout.first_line)
+    if header is None:
+        _account_for_first_row(layout, body)
     return layout
 
 
@@ -136,8 +138,19 @@ def _holds_units(row: Row, block: Block, columns: set[int]) -> bool:
     """Words where the data have values, and no value but the "1" of a pure ratio."""
     cells = [(row.cells[k], row.kinds[k]) for k in columns if k < len(row.cells)]
     values = [str(cell) for cell, kind in cells if kind in VALUES]
-    words = len([k for k in block.misfits(row) if row.kinds[k] is Kind.TEXT])
-    return set(values) <= {"1"} and words > bool(values)
+    words = [row.cells[k] for k in block.misfits(row) if row.kinds[k] is Kind.TEXT]
+    # One word beside a 1 is a sample with a flaw, unless the word is a known unit.
+    return set(values) <= {"1"} and bool(words) and (not values or len(words) > 1 or is_unit(words[0]))
+
+
+def _account_for_first_row(layout: Layout, body: list[Row]) -> None:
+    """Without a header, a title such as "1000,Hz" may pass for data."""
+    first, labels = body[0], [row.cells[0] for row in body]
+    # A spreadsheet's error, which begins with #, is common in the first row of a column of differences.
+    words = [k for k in layout.block.misfits(first) if not str(first.cells[k]).startswith("#")]
+    lone_label = first.kinds[0] is Kind.TEXT and labels.count(labels[0]) == 1 and len(set(labels)) < len(labels)
+    if words or lone_label:
+        layout.warn_of([first], "has a word unlike the other rows, and is read as data. Delete it if it is a title")
 
 
 def _account_for_head(layout: Layout, titles: list[Row], below_header: list[Row]) -> None:

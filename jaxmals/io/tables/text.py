@@ -116,7 +116,7 @@ def _count_cells(body: bytes, delimiter: str) -> tuple[Int[np.ndarray, " lines"]
         solid = (chunk > ord(" ")) & (chunk != ord(delimiter))
         marks = solid & ~np.r_[False, solid[:-1]] if spaced else chunk == ord(delimiter)
         cells = np.add.reduceat(marks, starts, dtype=np.int32) + (not spaced)
-        filled.append(np.logical_or.reduceat(solid & (chunk != ord('"')), starts))
+        filled.append(np.logical_or.reduceat(solid if spaced else solid & (chunk != ord('"')), starts))
         # An empty line is one empty cell, but a line of spaces is none.
         counts.append(np.where(filled[-1] | (cells > 1), cells, chunk[starts] == ord("\n")))
         begin = end
