@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors design
+STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors robust_control design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering --ignore tests/estimation/test_fit_outputs.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)

@@ -8,7 +8,9 @@ from types import ModuleType
 
 from jaxmals import algebra, examples
 from jaxmals._core.checks import ResultWarning
+from jaxmals.control.output_feedback import lqg, lqg_cost
 from jaxmals.control.regulator import Regulator, lqr, lqr_cost
+from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.stability import mean_square_radius, stationary_second_moment
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
@@ -20,7 +22,9 @@ from jaxmals.filtering.likelihood import log_likelihood
 from jaxmals.filtering.prediction import Prediction, estimate_states, predict
 from jaxmals.input_design import optimize_design, relative_errors
 from jaxmals.io.archive import load, save
+from jaxmals.io.python_control import from_control, to_control
 from jaxmals.io.reader import read_rollouts
+from jaxmals.model.compensator import Compensator
 from jaxmals.model.design import InputDesign, random_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments, exact_moments, sample_moments
@@ -36,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bernoulli",
+    "Compensator",
     "CovarianceNoise",
     "DirectionalNoise",
     "Directions",
@@ -56,8 +61,11 @@ __all__ = [
     "examples",
     "fit",
     "fit_outputs",
+    "from_control",
     "load",
     "log_likelihood",
+    "lqg",
+    "lqg_cost",
     "lqr",
     "lqr_cost",
     "mals",
@@ -67,12 +75,15 @@ __all__ = [
     "random_design",
     "read_rollouts",
     "relative_errors",
+    "robust_lqr",
     "sample_moments",
     "save",
     "simulate",
     "simulate_mals",
     "simulate_moments",
+    "stability_probability",
     "stationary_second_moment",
+    "to_control",
 ]
 
 

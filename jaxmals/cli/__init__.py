@@ -4,13 +4,14 @@ import click
 import jax
 
 from jaxmals import __version__
+from jaxmals.cli.controlling import control_command
 from jaxmals.cli.demos import demo
 from jaxmals.cli.fitting import fit_command
 from jaxmals.cli.predicting import predict_command
 
 
 @click.group(
-    commands=[demo, fit_command, predict_command],
+    commands=[control_command, demo, fit_command, predict_command],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="jaxmals")

@@ -1,6 +1,5 @@
 """`jaxmals fit`: from log files to a saved model."""
 
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import click
 import numpy as np
 
 from jaxmals._core.text import printable
-from jaxmals.cli import fit_report, options, output
+from jaxmals.cli import fit_report, models, options, output
 from jaxmals.estimation.moments.algorithm_1 import mals
 from jaxmals.estimation.outliers import screened
 from jaxmals.estimation.outputs.prediction_error import fit_outputs
@@ -17,7 +16,6 @@ from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
-from jaxmals.io.archive import write_record
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments
 from jaxmals.model.rollouts import Rollouts
@@ -204,9 +202,7 @@ def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
 def _write(out: Path, estimate: Estimate | OutputEstimate, summary: str, shown: Rollouts | None) -> None:
     from jaxmals import plots
 
-    model = io.BytesIO()
-    write_record(model, estimate)
-    contents: list[bytes | str] = [model.getvalue(), summary]
+    contents: list[bytes | str] = [models.as_bytes(estimate), summary]
     if shown is not None:
         contents += [
             output.as_png(plots.estimates(estimate, figure=output.new_figure())),

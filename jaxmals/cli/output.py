@@ -95,7 +95,7 @@ def with_progress(items: Iterable[Item], length: int, label: str) -> Iterator[It
 
 
 @contextlib.contextmanager
-def showing_progress() -> Iterator[None]:
+def showing_progress(first: str = "Fitting") -> Iterator[None]:
     """On a terminal, keep one line that says what the library is working on, and for how long it has been."""
     if not sys.stderr.isatty():
         yield
@@ -110,7 +110,7 @@ def showing_progress() -> Iterator[None]:
     progress.addHandler(handler)
     progress.setLevel(logging.INFO)
     try:
-        progress.info("Fitting")
+        progress.info(first)
         yield
     finally:
         progress.removeHandler(handler)

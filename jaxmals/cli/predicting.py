@@ -10,16 +10,12 @@ import jax
 import numpy as np
 
 from jaxmals._core.text import printable
-from jaxmals.cli import options, output
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.cli import models, options, output
 from jaxmals.estimation.results.report import normal_quantile
 from jaxmals.filtering.prediction import Prediction, free_run, predict
 from jaxmals.io import reader
 from jaxmals.io.archive import load
-from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
-from jaxmals.model.system import System
 
 _WRITTEN = ("predictions.csv", "predictions.png")
 
@@ -48,8 +44,10 @@ def predict_command(
         raise click.UsageError("give either --steps or --free-run, not both")
     options.check_overwrites([out / name for name in _WRITTEN], paths, model)
     saved = load(model)
-    system, defaults = _system_and_channels(model, saved)
-    request = reader.make_request(**reading | {name: reading[name] or defaults[name] for name in defaults})
+    system = models.system_of(model, saved)
+    for option, names in zip(("states", "inputs"), models.names_of(saved), strict=True):
+        reading[option] = reading[option] or names
+    request = reader.make_request(**reading)
     rollouts = reader.read(paths, request)
     _check_sample_time(model, getattr(saved, "sample_time", None), rollouts.sample_time)
     steps = None if running_free else steps or 1
@@ -68,17 +66,6 @@ def predict_command(
     picture = output.as_png(plots.prediction(system, rollouts, steps=steps, figure=output.new_figure()))
     output.write_files(out, {_WRITTEN[0]: table, _WRITTEN[1]: picture})
     output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
-
-
-def _system_and_channels(path: Path, saved: Any) -> tuple[System | ObservedSystem, dict[str, Any]]:
-    if isinstance(saved, System | ObservedSystem):
-        return saved, {}
-    if isinstance(saved, Estimate | OutputEstimate):
-        measured = saved.output_names if isinstance(saved, OutputEstimate) else saved.state_names
-        return saved.system, {"states": measured, "inputs": saved.input_names}
-    raise ValueError(
-        f"{path}: holds a {type(saved).__name__}, expected an estimate or a system, as jaxmals fit --out writes"
-    )
 
 
 def _check_sample_time(path: Path, fitted: float | None, given: float | None) -> None:

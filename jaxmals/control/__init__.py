@@ -1,1 +1,1 @@
-"""What a model is for: stability in mean square, and optimal state feedback u = −Kx."""
+"""What a model is for: stability in mean square, and optimal feedback from the state or from sensors."""

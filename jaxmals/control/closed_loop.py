@@ -6,19 +6,24 @@ That map squares the condition of A − BK, so it is only ever formed in a basis
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_finite, check_shape
+from jaxmals._core.checks import as_floats, check_finite, check_shape, checked_square
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.records import Record
-from jaxmals._core.similarity import Basis, contracting_basis, spectral_radius
-from jaxmals._core.symmetric import multiplicity
-from jaxmals.model.noise import entry_deviations, transformed_reduced
+from jaxmals._core.similarity import Basis, contracting_basis
+from jaxmals._core.stein import sandwiched
+from jaxmals.control.dense_map import DenseMap, geometric_sum
+from jaxmals.control.implicit_map import ImplicitMap
+from jaxmals.model.noise import entry_deviations
 from jaxmals.model.system import System
 
 Gain = Float[Array, "m n"]
 Square = Float[Array, "n n"]
-Operator = Float[Array, "half_n half_n"]
+MomentMap = DenseMap | ImplicitMap
+
+_MOST_DENSE_STATES = 20
+# Below this, a bound on the radius says all that a search needs to know.
+_CLEARLY_STABLE = 0.99
 
 
 class ClosedLoop(Record):
@@ -29,8 +34,7 @@ class ClosedLoop(Record):
     nominal: Square
     B: Float[Array, "n m"]
     K: Gain
-    reduced_B: Float[Array, "half_n half_m"]
-    operator: Operator
+    moments: MomentMap
 
     @classmethod
     def of(cls, system: System, K: Gain, basis: Basis | None = None) -> "ClosedLoop":
@@ -42,19 +46,33 @@ class ClosedLoop(Record):
             basis = contracting_basis(closed, abs(closed) + noise)
         inverse = basis.solve(jnp.eye(n, dtype=K.dtype))
         nominal, gain = basis.similar(closed), matmul(K, basis.matrix)
-        reduced_A = transformed_reduced(system.noise_A, inverse, basis.matrix)
-        reduced_B = transformed_reduced(system.noise_B, inverse, jnp.eye(m, dtype=K.dtype))
-        operator = algebra.reduced_kron(nominal) + reduced_A + matmul(reduced_B, algebra.reduced_kron(gain))
-        return cls(basis, inverse, nominal, basis.solve(system.B), gain, reduced_B, operator)
+        kind = DenseMap if n <= _MOST_DENSE_STATES or system.directions is None else ImplicitMap
+        moments = kind.of(system, nominal, gain, basis.matrix, inverse)
+        return cls(basis, inverse, nominal, basis.solve(system.B), gain, moments)
 
     @property
-    def radius(self) -> Float[Array, ""]:
-        """The mean-square radius, with no derivative."""
-        return spectral_radius(self.operator)
+    def rough_radius(self) -> Float[Array, ""]:
+        """The mean-square radius, or for a large and clearly stable loop an upper bound. It has no derivative."""
+        return self.moments.radius(_CLEARLY_STABLE)
 
     def cost_matrix(self, Q: Square, R: Float[Array, "m m"], discount: Array | float = 1.0) -> Square:
         """P of a loop that is stable once the future is discounted. Both Q and P are in the loop's coordinates."""
-        return from_dual(geometric_sum(discount * self.operator.T, to_dual(Q + matmul(self.K.T, R, self.K))))
+        return self.moments.adjoint_total(Q + matmul(self.K.T, R, self.K), discount)
+
+    def system_cost_matrix(self, Q: Square, R: Float[Array, "m m"], stable: Array | bool = True) -> Square:
+        """The same with Q and P in the system's coordinates. Unless `stable`, it is a finite stand-in."""
+        return self.weight_in_system(self.cost_matrix(self.weight_in_loop(Q), R, jnp.asarray(stable, Q.dtype)))
+
+    def second_moment(self, source: Square, stable: Array | bool = True) -> Square:
+        """What a second moment settles at if each step adds `source`. Both are in the system's coordinates."""
+        moment = self.moments.total(sandwiched(self.inverse_basis, source), jnp.asarray(stable, source.dtype))
+        moment = sandwiched(self.basis.matrix, moment)
+        return (moment + moment.T) / 2
+
+    def mean(self, forcing: Float[Array, "n *k"], stable: Array | bool = True) -> Float[Array, "n *k"]:
+        """What the state's mean settles at if each step adds `forcing`. Both are in the system's coordinates."""
+        settled = geometric_sum(jnp.where(stable, self.nominal, 0), matmul(self.inverse_basis, forcing))
+        return matmul(self.basis.matrix, settled)
 
     def weight_in_loop(self, weight: Square) -> Square:
         """A quadratic form in x as one in x̃."""
@@ -64,21 +82,6 @@ class ClosedLoop(Record):
         """A quadratic form in x̃ as one in x."""
         form = matmul(self.inverse_basis.T, weight, self.inverse_basis)
         return (form + form.T) / 2
-
-
-def to_dual(matrix: Square) -> Float[Array, " half_n"]:
-    """The vector whose product with half_vec(X) is trace(matrix X). Transposed operators act on these."""
-    return algebra.half_vec(matrix) * multiplicity(len(matrix), matrix.dtype)
-
-
-def from_dual(vector: Float[Array, " half_n"]) -> Square:
-    matrix = algebra.unhalf_vec(vector)
-    return (matrix + jnp.diag(jnp.diagonal(matrix))) / 2
-
-
-def geometric_sum(operator: Float[Array, "d d"], vector: Float[Array, " d"]) -> Float[Array, " d"]:
-    """Σ operatorᵏ vector, for a spectral radius below one."""
-    return jnp.linalg.solve(jnp.eye(len(vector), dtype=vector.dtype) - operator, vector)
 
 
 def is_stable(radius: Float[Array, ""]) -> Array:
@@ -98,3 +101,13 @@ def checked_gain(system: System, K: Float[ArrayLike, "m n"] | None) -> Gain:
     check_shape("K", gain, m=system.n_inputs, n=system.n_states)
     check_finite(K=gain)
     return gain
+
+
+def checked_weights(system: System, Q: ArrayLike, R: ArrayLike) -> tuple[Square, Float[Array, "m m"]]:
+    _, on_state, on_input = as_floats(A=system.A, Q=Q, R=R)
+    return checked_square("Q", on_state, system.n_states), checked_square("R", on_input, system.n_inputs)
+
+
+def check_has_inputs(system: System) -> None:
+    if system.n_inputs == 0:
+        raise ValueError(f"system.B has shape {system.B.shape}, expected at least one input to control with")

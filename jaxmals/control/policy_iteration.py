@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals import algebra
 from jaxmals._core.linalg import diagonal, eps, gram, matmul, nonzero, psd_factor, safe_divide
 from jaxmals._core.records import select
-from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, from_dual, geometric_sum, is_stable, to_dual
+from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, is_stable
 from jaxmals.model.system import System
 
 _MOST_SEARCH_STEPS = 50
@@ -33,12 +32,13 @@ class Policy(NamedTuple):
         loop = ClosedLoop.of(system, K)
         feedback = matmul(abs(loop.inverse_basis), abs(system.B), abs(K), abs(loop.basis.matrix))
         rounding = eps(K) * (32 + 2 * feedback.sum())
-        return cls(K, loop, loop.radius, loop.radius + rounding)
+        radius = loop.rough_radius
+        return cls(K, loop, radius, radius + rounding)
 
 
 def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"]) -> Gain:
     """What takes the loop's gain to (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ BᵀPA, the best against the cost matrix P."""
-    input_cost = R + from_dual(matmul(loop.reduced_B.T, to_dual(P)))
+    input_cost = R + loop.moments.input_cost(P)
     curvature = input_cost + matmul(loop.B.T, P, loop.B)
     slope = matmul(loop.B.T, P, loop.nominal) - matmul(input_cost, loop.K)
     # A singular R can leave some input without any effect on the cost. Damping keeps its gain as it is, and
@@ -143,15 +143,14 @@ def newton(system: System, start: Policy, Q: Square, R: Float[Array, "m m"]) -> 
 def _held_by_rounding(system: System, policy: Policy, Q: Square) -> Bool[Array, ""]:
     """Whether the gain holds a mode just inside the unit circle only because Q's rounding error weighs it."""
     loop, margin = policy.loop, 1 - policy.radius
-    mode = algebra.half_vec(jnp.eye(len(Q), dtype=Q.dtype))
-    for _ in range(3):
-        mode = margin * geometric_sum(loop.operator, mode)
-    X, weight = algebra.unhalf_vec(mode), loop.weight_in_loop(Q)
+    identity, weight = jnp.eye(len(Q), dtype=Q.dtype), loop.weight_in_loop(Q)
+    near = margin < 16 * eps(Q) ** 0.5
+    X = lax.fori_loop(0, 3 * near, lambda _, mode: margin * loop.moments.total(mode), identity)
     unweighted = jnp.sum(weight * X) <= 16 * eps(Q) * jnp.trace(weight) * jnp.trace(X)
     # An unweighted mode near the circle is no problem. The gain leaves it where it is, or mirrors it.
     distances = jnp.abs(1 - jnp.abs(jnp.linalg.eigvals(system.A)) ** 2)
     from_circle = (distances < margin / 2).any() & ~(jnp.abs(distances - margin) < margin / 16).any()
-    return (margin < 16 * eps(Q) ** 0.5) & unweighted & from_circle
+    return near & unweighted & from_circle
 
 
 def _relative_change(before: Square, loop: ClosedLoop, P: Square) -> Float[Array, ""]:

@@ -7,30 +7,46 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, checked_square, is_traced, known_false, promote, warn
+from jaxmals._core.checks import is_traced, known_false, promote, warn
+from jaxmals._core.compiling import jit_heavy, jit_light
 from jaxmals._core.linalg import eps
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
-from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, checked_gain, is_stable, where_stable
+from jaxmals.control.closed_loop import (
+    ClosedLoop,
+    Gain,
+    Square,
+    check_has_inputs,
+    checked_gain,
+    checked_weights,
+    is_stable,
+    where_stable,
+)
 from jaxmals.control.policy_iteration import gain_step, newton, stabilise
+from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, mean_cost
 from jaxmals.model.system import System, checked_system
+
+LEAST_PROBABILITY = 0.95
 
 
 class RegulatorDiagnostics(Record):
     """The closed loop's mean-square radius, the Newton steps taken, and the last one's relative change in P.
 
     `marginal` says that the plant can be stabilised, but the optimal gain leaves a mode on the unit circle.
+    After `robust_lqr`, `stability_probability` is that of the gain, and the steps are those of its own search.
     """
 
     radius: Float[Array, ""]
     iterations: Int[Array, ""]
     residual: Float[Array, ""]
     marginal: Bool[Array, ""]
+    stability_probability: Float[Array, ""] | None = None
 
 
 class Regulator(Record):
-    """The gain K of u = −Kx, whose expected cost from x is xᵀ P x.
+    """The feedback u = −Kx + feedforward. Without offsets or a target, its expected cost from x is xᵀ P x.
 
+    With a target, `cost` is the mean cost of a step, and the loop settles about `mean_state` and `mean_input`.
     If no gain stabilises the plant, `ok` is false, P is infinite and K is the least unstable gain found.
     """
 
@@ -38,12 +54,18 @@ class Regulator(Record):
     P: Square
     ok: Bool[Array, ""]
     diagnostics: RegulatorDiagnostics
+    feedforward: Float[Array, " m"]
+    cost: Float[Array, ""] | None = None
+    mean_state: Float[Array, " n"] | None = None
+    mean_input: Float[Array, " m"] | None = None
 
     def summary(self) -> str:
         """The verdict, with the cause and the remedy if it is bad."""
         if is_traced(self) or self.K.ndim != 2:
             raise ValueError("summary() needs one concrete regulator: call it outside jit and vmap")
         d = jax.device_get(self.diagnostics)
+        if d.stability_probability is not None and np.isfinite(d.radius):
+            return self._robust_summary(d)
         if self.ok:
             return f"LQR: ok. Mean-square radius {d.radius:.6g} after {d.iterations} iterations."
         if not np.isfinite(d.radius):
@@ -66,24 +88,48 @@ class Regulator(Record):
             + self._precision_remedy()
         )
 
+    def _robust_summary(self, d: RegulatorDiagnostics) -> str:
+        figures = (
+            f"The gain stabilises {d.stability_probability:.1%} of the plants that the data allow, and the estimated "
+            f"one has the mean-square radius {d.radius:.6g}."
+        )
+        if self.ok:
+            return f"Robust LQR: ok. {figures}"
+        return (
+            f"Robust LQR: NOT OK. {figures} The data are too few to be {LEAST_PROBABILITY:.0%} sure of stability, or "
+            "the plant is too noisy for any gain. Gather more data, or excite the plant harder."
+        )
+
     def _precision_remedy(self) -> str:
         return " In float32, try float64." if self.K.dtype == np.float32 else ""
 
 
-def lqr(system: System, Q: Float[ArrayLike, "n n"], R: Float[ArrayLike, "m m"]) -> Regulator:
+def lqr(
+    system: System,
+    Q: Float[ArrayLike, "n n"],
+    R: Float[ArrayLike, "m m"],
+    *,
+    target: Float[ArrayLike, "#n"] | None = None,
+    input_target: InputTarget = None,
+) -> Regulator:
     """The stabilising feedback u = −Kx that minimises E Σ (xᵀQx + uᵀRu).
 
-    It solves P = Q + AᵀPA + E[ĀᵀPĀ] − AᵀPBK with K = (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ BᵀPA. An offset and additive
-    noise do not enter. A number for Q or R stands for that multiple of the identity. Both may be singular.
+    It solves P = Q + AᵀPA + E[ĀᵀPĀ] − AᵀPBK with K = (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ BᵀPA. A number for Q or R stands for
+    that multiple of the identity. Both may be singular.
+
+    Args:
+        target: a set point. The feedback is then u = −Kx + feedforward, with the least mean of
+            (x − target)ᵀQ(x − target) + uᵀRu. Without one, the system's offset and additive noise do not enter.
+        input_target: the input that costs nothing, by default zero. The state's mean then falls short of the target,
+            to save input. With "mean", R weighs only the input's variation about its own mean.
 
     Example:
         >>> K = lqr(examples.suspension(), Q=1.0, R=1.0).K
     """
     system = checked_system(system)
-    if system.n_inputs == 0:
-        raise ValueError(f"system.B has shape {system.B.shape}, expected at least one input to control with")
-    Q, R = _checked_weights(system, Q, R)
-    regulator = _lqr(system, Q, R)
+    check_has_inputs(system)
+    Q, R = checked_weights(system, Q, R)
+    regulator = with_set_point(solve_lqr(system, Q, R), system, Q, R, target, input_target)
     if known_false(regulator.ok):
         warn(regulator.summary())
     return regulator
@@ -97,21 +143,36 @@ def lqr_cost(
     It is infinite, with a zero gradient, if K does not stabilise the system in mean square.
     """
     system = checked_system(system)
-    return _lqr_cost(system, checked_gain(system, K), *_checked_weights(system, Q, R))
+    return _lqr_cost(system, checked_gain(system, K), *checked_weights(system, Q, R))
 
 
-def _checked_weights(system: System, Q: ArrayLike, R: ArrayLike) -> tuple[Array, Array]:
-    _, on_state, on_input = as_floats(A=system.A, Q=Q, R=R)
-    return checked_square("Q", on_state, system.n_states), checked_square("R", on_input, system.n_inputs)
+def with_set_point(
+    regulator: Regulator, system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget
+) -> Regulator:
+    """The gain is the best at every operating point, so only the feedforward is left to find."""
+    if target is None and input_target is None:
+        return regulator
+    return _with_set_point(regulator, system, checked_goal(system, Q, R, target, input_target))
 
 
-@jax.jit
-def _lqr(system: System, Q: Square, R: Array) -> Regulator:
+@jit_light()
+def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulator:
+    regulator, system, goal = promote((regulator, system, goal))
+    radius, K = regulator.diagnostics.radius, regulator.K
+    P = jnp.where(is_stable(radius), regulator.P, 0)
+    point = best_operating_point(system, ClosedLoop.of(system, K), K, P, goal, is_stable(radius))
+    point = jax.tree.map(lambda mean: jnp.where(is_stable(radius), mean, jnp.nan), point)
+    cost = where_stable(mean_cost(system, P, jax.tree.map(jnp.nan_to_num, point), goal), radius)
+    return regulator.replace(feedforward=point.feedforward, cost=cost, mean_state=point.state, mean_input=point.input)
+
+
+@jit_heavy()
+def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:
     system, Q, R = promote((system, Q, R))
     fixed, *weights = lax.stop_gradient((system, Q, R))
     start, search_steps = stabilise(fixed)
     best = newton(fixed, start, *weights)
-    radius, stable = best.policy.radius, start.assured_radius < 1
+    radius, stable = best.policy.loop.moments.radius(), start.assured_radius < 1
 
     K, P = _as_function_of_problem(system, Q, R, best.policy.K, best.policy.loop.basis, stable & ~best.marginal)
     # The values are those that were checked above. The extra steps only lend them their derivatives.
@@ -119,7 +180,7 @@ def _lqr(system: System, Q: Square, R: Array) -> Regulator:
     P = best.policy.loop.weight_in_system(best.P) + (P - lax.stop_gradient(P))
     ok = stable & ~best.marginal & (best.change < eps(K) ** 0.25)
     diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
-    return Regulator(K, jnp.where(stable, P, radius + jnp.inf), ok, diagnostics)
+    return Regulator(K, jnp.where(stable, P, radius + jnp.inf), ok, diagnostics, jnp.zeros_like(K[:, 0]))
 
 
 def _as_function_of_problem(
@@ -142,10 +203,9 @@ def _as_function_of_problem(
     return K, costs[-1]
 
 
-@jax.jit
+@jit_heavy()
 def _lqr_cost(system: System, K: Gain, Q: Square, R: Array) -> Float[Array, ""]:
     system, K, Q, R = promote((system, K, Q, R))
     loop = ClosedLoop.of(system, K)
-    radius = loop.radius
-    P = loop.cost_matrix(loop.weight_in_loop(Q), R, is_stable(radius).astype(K.dtype))
-    return where_stable(jnp.trace(loop.weight_in_system(P)), radius)
+    radius = loop.rough_radius
+    return where_stable(jnp.trace(loop.system_cost_matrix(Q, R, is_stable(radius))), radius)

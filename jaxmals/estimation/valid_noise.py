@@ -88,19 +88,30 @@ def transformed_covariance(
 
 @jax.jit
 def nearest_covariance(
-    reduced: Float[Array, "half_n half_cols"], row_scale: Float[Array, " n"], column_scale: Float[Array, " cols"]
+    reduced: Float[Array, "half_n half_cols"],
+    row_scale: Float[Array, " n"],
+    column_scale: Float[Array, " cols"],
+    near: Float[Array, "n*cols n*cols"] | None = None,
 ) -> Float[Array, "n*cols n*cols"]:
-    """A valid covariance with this reduced matrix or, failing that, the nearest one in these units."""
+    """A valid covariance with this reduced matrix or, failing that, the nearest one in these units.
+
+    From a valid covariance that is `near`, a few iterations do.
+    """
     n, cols, dtype = len(row_scale), len(column_scale), reduced.dtype
     rows = pack_weights(n, dtype) / algebra.half_vec(jnp.outer(row_scale, row_scale))
     columns = algebra.half_vec(jnp.outer(column_scale, column_scale)) / pack_weights(cols, dtype)
     target = ReducedNoise(jnp.zeros(0, dtype), rows[:, None] * reduced * columns)
+    units = algebra.vec(jnp.outer(row_scale, 1 / column_scale))
 
     def prox(present: ReducedNoise) -> ReducedNoise:
         return jax.tree.map(lambda goal, now: goal + _SLACK * (now - goal), target, present)
 
-    (valid,) = descend(lift(target, n, [cols]), n, prox, affordable_iterations(n * cols, 3000))[1].covariances
-    units = algebra.vec(jnp.outer(row_scale, 1 / column_scale))
+    start, iterations = lift(target, n, [cols]), affordable_iterations(n * cols, 3000)
+    if near is not None:
+        known = NoiseParameters(target.variances, (near / units[:, None] / units,))
+        rest = lift(jax.tree.map(jnp.subtract, target, coordinates(known, n)), n, [cols])
+        start, iterations = jax.tree.map(jnp.add, known, rest), 12
+    (valid,) = descend(start, n, prox, iterations)[1].covariances
     return (valid + valid.T) / 2 * units[:, None] * units
 
 

@@ -22,6 +22,7 @@ from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.filtering.prediction import Prediction
 from jaxmals.io.atomic import replacing
 from jaxmals.io.migrations import migrated
+from jaxmals.model.compensator import Compensator, CompensatorDiagnostics
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments
@@ -35,6 +36,8 @@ from jaxmals.model.system import System
 VERSION = 2
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
+    "Compensator": Compensator,
+    "CompensatorDiagnostics": CompensatorDiagnostics,
     "Conditioning": Conditioning,
     "Correlations": Correlations,
     "CovarianceNoise": CovarianceNoise,

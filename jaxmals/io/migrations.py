@@ -38,11 +38,18 @@ def _standard_errors(fields: Fields) -> Fields:
 
 
 def _regulator_diagnostics(fields: Fields) -> Fields:
-    return fields | {"marginal": np.zeros(fields["radius"].shape, bool)}
+    return fields | {"marginal": np.zeros(fields["radius"].shape, bool), "stability_probability": None}
+
+
+def _regulator(fields: Fields) -> Fields:
+    feedforward = np.zeros(fields["K"].shape[:-1], fields["K"].dtype)
+    return fields | dict.fromkeys(("cost", "mean_state", "mean_input")) | {"feedforward": feedforward}
 
 
 _TO_VERSION_2 = {
     "Diagnostics": _diagnostics,
+    "Estimate": lambda fields: fields | {"deviations": None},
+    "Regulator": _regulator,
     "RegulatorDiagnostics": _regulator_diagnostics,
     "Rollouts": lambda fields: fields | {"sample_time": None},
     "StandardErrors": _standard_errors,

@@ -103,6 +103,27 @@ def noise_spread(noise: Noise, second: Float[Array, "cols cols"]) -> Float[Array
     return einsum("kilj,kl->ij", noise.covariance.reshape(cols, rows, cols, rows), second)
 
 
+def noise_weight(noise: Noise | None, weight: Float[Array, "rows rows"], cols: int) -> Float[Array, "cols cols"]:
+    """E[Mᵀ P M] for a symmetric P: what the noise adds to a cost."""
+    if noise is None:
+        return jnp.zeros((cols, cols), weight.dtype)
+    if isinstance(noise, DirectionalNoise):
+        return einsum("r,rik,ij,rjl->kl", noise.variances, noise.directions, weight, noise.directions)
+    return einsum("kilj,ij->kl", noise.covariance.reshape(cols, len(weight), cols, len(weight)), weight)
+
+
+def padded_noise(noise: Noise | None, rows: int, cols: int) -> Noise | None:
+    """The random matrix with this many rows and columns of zeros added."""
+    if noise is None:
+        return None
+    if isinstance(noise, DirectionalNoise):
+        directions = jnp.pad(noise.directions, [(0, 0), (0, rows), (0, cols)])
+        return DirectionalNoise._unchecked(directions=directions, variances=noise.variances)
+    table = jnp.pad(noise.covariance.reshape(2 * noise.shape[::-1]), 2 * [(0, cols), (0, rows)])
+    shape = noise.shape[0] + rows, noise.shape[1] + cols
+    return CovarianceNoise._unchecked(covariance=table.reshape(2 * [shape[0] * shape[1]]), shape=shape)
+
+
 def noise_width(noise: Noise | None) -> int:
     """How many scalar draws make up the random matrix."""
     if noise is None:

@@ -32,10 +32,10 @@ def draw_segment(plan: Plan, ids: UInt32[Array, " batch"], start: Int[Array, ""]
     normals = draws.normals(draws.seed_of(plan.key, Stream.NORMAL), pairs, ids, dtype)
     by_step = normals[2 * leading :][: steps * width].reshape(steps, width, len(ids))
     noise = by_step[:, k:] if gaussian else _other_noise(plan, ids, start, steps)
-    return Draws(_initial_states(plan, ids, normals[:n]), by_step[:, :k], noise)
+    return Draws(initial_states(plan, ids, normals[:n]), by_step[:, :k], noise)
 
 
-def _initial_states(
+def initial_states(
     plan: Plan, ids: UInt32[Array, " batch"], normals: Float[Array, "n batch"]
 ) -> Float[Array, "n batch"]:
     sampler, given, n = plan.initial_sampler, plan.initial_states, len(normals)

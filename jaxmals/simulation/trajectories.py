@@ -11,12 +11,14 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
 from jaxmals._core.linalg import matmul, psd_factor
+from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.design import InputDesign
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import InitialState, Plan, make_plan
+from jaxmals.simulation.sampling import initial_states
 from jaxmals.simulation.timeline import Simulator
 
 
@@ -28,7 +30,7 @@ def simulate(
     *,
     noise: Distribution = "gaussian",
     initial_state: InitialState = None,
-    gain: Float[ArrayLike, "m n"] | None = None,
+    gain: Float[ArrayLike, "m n"] | Compensator | None = None,
     time_parallel: bool | None = None,
 ) -> Rollouts:
     """Independent rollouts of the system under the design.
@@ -42,7 +44,8 @@ def simulate(
             zero mean and unit variance.
         initial_state: x₀, as one state (n,), a state for each rollout (n_rollouts, n), or a function of
             (key, shape) that draws one. By default x₀ ~ N(0, I).
-        gain: K, to close the loop: u = −Kx + the design's input.
+        gain: K, to close the loop: u = −Kx + the design's input. For an `ObservedSystem` it may be a `Compensator`,
+            to whose input the design's is added. The sensor noise then has the distribution of `noise`.
         time_parallel: whether about √ℓ segments of time run side by side, where the horizon is above 256 and
             the rollouts are at most 1,024. The result is the same to rounding. By default they do on an
             accelerator.
@@ -50,6 +53,8 @@ def simulate(
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.
     """
+    if isinstance(gain, Compensator):
+        system, design, initial_state, gain = _in_loop(key, system, design, n_rollouts, initial_state, gain)
     observed = checked_model(system) if isinstance(system, ObservedSystem) else None
     if isinstance(observed, ObservedSystem) and initial_state is None:
         check_key(key)
@@ -63,6 +68,29 @@ def simulate(
     if known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
     return rollouts if observed is None else _observe(key, observed, rollouts)
+
+
+def _in_loop(
+    key: PRNGKeyArray,
+    observed: System | ObservedSystem,
+    design: InputDesign,
+    n_rollouts: int,
+    initial_state: InitialState,
+    compensator: Compensator,
+) -> tuple[ObservedSystem, InputDesign, Float[Array, "rollout n+q+p"], Float[Array, "m n+q+p"]]:
+    """The same experiment under state feedback, on the plant and the compensator as one system."""
+    observed = checked_model(observed)
+    if not isinstance(observed, ObservedSystem):
+        raise ValueError("a Compensator as gain needs sensors: system must be an ObservedSystem, got System")
+    check_compensator("gain", compensator, observed)
+    plan = make_plan(key, observed.system, design, n_rollouts, initial_state=initial_state)
+    whole, gain = joined(observed, compensator)
+    first = _initial_states(key, whole, plan.n_rollouts)
+    if initial_state is not None:
+        ids = jnp.arange(plan.n_rollouts, dtype=jnp.uint32)
+        given = initial_states(plan, ids, first[:, : observed.n_states].T)
+        first = first.at[:, : observed.n_states].set(given.T.astype(first.dtype))
+    return whole, design.replace(mean=design.mean + compensator.feedforward), first, gain
 
 
 def _sensor_normals(

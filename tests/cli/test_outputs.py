@@ -85,3 +85,17 @@ def test_a_terminal_shows_progress(capsys, monkeypatch):
         progress.info("Free run, step %d", 3)
     assert "Free run, step 3 (0 s)" in capsys.readouterr().err
     assert progress.level == logging.NOTSET
+
+
+def test_control_holds_a_named_output_and_saves_its_compensator(fitted, tmp_path):
+    model = fitted[0] / "model.npz"
+    printed = json.loads(run("control", model, "--target", "level=5", "-R", 2, "--out", tmp_path, "--json").stdout)
+    assert (printed["ok"], printed["kind"], printed["target"]) == (True, "compensator", [None, 5])
+    assert printed["mean"][1] == pytest.approx(5)
+    assert printed["stability_probability"] == 1
+    saved = jm.load(tmp_path / "controller.npz")
+    assert_close(saved.L, printed["L"])
+    assert "level = 5," in (tmp_path / "controller.txt").read_text()
+    on_plant = jm.simulate(jax.random.key(0), HIDDEN, jm.InputDesign(np.zeros((1500, 1))), 1, gain=saved)
+    assert abs(on_plant.states[0, 100:, 1].mean() - 5) < 0.3
+    assert "--robust needs" in run("control", model, "--robust", code=2).stderr

@@ -65,6 +65,16 @@ def test_hidden_states_from_one_trial(key, tmp_path):
     assert jm.plots.estimates(estimate, figure=Figure()).axes[2].get_title() == "static gains"
 
 
+def test_draws_of_a_hidden_model_have_its_errors(key):
+    estimate = constant_fit(jm.simulate(key, HIDDEN, WHITE, 1))
+    draws = jax.device_get(estimate.sample(key, 2000))
+    gains = draws.C @ np.linalg.solve(np.eye(2) - draws.system.A, draws.system.B)
+    np.testing.assert_allclose(gains.std(0).ravel(), figures(estimate)["static_gains"][1], rtol=0.1)
+    assert np.linalg.eigvalsh(draws.system.additive_covariance).min() > -1e-12
+    with pytest.raises(ValueError, match="state is hidden"):
+        jm.robust_lqr(key, estimate, 1, 1)
+
+
 def test_the_intervals_of_poles_and_gains_cover(key):
     def scores(key):
         found = figures(constant_fit(jm.simulate(key, HIDDEN, WHITE, 1)))

@@ -13,7 +13,7 @@ from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
 from jaxmals.estimation.outliers import find_outliers
 from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import Parts, StandardErrors, entry_fields, unbounded
+from jaxmals.estimation.results.entries import Deviations, Parts, StandardErrors, entry_fields, unbounded
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
@@ -43,9 +43,10 @@ def bootstrap_mals(
     estimate = mals(moments, directions=directions, additive=additive)
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
-    stderr = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
+    stderr, deviations = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
     _, outliers = find_outliers(rollouts, rollouts.horizon + 1)
-    return estimate.replace(stderr=stderr, diagnostics=estimate.diagnostics.replace(outliers=outliers))
+    diagnostics = estimate.diagnostics.replace(outliers=outliers)
+    return estimate.replace(stderr=stderr, _deviations=deviations, diagnostics=diagnostics)
 
 
 @functools.partial(jax.jit, static_argnames="n_resamples")
@@ -56,7 +57,7 @@ def _spread(
     unknowns: Unknowns,
     diagnostics: Diagnostics,
     n_resamples: int,
-) -> StandardErrors:
+) -> tuple[StandardErrors, Deviations]:
     count, dtype = rollouts.n_rollouts, float_dtype(rollouts, design)
 
     @jax.checkpoint
@@ -78,4 +79,5 @@ def _spread(
     )
     errors = unbounded(errors, (diagnostics.dynamics.dependent, *of_noise))
     entries = entry_fields(*errors, unknowns.directions, unknowns.additive)
-    return StandardErrors(**entries, _variance_correlation=matmul(standardised.T, standardised))
+    stderr = StandardErrors(**entries, _variance_correlation=matmul(standardised.T, standardised))
+    return stderr, Deviations.of(deviations, unknowns)

@@ -20,7 +20,7 @@ from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Gaussian, Innovations, Row
 
 # Fewer rollouts than this may each be unlike the others, so their information is not taken from one block.
-_ENOUGH_ROLLOUTS = 64
+_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES = 64, 3000
 
 
 class Information(NamedTuple):
@@ -113,11 +113,20 @@ def _curvature(
     return matmul(jacobian.T, fisher / share, jacobian) + clip_to_psd(bending)
 
 
+def _typical(blocks: Sequence[Row]) -> Sequence[Row]:
+    """Enough of the data for an information matrix that guides the search."""
+    rows, _, lanes = blocks[0].outputs.shape
+    if lanes < _ENOUGH_ROLLOUTS:
+        return blocks
+    stride = max(lanes // max(_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES // rows), 1)
+    return [jax.tree.map(lambda series: series[:, :, ::stride], blocks[0])]
+
+
 def make_objective(
     structure: Structure, givens: Givens, blocks: Sequence[Row], held: tuple[str, ...], tilt: Vector | None = None
 ) -> Objective:
     """The loss on these blocks as a function of the search's vector, less `tilt` times the plain vector."""
-    typical = blocks[:1] if blocks[0].outputs.shape[2] >= _ENOUGH_ROLLOUTS else blocks
+    typical = _typical(blocks)
     n_samples = count_samples(tuple(blocks))
     share = count_samples(tuple(typical)) / n_samples
     slope = jnp.zeros(len(structure.mask((), factored=False)), n_samples.dtype) if tilt is None else tilt
@@ -135,5 +144,5 @@ def make_objective(
 
     # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
     shared = structure.same_gaps and not structure.multiplicative
-    dear = len(typical) == len(blocks) and blocks[0].outputs.shape[2] > 2 and not shared
+    dear = 2 < blocks[0].outputs.shape[2] < _ENOUGH_ROLLOUTS and not shared
     return Objective(of_factors, curvature, jnp.asarray(structure.mask(held)), n_samples, 6 if dear else 1)

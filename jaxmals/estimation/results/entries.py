@@ -11,6 +11,7 @@ from jaxmals._core.linalg import einsum, power_of_two, safe_sqrt
 from jaxmals._core.records import Record, static
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions
 from jaxmals.model.noise import DirectionalNoise
 from jaxmals.model.rollouts import Names
@@ -84,6 +85,20 @@ class Deviations(Record):
     variances_B: Float[Array, "part s"] | None
     _reduced: tuple[Float[Array, "part half_n half_n"], Float[Array, "part half_n half_m"]] | None
 
+    @classmethod
+    def of(cls, changes: Parts, unknowns: Unknowns) -> "Deviations":
+        def one(parts: Parts) -> "Deviations":
+            fields = entry_fields(*parts, unknowns.directions, unknowns.additive)
+            return cls(**{name: value for name, value in fields.items() if name != "directions"})
+
+        return jax.vmap(one)(changes)
+
+
+def affordable_parts(n_entries: int) -> int:
+    """How many rows the `Deviations` may have. 512 give each variance to 6 %, and too few are worse than none."""
+    count = min(2**23 // n_entries, 512)
+    return count if count >= 32 else 0
+
 
 class EstimateData(Entries):
     """The fields of an `Estimate`, which is all that its wording needs."""
@@ -92,6 +107,7 @@ class EstimateData(Entries):
     diagnostics: Diagnostics
     stderr: StandardErrors | None = None
     _valid: System | None = None
+    _deviations: Deviations | None = None
     method: str = static(default="mals")
     state_names: Names = static(default=None)
     input_names: Names = static(default=None)

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxmals._core.linalg import clip_to_psd, nonzero, outer
 from jaxmals.estimation import valid_noise
-from jaxmals.estimation.results import report
+from jaxmals.estimation.results import report, sampling
 from jaxmals.estimation.results.entries import Entries, EstimateData
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
 from jaxmals.model.system import System
@@ -28,6 +28,16 @@ class Estimate(EstimateData):
         covariance with the estimated reduced matrix if there is a valid one, and the nearest valid one if not.
         """
         return self._valid if self._valid is not None else self._for_each(_nearest_system)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> System:
+        """Valid systems, stacked along a first axis, drawn from the estimate's joint uncertainty.
+
+        They lie about `system`, and allow for more multiplicative noise where the data are few.
+
+        Example:
+            >>> radii = jax.vmap(mean_square_radius)(estimate.sample(key, 100))
+        """
+        return sampling.sample(self, key, count)
 
     def summary(self, *, level: float = 0.95, full: bool = False) -> str:
         """The verdict, the checks, and the estimates with confidence intervals at this level where known.

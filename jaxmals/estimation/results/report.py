@@ -129,12 +129,15 @@ def summary(estimate: EstimateData, level: float, full: bool) -> str:
     return as_text(_heading(estimate), tables(estimate, full), level)
 
 
+def wrapped(lines: Iterable[str]) -> str:
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join(wrapper.fill(printable(line)) for line in lines)
+
+
 def as_text(heading: Iterable[str], found: list[Table], level: float) -> str:
     normal_quantile(level)
-    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-    parts = ["\n".join(wrapper.fill(printable(line)) for line in heading)]
     width = max((len(text) for table in found for text in [table.title, *table.labels]), default=0)
-    return "\n\n".join(parts + ["\n".join(_format(table, width, level)) for table in found])
+    return "\n\n".join([wrapped(heading), *("\n".join(_format(table, width, level)) for table in found)])
 
 
 def one_on_host(estimate: Result) -> Result:

@@ -9,7 +9,14 @@ from jaxtyping import Array, Bool, Float
 from jaxmals import algebra
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, outer, safe_sqrt
 from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import Parts, StandardErrors, confounded_terms, entry_fields, unbounded
+from jaxmals.estimation.results.entries import (
+    Deviations,
+    Parts,
+    StandardErrors,
+    confounded_terms,
+    entry_fields,
+    unbounded,
+)
 from jaxmals.estimation.results.estimate import Estimate, assemble_system
 from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.sandwich import Variances
@@ -25,6 +32,7 @@ def assemble_estimate(
     first: FirstRegression,
     solution: Solution,
     variances: Variances,
+    changes: Parts | None,
     units: Units,
     unknowns: Unknowns,
     figures: dict[str, Any],
@@ -66,6 +74,7 @@ def assemble_estimate(
         ok=diagnostics.verdict(),
         diagnostics=diagnostics,
         stderr=stderr,
+        _deviations=None if changes is None else Deviations.of(_times(changes, entry_units), unknowns),
         method="fit",
     )
     valid_variances = solution.valid_noise.variances / data.direction_sizes**2 * entry_units[1]

@@ -119,10 +119,10 @@ def _fit(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers:
     solution = scoring.solve(data, refinements) if refinements else scalar_weights.solve(data)
 
     # 5. Find the standard errors, and test the residuals.
-    variances = solution.sandwich.variances(data)
+    variances, changes = solution.sandwich.spread(data)
     figures = residual_tests(data, first, solution.coefficients) | {
         "outliers": outliers.replace(dropped=jnp.asarray(drop_outliers)),
         "n_rollouts": jnp.asarray(layout.n_rollouts, rollouts.states.dtype),
         "n_dropped": layout.spanned_transitions - first.basis.sizes.count,
     }
-    return assemble_estimate(data, first, solution, variances, units, unknowns, figures)
+    return assemble_estimate(data, first, solution, variances, changes, units, unknowns, figures)

@@ -4,12 +4,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core import batched
+from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import matmul
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.results.entries import Parts, affordable_parts
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
+
+NoiseSolver = Callable[[ReducedNoise], ReducedNoise]
 
 
 class Variances(NamedTuple):
@@ -20,22 +26,63 @@ class Variances(NamedTuple):
     reduced: Float[Array, "half_n p"]
 
 
-class Sandwich(NamedTuple):
-    """The variances are finish(Σ share(block)), where `share` holds `width` numbers for each transition."""
+class Surprises(NamedTuple):
+    """Each transition's weighted e, and its weighted e eᵀ − V."""
 
-    share: Callable[[WhitenedBlock], Variances]
+    mean: Float[Array, "n batch"]
+    covariance: Float[Array, "n n batch"]
+
+
+class Sandwich(NamedTuple):
+    """The variances are finish(Σ share(block, surprises(block))), which holds `width` numbers for each transition.
+
+    The two solvers take a score of the coefficients, or of the noise, to the change that it makes.
+    """
+
+    surprises: Callable[[WhitenedBlock], Surprises]
+    share: Callable[[WhitenedBlock, Surprises], Variances]
     finish: Callable[[Variances], Variances]
+    solve_nominal: Callable[[Float[Array, "n d"]], Float[Array, "n d"]]
+    solve_noise: NoiseSolver
     width: int
 
-    def variances(self, data: WhitenedData) -> Variances:
-        return self.finish(data.sum(self.share, self.width))
+    def spread(self, data: WhitenedData) -> tuple[Variances, Parts | None]:
+        """The variances, and the change that each part of the data makes, unless the model is too large for that."""
+        size = data.baseline.size + len(data.directions) + half_size(len(data.colour)) * len(data.features.mean)
+        n_parts = affordable_parts(size)
+
+        def term(block: WhitenedBlock) -> tuple[Variances, tuple[Array, ReducedNoise] | None]:
+            surprises = self.surprises(block)
+            return self.share(block, surprises), _scores_in_parts(block, surprises, n_parts) if n_parts else None
+
+        def change(nominal: Array, noise: ReducedNoise) -> Parts:
+            of_noise = data.noise_in_data_units(self.solve_noise(noise))
+            return data.nominal_in_data_units(self.solve_nominal(nominal)), *of_noise
+
+        total, scores = data.sum(term, self.width)
+        return self.finish(total), None if scores is None else jax.vmap(change)(*scores)
+
+
+def _scores_in_parts(
+    block: WhitenedBlock, surprises: Surprises, most: int
+) -> tuple[Float[Array, "part n d"], ReducedNoise]:
+    """The transitions are dealt out like cards. Their scores are uncorrelated, so any parts will do."""
+    count = min(most, len(block.root))
+
+    def dealt(values: Float[Array, "k batch"]) -> Float[Array, "round part k"]:
+        rounds = ceil_div(len(block.root), count)
+        return jnp.pad(values.T, [(0, rounds * count - len(block.root)), (0, 0)]).reshape(rounds, count, len(values))
+
+    def summed_products(a: Array, b: Array) -> Array:
+        return jnp.sum(dealt(a)[..., None] * dealt(b)[..., None, :], axis=0)
+
+    on_directions = dealt(block.images.quadratic(surprises.covariance)).sum(0)
+    noise = ReducedNoise(on_directions, summed_products(batched.pack(surprises.covariance), block.features))
+    return summed_products(surprises.mean, block.regressors), noise
 
 
 def noise_influence(
-    data: WhitenedData,
-    solve: Callable[[ReducedNoise], ReducedNoise],
-    block: WhitenedBlock,
-    surprise: Float[Array, "n n batch"],
+    data: WhitenedData, solve: NoiseSolver, block: WhitenedBlock, surprise: Float[Array, "n n batch"]
 ) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
     """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
     scores = ReducedNoise(block.images.quadratic(surprise), batched.pack(surprise)[:, None] * block.features)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxmals._core import batched
 from jaxmals._core.linalg import matmul
 from jaxmals.estimation.transitions.equations import NoiseEquations
-from jaxmals.estimation.transitions.sandwich import Sandwich, Variances, noise_influence
+from jaxmals.estimation.transitions.sandwich import Sandwich, Surprises, Variances, noise_influence
 from jaxmals.estimation.transitions.solution import Solution, constant_noise
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
@@ -65,14 +65,16 @@ def sandwich(
     apply_inverse, _ = equations.solver()
     per_feature = matmul(data.features.to_data_units.T, equations.free_inverse()[0])
 
-    def term(block: WhitenedBlock) -> Variances:
+    def surprises(block: WhitenedBlock) -> Surprises:
         e = block.residuals(coefficients)
-        leverage = matmul(data.basis.to_data_units.T, block.regressors) / count
-        nominal = matmul(matmul(data.colour, e) ** 2, leverage.T**2)
-        surprise = e[:, None] * e - block.covariance(noise)
-        if data.unknowns.directions is None:
-            reduced = matmul(data.coloured(surprise) ** 2, matmul(per_feature, block.features).T ** 2)
-            return Variances(nominal, jnp.zeros((0, 0), e.dtype), reduced)
-        return Variances(nominal, *noise_influence(data, apply_inverse, block, surprise))
+        return Surprises(e, e[:, None] * e - block.covariance(noise))
 
-    return Sandwich(term, lambda total: total, width(data))
+    def share(block: WhitenedBlock, found: Surprises) -> Variances:
+        leverage = matmul(data.basis.to_data_units.T, block.regressors) / count
+        nominal = matmul(matmul(data.colour, found.mean) ** 2, leverage.T**2)
+        if data.unknowns.directions is None:
+            reduced = matmul(data.coloured(found.covariance) ** 2, matmul(per_feature, block.features).T ** 2)
+            return Variances(nominal, jnp.zeros((0, 0), nominal.dtype), reduced)
+        return Variances(nominal, *noise_influence(data, apply_inverse, block, found.covariance))
+
+    return Sandwich(surprises, share, lambda total: total, lambda score: score / count, apply_inverse, width(data))

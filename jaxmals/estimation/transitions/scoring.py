@@ -16,7 +16,7 @@ from jaxmals._core.symmetric import half_indices, half_positions, half_size, pac
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions import scalar_weights
 from jaxmals.estimation.transitions.equations import NoiseEquations
-from jaxmals.estimation.transitions.sandwich import Sandwich, Variances, noise_influence
+from jaxmals.estimation.transitions.sandwich import Sandwich, Surprises, Variances, noise_influence
 from jaxmals.estimation.transitions.solution import Solution, constant_noise
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import NoiseParameters, ReducedNoise
@@ -196,18 +196,23 @@ def refine(data: WhitenedData, coefficients: Float[Array, "n d"], noise: NoisePa
 def sandwich(data: WhitenedData, best: Evaluation, coefficients: Float[Array, "n d"], noise: ReducedNoise) -> Sandwich:
     """The variances of the estimates under the weights of `best`."""
     weighting, (apply_inverse, _) = _centred(data, best.model.noise), best.equations.solver()
+    inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
 
-    def share(block: WhitenedBlock) -> Variances:
+    def surprises(block: WhitenedBlock) -> Surprises:
         e, (P, _) = block.residuals(coefficients), _weights(data, block, weighting)
-        weighted_e = materialise(batched.times(P, e[:, None]))
-        scores = _kron_sum(batched.half(weighted_e * weighted_e[:, 0]), block.regressors)
         left = materialise(batched.times(P, materialise(e[:, None] * e - block.covariance(noise))))
-        return Variances(scores, *noise_influence(data, apply_inverse, block, materialise(batched.times(left, P))))
+        return materialise(Surprises(batched.times(P, e[:, None])[:, 0], batched.times(left, P)))
+
+    def share(block: WhitenedBlock, found: Surprises) -> Variances:
+        scores = _kron_sum(batched.half(found.mean[:, None] * found.mean), block.regressors)
+        return Variances(scores, *noise_influence(data, apply_inverse, block, found.covariance))
 
     def finish(total: Variances) -> Variances:
-        inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
         per_score = jax.vmap(data.nominal_in_data_units)(inverse)
         scores = _full_kron(total.nominal, *coefficients.shape)
         return total._replace(nominal=einsum("knd,kl,lnd->nd", per_score, scores, per_score))
 
-    return Sandwich(share, finish, width(data))
+    def solve_nominal(score: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return einsum("k,knd->nd", score.ravel(), inverse)
+
+    return Sandwich(surprises, share, finish, solve_nominal, apply_inverse, width(data))

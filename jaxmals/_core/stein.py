@@ -1,0 +1,93 @@
+"""The equation X = A X Aᵀ + rest(X) + S, solved with n × n matrices alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmals._core.linalg import eps, matmul, nonzero
+from jaxmals._core.records import select
+
+Square = Float[Array, "n n"]
+
+_DIRECTIONS_KEPT, _MOST_STEPS = 24, 2000
+
+
+def sandwiched(matrix: Float[Array, "i k"], X: Float[Array, "k k"]) -> Float[Array, "i i"]:
+    return matmul(matrix, X, matrix.T)
+
+
+class _Powers(NamedTuple):
+    """A, A², A⁴, …, of which only the first `used` are above rounding."""
+
+    matrices: Float[Array, "doubling n n"]
+    used: Int[Array, ""]
+
+    @classmethod
+    def of(cls, A: Square) -> "_Powers":
+        def square(powers: _Powers) -> _Powers:
+            last = powers.matrices[powers.used]
+            return cls(powers.matrices.at[powers.used + 1].set(matmul(last, last)), powers.used + 1)
+
+        def matters(powers: _Powers) -> Array:
+            size = jnp.sum(powers.matrices[powers.used] ** 2)
+            return (size > eps(A)) & (powers.used + 1 < len(powers.matrices))
+
+        room = jnp.zeros((jnp.finfo(A.dtype).nmant + 8, *A.shape), A.dtype)
+        return lax.while_loop(matters, square, cls(room.at[0].set(A), jnp.int32(0)))
+
+    def total(self, S: Square) -> Square:
+        """Σ Aᵏ S Aᵏᵀ, by Smith's doubling."""
+        return lax.fori_loop(0, self.used, lambda k, X: X + sandwiched(self.matrices[k], X), S)
+
+
+class _Search(NamedTuple):
+    """The latest directions, with their `images` under the equation's map, which are orthonormal."""
+
+    X: Square
+    residual: Square
+    directions: Float[Array, "kept n*n"]
+    images: Float[Array, "kept n*n"]
+    error: Float[Array, ""]
+    milestone: Float[Array, ""]
+    stalled: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def solve(A: Square, rest: Callable[[Square], Square], S: Square) -> Square:
+    """By generalised conjugate residuals, preconditioned with the equation that lacks `rest`. NaN if that fails.
+
+    It has no derivative. JAX's `gmres` would have to transpose the preconditioner's loop, which it cannot.
+    """
+    powers, unit = _Powers.of(A), nonzero(jnp.abs(S).max())
+    S = S / unit
+
+    def left_side(X: Square) -> Square:
+        return X - sandwiched(A, X) - rest(X)
+
+    def step(last: _Search) -> _Search:
+        direction = powers.total(last.residual)
+        direction, image = direction.ravel(), left_side(direction).ravel()
+        overlap = matmul(last.images, image)
+        direction, image = direction - matmul(overlap, last.directions), image - matmul(overlap, last.images)
+        size, slot = nonzero(jnp.linalg.norm(image)), last.steps % _DIRECTIONS_KEPT
+        directions, images = last.directions.at[slot].set(direction / size), last.images.at[slot].set(image / size)
+
+        X = last.X + matmul(matmul(images, last.residual.ravel()), directions).reshape(S.shape)
+        residual = S - left_side(X)
+        error = jnp.linalg.norm(residual) / nonzero(jnp.linalg.norm(X) + jnp.linalg.norm(S))
+        milestone, stalled = select(
+            error < last.milestone / 2, (error, 0 * last.stalled), (last.milestone, last.stalled + 1)
+        )
+        return _Search(X, residual, directions, images, error, milestone, stalled, last.steps + 1)
+
+    def worth_another(last: _Search) -> Array:
+        patience = jnp.where(last.error < 256 * eps(S), 2, 4 * _DIRECTIONS_KEPT)
+        return (last.error > 4 * eps(S)) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
+
+    none, one = jnp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), jnp.ones((), S.dtype)
+    start = _Search(jnp.zeros_like(S), S, none, none, one, one, jnp.int32(0), jnp.int32(0))
+    last = lax.while_loop(worth_another, step, start)
+    return jnp.where(last.error < 1024 * eps(S), unit * last.X, jnp.nan)

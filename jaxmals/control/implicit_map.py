@@ -1,0 +1,159 @@
+"""A closed loop's second-moment map M for large systems with directional noise. Nothing in it has n⁴ entries."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core import stein
+from jaxmals._core.linalg import einsum, eps, matmul, outer, safe_divide
+from jaxmals._core.records import Record, select
+from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.stein import sandwiched
+from jaxmals.model.noise import DirectionalNoise, noise_spread, noise_weight, noise_width
+from jaxmals.model.system import System
+
+Square = Float[Array, "n n"]
+
+_MOST_SHIFTS = 100
+
+
+class _Term(Record):
+    """X ↦ E[N X Nᵀ] for the random matrix N = after · noise · before.
+
+    If every direction has rank one, N is also Σ pᵢ leftᵢ rightᵢᵀ, which costs n times less. Only the solvers use that
+    form, so derivatives still see every entry of a direction.
+    """
+
+    noise: DirectionalNoise
+    after: Square
+    before: Float[Array, "cols n"]
+    left: Float[Array, "r n"]
+    right: Float[Array, "r n"]
+    rank_one: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, noise: DirectionalNoise, after: Square, before: Float[Array, "cols n"]) -> "_Term":
+        matrices = lax.stop_gradient(noise.directions)
+        generic = jnp.asarray(np.random.default_rng(0).normal(size=matrices.shape[1]), matrices.dtype)
+        right = einsum("rij,i->rj", matrices, generic)
+        left = safe_divide(einsum("rij,rj->ri", matrices, right), jnp.sum(right**2, axis=1, keepdims=True))
+        right = safe_divide(einsum("rij,ri->rj", matrices, left), jnp.sum(left**2, axis=1, keepdims=True))
+        rank_one = jnp.all(jnp.abs(outer(left, right) - matrices) <= 64 * eps(matrices) * jnp.abs(matrices))
+        return cls(noise, after, before, matmul(left, after.T), matmul(right, before), rank_one)
+
+    def __call__(self, X: Square) -> Square:
+        return sandwiched(self.after, noise_spread(self.noise, sandwiched(self.before, X)))
+
+    def weight(self, P: Square) -> Float[Array, "cols cols"]:
+        return noise_weight(self.noise, sandwiched(self.after.T, P), len(self.before))
+
+    def quickly(self, X: Square, adjoint: bool) -> Square:
+        taken, given = (self.left, self.right) if adjoint else (self.right, self.left)
+
+        def by_factors(X: Square) -> Square:
+            return matmul(given.T * (self.noise.variances * jnp.sum(matmul(taken, X) * taken, axis=1)), given)
+
+        in_full = (lambda P: sandwiched(self.before.T, self.weight(P))) if adjoint else self.__call__
+        return lax.cond(self.rank_one, by_factors, in_full, X)
+
+
+class _Bracket(NamedTuple):
+    """The radius lies between `lower` and `upper`. `shift` is the last one tried above it, and `gap` what it gave."""
+
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    guess: Float[Array, ""]
+    shift: Float[Array, ""]
+    gap: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+class ImplicitMap(Record):
+    """It has the methods of a `DenseMap`."""
+
+    nominal: Square
+    on_A: _Term | None
+    on_B: _Term | None
+
+    @classmethod
+    def of(
+        cls, system: System, nominal: Square, K: Float[Array, "m n"], basis: Square, inverse: Square
+    ) -> "ImplicitMap":
+        pairs = (system.noise_A, basis), (system.noise_B, K)
+        terms = [
+            _Term.of(noise.as_directional(), inverse, before) if noise is not None and noise_width(noise) else None
+            for noise, before in pairs
+        ]
+        return cls(nominal, *terms)
+
+    @property
+    def _terms(self) -> list[_Term]:
+        return [term for term in (self.on_A, self.on_B) if term is not None]
+
+    def __call__(self, X: Square) -> Square:
+        return sum((term(X) for term in self._terms), sandwiched(self.nominal, X))
+
+    def input_cost(self, P: Square) -> Float[Array, "m m"] | float:
+        return 0.0 if self.on_B is None else self.on_B.weight(P)
+
+    def total(self, X: Square, discount: Array | float = 1.0) -> Square:
+        return self._total(X, discount, adjoint=False)
+
+    def adjoint_total(self, Q: Square, discount: Array | float = 1.0) -> Square:
+        return self._total(Q, discount, adjoint=True)
+
+    def _total(self, S: Square, discount: Array | float, adjoint: bool) -> Square:
+        def equation(X: Square) -> Square:
+            return X - discount * (jax.linear_transpose(self, S)(X)[0] if adjoint else self(X))
+
+        fixed, factor = lax.stop_gradient((self, discount))
+        X = lax.custom_linear_solve(
+            equation,
+            S,
+            solve=lambda _, right: fixed._solve(right, factor, adjoint),
+            transpose_solve=lambda _, right: fixed._solve(right, factor, not adjoint),
+        )
+        return (X + X.T) / 2
+
+    def _noise(self, X: Square, adjoint: bool) -> Square:
+        return sum((term.quickly(X, adjoint) for term in self._terms), jnp.zeros_like(X))
+
+    def _solve(self, S: Square, discount: Array | float, adjoint: bool) -> Square:
+        nominal = discount**0.5 * (self.nominal.T if adjoint else self.nominal)
+        return stein.solve(nominal, lambda X: discount * self._noise(X, adjoint), S)
+
+    def radius(self, enough: float = 0.0) -> Float[Array, ""]:
+        """The spectral radius, with no derivative, or else an upper bound on it that is below `enough`.
+
+        Y = Σ (M / shift)ᵏ I is positive definite just if the shift is above the radius, and 1 / trace(Y) falls to zero
+        there. The secant method follows that from above, and bisection takes over where it overshoots.
+        """
+        fixed = lax.stop_gradient(self)
+        identity, tolerance = jnp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype), 4 * eps(fixed.nominal) ** 0.5
+
+        def narrow(last: _Bracket) -> _Bracket:
+            shift = last.guess + (last.upper - last.guess) / 32
+            values = jnp.linalg.eigvalsh(fixed._solve(identity, 1 / shift, adjoint=False))
+            gap, upper = shift / values.sum(), shift * (1 - 1 / values[-1])
+            secant = shift - gap * safe_divide(last.shift - shift, last.gap - gap)
+            guess = jnp.where(secant > last.lower, jnp.minimum(secant, upper), last.lower + (upper - last.lower) / 8)
+            above = _Bracket(last.lower, upper, guess, shift, gap, last.steps + 1)
+            below = last._replace(lower=shift, guess=(shift + last.upper) / 2, steps=last.steps + 1)
+            return select(values[0] > 0.5 - tolerance * values[-1], above, below)
+
+        def too_wide(last: _Bracket) -> Array:
+            wide = last.upper - last.guess > tolerance * last.upper
+            return wide & (last.upper >= enough) & (last.steps < _MOST_SHIFTS)
+
+        # The noise can only add to the nominal radius, and no map of this kind has more than the norm of M(I).
+        lower = spectral_radius(fixed.nominal) ** 2
+        upper = jnp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
+        if not fixed._terms:
+            return lower
+        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper / len(identity), jnp.int32(0))
+        last = lax.while_loop(too_wide, narrow, start)
+        return jnp.where(last.upper < enough, last.upper, jnp.where(last.steps < _MOST_SHIFTS, last.guess, jnp.nan))

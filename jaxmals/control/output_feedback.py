@@ -1,0 +1,158 @@
+"""`lqg` and `lqg_cost`."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.checks import check_type, known_false, promote, warn
+from jaxmals._core.compiling import jit_heavy
+from jaxmals._core.linalg import eps, matmul
+from jaxmals.control import coupled_equations
+from jaxmals.control.closed_loop import ClosedLoop, check_has_inputs, checked_weights, is_stable, where_stable
+from jaxmals.control.coupled_equations import Solution
+from jaxmals.control.set_point import (
+    Goal,
+    InputTarget,
+    OperatingPoint,
+    checked_goal,
+    mean_cost,
+    operating_point,
+    with_output_target,
+)
+from jaxmals.model.compensator import Compensator, CompensatorDiagnostics, check_compensator, joined
+from jaxmals.model.observed import ObservedSystem, checked_model
+
+
+def lqg(
+    observed: ObservedSystem,
+    Q: Float[ArrayLike, "n n"],
+    R: Float[ArrayLike, "m m"],
+    *,
+    target: Float[ArrayLike, "#n"] | None = None,
+    output_target: Float[ArrayLike, "#p"] | None = None,
+    input_target: InputTarget = None,
+) -> Compensator:
+    """The compensator x̂⁺ = F x̂ + L y, u = −K x̂ + feedforward with the least mean of (x − target)ᵀQ(x − target) + uᵀRu.
+
+    Under multiplicative noise the filter and the regulator do not separate, so it solves for both together. The
+    model's offsets always enter.
+
+    Args:
+        target: a set point for the state, by default zero.
+        output_target: instead, a set point for the outputs, with NaN for those that have none. It stands for the least
+            state that gives them, so Q should weigh just those outputs: Q = Cᵀ diag(weights) C.
+        input_target: as for `lqr`. With "mean", the outputs do not fall short of their target to save input.
+
+    Example:
+        >>> C = estimate.system.C
+        >>> compensator = lqg(estimate.system, Q=C.T @ C, R=0.1, output_target=[45.0], input_target="mean")
+    """
+    observed = _checked_observed(observed)
+    compensator = _lqg(observed, _checked_goal(observed, Q, R, target, output_target, input_target))
+    if known_false(compensator.ok):
+        warn(compensator.summary())
+    return compensator
+
+
+def lqg_cost(
+    observed: ObservedSystem,
+    compensator: Compensator,
+    Q: Float[ArrayLike, "n n"],
+    R: Float[ArrayLike, "m m"],
+    *,
+    target: Float[ArrayLike, "#n"] | None = None,
+    output_target: Float[ArrayLike, "#p"] | None = None,
+    input_target: InputTarget = None,
+) -> Float[Array, ""]:
+    """The mean cost of a step, as `lqg` defines it, once the loop has settled. Q weighs the state of `observed`.
+
+    The compensator may be of another order than the plant. The cost is infinite, with a zero gradient, if the loop is
+    not stable in mean square.
+
+    Example:
+        >>> regret = lqg_cost(plant, lqg(estimate.system, Q, R), Q, R) - lqg(plant, Q, R).cost
+    """
+    observed = _checked_observed(observed)
+    check_compensator("compensator", compensator, observed)
+    return _judged(observed, compensator, _checked_goal(observed, Q, R, target, output_target, input_target))[0]
+
+
+def _checked_observed(observed: ObservedSystem) -> ObservedSystem:
+    model = checked_model(observed)
+    check_type("observed", model, ObservedSystem)
+    assert isinstance(model, ObservedSystem)
+    check_has_inputs(model.system)
+    return model
+
+
+def _checked_goal(
+    observed: ObservedSystem,
+    Q: ArrayLike,
+    R: ArrayLike,
+    target: ArrayLike | None,
+    output_target: ArrayLike | None,
+    input_target: InputTarget,
+) -> Goal:
+    if target is not None and output_target is not None:
+        raise ValueError("give either target or output_target, not both")
+    goal = checked_goal(observed.system, *checked_weights(observed.system, Q, R), target, input_target)
+    return goal if output_target is None else with_output_target(goal, observed, output_target)
+
+
+@jit_heavy()
+def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
+    observed, goal = promote((observed, goal))
+    last, stabilisable, detectable = coupled_equations.solve(observed, goal)
+    converged = last.change < eps(goal.Q) ** 0.3
+    solution = coupled_equations.as_function_of_problem(observed, goal, last.solution, converged)
+    compensator = _assembled(observed, solution)
+    cost, radius, point = _judged(observed, compensator, goal)
+    whole, _ = joined(observed, compensator)
+    ok = converged & jnp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
+    figures = {
+        "cost": cost,
+        "mean_output": _mean_output(whole, point),
+        "mean_input": point.input,
+        "ok": ok,
+        "diagnostics": CompensatorDiagnostics(radius, last.passes, last.change, stabilisable, detectable),
+    }
+    return Compensator._unchecked(**vars(compensator) | figures)
+
+
+def _assembled(observed: ObservedSystem, solution: Solution) -> Compensator:
+    """The filter x̂⁺ = A x̂ + Bu + offset + L(y − ŷ) under u = −K x̂ + feedforward, as a compensator.
+
+    Its constant terms go into the feedforward, by a shift of the origin of x̂.
+    """
+    plant, K, L = observed.system, solution.K, solution.L
+    B = plant.B if observed.D is None else plant.B - matmul(L, observed.D)
+    F = plant.A - matmul(B, K) - matmul(L, observed.C)
+    constant = matmul(B, solution.feedforward) + (0 if plant.offset is None else plant.offset)
+    constant -= 0 if observed.output_offset is None else matmul(L, observed.output_offset)
+    origin = jnp.linalg.solve(jnp.eye(len(F), dtype=F.dtype) - F, constant)
+    origin = jnp.where(jnp.isfinite(origin) | constant.any(), origin, 0)
+    feedforward, initial_state = solution.feedforward - matmul(K, origin), observed.initial_mean - origin
+    return Compensator(F, L, K, feedforward=feedforward, initial_state=initial_state)
+
+
+@jit_heavy()
+def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> tuple[Array, Array, OperatingPoint]:
+    """The cost, the radius and the means of the closed loop, whose state is (x, x̂, v)."""
+    observed, compensator, goal = promote((observed, compensator, goal))
+    whole, gain = joined(observed, compensator)
+    extra = (0, whole.n_states - observed.n_states)
+    goal = goal.replace(
+        Q=jnp.pad(goal.Q, extra), state=jnp.pad(goal.state, extra), per_input=jnp.pad(goal.per_input, [extra, (0, 0)])
+    )
+    loop = ClosedLoop.of(whole.system, gain)
+    radius = loop.moments.radius()
+    stable = is_stable(radius)
+    point = operating_point(whole.system, loop, gain, compensator.feedforward, stable)
+    cost = mean_cost(whole.system, loop.system_cost_matrix(goal.Q, goal.R, stable), point, goal)
+    return where_stable(cost, radius), radius, jax.tree.map(lambda mean: jnp.where(stable, mean, jnp.nan), point)
+
+
+def _mean_output(observed: ObservedSystem, point: OperatingPoint) -> Float[Array, " p"]:
+    output = matmul(observed.C, point.state) + (0 if observed.output_offset is None else observed.output_offset)
+    return output if observed.D is None else output + matmul(observed.D, point.input)

@@ -1,0 +1,112 @@
+"""Holding a set point. Under u = −Kx + f the mean cost of a step is
+
+    (x̄ − target)ᵀ Q (x̄ − target) + (ū − input_target)ᵀ R (ū − input_target) + trace(P V(x̄, ū)),
+
+where x̄ and ū are the means, V is the noise's covariance there, and P the loop's cost matrix. It is quadratic in f.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.checks import as_floats, check_finite, check_shape
+from jaxmals._core.linalg import deviations_and_correlation, eps, matmul, outer, psd_power, safe_divide
+from jaxmals._core.records import Record
+from jaxmals._core.stein import sandwiched
+from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
+from jaxmals.model.noise import noise_weight
+from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.system import System, step_covariance
+
+InputTarget = Float[ArrayLike, "#m"] | Literal["mean"] | None
+
+
+class Goal(Record):
+    """The cost. The state's target is `state` + `per_input` ū. If `input` is None, R spares the input's mean."""
+
+    Q: Square
+    R: Float[Array, "m m"]
+    state: Float[Array, " n"]
+    per_input: Float[Array, "n m"]
+    input: Float[Array, " m"] | None
+
+
+class OperatingPoint(NamedTuple):
+    """A feedforward, and the means that the loop settles at."""
+
+    feedforward: Float[Array, " m"]
+    state: Float[Array, " n"]
+    input: Float[Array, " m"]
+
+
+def checked_goal(system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget) -> Goal:
+    if isinstance(input_target, str) and input_target != "mean":
+        raise ValueError(f"input_target must be None, an input or 'mean', got {input_target!r}")
+    state = _vector("target", target, system.A, system.n_states)
+    level = None if isinstance(input_target, str) else _vector("input_target", input_target, system.A, system.n_inputs)
+    check_finite(target=state, input_target=level)
+    return Goal(Q, R, state, jnp.zeros_like(system.B), level)
+
+
+def with_output_target(goal: Goal, observed: ObservedSystem, output_target: ArrayLike) -> Goal:
+    """The goal whose target is the least state with these outputs. A NaN leaves its output free."""
+    wanted = _vector("output_target", output_target, observed.C, observed.n_outputs)
+    given = ~jnp.isnan(wanted)
+    check_finite(output_target=jnp.where(given, wanted, 0))
+    wanted = jnp.where(given, wanted, 0) - (0 if observed.output_offset is None else observed.output_offset)
+    # Each row is scaled, so that the outputs' units do not decide the rank.
+    scale = given * safe_divide(1.0, jnp.abs(observed.C).max(1))
+    inverse = jnp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * eps(wanted)) * scale
+    per_input = goal.per_input if observed.D is None else -matmul(inverse, observed.D)
+    return goal.replace(state=matmul(inverse, wanted), per_input=per_input)
+
+
+def _vector(name: str, value: ArrayLike | None, like: Array, size: int) -> Float[Array, " size"]:
+    _, vector = as_floats(like=like, **{name: np.zeros(size, like.dtype) if value is None else value})
+    if vector.ndim == 0:
+        return as_floats(like=like, vector=size * [value])[1]
+    check_shape(name, vector, channels=size)
+    return vector
+
+
+def operating_point(
+    system: System, loop: ClosedLoop, K: Gain, feedforward: Float[Array, " m"], stable: Array | bool = True
+) -> OperatingPoint:
+    state = loop.mean(matmul(system.B, feedforward) + (0 if system.offset is None else system.offset), stable)
+    return OperatingPoint(feedforward, state, feedforward - matmul(K, state))
+
+
+def best_operating_point(
+    system: System, loop: ClosedLoop, K: Gain, P: Square, goal: Goal, stable: Array | bool = True
+) -> OperatingPoint:
+    """P is what a unit of noise in the state costs."""
+    n, m = system.B.shape
+    # Each of these matrices gives a mean from (f, 1).
+    offset = jnp.zeros(n, K.dtype) if system.offset is None else system.offset
+    states = loop.mean(jnp.column_stack([system.B, offset]), stable)
+    inputs = jnp.eye(m, m + 1, dtype=K.dtype) - matmul(K, states)
+    errors = (states - matmul(goal.per_input, inputs)).at[:, -1].add(-goal.state)
+
+    cost = sandwiched(errors.T, goal.Q)
+    cost += sandwiched(states.T, noise_weight(system.noise_A, P, n))
+    cost += sandwiched(inputs.T, noise_weight(system.noise_B, P, m))
+    if goal.input is None:
+        # Where several mean inputs do equally well, a trace of their cost picks the cheapest.
+        effort = sandwiched(inputs.T, goal.R)
+        cost += eps(K) ** 0.6 * safe_divide(jnp.trace(cost[:m, :m]), jnp.trace(effort[:m, :m])) * effort
+    else:
+        cost += sandwiched(inputs.at[:, -1].add(-goal.input).T, goal.R)
+
+    sizes, curvature = deviations_and_correlation(cost[:m, :m])
+    feedforward = -safe_divide(matmul(psd_power(curvature, -1), safe_divide(cost[:m, m], sizes)), sizes)
+    return operating_point(system, loop, K, feedforward, stable)
+
+
+def mean_cost(system: System, P: Square, point: OperatingPoint, goal: Goal) -> Float[Array, ""]:
+    error = point.state - goal.state - matmul(goal.per_input, point.input)
+    effort = 0 * point.input if goal.input is None else point.input - goal.input
+    noise = step_covariance(system, outer(point.state, point.state), outer(point.input, point.input))
+    return matmul(error, goal.Q, error) + matmul(effort, goal.R, effort) + jnp.sum(P * noise)

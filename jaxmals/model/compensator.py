@@ -1,0 +1,156 @@
+"""Feedback from sensors, and the loop that it closes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.checks import as_floats, check_shape, check_type, is_traced, promote
+from jaxmals._core.linalg import matmul
+from jaxmals._core.records import Record
+from jaxmals.model.noise import padded_noise
+from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.system import System
+
+
+class CompensatorDiagnostics(Record):
+    """The closed loop's mean-square radius, the steps taken, and the last one's relative change.
+
+    `stabilisable` and `detectable` are those of the plant without its noise.
+    """
+
+    radius: Float[Array, ""]
+    iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    stabilisable: Bool[Array, ""]
+    detectable: Bool[Array, ""]
+
+
+class Compensator(Record):
+    """x̂⁺ = F x̂ + L y and u = −K x̂ + feedforward, starting from x̂ = initial_state. y is the sensors' raw reading.
+
+    From `lqg` it also has a verdict, the mean `cost` of a step, and the `mean_output` and `mean_input` of the loop.
+
+    Example:
+        >>> delayed_gain = Compensator(F=[[0.0]], L=[[1.0]], K=[[0.3]])
+    """
+
+    F: Float[Array, "q q"]
+    L: Float[Array, "q p"]
+    K: Float[Array, "m q"]
+    feedforward: Float[Array, " m"]
+    initial_state: Float[Array, " q"]
+    cost: Float[Array, ""] | None
+    mean_output: Float[Array, " p"] | None
+    mean_input: Float[Array, " m"] | None
+    ok: Bool[Array, ""] | None
+    diagnostics: CompensatorDiagnostics | None
+
+    def __init__(
+        self,
+        F: Float[ArrayLike, "q q"],
+        L: Float[ArrayLike, "q p"],
+        K: Float[ArrayLike, "m q"],
+        *,
+        feedforward: Float[ArrayLike, " m"] | None = None,
+        initial_state: Float[ArrayLike, " q"] | None = None,
+    ) -> None:
+        f, ell, k, level, start = as_floats(F=F, L=L, K=K, feedforward=feedforward, initial_state=initial_state)
+        q = len(f) if f.ndim else None
+        check_shape("F", f, rows=q, columns=q)
+        check_shape("L", ell, q=q, p=None)
+        check_shape("K", k, m=None, q=q)
+        level = np.zeros(len(k), k.dtype) if level is None else level
+        start = np.zeros(len(f), k.dtype) if start is None else start
+        check_shape("feedforward", level, m=len(k))
+        check_shape("initial_state", start, q=q)
+        self._set(F=f, L=ell, K=k, feedforward=level, initial_state=start)
+        self._set(cost=None, mean_output=None, mean_input=None, ok=None, diagnostics=None)
+
+    def replace(self, **changes: ArrayLike) -> "Compensator":
+        """A copy with some of its matrices changed, and so without the verdict and the figures of `lqg`."""
+        fields = {name: getattr(self, name) for name in ("F", "L", "K", "feedforward", "initial_state")}
+        return Compensator(**fields | changes)
+
+    def summary(self) -> str:
+        """The verdict, with the cause and the remedy if it is bad."""
+        if is_traced(self) or self.K.ndim != 2:
+            raise ValueError("summary() needs one concrete compensator: call it outside jit and vmap")
+        if self.diagnostics is None:
+            return f"A compensator of order {len(self.F)}, which lqg did not make. lqg_cost judges it."
+        d = jax.device_get(self.diagnostics)
+        if self.ok:
+            return (
+                f"LQG: ok. Mean-square radius {d.radius:.6g} and cost {self.cost:.6g} after {d.iterations} iterations."
+            )
+        return f"LQG: NOT OK. {_problem(d)}" + " In float32, try float64." * (self.K.dtype == np.float32)
+
+
+def _problem(d: CompensatorDiagnostics) -> str:
+    if np.isnan(d.radius):
+        return "The system or the weights are not finite or not valid, or the solver overflowed."
+    if not d.stabilisable:
+        return "No compensator stabilises the plant: it has an unstable mode out of the inputs' reach."
+    if not d.detectable:
+        return "No compensator stabilises the plant: it has an unstable mode that the sensors do not see."
+    if abs(d.radius - 1) < np.finfo(d.radius.dtype).eps ** 0.4:
+        return (
+            "The best compensator leaves a mode on the unit circle, to rounding. Q does not weigh that mode, or no "
+            "additive noise reaches it: give it some of both. Or the plant is at the very limit of what can be held."
+        )
+    if d.radius > 1:
+        return (
+            f"No compensator stabilises the plant in mean square: the search ended at the radius {d.radius:.6g}. It "
+            "has too much multiplicative noise for these sensors and inputs. If it is an estimate, gather more data."
+        )
+    return (
+        f"The compensator stabilises (radius {d.radius:.6g}), but the solution still changed by {d.residual:.2g} after "
+        f"{d.iterations} iterations. The plant is barely stabilisable, or too ill conditioned for this precision."
+    )
+
+
+def check_compensator(name: str, compensator: Compensator, observed: ObservedSystem) -> None:
+    check_type(name, compensator, Compensator)
+    check_shape(f"{name}.L", compensator.L, q=None, p=observed.n_outputs)
+    check_shape(f"{name}.K", compensator.K, m=observed.n_inputs, q=None)
+
+
+@jax.jit
+def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[ObservedSystem, Float[Array, "m n+q+p"]]:
+    """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
+
+    The sensor noise v is a state without memory, so that the outputs are the very readings that the compensator gets.
+    """
+    observed, compensator = promote((observed, compensator))
+    plant, C, L = observed.system, observed.C, compensator.L
+    (n, m), (q, p) = plant.B.shape, L.shape
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, C.dtype)
+
+    def or_zeros(array: Array | None, *shape: int) -> Array:
+        return zeros(*shape) if array is None else array
+
+    reading = jnp.hstack([C, zeros(p, q), jnp.eye(p, dtype=C.dtype)])
+    system = System._unchecked(
+        A=block_diag(plant.A, compensator.F, zeros(p, p)).at[n : n + q].add(matmul(L, reading)),
+        B=jnp.vstack([plant.B, matmul(L, or_zeros(observed.D, p, m)), zeros(p, m)]),
+        noise_A=padded_noise(plant.noise_A, q + p, q + p),
+        noise_B=padded_noise(plant.noise_B, q + p, 0),
+        offset=jnp.hstack([or_zeros(plant.offset, n), matmul(L, or_zeros(observed.output_offset, p)), zeros(p)]),
+        additive_covariance=block_diag(
+            or_zeros(plant.additive_covariance, n, n), zeros(q, q), observed.sensor_covariance
+        ),
+    )
+    whole = ObservedSystem._unchecked(
+        system=system,
+        C=reading,
+        sensor_covariance=zeros(p, p),
+        D=observed.D,
+        output_offset=observed.output_offset,
+        initial_mean=jnp.hstack([observed.initial_mean, compensator.initial_state, zeros(p)]),
+        initial_covariance=block_diag(observed.initial_covariance, zeros(q, q), observed.sensor_covariance),
+    )
+    return whole, jnp.pad(compensator.K, [(0, 0), (n, p)])

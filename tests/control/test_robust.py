@@ -1,0 +1,95 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmals as jm
+from benchmarks import robust_control
+from tests.io.test_archive import FIXTURES, assert_identical
+from tests.support import ADDITIVE, assert_close, experiment, quietly
+
+pytestmark = pytest.mark.xdist_group("robust")
+
+
+def two_state_fit(key, count=300, **options):
+    return jm.fit(experiment(key, jm.examples.two_state().replace(**ADDITIVE), 12, count)[0], **options)
+
+
+def entries(systems, fields):
+    return np.hstack([np.reshape(getattr(systems, name), (len(systems.A), -1)) for name in fields])
+
+
+@pytest.mark.parametrize("refinements", [None, 0])
+def test_draws_are_valid_and_spread_as_repeated_fits_do(key, refinements):
+    fields, repeats = ("A", "B", "offset", "reduced_B", "additive_covariance"), 150
+    fits = [two_state_fit(key, refinements=refinements) for key in jax.random.split(key, repeats)]
+    draws = fits[0].sample(key, 4000)
+    for covariance in (draws.noise_A.covariance, draws.noise_B.covariance, draws.additive_covariance):
+        assert np.linalg.eigvalsh(covariance).min() > -1e-12
+    # 512 parts give each standard error to about 4 %.
+    for name in ("A", "B", "offset"):
+        np.testing.assert_allclose(getattr(draws, name).std(0), getattr(fits[0].stderr, name), rtol=0.2)
+    repeated = entries(jax.tree.map(lambda *leaves: np.stack(leaves), *fits), fields)
+    assert np.abs(np.corrcoef(entries(draws, fields).T) - np.corrcoef(repeated.T)).max() < 5.5 / repeats**0.5
+
+
+def test_draws_of_the_bootstrap_have_its_errors(key, tmp_path):
+    rollouts, _ = experiment(key, jm.examples.two_state(), 12, 2000)
+    estimate = quietly(jm.bootstrap_mals, key, rollouts)
+    np.testing.assert_allclose(estimate.sample(key, 4000).B.std(0), estimate.stderr.B, rtol=0.06)
+    jm.save(tmp_path / "model", estimate)
+    assert_identical(jm.load(tmp_path / "model").sample(key, 4000), estimate.sample(key, 4000))
+
+
+def test_the_probability_is_the_share_of_stable_draws(key):
+    estimate, K = robust_control.heated_rooms().estimate(key, 10), 0.1 * np.eye(3)
+    draws = jax.device_get(estimate.sample(key, 1000))
+    stable = np.abs(np.linalg.eigvals(draws.A - draws.B @ K)).max(1) < 1
+    assert jm.stability_probability(key, estimate, K) == pytest.approx(stable.mean())
+
+
+def test_the_robust_gain_stabilises_where_the_plain_one_fails(seed):
+    found = robust_control.trials(robust_control.heated_rooms(), seed, 10, 25)
+    plain, robust = np.isfinite(found[:, :2]).sum(0)
+    assert plain <= stats.binom.isf(1e-5, 25, 0.35)
+    assert robust >= stats.binom.ppf(1e-5, 25, 0.97)
+
+
+def test_with_ample_data_it_is_lqr(key):
+    estimate = robust_control.heated_rooms().estimate(key, 10)
+    sure = estimate.replace(_deviations=jax.tree.map(lambda change: 1e-5 * change, estimate._deviations))
+    robust, plain = jm.robust_lqr(key, sure, 0.001, 1, target=1), jm.lqr(sure.system, 0.001, 1, target=1)
+    for name in ("K", "P", "feedforward", "cost"):
+        assert_close(getattr(robust, name), getattr(plain, name), 1e-3)
+    assert "stabilises 100.0% of" in robust.summary()
+
+
+def test_too_few_data_are_named(key):
+    estimate = robust_control.heated_rooms().estimate(key, 10)
+    vague = estimate.replace(_deviations=jax.tree.map(lambda change: 6 * change, estimate._deviations))
+    with pytest.warns(jm.ResultWarning, match="data are too few"):
+        assert jm.robust_lqr(key, vague, 0.001, 1).diagnostics.stability_probability < 0.95
+
+
+@pytest.mark.study
+def test_its_derivative_is_implicit(key):
+    estimate = robust_control.heated_rooms().estimate(key, 30)
+
+    def figure(t):
+        moved = jax.tree.map(lambda leaf: leaf * (1 + t), (estimate._valid, estimate._deviations))
+        return jm.robust_lqr(key, estimate.replace(_valid=moved[0], _deviations=moved[1]), 0.001, 1 + t).K.trace()
+
+    assert_close(jax.jit(jax.grad(figure))(0.0), (figure(1e-3) - figure(-1e-3)) / 2e-3, 2e-2)
+
+
+def test_estimates_that_do_not_know_their_uncertainty_say_so(key):
+    rollouts, _ = experiment(key, jm.examples.two_state().replace(**ADDITIVE), 12, 300)
+    for estimate, message in (
+        (jm.load(FIXTURES / "v1-fit.npz"), "fit again"),
+        (jm.load(FIXTURES / "v1-fit.npz").replace(stderr=None), "use bootstrap_mals"),
+        (quietly(jm.fit, rollouts.replace(inputs=0 * rollouts.inputs)), "do not determine"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            estimate.sample(key, 2)
+    with pytest.raises(ValueError, match="must be an Estimate"):
+        jm.robust_lqr(key, jm.examples.two_state(), 1, 1)
