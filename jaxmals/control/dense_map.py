@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
-from jaxmals._core.linalg import matmul
+from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import spectral_radius
 from jaxmals._core.symmetric import multiplicity
@@ -26,6 +26,11 @@ class DenseMap(Record):
         reduced_A = transformed_reduced(system.noise_A, inverse, basis)
         reduced_B = transformed_reduced(system.noise_B, inverse, jnp.eye(len(K), dtype=K.dtype))
         return cls(algebra.reduced_kron(nominal) + reduced_A + matmul(reduced_B, algebra.reduced_kron(K)), reduced_B)
+
+    @property
+    def nearest_shift(self) -> float:
+        """How far above the radius, as a share of it, 1 / discount must lie for a `total` to be found."""
+        return eps(self.matrix) ** 0.5
 
     def __call__(self, X: Square) -> Square:
         return algebra.unhalf_vec(matmul(self.matrix, algebra.half_vec(X)))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core import stein
-from jaxmals._core.linalg import einsum, eps, matmul, outer, safe_divide
+from jaxmals._core.linalg import eps, matmul, outer, safe_divide
 from jaxmals._core.records import Record, select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals._core.stein import sandwiched
@@ -38,10 +38,11 @@ class _Term(Record):
     @classmethod
     def of(cls, noise: DirectionalNoise, after: Square, before: Float[Array, "cols n"]) -> "_Term":
         matrices = lax.stop_gradient(noise.directions)
+        # Power iteration from a generic vector. As reductions, these products run far faster than as batched ones.
         generic = jnp.asarray(np.random.default_rng(0).normal(size=matrices.shape[1]), matrices.dtype)
-        right = einsum("rij,i->rj", matrices, generic)
-        left = safe_divide(einsum("rij,rj->ri", matrices, right), jnp.sum(right**2, axis=1, keepdims=True))
-        right = safe_divide(einsum("rij,ri->rj", matrices, left), jnp.sum(left**2, axis=1, keepdims=True))
+        right = jnp.sum(matrices * generic[:, None], axis=1)
+        left = safe_divide(jnp.sum(matrices * right[:, None], axis=2), jnp.sum(right**2, axis=1, keepdims=True))
+        right = safe_divide(jnp.sum(matrices * left[:, :, None], axis=1), jnp.sum(left**2, axis=1, keepdims=True))
         rank_one = jnp.all(jnp.abs(outer(left, right) - matrices) <= 64 * eps(matrices) * jnp.abs(matrices))
         return cls(noise, after, before, matmul(left, after.T), matmul(right, before), rank_one)
 
@@ -94,6 +95,10 @@ class ImplicitMap(Record):
     def _terms(self) -> list[_Term]:
         return [term for term in (self.on_A, self.on_B) if term is not None]
 
+    @property
+    def nearest_shift(self) -> float:
+        return max(8 * eps(self.nominal) ** 0.5, 1e-5)
+
     def __call__(self, X: Square) -> Square:
         return sum((term(X) for term in self._terms), sandwiched(self.nominal, X))
 
@@ -129,21 +134,23 @@ class ImplicitMap(Record):
     def radius(self, enough: float = 0.0) -> Float[Array, ""]:
         """The spectral radius, with no derivative, or else an upper bound on it that is below `enough`.
 
-        Y = Σ (M / shift)ᵏ I is positive definite just if the shift is above the radius, and 1 / trace(Y) falls to zero
+        Y = Σ (M / shift)ᵏ I is positive definite just if the shift is above the radius, and 1 / ‖Y‖ falls to zero
         there. The secant method follows that from above, and bisection takes over where it overshoots.
         """
         fixed = lax.stop_gradient(self)
-        identity, tolerance = jnp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype), 4 * eps(fixed.nominal) ** 0.5
+        identity = jnp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype)
+        tolerance = fixed.nearest_shift / 2
 
         def narrow(last: _Bracket) -> _Bracket:
             shift = last.guess + (last.upper - last.guess) / 32
             values = jnp.linalg.eigvalsh(fixed._solve(identity, 1 / shift, adjoint=False))
-            gap, upper = shift / values.sum(), shift * (1 - 1 / values[-1])
+            gap = shift / values[-1]
+            upper = shift - gap
             secant = shift - gap * safe_divide(last.shift - shift, last.gap - gap)
             guess = jnp.where(secant > last.lower, jnp.minimum(secant, upper), last.lower + (upper - last.lower) / 8)
             above = _Bracket(last.lower, upper, guess, shift, gap, last.steps + 1)
             below = last._replace(lower=shift, guess=(shift + last.upper) / 2, steps=last.steps + 1)
-            return select(values[0] > 0.5 - tolerance * values[-1], above, below)
+            return select(values[0] > 0.5 - eps(identity) ** 0.5 * values[-1], above, below)
 
         def too_wide(last: _Bracket) -> Array:
             wide = last.upper - last.guess > tolerance * last.upper
@@ -154,6 +161,6 @@ class ImplicitMap(Record):
         upper = jnp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
         if not fixed._terms:
             return lower
-        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper / len(identity), jnp.int32(0))
+        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, jnp.int32(0))
         last = lax.while_loop(too_wide, narrow, start)
         return jnp.where(last.upper < enough, last.upper, jnp.where(last.steps < _MOST_SHIFTS, last.guess, jnp.nan))

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import promote
-from jaxmals._core.linalg import eps, outer, safe_divide
+from jaxmals._core.compiling import jit_heavy
+from jaxmals._core.linalg import outer, safe_divide
 from jaxmals.control.closed_loop import ClosedLoop, MomentMap, Square, checked_gain, is_stable, where_stable
 from jaxmals.model.system import System, checked_system
 
@@ -26,7 +27,7 @@ def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMa
     """
     moments, identity = primals
     radius = _perron_root(moments, identity)
-    discount = safe_divide(1.0, radius * (1 + 8 * eps(radius) ** 0.5))
+    discount = safe_divide(1.0, radius * (1 + moments.nearest_shift))
 
     def iterate(vectors: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], None]:
         left, right = moments.adjoint_total(vectors[0], discount), moments.total(vectors[1], discount)
@@ -43,7 +44,7 @@ def mean_square_radius(system: System, K: Float[ArrayLike, "m n"] | None = None)
     return _mean_square_radius(system, checked_gain(system, K))
 
 
-@jax.jit
+@jit_heavy()
 def _mean_square_radius(system: System, K: Array) -> Array:
     system, K = promote((system, K))
     return _perron_root(ClosedLoop.of(system, K).moments, jnp.eye(system.n_states, dtype=K.dtype))
@@ -55,7 +56,7 @@ def stationary_second_moment(system: System, K: Float[ArrayLike, "m n"] | None =
     return _stationary_second_moment(system, checked_gain(system, K))
 
 
-@jax.jit
+@jit_heavy()
 def _stationary_second_moment(system: System, K: Array) -> Array:
     system, K = promote((system, K))
     loop = ClosedLoop.of(system, K)
