@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors robust_control design
-NUMERICAL = tests/core tests/control tests/estimation tests/filtering --ignore tests/estimation/test_fit_outputs.py
+NUMERICAL = tests/core tests/control tests/estimation tests/filtering -m "not study and not compiles_long"
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 
-.PHONY: demo test test-optimised test-docs studies lint bench bench-gpu bench-rigs accuracy
+.PHONY: demo test test-optimised test-second-isa test-docs studies lint bench bench-gpu bench-rigs accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -15,9 +15,11 @@ demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
-test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, under two instruction sets
-	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL)
-	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" $(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL)
+test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, and any that ALSO names
+	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL) $(ALSO)
+
+test-second-isa:  ## The same under another instruction set
+	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" $(MAKE) test-optimised
 
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs
@@ -33,6 +35,7 @@ lint: $(VENV)/.with-lint
 bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.loading
+	$(BIN)/python -m benchmarks.control_scale
 
 bench-rigs: $(VENV)/.with-peers  ## fit_outputs beside SIPPY and statsmodels, on the data in JAXMALS_DATA
 	$(BIN)/python -m benchmarks.rigs

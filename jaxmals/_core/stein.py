@@ -12,7 +12,7 @@ from jaxmals._core.records import select
 
 Square = Float[Array, "n n"]
 
-_DIRECTIONS_KEPT, _MOST_STEPS = 24, 2000
+_DIRECTIONS_KEPT, _MOST_STEPS = 32, 2000
 
 
 def sandwiched(matrix: Float[Array, "i k"], X: Float[Array, "k k"]) -> Float[Array, "i i"]:
@@ -68,14 +68,17 @@ def solve(A: Square, rest: Callable[[Square], Square], S: Square) -> Square:
         return X - sandwiched(A, X) - rest(X)
 
     def step(last: _Search) -> _Search:
-        direction = powers.total(last.residual)
+        # Once the memory is full it starts anew from X, which holds what has been learnt of the slowest mode.
+        slot = last.steps % _DIRECTIONS_KEPT
+        direction = jnp.where((slot == 0) & (last.steps > 0), last.X, powers.total(last.residual))
         direction, image = direction.ravel(), left_side(direction).ravel()
-        overlap = matmul(last.images, image)
+        current = jnp.arange(_DIRECTIONS_KEPT) < slot
+        overlap = current * matmul(last.images, image)
         direction, image = direction - matmul(overlap, last.directions), image - matmul(overlap, last.images)
-        size, slot = nonzero(jnp.linalg.norm(image)), last.steps % _DIRECTIONS_KEPT
+        size = nonzero(jnp.linalg.norm(image))
         directions, images = last.directions.at[slot].set(direction / size), last.images.at[slot].set(image / size)
 
-        X = last.X + matmul(matmul(images, last.residual.ravel()), directions).reshape(S.shape)
+        X = last.X + matmul(images[slot], last.residual.ravel()) * directions[slot].reshape(S.shape)
         residual = S - left_side(X)
         error = jnp.linalg.norm(residual) / nonzero(jnp.linalg.norm(X) + jnp.linalg.norm(S))
         milestone, stalled = select(

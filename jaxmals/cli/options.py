@@ -40,7 +40,7 @@ def check_overwrites(targets: Sequence[Path], patterns: Sequence[str], *others: 
     """No target may be one of the files that are read, under whatever name or letter case."""
     from jaxmals.io.sources import expand
 
-    for path in (source for source in (*expand(patterns), *others) if isinstance(source, Path)):
+    for path in (source for source in (*(expand(patterns) if patterns else ()), *others) if isinstance(source, Path)):
         for target in targets:
             both_exist = path.exists() and target.exists()
             if path.resolve() == target.resolve() or (both_exist and path.samefile(target)):

@@ -7,7 +7,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_shape, check_type, is_traced, promote
+from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_traced, promote
 from jaxmals._core.linalg import matmul
 from jaxmals._core.records import Record
 from jaxmals.model.noise import padded_noise
@@ -66,6 +66,7 @@ class Compensator(Record):
         start = np.zeros(len(f), k.dtype) if start is None else start
         check_shape("feedforward", level, m=len(k))
         check_shape("initial_state", start, q=q)
+        check_finite(F=f, L=ell, K=k, feedforward=level, initial_state=start)
         self._set(F=f, L=ell, K=k, feedforward=level, initial_state=start)
         self._set(cost=None, mean_output=None, mean_input=None, ok=None, diagnostics=None)
 

@@ -33,7 +33,7 @@ class CovarianceNoise(Record):
     @property
     def reduced(self) -> Float[Array, "half_rows half_cols"]:
         """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
-        return algebra.reduce_covariance(self.covariance, self.shape)
+        return _reduced(self.covariance, self.shape)
 
     def as_covariance(self) -> "CovarianceNoise":
         """This noise itself."""
@@ -81,7 +81,7 @@ class DirectionalNoise(Record):
     @property
     def reduced(self) -> Float[Array, "half_rows half_cols"]:
         """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
-        return algebra.reduce_covariance(self.covariance, self.shape)
+        return _reduced(self.covariance, self.shape)
 
     def as_covariance(self) -> CovarianceNoise:
         """The same noise, given by its covariance."""
@@ -93,6 +93,13 @@ class DirectionalNoise(Record):
 
 
 Noise = CovarianceNoise | DirectionalNoise
+
+
+def _reduced(covariance: Float[Array, "*stack rows*cols rows*cols"], shape: tuple[int, int]) -> Array:
+    """Also for a stack of noises, as `vmap` and `Estimate.sample` make."""
+    if covariance.ndim > 2:
+        return jax.vmap(lambda one: _reduced(one, shape))(covariance)
+    return algebra.reduce_covariance(covariance, shape)
 
 
 def noise_spread(noise: Noise, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:

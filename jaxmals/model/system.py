@@ -86,7 +86,8 @@ class System(Record):
 
 
 def _reduced(noise: Noise | None, nominal: Array) -> Array:
-    return jnp.zeros([half_size(size) for size in nominal.shape], nominal.dtype) if noise is None else noise.reduced
+    *stack, rows, cols = nominal.shape
+    return jnp.zeros([*stack, half_size(rows), half_size(cols)], nominal.dtype) if noise is None else noise.reduced
 
 
 def checked_system(system: System) -> System:

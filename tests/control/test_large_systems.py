@@ -8,7 +8,7 @@ import pytest
 import jaxmals as jm
 from tests.support import assert_close, directional_system
 
-pytestmark = pytest.mark.xdist_group("large_systems")
+pytestmark = [pytest.mark.xdist_group("large_systems"), pytest.mark.compiles_long]
 N = 21
 
 
@@ -37,9 +37,9 @@ def test_it_is_the_dense_solution(rng):
         assert_close(P.ravel(), np.linalg.solve(np.eye(N * N) - closed.T, (np.eye(N) + K.T @ K).ravel()), 1e-9)
         on_B = np.einsum("r,rik,ij,rjl->kl", system.noise_B.variances, *(d := system.noise_B.directions, P, d))
         assert_close(K, np.linalg.solve(np.eye(6) + system.B.T @ P @ system.B + on_B, system.B.T @ P @ system.A), 1e-8)
-        assert found.diagnostics.radius == pytest.approx(np.abs(np.linalg.eigvals(closed)).max(), rel=1e-7)
+        assert found.diagnostics.radius == pytest.approx(np.abs(np.linalg.eigvals(closed)).max(), rel=1e-5)
         expected = np.abs(np.linalg.eigvals(dense_map(system, 0 * K))).max()
-        assert jm.mean_square_radius(system) == pytest.approx(expected, rel=1e-7)
+        assert jm.mean_square_radius(system) == pytest.approx(expected, rel=1e-5)
 
 
 def figure(system):

@@ -118,6 +118,7 @@ def test_a_plant_that_no_compensator_holds_is_flagged(observed, reason):
         assert not jm.lqg(observed, 1, 1).ok
 
 
+@pytest.mark.compiles_long
 def test_gradients_agree_with_finite_differences():
     def figure(t, b):
         observed = jax.tree.map(lambda leaf: leaf * (1 + t), rig())

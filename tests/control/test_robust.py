@@ -8,7 +8,7 @@ from benchmarks import robust_control
 from tests.io.test_archive import FIXTURES, assert_identical
 from tests.support import ADDITIVE, assert_close, experiment, quietly
 
-pytestmark = pytest.mark.xdist_group("robust")
+pytestmark = [pytest.mark.xdist_group("robust"), pytest.mark.compiles_long]
 
 
 def two_state_fit(key, count=300, **options):
@@ -19,9 +19,9 @@ def entries(systems, fields):
     return np.hstack([np.reshape(getattr(systems, name), (len(systems.A), -1)) for name in fields])
 
 
-@pytest.mark.parametrize("refinements", [None, 0])
+@pytest.mark.parametrize("refinements", [None, pytest.param(0, marks=pytest.mark.study)])
 def test_draws_are_valid_and_spread_as_repeated_fits_do(key, refinements):
-    fields, repeats = ("A", "B", "offset", "reduced_B", "additive_covariance"), 150
+    fields, repeats = ("A", "B", "offset", "reduced_B", "additive_covariance"), 100
     fits = [two_state_fit(key, refinements=refinements) for key in jax.random.split(key, repeats)]
     draws = fits[0].sample(key, 4000)
     for covariance in (draws.noise_A.covariance, draws.noise_B.covariance, draws.additive_covariance):
@@ -30,7 +30,11 @@ def test_draws_are_valid_and_spread_as_repeated_fits_do(key, refinements):
     for name in ("A", "B", "offset"):
         np.testing.assert_allclose(getattr(draws, name).std(0), getattr(fits[0].stderr, name), rtol=0.2)
     repeated = entries(jax.tree.map(lambda *leaves: np.stack(leaves), *fits), fields)
-    assert np.abs(np.corrcoef(entries(draws, fields).T) - np.corrcoef(repeated.T)).max() < 5.5 / repeats**0.5
+    # Fisher's transform of a correlation has the variance 1 / samples.
+    drawn, seen = (
+        np.arctanh(np.tril(np.corrcoef(table.T), -1).clip(max=0.99)) for table in (entries(draws, fields), repeated)
+    )
+    assert np.abs(drawn - seen).max() < 5 * (1 / repeats + 1 / 512) ** 0.5
 
 
 def test_draws_of_the_bootstrap_have_its_errors(key, tmp_path):

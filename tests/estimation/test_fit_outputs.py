@@ -15,7 +15,7 @@ from jaxmals.estimation.results.output_report import characteristics
 from tests.io.test_archive import assert_identical
 from tests.support import FIELDS, assert_close, assert_within_errors, heading, quietly
 
-pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.usefixtures("optimised")]
+pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.usefixtures("optimised"), pytest.mark.compiles_long]
 A, B, C = np.array([[0.9, 0.0], [0.3, 0.6]]), np.array([[1.0], [0.2]]), np.array([[0.0, 1.0], [1.0, 0.5]])
 HIDDEN = jm.ObservedSystem(
     jm.System(A, B, additive_covariance=0.04 * np.eye(2)), C, np.diag([0.09, 0.25]), output_offset=[20, -3]

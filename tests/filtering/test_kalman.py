@@ -126,6 +126,7 @@ def test_a_missing_input_widens_the_band(key):
     assert abs(np.mean(scores**2) - 1) < 5 * (2 / 4000) ** 0.5
 
 
+@pytest.mark.compiles_long
 @pytest.mark.usefixtures("precision")
 def test_jit_vmap_and_grad(key, rng):
     observed = observed_system(rng, full_system(rng, 2, 1, **ADDITIVE))
