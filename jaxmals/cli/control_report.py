@@ -11,6 +11,8 @@ from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator
 from jaxmals.estimation.results.report import wrapped
 from jaxmals.model.compensator import Compensator
 
+_SHORTFALL = "The inputs cannot hold it there beside any other targets, or they or the noise would cost more."
+
 
 def as_dict(
     controller: Regulator | Compensator,
@@ -30,6 +32,9 @@ def as_dict(
         own |= {"kind": "compensator", "mean": controller.mean_output}
     else:
         own = {"kind": "gain", "mean": controller.mean_state}
+    for name, wanted, mean in zip(measured, target, own["mean"], strict=True):
+        if wanted != 0 and abs(mean - wanted) > 0.02 * abs(wanted):
+            cautions = [*cautions, f"{name} settles about {mean:.5g}, not at {wanted:.5g}. {_SHORTFALL}"]
     return own | {
         "ok": controller.ok,
         "measured": list(measured),

@@ -9,11 +9,12 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_finite, check_shape
-from jaxmals._core.linalg import deviations_and_correlation, eps, matmul, outer, psd_power, safe_divide
+from jaxmals._core.checks import as_floats, check_finite, check_shape, known_false
+from jaxmals._core.linalg import deviations_and_correlation, diagonal, eps, matmul, outer, psd_power, safe_divide
 from jaxmals._core.records import Record
 from jaxmals._core.stein import sandwiched
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
@@ -60,6 +61,13 @@ def with_output_target(goal: Goal, observed: ObservedSystem, output_target: Arra
     # Each row is scaled, so that the outputs' units do not decide the rank.
     scale = given * safe_divide(1.0, jnp.abs(observed.C).max(1))
     inverse = jnp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * eps(wanted)) * scale
+    independent = jnp.trace(matmul(inverse, observed.C)) > given.sum() - 0.5
+    if known_false(independent):
+        raise ValueError(
+            "the outputs that have a target depend on each other, as when there are more sensors than states. Give a "
+            "target to fewer of them"
+        )
+    inverse = jnp.where(independent, inverse, jnp.nan)
     per_input = goal.per_input if observed.D is None else -matmul(inverse, observed.D)
     return goal.replace(state=matmul(inverse, wanted), per_input=per_input)
 
@@ -89,20 +97,41 @@ def best_operating_point(
     states = loop.mean(jnp.column_stack([system.B, offset]), stable)
     inputs = jnp.eye(m, m + 1, dtype=K.dtype) - matmul(K, states)
     errors = (states - matmul(goal.per_input, inputs)).at[:, -1].add(-goal.state)
+    errors -= lax.stop_gradient(errors * _only_rounding(system, loop, K, states, errors, goal.Q, stable))
 
     cost = sandwiched(errors.T, goal.Q)
     cost += sandwiched(states.T, noise_weight(system.noise_A, P, n))
     cost += sandwiched(inputs.T, noise_weight(system.noise_B, P, m))
-    if goal.input is None:
-        # Where several mean inputs do equally well, a trace of their cost picks the cheapest.
-        effort = sandwiched(inputs.T, goal.R)
-        cost += eps(K) ** 0.6 * safe_divide(jnp.trace(cost[:m, :m]), jnp.trace(effort[:m, :m])) * effort
-    else:
+    if goal.input is not None:
         cost += sandwiched(inputs.at[:, -1].add(-goal.input).T, goal.R)
 
-    sizes, curvature = deviations_and_correlation(cost[:m, :m])
-    feedforward = -safe_divide(matmul(psd_power(curvature, -1), safe_divide(cost[:m, m], sizes)), sizes)
-    return operating_point(system, loop, K, feedforward, stable)
+    # A trace of the mean input's cost picks the cheapest of equally good inputs, and keeps it from chasing a static
+    # gain that is only rounding error. `reach` is what each input can do to the cost, if nothing cancels.
+    reach = diagonal(sandwiched(abs(errors[:, :m]).T, abs(goal.Q)) + sandwiched(system.B.T, P))
+    effort = sandwiched(inputs.T, goal.R)
+    effort *= safe_divide(reach.sum(), jnp.trace(effort[:m, :m]) + eps(K) * jnp.trace(goal.R))
+    damping = lax.stop_gradient(eps(K) ** 0.75 * effort.at[jnp.diag_indices(m)].add(reach / 1000))
+    return operating_point(system, loop, K, _least(cost, damping), stable)
+
+
+def _only_rounding(
+    system: System, loop: ClosedLoop, K: Gain, states: Array, errors: Array, Q: Square, stable: Array | bool
+) -> Bool[Array, " m+1"]:
+    """Which inputs' static gains to what Q weighs lie within their rounding error, by Skeel's bound."""
+    terms = matmul(abs(system.A) + matmul(abs(system.B), abs(K)), abs(states)) + abs(states)
+    rounding = 2 * eps(K) * matmul(abs(loop.mean(jnp.eye(len(Q), dtype=Q.dtype), stable)), terms)
+    lost = diagonal(sandwiched(errors.T, Q)) <= diagonal(sandwiched(rounding.T, abs(Q)))
+    return lost.at[-1].set(False)
+
+
+def _least(cost: Float[Array, "m+1 m+1"], damping: Float[Array, "m+1 m+1"]) -> Float[Array, " m"]:
+    """The f that minimises a quadratic form in (f, 1). Further steps undo the damping wherever the form has a say."""
+    sizes, curvature = deviations_and_correlation((cost + damping)[:-1, :-1])
+    inverse = safe_divide(psd_power(curvature, -1), outer(sizes, sizes))
+    f = -matmul(inverse, (cost + damping)[:-1, -1])
+    for _ in range(3):
+        f -= matmul(inverse, matmul(cost[:-1, :-1], f) + cost[:-1, -1])
+    return f
 
 
 def mean_cost(system: System, P: Square, point: OperatingPoint, goal: Goal) -> Float[Array, ""]:

@@ -47,3 +47,20 @@ def test_a_model_of_unknown_uncertainty_and_one_that_cannot_be_held(tmp_path):
 def test_bad_options(tmp_path, options, message):
     jm.save(tmp_path / "plant", jm.examples.two_state())
     assert message in words(run("control", tmp_path / "plant", *options, code=2).stderr)
+
+
+@pytest.mark.study
+def test_from_measured_temperatures_to_a_compensator_that_holds_one(key, measured_data, tmp_path):
+    files = sorted((measured_data / "tclab").glob("*.csv"))
+    columns = ["--time", "Time", "--outputs", "T1,T2", "--inputs", "Q1", "--order", 4]
+    run("fit", *(file for k, file in enumerate(files) if k % 4 != 3), *columns, "--out", tmp_path / "design")
+    run("fit", *files[3::4], *columns, "--out", tmp_path / "other")
+    print(run("control", tmp_path / "design" / "model.npz", "--target", "T1=45", "-R", 0.01, "--out", tmp_path).stdout)
+    other, compensator = jm.load(tmp_path / "other" / "model.npz").system, jm.load(tmp_path / "controller.npz")
+    design = jm.InputDesign(np.zeros((3000, 1)))
+    rollouts = jm.simulate(key, other, design, 20, gain=compensator, initial_state=other.initial_mean)
+    temperature, heater = rollouts.states[:, 1000:, 0], rollouts.inputs[:, 1000:]
+    print(f"T1 {temperature.mean():.2f} ± {temperature.std():.2f}, Q1 {heater.mean():.1f} ± {heater.std():.1f}")
+    assert abs(temperature.mean() - 45) < 1
+    assert temperature.std() < 1
+    assert 0 < heater.mean() < 100

@@ -92,6 +92,15 @@ def test_an_output_is_held_at_its_target():
     assert jm.lqg(rig(0, 0), C.T @ C, 0.3, output_target=[45]).mean_output[0] < 44.9
 
 
+def test_an_output_without_a_static_gain_takes_no_input(precision):
+    sensors = np.array([[1.0, -0.5]])
+    found = jm.lqg(
+        plant(0, 0, [[0.6, 0.2], [0, 0.8]], sensors), sensors.T @ sensors, 0.1, output_target=1, input_target="mean"
+    )
+    assert abs(found.mean_input[0]) < 1
+    assert abs(found.mean_output[0]) < 1e-4
+
+
 def test_a_compensator_of_another_order_and_in_other_coordinates(tmp_path):
     observed = plant(0.05, 0.2)
     found, T = jm.lqg(observed, 1, 1), np.array([[2.0, 1, 0], [0, 1, 3], [1, 0, 1]])
@@ -153,6 +162,10 @@ def test_bad_arguments(key):
         (lambda: jm.lqg(observed, 1, 1, target=[1]), "target has shape"),
         (lambda: jm.lqg(observed, 1, 1, output_target=[np.inf]), "must be finite"),
         (lambda: jm.lqg(observed, 1, 1, input_target="free"), "input_target must be"),
+        (
+            lambda: jm.lqg(jm.ObservedSystem(observed.system, [[1, 0], [2, 0]], 1), 1, 1, output_target=1),
+            "on each other",
+        ),
         (lambda: jm.lqg_cost(observed, wide, 1, 1), "compensator.L has shape"),
         (lambda: jm.Compensator(np.eye(2), [[1.0]], [[1.0]]), "L has shape"),
         (lambda: jm.simulate(key, observed.system, jm.InputDesign(np.zeros((5, 1))), 1, gain=wide), "needs sensors"),

@@ -12,7 +12,8 @@ pytestmark = [pytest.mark.xdist_group("robust"), pytest.mark.compiles_long]
 
 
 def two_state_fit(key, count=300, **options):
-    return jm.fit(experiment(key, jm.examples.two_state().replace(**ADDITIVE), 12, count)[0], **options)
+    design = jm.random_design(jax.random.key(0), 12, 1)
+    return jm.fit(jm.simulate(key, jm.examples.two_state().replace(**ADDITIVE), design, count), **options)
 
 
 def entries(systems, fields):

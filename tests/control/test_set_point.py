@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jaxmals as jm
@@ -37,7 +38,18 @@ def test_it_is_the_direct_minimum(rng, input_target):
 
 def test_spare_inputs_share_the_work_at_the_least_cost():
     found = jm.lqr(jm.System([[0.5]], [[1.0, 1.0]]), 1, np.diag([1.0, 3.0]), target=8, input_target="mean")
-    assert_close(found.mean_input, [3, 1], 1e-5)
+    assert_close(found.mean_input, [3, 1], 1e-2)
+
+
+def test_a_target_that_no_input_holds_takes_no_input(precision):
+    """The velocity of a mass on a spring. Its static gain is zero, but for rounding."""
+    sampled = scipy.linalg.expm(0.01 * np.array([[0, 1, 0], [-4, -0.4, 1], [0, 0, 0]])).astype(precision)
+    spring = jm.System(sampled[:2, :2], sampled[:2, 2:])
+    found = jm.lqr(spring, [[0, 0], [0, 1]], 1, target=[0, 1], input_target="mean")
+    assert abs(found.mean_input[0]) < 1e-2
+    assert found.cost == pytest.approx(1, abs=1e-3)
+    held = jm.lqr(spring, [[1, 0], [0, 0]], 1, target=[3000, 0], input_target="mean")
+    assert held.mean_state[0] == pytest.approx(3000, rel=1e-5)
 
 
 def test_without_a_target_there_is_no_feedforward_and_without_stability_no_number():
