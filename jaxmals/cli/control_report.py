@@ -61,7 +61,8 @@ def as_text(figures: dict[str, Any], verdict: str) -> str:
         f"Mean-square radius: {figures['radius']:.6g}",
         f"Mean cost of a step: {figures['cost']:.6g}",
         "Probability of stability: " + ("unknown" if probability is None else f"{probability:.1%}"),
-        "Settles about: " + ", ".join(f"{name} = {value:.5g}" for name, value in means),
+        "Settles about: "
+        + (", ".join(f"{name} = {value:.5g}" for name, value in means) if figures["radius"] < 1 else "nothing"),
         *(f"Caution: {text}" for text in figures["cautions"]),
     ]
     states = [f"z{k + 1}" for k in range(len(figures["F"]))] if dynamic else measured

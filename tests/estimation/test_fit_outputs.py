@@ -211,6 +211,14 @@ def test_multiplicative_noise_must_earn_its_place(key):
     assert_within_errors(estimate, observed.system, ("A", "B", "offset", "additive_covariance"))
 
 
+@pytest.mark.study
+def test_bursts_are_not_taken_for_noise_that_explodes(measured_data):
+    files = sorted((measured_data / "tclab").glob("*.csv"))[3::4]
+    estimate = jm.fit_outputs(jm.read_rollouts(files, states="T1,T2", inputs="Q1", time="Time"), n_states=4)
+    assert "grow without bound" in heading(estimate)
+    assert jm.mean_square_radius(estimate.system.system) < 1
+
+
 def test_known_directions_feedthrough_units_and_unequal_trials(key, rng):
     units, directions = np.array([1e3, 1e-2]), jm.Directions.entrywise(2, 1)
     noises = jm.DirectionalNoise(directions.A, [0.04, 0, 0, 0.09]), jm.DirectionalNoise(directions.B, [0.1 * 1e6, 0])

@@ -138,7 +138,8 @@ def errors_and_deviations(
     structure: Structure, vector: Vector, givens: Givens, units: DataUnits, influences: Influences, additive: bool
 ) -> tuple[OutputErrors, OutputDeviations]:
     _, push = jax.linearize(lambda vector: _in_data_units(structure, vector, givens, units), vector)
-    deviations = jax.vmap(push)(influences.changes)
+    # Without the barrier, XLA takes seconds to fold the norms of fields that are all zero.
+    deviations = lax.optimization_barrier(jax.vmap(push)(influences.changes))
     unknown = push(influences.undetermined.astype(vector.dtype))
     errors = jax.tree.map(lambda each, lost: jnp.where(lost != 0, jnp.inf, safe_norm(each, 0)), deviations, unknown)
     correlation = None

@@ -105,7 +105,7 @@ def _fit_outputs(
     final = constant = Stage(simple, task, search.polish("Constant noise", simple, task, predictor))
 
     # 4. Try multiplicative noise.
-    choice = Choice(jnp.array(False), jnp.zeros_like(predictor.loss), jnp.zeros_like(predictor.loss))
+    choice = Choice(jnp.array(False), jnp.zeros_like(predictor.loss), jnp.zeros_like(predictor.loss), jnp.array(False))
     if options.multiplicative is not False:
         structure = _with_multiplicative_noise(simple, directions)
         seed = final.fit.point if options.additive else seed
@@ -155,6 +155,7 @@ def _fit_outputs(
         multiplicative=choice.kept,
         multiplicative_gain=None if options.multiplicative is False else choice.gain,
         multiplicative_price=choice.price if options.multiplicative is None else None,
+        multiplicative_explodes=choice.explodes,
         bias_removed=jnp.nan_to_num(bias_removed),
         bias_remains=choice.kept & jnp.isnan(bias_removed),
         order_scores=order_scores,

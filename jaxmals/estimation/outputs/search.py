@@ -8,20 +8,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals import algebra
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import is_traced
 from jaxmals._core.compiling import jit_light
 from jaxmals._core.descent import Descent, Vector, begin, descend, remaining_step
 from jaxmals._core.loops import mapped, progress
 from jaxmals._core.records import select
+from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.blocks import Blocks, count_samples
 from jaxmals.estimation.outputs.objective import make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Givens, Structure
+from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Givens, Structure, model_of, plain
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 _TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
 _MOST_ORDER = 10
+# In nats for each measured value: as much as bands that are a fifth narrower.
+_AMPLE_GAIN = 0.25
 
 
 class Task(NamedTuple):
@@ -178,11 +182,15 @@ def _zeroed(structure: Structure, point: Vector, held: tuple[str, ...]) -> Vecto
 
 
 class Choice(NamedTuple):
-    """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns."""
+    """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
+
+    It `explodes` if it makes the variance of a stable hidden state grow many times over within one trial.
+    """
 
     kept: Bool[Array, ""]
     gain: Float[Array, ""]
     price: Float[Array, ""]
+    explodes: Bool[Array, ""]
 
 
 def multiplicative_noise(
@@ -199,7 +207,17 @@ def multiplicative_noise(
     fit = race("Multiplicative noise", structure, task, points, finalists=1, to_beat=on_part)
     fit = polish("Multiplicative noise", structure, task, fit, constant.loss - due)
     gain = constant.loss - fit.loss
-    kept = forced | (gain > price)
-    return select(kept, fit, constant._replace(point=structure.pack(simple.unpack(constant.point)))), Choice(
-        kept, gain, price
-    )
+    explodes = structure.hidden & _explodes(structure, fit.point, task.givens, len(task.blocks.everything[0].outputs))
+    # Bursts of a sensor pass for such noise. It spoils every long forecast, so it has to gain much in the short one.
+    ample = gain > _AMPLE_GAIN * structure.p * task.n_samples
+    kept = forced | ((gain > price) & (ample | ~explodes))
+    without = constant._replace(point=structure.pack(simple.unpack(constant.point)))
+    return select(kept, fit, without), Choice(kept, gain, price, explodes)
+
+
+@jit_light("structure")
+def _explodes(structure: Structure, point: Vector, givens: Givens, rows: int) -> Bool[Array, ""]:
+    model = model_of(structure, plain(structure, point, givens), givens)
+    assert model.reduced_A is not None
+    radius = spectral_radius(algebra.reduced_kron(model.A) + model.reduced_A)
+    return (spectral_radius(model.A) < 1) & (rows * jnp.log(radius) > 3)

@@ -51,6 +51,7 @@ class OutputDiagnostics(Record):
     multiplicative: Bool[Array, ""]
     multiplicative_gain: Float[Array, ""] | None
     multiplicative_price: Float[Array, ""] | None
+    multiplicative_explodes: Bool[Array, ""]
     bias_removed: Float[Array, ""]
     bias_remains: Bool[Array, ""]
     order_scores: Float[Array, " order"] | None

@@ -90,6 +90,11 @@ def cautions(estimate: OutputEstimateData) -> list[str]:
             f"Too few samples for reliable intervals and checks: {d.n_samples:.0f}, where about "
             f"{needed // len(outputs)} are needed. Record more, or use fewer states."
         )
+    if d.multiplicative and d.multiplicative_explodes:
+        found.append(
+            "The multiplicative noise makes the model unstable in mean square. The bands of long forecasts explode, "
+            "and perhaps no controller can hold it. For those uses, try multiplicative=False (--no-multiplicative)."
+        )
     if d.order_scores is not None and d.order_scores.argmin() == len(d.order_scores) - 1:
         found.append("The best order is the highest that could be tried, so the plant's may be higher.")
     return found
@@ -138,6 +143,11 @@ def _noise_decision(estimate: OutputEstimateData) -> str:
     gain = f"raises the log-likelihood by {max(float(d.multiplicative_gain), 0):,.1f}"
     if d.multiplicative_price is None:
         return f"kept, as asked. It {gain}."
+    if not d.multiplicative and d.multiplicative_gain > d.multiplicative_price:
+        return (
+            f"left out. It {gain}, but would make the variance of a forecast grow without bound, as bursts or coarse "
+            "steps of a sensor do. multiplicative=True (--multiplicative) keeps it."
+        )
     verdict = "kept. It" if d.multiplicative else "left out, as the data do not support it. It only"
     return f"{verdict} {gain}, where its unknowns must earn {d.multiplicative_price:,.1f}."
 
