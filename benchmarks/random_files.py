@@ -13,7 +13,7 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +91,10 @@ class Writer:
     def write(self) -> Case:
         rows = [row for k in range(self.rng.randint(1, 3) if self.label else 1) for row in self.trial(k + 1)]
         self.note_ambiguities(rows)
-        lines = self.head() + self.body(rows)
+        head, body = self.head(), self.body(rows)
+        lines, above = head + body, head + body[:1] * body[0].startswith(("# ", "% ", "// "))
+        if len(self.columns) == 1 and self.decimal == "," and any("," in line for line in above):
+            self.case.arguments["decimal"] = ","  # Otherwise these are the very bytes of two columns with a header.
         newline = self.rng.choice(["\n", "\r\n", "\r"])
         text = "\n".join(lines).replace("\n", newline) + newline * self.rng.randint(0, 2)
         self.case.content = text.encode(self.rng.choice(ENCODINGS))
@@ -174,8 +177,6 @@ class Writer:
         choices = [title.format(name=self.channels[0]) for title in TITLES] + [self.comment(), self.comment(), "", ""]
         choices += [self.line(cells) for cells in KEYED_TITLES]
         lines = rng.sample(choices, rng.choice([0, 0, 1, 2, 4]))
-        if len(self.columns) == 1 and self.decimal == "," and any("," in line for line in lines):
-            self.case.arguments["decimal"] = ","  # Otherwise these are the very bytes of two columns with a header.
         if self.has_header:
             mark = rng.choice(["# ", "%", "#"]) if self.chance(0.15) and " " not in self.columns[0] else ""
             lines.append(mark + self.line(self.columns, not mark and self.chance(0.2)))
@@ -222,7 +223,7 @@ def outcome(case: Case, folder: Path, read: Callable[..., jm.Rollouts] = jm.read
     return "read with a warning" if caught else "read"
 
 
-def outcomes(seeds: range) -> dict[str, list[int]]:
+def outcomes(seeds: Iterable[int]) -> dict[str, list[int]]:
     found = collections.defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         for seed in seeds:

@@ -10,6 +10,7 @@ import jaxmals as jm
 from benchmarks import random_files
 
 ROWS = "0,10,20\n1,11,21\n2,12,22\n"
+ONCE_FAILED = (15_159, 31_996, 42_071, 42_821, 48_111, 49_715, 50_182, 51_650, 52_261, 59_907, 61_414)
 SPACED, TABBED = ROWS.replace(",", " "), ROWS.replace(",", "\t")
 
 
@@ -31,7 +32,7 @@ def with_times(times):
 
 
 def test_random_files_are_read_exactly_or_refused_with_cause():
-    found = random_files.outcomes(range(300))
+    found = random_files.outcomes([*range(300), *ONCE_FAILED])
     assert (found["misread"], found["refused"]) == ([], [])
     assert len(found["read"]) > 240
 

@@ -86,6 +86,7 @@ class _Merit(NamedTuple):
     is_clean: bool
     is_wide: bool
     finds_channels: bool
+    divides_every_row: bool
 
 
 def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) -> _Merit:
@@ -93,7 +94,9 @@ def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) 
         layout = find_layout("", rows, request.on_trial(), delimiter == WHITESPACE)
     except ValueError:
         layout = None
-    block = layout.block if layout else find_block(settle_marks(rows)[0])
+    rows, _ = settle_marks(rows)
+    block = layout.block if layout else find_block(rows)
+    data = [row for row in rows if layout and row.line >= layout.first_line and not row.mark]
     by_name = not all(name.isdecimal() for name in request.columns)
     flawed = [
         row for row in block.rows if len(row.cells) != block.width or _is_stuck(lines[row.line - 1], row, delimiter)
@@ -106,6 +109,7 @@ def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) 
         is_clean=2 * len(flawed) <= len(block.rows),
         is_wide=block.width > 1,
         finds_channels=bool(layout and all(block.kinds.get(k) is Kind.NUMBER for k in layout.channels)),
+        divides_every_row=bool(data) and all(len(row.cells) > 1 for row in data),
     )
 
 

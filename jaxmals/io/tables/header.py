@@ -119,7 +119,9 @@ def _nearest_fitting(above: list[Header], block: Block, request: Request) -> Hea
     """For columns by number: among the lines of words that stand on the data, or else the comments that do."""
 
     def is_words(header: Header) -> bool:
-        return Kind.TEXT in header.row.kinds and (bool(request.header) or not block.has_value(header.row))
+        if request.header:
+            return Kind.TEXT in header.row.kinds
+        return Kind.TEXT in header.row.kinds_at(block.kinds) and not block.has_value(header.row)
 
     lines = list(itertools.takewhile(is_words, (header for header in reversed(above) if not header.row.mark)))
     comments = filter(is_words, itertools.takewhile(lambda header: header.row.mark, reversed(above)))
