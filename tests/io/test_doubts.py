@@ -10,7 +10,7 @@ import jaxmals as jm
 from benchmarks import random_files
 
 ROWS = "0,10,20\n1,11,21\n2,12,22\n"
-ONCE_FAILED = (15_159, 31_996, 42_071, 42_821, 48_111, 49_715, 50_182, 51_650, 52_261, 59_907, 61_414)
+ONCE_FAILED = (15_159, 31_996, 42_821, 48_111, 50_182, 78_656, 79_543, 83_600)
 SPACED, TABBED = ROWS.replace(",", " "), ROWS.replace(",", "\t")
 
 

@@ -123,7 +123,7 @@ def find_block(rows: list[Row]) -> Block:
         elif len(run) > 1 and Kind.TEXT in row.kinds:
             break
     leading = [row.kinds[0] for row in run]
-    if sum(kind in VALUES for kind in leading) >= min(2, leading.count(Kind.TEXT)):
+    if sum(kind in VALUES for kind in leading) > 1 or Kind.TEXT not in leading[:1]:
         run = [row for row in run if row.kinds[0] is not Kind.TEXT]  # Titles, units and totals.
     width = max(statistics.multimode(len(row.cells) for row in run[: max(5, 2 * len(run) // 3)]), default=0)
     kinds = {}

@@ -27,8 +27,12 @@ class Layout:
     names: list[str]
     positions: dict[str, int]
     units: list[Row]
-    first_line: int
+    first_rows: list[Row]
     comment: str
+
+    @property
+    def first_line(self) -> int:
+        return self.first_rows[0].line
 
     @property
     def channels(self) -> list[int]:
@@ -78,7 +82,7 @@ class Layout:
 
     def decimal(self, semicolons: bool = False) -> str | None:
         """The mark that the requested columns reveal, or else the others."""
-        request, rows = self.request, self.sample
+        request, rows = self.request, self.first_rows + self.sample
         numeric = [k for name, k in self.positions.items() if name != request.trial]
         own = [row.cells[k] for row in rows for k in numeric if k < len(row.cells)]
         own = [cell for cell in own if isinstance(cell, str) and cell not in request.missing]
@@ -126,7 +130,7 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
 
     checked = {*block.kinds, *(positions[name] for name in request.channels)}
     n_units = next((k for k, row in enumerate(body) if not _holds_units(row, block, checked)), 0) if header else 0
-    layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units].line, comment)
+    layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units:][:100], comment)
     _account_for_head(layout, rows[:start], [row for row in rows[start + 1 :] if row.line < layout.first_line])
     layout.account_for_labels(row for row in rows[:first] if row.line >= layout.first_line)
     if header is None:
