@@ -97,5 +97,5 @@ def test_parquet(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="truncated"):
         values(path)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ValueError, match=r"jaxmals\[parquet\]"):
+    with pytest.raises(ValueError, match=r"pip install pyarrow"):
         values(path)

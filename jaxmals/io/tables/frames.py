@@ -44,9 +44,7 @@ def parquet_table(path: Path, request: Request) -> Table:
     try:
         from pyarrow import parquet
     except ImportError:
-        raise ValueError(
-            f"{path}: Parquet files need an extra. Install it with pip install 'jaxmals[parquet]'"
-        ) from None
+        raise ValueError(f'{path}: Parquet files need the extra "parquet", or just: pip install pyarrow') from None
     with opening(path, "a Parquet file"), parquet.ParquetFile(path) as file:
         check_size(path, file.metadata.num_rows * len(request.channels))
         names = [name for name, _ in frame_columns(file.schema_arrow.empty_table().to_pandas())]
