@@ -96,7 +96,9 @@ def descend(
     def one_round(state: Descent) -> Descent:
         report(state)
         state = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
-        return _close_round(repeat_while(lambda state: state.steps_left > 0, step, state), objective.n_samples)
+        return _close_round(
+            repeat_while(lambda state: state.steps_left > 0, step, state), objective.free, objective.n_samples
+        )
 
     return repeat_while(lambda state: _worth_going_on(state, most_rounds, to_beat), one_round, state)
 
@@ -177,10 +179,12 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
 
 
 @jit_light()
-def _close_round(state: Descent, n_samples: Array) -> Descent:
+def _close_round(state: Descent, free: Bool[Array, " k"], n_samples: Array) -> Descent:
     # The first rounds are short, and may spend all their steps on finding the right damping.
     tried = (state.rounds >= 4) | (jnp.abs(state.promise) < _NEGLIGIBLE)
     settled = tried & (state.gain < jnp.clip(1e-4 * n_samples, 0.05, 0.5))
+    # A round may also gain little because its updates have spoilt the matrix, which the next one renews.
+    settled &= remaining_step(state.gradient, state.hessian, free) <= 1
     return state._replace(rounds=state.rounds + 1, settled=settled)
 
 

@@ -115,7 +115,9 @@ def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) 
 
 def _is_stuck(line: str, row: Row, delimiter: str) -> bool:
     """Whether a cell of the row still holds what another delimiter would have divided."""
-    if delimiter == "," and re.search(r'(^"[^"]*|\s"[^",]*|\w "[^"]*)" +[-\w]|\d,\d+([eE][-+]?\d+)? +(?!days?\b)[-\w"#]', line):
+    if delimiter == "," and re.search(
+        r'(^"[^"]*|\s"[^",]*|\w "[^"]*)" +[-\w]|\d,\d+([eE][-+]?\d+)? +(?!days?\b)[-\w"#]', line
+    ):
         return True  # A quoted cell or the digits after a decimal comma, then a space and the next cell.
     words = [cell for cell, kind in zip(row.cells, row.kinds, strict=True) if kind is Kind.TEXT]
     holds_value = any(kind_of(piece) in VALUES for cell in words for piece in re.split("[\t;|,]", cell))
