@@ -31,7 +31,8 @@ _HOPE = 8
 class Objective(NamedTuple):
     """The loss in nats with its gradient, and its curvature. Only `free` entries move, and all are of order one.
 
-    `round_length` multiplies the steps of each round, for a curvature that costs as much as many gradients.
+    `round_length` multiplies the steps of each round, for a curvature that costs as much as many gradients. A descent
+    that only creeps on ends once a round gains less than `tolerance`.
     """
 
     loss_and_gradient: Callable[[Vector], tuple[Float[Array, ""], Vector]]
@@ -39,6 +40,7 @@ class Objective(NamedTuple):
     free: Bool[Array, " k"]
     n_samples: Float[Array, ""]
     round_length: int
+    tolerance: Float[Array, ""] | float
 
 
 class Descent(NamedTuple):
@@ -95,10 +97,9 @@ def descend(
 
     def one_round(state: Descent) -> Descent:
         report(state)
-        state = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
-        return _close_round(
-            repeat_while(lambda state: state.steps_left > 0, step, state), objective.free, objective.n_samples
-        )
+        opened = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
+        stepped = repeat_while(lambda state: state.steps_left > 0, step, opened)
+        return _close_round(stepped, state.gain, objective.free, objective.tolerance)
 
     return repeat_while(lambda state: _worth_going_on(state, most_rounds, to_beat), one_round, state)
 
@@ -179,10 +180,12 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
 
 
 @jit_light()
-def _close_round(state: Descent, free: Bool[Array, " k"], n_samples: Array) -> Descent:
-    # The first rounds are short, and may spend all their steps on finding the right damping.
-    tried = (state.rounds >= 4) | (jnp.abs(state.promise) < _NEGLIGIBLE)
-    settled = tried & (state.gain < jnp.clip(1e-4 * n_samples, 0.05, 0.5))
+def _close_round(state: Descent, gain_before: Array, free: Bool[Array, " k"], tolerance: Array | float) -> Descent:
+    arrived = jnp.abs(state.promise) < _NEGLIGIBLE
+    # The first rounds are short, and may spend all their steps on finding the right damping. Gains that grow, however
+    # small, are the way down from a saddle.
+    slowing = (state.rounds >= 4) & (state.gain <= gain_before)
+    settled = (arrived | slowing) & (state.gain < tolerance)
     # A round may also gain little because its updates have spoilt the matrix, which the next one renews.
     settled &= remaining_step(state.gradient, state.hessian, free) <= 1
     return state._replace(rounds=state.rounds + 1, settled=settled)

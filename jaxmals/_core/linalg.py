@@ -56,6 +56,10 @@ def safe_divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def or_zeros(array: Array | None, shape: int | tuple[int, ...], dtype: np.dtype) -> Array:
+    return jnp.zeros(shape, dtype) if array is None else array
+
+
 def nonzero(scale: Array) -> Array:
     """A scale that is safe to divide by."""
     return jnp.where(scale == 0, 1, scale)

@@ -14,7 +14,8 @@ from jaxmals._core.similarity import Basis, contracting_basis
 from jaxmals._core.stein import sandwiched
 from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
-from jaxmals.model.noise import entry_deviations
+from jaxmals.model.directions import rank_one_form
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, RankOneNoise, entry_deviations
 from jaxmals.model.system import System
 
 Gain = Float[Array, "m n"]
@@ -46,7 +47,7 @@ class ClosedLoop(Record):
             basis = contracting_basis(closed, abs(closed) + noise)
         inverse = basis.solve(jnp.eye(n, dtype=K.dtype))
         nominal, gain = basis.similar(closed), matmul(K, basis.matrix)
-        kind = DenseMap if n <= _MOST_DENSE_STATES or system.directions is None else ImplicitMap
+        kind = ImplicitMap if _is_large(system) else DenseMap
         moments = kind.of(system, nominal, gain, basis.matrix, inverse)
         return cls(basis, inverse, nominal, basis.solve(system.B), gain, moments)
 
@@ -82,6 +83,25 @@ class ClosedLoop(Record):
         """A quadratic form in x̃ as one in x."""
         form = matmul(self.inverse_basis.T, weight, self.inverse_basis)
         return (form + form.T) / 2
+
+
+def _is_large(system: System) -> bool:
+    full = isinstance(system.noise_A, CovarianceNoise) or isinstance(system.noise_B, CovarianceNoise)
+    return system.n_states > _MOST_DENSE_STATES and not full
+
+
+def compact(system: System) -> System:
+    """A large system with its directions as pairs of vectors, where they are at hand and have rank one."""
+
+    def factored(noise: Noise | None) -> Noise | RankOneNoise | None:
+        if isinstance(noise, DirectionalNoise) and (form := rank_one_form(noise.directions)) is not None:
+            return RankOneNoise(form.left, form.right, noise.variances)
+        return noise
+
+    if not _is_large(system):
+        return system
+    noises = {"noise_A": factored(system.noise_A), "noise_B": factored(system.noise_B)}
+    return System._unchecked(**vars(system) | noises)
 
 
 def is_stable(radius: Float[Array, ""]) -> Array:

@@ -1,19 +1,19 @@
 """A closed loop's second-moment map M for large systems with directional noise. Nothing in it has n⁴ entries."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core import stein
-from jaxmals._core.linalg import eps, matmul, outer, safe_divide
+from jaxmals._core.linalg import eps, matmul, safe_divide
 from jaxmals._core.records import Record, select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals._core.stein import sandwiched
-from jaxmals.model.noise import DirectionalNoise, noise_spread, noise_weight, noise_width
+from jaxmals.model.directions import rank_one_factors
+from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
 from jaxmals.model.system import System
 
 Square = Float[Array, "n n"]
@@ -24,27 +24,25 @@ _MOST_SHIFTS = 100
 class _Term(Record):
     """X ↦ E[N X Nᵀ] for the random matrix N = after · noise · before.
 
-    If every direction has rank one, N is also Σ pᵢ leftᵢ rightᵢᵀ, which costs n times less. Only the solvers use that
-    form, so derivatives still see every entry of a direction.
+    If every direction has rank one, N is also `factored`, which costs n times less. Only the solvers use that form
+    of traced directions, so derivatives still see every entry of them.
     """
 
-    noise: DirectionalNoise
+    noise: DirectionalNoise | RankOneNoise
     after: Square
     before: Float[Array, "cols n"]
-    left: Float[Array, "r n"]
-    right: Float[Array, "r n"]
-    rank_one: Bool[Array, ""]
+    factored: RankOneNoise
+    rank_one: Bool[Array, ""] | bool
 
     @classmethod
-    def of(cls, noise: DirectionalNoise, after: Square, before: Float[Array, "cols n"]) -> "_Term":
-        matrices = lax.stop_gradient(noise.directions)
-        # Power iteration from a generic vector. As reductions, these products run far faster than as batched ones.
-        generic = jnp.asarray(np.random.default_rng(0).normal(size=matrices.shape[1]), matrices.dtype)
-        right = jnp.sum(matrices * generic[:, None], axis=1)
-        left = safe_divide(jnp.sum(matrices * right[:, None], axis=2), jnp.sum(right**2, axis=1, keepdims=True))
-        right = safe_divide(jnp.sum(matrices * left[:, :, None], axis=1), jnp.sum(left**2, axis=1, keepdims=True))
-        rank_one = jnp.all(jnp.abs(outer(left, right) - matrices) <= 64 * eps(matrices) * jnp.abs(matrices))
-        return cls(noise, after, before, matmul(left, after.T), matmul(right, before), rank_one)
+    def of(cls, noise: Any, after: Square, before: Float[Array, "cols n"]) -> "_Term":
+        rank_one: Array | bool
+        if isinstance(noise, RankOneNoise):
+            left, right, rank_one = noise.left, noise.right, True
+        else:
+            left, right, rank_one = rank_one_factors(lax.stop_gradient(noise.directions), jnp)
+        factored = RankOneNoise(matmul(left, after.T), matmul(right, before), noise.variances)
+        return cls(noise, after, before, factored, rank_one)
 
     def __call__(self, X: Square) -> Square:
         return sandwiched(self.after, noise_spread(self.noise, sandwiched(self.before, X)))
@@ -53,11 +51,9 @@ class _Term(Record):
         return noise_weight(self.noise, sandwiched(self.after.T, P), len(self.before))
 
     def quickly(self, X: Square, adjoint: bool) -> Square:
-        taken, given = (self.left, self.right) if adjoint else (self.right, self.left)
-
-        def by_factors(X: Square) -> Square:
-            return matmul(given.T * (self.noise.variances * jnp.sum(matmul(taken, X) * taken, axis=1)), given)
-
+        by_factors = (self.factored.transposed if adjoint else self.factored).spread
+        if isinstance(self.noise, RankOneNoise):
+            return by_factors(X)
         in_full = (lambda P: sandwiched(self.before.T, self.weight(P))) if adjoint else self.__call__
         return lax.cond(self.rank_one, by_factors, in_full, X)
 
@@ -85,10 +81,7 @@ class ImplicitMap(Record):
         cls, system: System, nominal: Square, K: Float[Array, "m n"], basis: Square, inverse: Square
     ) -> "ImplicitMap":
         pairs = (system.noise_A, basis), (system.noise_B, K)
-        terms = [
-            _Term.of(noise.as_directional(), inverse, before) if noise is not None and noise_width(noise) else None
-            for noise, before in pairs
-        ]
+        terms = [_Term.of(noise, inverse, before) if noise_width(noise) else None for noise, before in pairs]
         return cls(nominal, *terms)
 
     @property

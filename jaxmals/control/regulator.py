@@ -19,6 +19,7 @@ from jaxmals.control.closed_loop import (
     check_has_inputs,
     checked_gain,
     checked_weights,
+    compact,
     is_stable,
     where_stable,
 )
@@ -126,7 +127,7 @@ def lqr(
     Example:
         >>> K = lqr(examples.suspension(), Q=1.0, R=1.0).K
     """
-    system = checked_system(system)
+    system = compact(checked_system(system))
     check_has_inputs(system)
     Q, R = checked_weights(system, Q, R)
     regulator = with_set_point(solve_lqr(system, Q, R), system, Q, R, target, input_target)
@@ -142,7 +143,7 @@ def lqr_cost(
 
     It is infinite, with a zero gradient, if K does not stabilise the system in mean square.
     """
-    system = checked_system(system)
+    system = compact(checked_system(system))
     return _lqr_cost(system, checked_gain(system, K), *checked_weights(system, Q, R))
 
 

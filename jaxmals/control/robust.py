@@ -32,14 +32,14 @@ from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.estimation.results.sampling import Uncertain, uncertain
 from jaxmals.model.compensator import Compensator, check_compensator, joined
-from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System
 
 _SAMPLES_TO_JUDGE, _MOST_STATES = 1000, 12
 # A draw's cost counts in full up to about this multiple of the nominal cost, and hardly grows beyond.
 _SATURATION = 30.0
 _LEAST_DOUBLINGS, _MOST_DOUBLINGS = 7, 20
-# The search takes its loss for a log-likelihood, and stops at a gain of 0.05.
+# The search takes its loss for a log-likelihood.
 _NATS = 1e6
 
 
@@ -114,11 +114,7 @@ def robust_lqr(
 def _with_measured_state(estimate: Estimate | OutputEstimate, model: System | ObservedSystem) -> System:
     if isinstance(estimate, OutputEstimate) and estimate.hidden:
         raise ValueError("this estimate's state is hidden, so a gain cannot act on it: use the Compensator of lqg")
-    return _plant(model)
-
-
-def _plant(model: System | ObservedSystem) -> System:
-    return model.system if isinstance(model, ObservedSystem) else model
+    return plant_of(model)
 
 
 @jit_heavy("count")
@@ -129,10 +125,11 @@ def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Gain | Compens
         model, gain = (
             joined(belief.draw(key), feedback) if isinstance(feedback, Compensator) else (belief.draw(key), feedback)
         )
-        return ClosedLoop.of(_plant(model), gain).rough_radius
+        return ClosedLoop.of(plant_of(model), gain).rough_radius
 
     radii = lax.map(radius, jax.random.split(key, count))
-    return jnp.where(jnp.isnan(radii).all(), jnp.nan, is_stable(radii).astype(radii.dtype).mean())
+    # A draw that overflows is not stable. Beyond a few, the radii that are NaN would decide the answer.
+    return jnp.where(jnp.isnan(radii).mean() > 0.01, jnp.nan, is_stable(radii).astype(radii.dtype).mean())
 
 
 class _Problem(NamedTuple):
@@ -175,13 +172,13 @@ class _Problem(NamedTuple):
 @jit_heavy("count")
 def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Square, R: Array, count: int) -> Regulator:
     belief, plain, Q, R = promote((belief, plain, Q, R))
-    system, start = _plant(belief.model), lax.stop_gradient(plain.K)
+    system, start = plant_of(belief.model), lax.stop_gradient(plain.K)
 
     # 1. Draw the systems. The horizon outlasts the nominal loop's slowest mode, and the plain cost takes over there.
     loop = ClosedLoop.of(system, start)
     margin = jnp.abs(1 - spectral_radius(loop.nominal) ** 2)
     doublings = jnp.clip(jnp.ceil(jnp.log2(8 / margin)), _LEAST_DOUBLINGS, _MOST_DOUBLINGS).astype(jnp.int32)
-    systems = _plant(jax.vmap(belief.draw)(jax.random.split(key, count)))
+    systems = plant_of(jax.vmap(belief.draw)(jax.random.split(key, count)))
     left = loop.weight_in_loop(jnp.where(jnp.isfinite(plain.P), plain.P, 0))
     problem = _Problem(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
     data = problem, problem.log_cost(system, plain.K)
@@ -202,6 +199,7 @@ def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Squar
         free,
         n_samples=jnp.ones((), Q.dtype),
         round_length=3,
+        tolerance=0.05,
     )
     found = descend(objective, begin(objective, jnp.zeros(start.size, Q.dtype)), most_rounds=30)
     K = gain(as_root(jax.grad(loss), found.point, free, data))

@@ -9,7 +9,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import promote
 from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.linalg import outer, safe_divide
-from jaxmals.control.closed_loop import ClosedLoop, MomentMap, Square, checked_gain, is_stable, where_stable
+from jaxmals.control.closed_loop import ClosedLoop, MomentMap, Square, checked_gain, compact, is_stable, where_stable
 from jaxmals.model.system import System, checked_system
 
 
@@ -40,7 +40,7 @@ def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMa
 
 def mean_square_radius(system: System, K: Float[ArrayLike, "m n"] | None = None) -> Float[Array, ""]:
     """The factor by which the second moment grows in a step under u = −Kx, in the long run. Below 1 is stable."""
-    system = checked_system(system)
+    system = compact(checked_system(system))
     return _mean_square_radius(system, checked_gain(system, K))
 
 
@@ -52,7 +52,7 @@ def _mean_square_radius(system: System, K: Array) -> Array:
 
 def stationary_second_moment(system: System, K: Float[ArrayLike, "m n"] | None = None) -> Float[Array, "n n"]:
     """The limit of E[x xᵀ] under u = −Kx: zero without an offset or additive noise, and infinite if unstable."""
-    system = checked_system(system)
+    system = compact(checked_system(system))
     return _stationary_second_moment(system, checked_gain(system, K))
 
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.checks import is_traced, promote
-from jaxmals._core.linalg import safe_divide
+from jaxmals._core.linalg import or_zeros, safe_divide
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.rollouts import Rollouts
@@ -61,24 +61,20 @@ def _mean(
 
 
 def filter_model(observed: ObservedSystem) -> FilterModel:
-    system, (p, n) = observed.system, observed.C.shape
-
-    def or_zeros(array: Array | None, *shape: int) -> Array:
-        return jnp.zeros(shape, observed.C.dtype) if array is None else array
-
+    system, (p, n), dtype = observed.system, observed.C.shape, observed.C.dtype
     model = FilterModel(
         A=system.A,
         B=system.B,
         C=observed.C,
         D=observed.D,
-        offset=or_zeros(system.offset, n),
-        output_offset=or_zeros(observed.output_offset, p),
-        additive_covariance=or_zeros(system.additive_covariance, n, n),
+        offset=or_zeros(system.offset, n, dtype),
+        output_offset=or_zeros(observed.output_offset, p, dtype),
+        additive_covariance=or_zeros(system.additive_covariance, (n, n), dtype),
         sensor_covariance=observed.sensor_covariance,
         reduced_A=None if system.noise_A is None else system.reduced_A,
         reduced_B=None if system.noise_B is None else system.reduced_B,
-        state_origin=or_zeros(None, n),
-        input_origin=or_zeros(None, system.n_inputs),
+        state_origin=jnp.zeros(n, dtype),
+        input_origin=jnp.zeros(system.n_inputs, dtype),
         initial=Gaussian(observed.initial_mean, observed.initial_covariance),
     )
     return model.shared()

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_traced, promote
-from jaxmals._core.linalg import matmul
+from jaxmals._core.linalg import matmul, or_zeros
 from jaxmals._core.records import Record
 from jaxmals.model.noise import padded_noise
 from jaxmals.model.observed import ObservedSystem
@@ -131,19 +131,16 @@ def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[Observed
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, C.dtype)
 
-    def or_zeros(array: Array | None, *shape: int) -> Array:
-        return zeros(*shape) if array is None else array
-
+    D, W = or_zeros(observed.D, (p, m), C.dtype), or_zeros(plant.additive_covariance, (n, n), C.dtype)
+    offset, output_offset = or_zeros(plant.offset, n, C.dtype), or_zeros(observed.output_offset, p, C.dtype)
     reading = jnp.hstack([C, zeros(p, q), jnp.eye(p, dtype=C.dtype)])
     system = System._unchecked(
         A=block_diag(plant.A, compensator.F, zeros(p, p)).at[n : n + q].add(matmul(L, reading)),
-        B=jnp.vstack([plant.B, matmul(L, or_zeros(observed.D, p, m)), zeros(p, m)]),
+        B=jnp.vstack([plant.B, matmul(L, D), zeros(p, m)]),
         noise_A=padded_noise(plant.noise_A, q + p, q + p),
         noise_B=padded_noise(plant.noise_B, q + p, 0),
-        offset=jnp.hstack([or_zeros(plant.offset, n), matmul(L, or_zeros(observed.output_offset, p)), zeros(p)]),
-        additive_covariance=block_diag(
-            or_zeros(plant.additive_covariance, n, n), zeros(q, q), observed.sensor_covariance
-        ),
+        offset=jnp.hstack([offset, matmul(L, output_offset), zeros(p)]),
+        additive_covariance=block_diag(W, zeros(q, q), observed.sensor_covariance),
     )
     whole = ObservedSystem._unchecked(
         system=system,

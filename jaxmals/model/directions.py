@@ -1,9 +1,12 @@
 """Known noise directions, and the compact form that rank-one directions allow."""
 
+from types import ModuleType
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, is_traced
@@ -101,14 +104,22 @@ def rank_one_form(matrices: Float[Array, "r rows cols"]) -> RankOne | None:
     """
     if is_traced(matrices):
         return None
-    values = jax.device_get(matrices)
-    r, rows, cols = values.shape
-    if values.size == 0:
-        return RankOne(*as_floats(left=np.zeros((r, rows), values.dtype), right=np.zeros((r, cols), values.dtype)))
-    each = np.arange(r)
-    i, j = np.divmod(np.abs(values).reshape(r, -1).argmax(1), cols)
-    pivots = values[each, i, j]
-    left, right = values[each, :, j], values[each, i] / np.where(pivots == 0, 1, pivots)[:, None]
-    if np.allclose(left[:, :, None] * right[:, None], values, rtol=8 * eps(matrices), atol=0):
-        return RankOne(*as_floats(left=left, right=right))
-    return None
+    # In parts that fit the cache, since a large network's directions take many megabytes.
+    parts = np.array_split(jax.device_get(matrices), matrices.size // 2**16 + 1)
+    left, right, exact = zip(*(rank_one_factors(part, np) for part in parts), strict=True)
+    return RankOne(*as_floats(left=np.vstack(left), right=np.vstack(right))) if all(exact) else None
+
+
+def rank_one_factors(
+    matrices: Any, xp: ModuleType
+) -> tuple[Float[Array, "r rows"], Float[Array, "r cols"], Bool[Array, ""] | bool]:
+    """The column and the row through each largest entry, and whether they make up every matrix. `xp` is np or jnp."""
+    r, rows, cols = matrices.shape
+    if matrices.size == 0:
+        return xp.zeros((r, rows), matrices.dtype), xp.zeros((r, cols), matrices.dtype), True
+    each, sizes = xp.arange(r), xp.abs(matrices)
+    i = sizes.max(2).argmax(1)
+    j = sizes[each, i].argmax(1)
+    pivots = matrices[each, i, j]
+    left, right = matrices[each, :, j], matrices[each, i] / xp.where(pivots == 0, 1, pivots)[:, None]
+    return left, right, xp.all(xp.abs(left[:, :, None] * right[:, None] - matrices) <= 8 * eps(matrices) * sizes)

@@ -95,6 +95,22 @@ class DirectionalNoise(Record):
 Noise = CovarianceNoise | DirectionalNoise
 
 
+class RankOneNoise(Record):
+    """Noise along the directions left[i] right[i]ᵀ, as large systems are solved with. Users never see one."""
+
+    left: Float[Array, "r rows"]
+    right: Float[Array, "r cols"]
+    variances: Float[Array, " r"]
+
+    def spread(self, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
+        sizes = jnp.sum(matmul(self.right, second) * self.right, axis=1)
+        return matmul(self.left.T * (self.variances * sizes), self.left)
+
+    @property
+    def transposed(self) -> "RankOneNoise":
+        return RankOneNoise(self.right, self.left, self.variances)
+
+
 def _reduced(covariance: Float[Array, "*stack rows*cols rows*cols"], shape: tuple[int, int]) -> Array:
     """Also for a stack of noises, as `vmap` and `Estimate.sample` make."""
     if covariance.ndim > 2:
@@ -102,18 +118,24 @@ def _reduced(covariance: Float[Array, "*stack rows*cols rows*cols"], shape: tupl
     return algebra.reduce_covariance(covariance, shape)
 
 
-def noise_spread(noise: Noise, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
+def noise_spread(noise: Noise | RankOneNoise, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
     """E[M X Mᵀ] for a symmetric X."""
+    if isinstance(noise, RankOneNoise):
+        return noise.spread(second)
     if isinstance(noise, DirectionalNoise):
         return einsum("r,rik,kl,rjl->ij", noise.variances, noise.directions, second, noise.directions)
     rows, cols = noise.shape
     return einsum("kilj,kl->ij", noise.covariance.reshape(cols, rows, cols, rows), second)
 
 
-def noise_weight(noise: Noise | None, weight: Float[Array, "rows rows"], cols: int) -> Float[Array, "cols cols"]:
+def noise_weight(
+    noise: Noise | RankOneNoise | None, weight: Float[Array, "rows rows"], cols: int
+) -> Float[Array, "cols cols"]:
     """E[Mᵀ P M] for a symmetric P: what the noise adds to a cost."""
     if noise is None:
         return jnp.zeros((cols, cols), weight.dtype)
+    if isinstance(noise, RankOneNoise):
+        return noise.transposed.spread(weight)
     if isinstance(noise, DirectionalNoise):
         return einsum("r,rik,ij,rjl->kl", noise.variances, noise.directions, weight, noise.directions)
     return einsum("kilj,ij->kl", noise.covariance.reshape(cols, len(weight), cols, len(weight)), weight)
@@ -138,10 +160,12 @@ def noise_width(noise: Noise | None) -> int:
     return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)
 
 
-def entry_deviations(noise: Noise | None, shape: tuple[int, int]) -> Float[Array, "rows cols"]:
+def entry_deviations(noise: Noise | RankOneNoise | None, shape: tuple[int, int]) -> Float[Array, "rows cols"]:
     """The standard deviation of each entry of the random matrix."""
     if noise is None:
         return jnp.zeros(shape, np.float32)
+    if isinstance(noise, RankOneNoise):
+        return safe_sqrt(matmul(noise.left.T**2 * noise.variances, noise.right**2))
     if isinstance(noise, DirectionalNoise):
         return safe_sqrt(einsum("r,rij->ij", noise.variances, noise.directions**2))
     return algebra.unvec(safe_sqrt(jnp.diagonal(noise.covariance)), shape)

@@ -114,3 +114,7 @@ def as_observed(model: System | ObservedSystem) -> ObservedSystem:
         initial_mean=0 * unit[0],
         initial_covariance=unit,
     )
+
+
+def plant_of(model: System | ObservedSystem) -> System:
+    return model.system if isinstance(model, ObservedSystem) else model

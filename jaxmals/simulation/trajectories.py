@@ -13,7 +13,7 @@ from jaxmals._core.checks import check_count, check_key, known_false, promote, w
 from jaxmals._core.linalg import matmul, psd_factor
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.design import InputDesign
-from jaxmals.model.observed import ObservedSystem, checked_model
+from jaxmals.model.observed import ObservedSystem, checked_model, plant_of
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
@@ -59,7 +59,7 @@ def simulate(
     if isinstance(observed, ObservedSystem) and initial_state is None:
         check_key(key)
         initial_state = _initial_states(key, observed, check_count("n_rollouts", n_rollouts))
-    system = system.system if isinstance(system, ObservedSystem) else system
+    system = plant_of(system)
     plan = make_plan(
         key, system, design, n_rollouts,
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, gain=gain,

@@ -66,3 +66,15 @@ def test_no_array_is_larger_than_the_directions():
 
     system = jm.examples.network(64)
     assert max(sizes(jax.make_jaxpr(jax.grad(figure))(system).jaxpr)) <= 4 * system.noise_A.directions.size < 64**4 / 4
+
+
+def test_directions_at_hand_are_solved_as_vectors(rng):
+    """Traced directions keep their matrices, so the two ways check each other."""
+    system = directional_system(rng, N, 6, rank_one=True).replace(offset=rng.normal(size=N))
+
+    def figures(system):
+        found = jm.lqr(system, 1, 1, target=np.ones(N))
+        return found.feedforward, found.cost, jm.stationary_second_moment(system, found.K)
+
+    for by_vectors, by_matrices in zip(figures(system), jax.jit(figures)(system), strict=True):
+        assert_close(by_vectors, by_matrices, 1e-8)

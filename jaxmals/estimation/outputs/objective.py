@@ -145,4 +145,11 @@ def make_objective(
     # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
     shared = structure.same_gaps and not structure.multiplicative
     dear = 2 < blocks[0].outputs.shape[2] < _ENOUGH_ROLLOUTS and not shared
-    return Objective(of_factors, curvature, jnp.asarray(structure.mask(held)), n_samples, 6 if dear else 1)
+    free = jnp.asarray(structure.mask(held))
+    return Objective(of_factors, curvature, free, n_samples, 6 if dear else 1, _tolerance(n_samples))
+
+
+@jit_light()
+def _tolerance(n_samples: Array) -> Float[Array, ""]:
+    """Half a nat is one standard error in one direction. Where rounds are cheap, the search goes far closer."""
+    return jnp.clip((1e-4 * n_samples) ** 2, 1e-3, 0.5)

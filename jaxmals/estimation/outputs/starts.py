@@ -207,7 +207,11 @@ def multiplicative_starts(constant: Structure, structure: Structure, point: Vect
         return matmul(noise, jnp.asarray(mixing, noise.dtype), columns)
 
     shared = fields | {"additive": fields["additive"] / 2, "noise_B": factor("noise_B", givens.input_origin)}
-    return [structure.pack(shared | {"origin": origin, "noise_A": factor("noise_A", origin)}) for origin in origins]
+    found = [shared | {"origin": origin, "noise_A": factor("noise_A", origin)} for origin in origins]
+    if structure.hidden:
+        # Where there is little such noise, the way from half of it back to next to none is long.
+        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] / 30 for name in ("noise_A", "noise_B")})
+    return [structure.pack(start) for start in found]
 
 
 def _least_squares(matrix: Float[Array, "rows n"], right: Float[Array, " rows"]) -> Float[Array, " n"]:

@@ -14,7 +14,7 @@ from jaxmals.estimation.results.entries import Deviations, EstimateData
 from jaxmals.estimation.results.output_entries import OutputDeviations, OutputEstimateData
 from jaxmals.estimation.valid_noise import nearest_covariance
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations, noise_width
-from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System
 
 # Few data understate multiplicative noise and its error together, by the order of its terms over the samples. With
@@ -37,7 +37,7 @@ class Uncertain(NamedTuple):
         draws = jax.random.exponential(key, (parts + 1,), n_samples.dtype)
         leverage = jnp.minimum((n + m) / n_samples, 0.75)
         weights = jnp.where(self.determined, (draws[1:] - 1) / (1 - leverage), jnp.nan)
-        system = model.system if isinstance(model, ObservedSystem) else model
+        system = plant_of(model)
         terms = sum(map(_terms, (system.noise_A, system.noise_B)))
         inflation = jnp.exp(draws[0] * jnp.minimum(_UNDERSTATEMENT * terms / n_samples, 2))
         system = _drawn_system(system, deviations, weights, inflation)
