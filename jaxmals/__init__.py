@@ -14,6 +14,7 @@ from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.stability import mean_square_radius, stationary_second_moment
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
+from jaxmals.estimation.network.sparse_fit import fit_network
 from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_estimate import OutputEstimate
@@ -60,6 +61,7 @@ __all__ = [
     "exact_moments",
     "examples",
     "fit",
+    "fit_network",
     "fit_outputs",
     "from_control",
     "load",

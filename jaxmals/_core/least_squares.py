@@ -8,7 +8,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows
-from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, psd_power, safe_sqrt, significant
+from jaxmals._core.linalg import (
+    deviations_and_correlation,
+    diagonal,
+    eps,
+    matmul,
+    nonzero,
+    psd_power,
+    safe_divide,
+    safe_sqrt,
+    significant,
+)
 from jaxmals._core.records import Record
 
 
@@ -108,6 +118,12 @@ def invert_gram(
     scale = nonzero(safe_sqrt(diagonal(gram) if squares is None else squares))
     scaled = gram / scale[:, None] / scale
     return psd_power(scaled, -1) / scale[:, None] / scale, gram_conditioning(scaled)
+
+
+def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    """W such that W covariance Wᵀ projects onto the directions that vary, and the correlation matrix."""
+    deviations, correlation = deviations_and_correlation(covariance)
+    return psd_power(correlation, -0.5) * safe_divide(1.0, deviations), correlation
 
 
 def centring_error(removed: Array) -> Array:

@@ -1,9 +1,11 @@
-"""Statistics of the marked entries of an array, whose number is not known when a program is compiled."""
+"""Statistics of samples: of marked ones, whose number is not known when a program is compiled, and of parts."""
 
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.blocks import ceil_div
 
 
 def evenly_chosen(marked: Bool[Array, " items"], most: int) -> tuple[Int[Array, " sample"], Bool[Array, " sample"]]:
@@ -25,3 +27,18 @@ def masked_quantile(
     ordered = jnp.sort(jnp.where(marked, values, jnp.inf), axis=1, stable=False)
     positions = (jnp.asarray(levels, values.dtype) * jnp.maximum(count - 1, 0)).astype(jnp.int32)
     return jnp.where(count > 0, jnp.take_along_axis(ordered, positions, axis=1), 0).T
+
+
+def dealt(values: Float[Array, "k batch"], most_parts: int) -> Float[Array, "round part k"]:
+    """The samples dealt out like cards. Scores are uncorrelated, so any parts will do for their spread."""
+    size, batch = values.shape
+    parts = min(most_parts, batch)
+    rounds = ceil_div(batch, parts)
+    return jnp.pad(values.T, [(0, rounds * parts - batch), (0, 0)]).reshape(rounds, parts, size)
+
+
+def products_in_parts(
+    a: Float[Array, "i batch"], b: Float[Array, "j batch"], most_parts: int
+) -> Float[Array, "part i j"]:
+    """Σ a bᵀ over each part of the samples."""
+    return jnp.sum(dealt(a, most_parts)[..., None] * dealt(b, most_parts)[..., None, :], axis=0)

@@ -169,6 +169,20 @@ class _Problem(NamedTuple):
         return _SATURATION * jnp.log1p(jax.nn.softplus(excess)).mean()
 
 
+class _Axes(NamedTuple):
+    origin: Gain
+    per_input: Float[Array, " m"]
+    per_state: Square
+
+    def gain(self, point: Vector) -> Gain:
+        return self.origin + self.per_input[:, None] * matmul(point.reshape(self.origin.shape), self.per_state)
+
+
+def _loss(point: Vector, data: tuple[_Problem, Array, _Axes]) -> Float[Array, ""]:
+    problem, nominal_log_cost, axes = data
+    return _NATS * problem.loss(axes.gain(point), nominal_log_cost)
+
+
 @jit_heavy("count")
 def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Square, R: Array, count: int) -> Regulator:
     belief, plain, Q, R = promote((belief, plain, Q, R))
@@ -181,28 +195,21 @@ def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Squar
     systems = plant_of(jax.vmap(belief.draw)(jax.random.split(key, count)))
     left = loop.weight_in_loop(jnp.where(jnp.isfinite(plain.P), plain.P, 0))
     problem = _Problem(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
-    data = problem, problem.log_cost(system, plain.K)
 
     # 2. Search from the plain gain, in coordinates where a change of one moves the closed loop by about one.
-    per_input, per_state = lax.stop_gradient((1 / nonzero(jnp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
-
-    def gain(point: Vector) -> Gain:
-        return start + per_input[:, None] * matmul(point.reshape(start.shape), per_state)
-
-    def loss(point: Vector, data: tuple[_Problem, Array]) -> Array:
-        return _NATS * data[0].loss(gain(point), data[1])
-
+    axes = lax.stop_gradient(_Axes(start, 1 / nonzero(jnp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
+    data = problem, problem.log_cost(system, plain.K), axes
     fixed, free = lax.stop_gradient(data), jnp.ones(start.size, bool)
     objective = Objective(
-        lambda point: jax.value_and_grad(loss)(point, fixed),
-        lambda point: spectral_map(jnp.abs, jax.hessian(loss)(point, fixed)),
+        lambda point: jax.value_and_grad(_loss)(point, fixed),
+        lambda point: spectral_map(jnp.abs, jax.hessian(_loss)(point, fixed)),
         free,
         n_samples=jnp.ones((), Q.dtype),
         round_length=3,
         tolerance=0.05,
     )
     found = descend(objective, begin(objective, jnp.zeros(start.size, Q.dtype)), most_rounds=30)
-    K = gain(as_root(jax.grad(loss), found.point, free, data))
+    K = axes.gain(as_root(jax.grad(_loss), found.point, free, data))
 
     # 3. Judge the gain on the estimate itself.
     loop = ClosedLoop.of(system, K)

@@ -14,7 +14,7 @@ from jaxmals._core.checks import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Misfit, Outliers
+from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Graph, Misfit, Outliers
 from jaxmals.estimation.results.entries import Deviations, StandardErrors
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_entries import OutputDeviations, OutputDiagnostics, OutputErrors
@@ -46,6 +46,7 @@ _RECORDS: dict[str, type[Record]] = {
     "DirectionalNoise": DirectionalNoise,
     "Directions": Directions,
     "Estimate": Estimate,
+    "Graph": Graph,
     "InputDesign": InputDesign,
     "Misfit": Misfit,
     "Moments": Moments,

@@ -12,7 +12,8 @@ Fields = dict[str, Any]
 def migrated(record: str, fields: Fields, version: int) -> Fields:
     if version < 2 and record in _TO_VERSION_2:
         fields = _TO_VERSION_2[record](dict(fields))
-    return fields
+    # Diagnostics that only some fits have may be left out.
+    return dict.fromkeys(("known_scores", "graph")) | fields if record == "Diagnostics" else fields
 
 
 def _diagnostics(fields: Fields) -> Fields:

@@ -151,8 +151,7 @@ def test_from_data_to_the_cost_on_the_true_plant(key):
         found = jm.lqg(observed, observed.C.T @ observed.C, 0.3, output_target=[1.0])
         return jm.lqg_cost(truth, found, C.T @ C, 0.3, output_target=[1.0])
 
-    # The search stops within a fraction of a standard error, which short steps would magnify.
-    assert_close(jax.grad(cost)(0.1), (cost(0.14) - cost(0.06)) / 0.08, 5e-2)
+    assert_close(jax.grad(cost)(0.1), (cost(0.11) - cost(0.09)) / 0.02, 2e-2)
 
 
 def test_bad_arguments(key):

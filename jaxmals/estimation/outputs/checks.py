@@ -4,14 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxmals._core.compiling import jit_light
 from jaxmals._core.descent import Vector, least_damping
 from jaxmals._core.least_squares import Conditioning, gram_conditioning
-from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide, safe_sqrt
+from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
+from jaxmals.estimation.lag_tests import lag_tests
 from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, plain
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, RESIDUAL_LAGS, Correlations
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Row
 
@@ -42,36 +42,13 @@ def innovation_tests(structure: Structure, point: Vector, givens: Givens, block:
     """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
     model = model_of(structure, plain(structure, point, givens), givens)
     found = kalman.innovations_of(model.shared(), block)
-    surprises, times = found.errors * jax.lax.rsqrt(found.variances), jnp.arange(len(block.outputs))[:, None, None]
-
-    def earlier(series: Array, lag: int) -> Array:
-        return jnp.where(times >= lag, jnp.roll(series, lag, axis=0), 0)
-
-    # An innovation belongs to the step from the row before. As in `fit`, the other inputs enter as differences.
-    driving, goes_on = earlier(block.inputs, 1), kalman.more_to_come(block)[:, None]
-    others = [
-        (earlier(block.inputs, 1 + lag) - driving) * (times > max(lag, 0)) * (goes_on | (lag > 0)) for lag in INPUT_LAGS
-    ]
-    past = [earlier(surprises, lag) for lag in RESIDUAL_LAGS]
+    surprises = found.errors * jax.lax.rsqrt(found.variances)
 
     # The floor under the sensors' variance does harm only where it makes up much of the innovations.
     floor, counts = least_damping(point), block.measured.sum((0, 2)).astype(point.dtype)
     variances = safe_divide(jnp.where(block.measured, found.variances, 0).sum((0, 2)), counts)
+    at_rounding = (diagonal(model.sensor_covariance) < 2 * floor) & (variances < 20 * floor)
     return {
-        "past_residuals": _correlations(surprises, block.measured, jnp.stack(past)),
-        "other_inputs": _correlations(surprises, block.measured, jnp.stack(others)),
-        "at_rounding": (diagonal(model.sensor_covariance) < 2 * floor) & (variances < 20 * floor),
+        "at_rounding": at_rounding,
+        **lag_tests(surprises, block.measured, block.inputs, kalman.more_to_come(block)),
     }
-
-
-def _correlations(
-    surprises: Float[Array, "time p lanes"],
-    measured: Bool[Array, "time p lanes"],
-    signals: Float[Array, "lag time k lanes"],
-) -> Correlations:
-    def total(a: Array, b: Array) -> Array:
-        return einsum("til,gtkl->gik", a, b)
-
-    products, sizes = total(surprises, signals), total(measured.astype(signals.dtype), signals**2)
-    correlation = safe_divide(products, safe_sqrt(sizes * jnp.sum(surprises**2, axis=(0, 2))[:, None]))
-    return Correlations(correlation, safe_divide(products, safe_sqrt(total(surprises**2, signals**2))), None)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, static
 
 # MALS sees the plant only through the means. Where their energy is no more than a few times their own
 # sampling noise, the experiment is weak. Where it is also this small a part of the rollouts' spread, there
@@ -62,6 +62,21 @@ class Misfit(Record):
     spike: Int[Array, " n"]
 
 
+class Graph(Record):
+    """What `fit_network` found. The edge (i, j) is the entry A[i, j], by which node j acts on node i.
+
+    `evidence` is the logarithm of the odds on each edge, present or not. An absent edge whose weight is `detectable`
+    would have been found 19 times in 20. `asymmetry_pvalue` tests whether the two ways of the edges have one weight.
+    """
+
+    edges: Int[Array, "edge 2"]
+    evidence: Float[Array, "n n"]
+    detectable: Float[Array, "n n"]
+    asymmetry_pvalue: Float[Array, ""] | None
+    symmetric: bool = static()
+    count_given: bool = static()
+
+
 class Diagnostics(Record):
     """Figures about an estimate. Those that its method does not produce are None; docs/api.md explains each."""
 
@@ -87,6 +102,8 @@ class Diagnostics(Record):
     feedback: Bool[Array, " m"] | None = None
     multiplicative_statistic: Float[Array, ""] | None = None
     multiplicative_dof: Int[Array, ""] | None = None
+    known_scores: Float[Array, "n n+m"] | None = None
+    graph: Graph | None = None
 
     @property
     def autocorrelation(self) -> Float[Array, "lag n"] | None:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxmals._core.linalg import clip_to_psd, nonzero, outer
 from jaxmals.estimation import valid_noise
@@ -28,6 +28,11 @@ class Estimate(EstimateData):
         covariance with the estimated reduced matrix if there is a valid one, and the nearest valid one if not.
         """
         return self._valid if self._valid is not None else self._for_each(_nearest_system)
+
+    @property
+    def edges(self) -> Int[Array, "edge 2"] | None:
+        """After `fit_network`, the row and the column in A of each edge. An undirected one is listed once."""
+        return None if self.diagnostics.graph is None else self.diagnostics.graph.edges
 
     def sample(self, key: PRNGKeyArray, count: int) -> System:
         """Valid systems, stacked along a first axis, drawn from the estimate's joint uncertainty.

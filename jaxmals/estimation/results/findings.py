@@ -1,11 +1,12 @@
 """The diagnostics in words: what went wrong or deserves caution, and what to do about it."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.results import check_wording
+from jaxmals.estimation.results import check_wording, graph_wording
 from jaxmals.estimation.results.check_wording import listed
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, LEAST_SIGNAL_TO_NOISE, Misfit
 from jaxmals.estimation.results.entries import EstimateData
@@ -59,14 +60,14 @@ def problems(estimate: EstimateData) -> list[str]:
 def _lost_rank(estimate: EstimateData) -> list[str]:
     d = estimate.diagnostics
     dependent = np.asarray(d.dynamics.dependent)
-    rank = f"rank {d.dynamics.rank} of {len(d.dynamics.dependent)}"
+    rank = f"rank {d.dynamics.rank} of {len(d.dynamics.singular_values)}"
     if d.constant is None:
         return [
             f"The means have {rank}, so A and B are not determined (channels: {_channels(estimate, dependent)})."
             " Either the inputs do not excite the plant, or it is uncontrollable, or it grows too fast for this "
             "precision. Give each input a mean that varies over time, or use jaxmals.fit."
         ]
-    found, constant = [], np.asarray(d.constant)
+    found, constant = [], np.asarray(d.constant) & dependent
     tied = dependent & ~constant
     if constant.any():
         found.append(
@@ -152,10 +153,11 @@ def _misfit(estimate: EstimateData, misfit: Misfit) -> str:
 
 
 def _fit_cautions(estimate: EstimateData) -> list[str]:
-    d, (states, inputs), found = estimate.diagnostics, channel_labels(estimate), []
+    d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
+    found = _contradictions(estimate) + ([] if d.graph is None else graph_wording.cautions(d.graph))
     if timing := check_wording.input_timing(d.other_inputs, d.feedback, states, inputs, d.past_residuals):
         found.append(timing)
-    elif estimate.stderr is not None and (idle := _without_effect(estimate.B, estimate.stderr.B)).any():
+    elif estimate.stderr is not None and (idle := _without_effect(estimate)).any():
         found.append(
             f"No effect of {listed(inputs, idle)} can be detected. If it should have one, check that its rows line up "
             f"with the states': a lag outside {min(INPUT_LAGS)} to {max(INPUT_LAGS)} goes unseen."
@@ -164,7 +166,7 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
         cause = (
             "Sensor noise, a hidden state or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
             "first two."
-        )
+        ) + ("" if d.graph is None else " They also make false edges.")
         explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
     if MOST_CONDITION < d.dynamics.condition < np.inf:
@@ -172,23 +174,44 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "
             "Vary the inputs independently of each other and of the state."
         )
-    n, m = estimate.B.shape
-    terms = (
-        half_size(n) + half_size(m)
-        if estimate.directions is None
-        else len(estimate.directions.A) + len(estimate.directions.B)
-    )
-    unknowns = n + m + terms + 2 * (estimate.offset is not None)
-    if d.n_transitions < _SAMPLES_PER_UNKNOWN * unknowns:
+    if d.n_transitions < (needed := _SAMPLES_PER_UNKNOWN * _unknowns_of_a_state(estimate)):
+        remedy = "Record more" + (", or give known directions" if estimate.directions is None else "")
         found.append(
             f"Too few samples for reliable intervals and checks: {d.n_transitions:.0f} transitions, where about "
-            f"{_SAMPLES_PER_UNKNOWN * unknowns} are needed. Record more, or give known directions."
+            f"{needed} are needed. {remedy}."
         )
     return found
 
 
-def _without_effect(B: Any, errors: Any) -> np.ndarray:
-    return np.all((np.abs(B) < 3 * errors) & np.isfinite(errors), axis=0)
+def _unknowns_of_a_state(estimate: EstimateData) -> int:
+    (n, m), additive = estimate.B.shape, 2 * (estimate.offset is not None)
+    if estimate.diagnostics.graph is not None:
+        return 2 * int(np.count_nonzero(np.hstack([estimate.A, estimate.B]), axis=1).max()) + additive
+    if estimate.directions is None:
+        return n + m + half_size(n) + half_size(m) + additive
+    return n + m + len(estimate.directions.A) + len(estimate.directions.B) + additive
+
+
+def _without_effect(estimate: Any) -> np.ndarray:
+    """The inputs that have some entry of B to estimate, and none that stands clear of zero."""
+    scores, errors = estimate.diagnostics.known_scores, estimate.stderr.B
+    estimated = scores is None or np.isnan(scores[:, len(errors) :]).any(0)
+    return estimated & np.all((np.abs(estimate.B) <= 3 * errors) & np.isfinite(errors), axis=0)
+
+
+def _contradictions(estimate: EstimateData) -> list[str]:
+    scores = estimate.diagnostics.known_scores
+    if scores is None or np.isnan(scores).all():
+        return []
+    (states, inputs), sizes = channel_labels(estimate), np.nan_to_num(np.abs(scores))
+    if np.sum(~np.isnan(scores)) * math.erfc(sizes.max() / 2**0.5) >= check_wording.SIGNIFICANCE:
+        return []
+    row, column = np.unravel_index(sizes.argmax(), sizes.shape)
+    return [
+        f"The data contradict the known entry {states[row]} <- {(states + inputs)[column]} of "
+        f"{'A' if column < len(states) else 'B'}: they put it {sizes.max():.3g} standard errors "
+        f"{'higher' if scores[row, column] > 0 else 'lower'}. That biases the others. Correct it, or make it NaN."
+    ]
 
 
 def notes(estimate: EstimateData) -> list[str]:
@@ -197,6 +220,10 @@ def notes(estimate: EstimateData) -> list[str]:
     found = check_wording.outlier_notes(d.outliers, states + inputs)
     if not d.finite or d.n_transitions == 0:
         return found
+    if d.graph is not None:
+        found += graph_wording.notes(d.graph, states)
+    if d.known_scores is not None:
+        found.append(f"Known entries, held fixed: {np.sum(~np.isnan(d.known_scores))} of A and B.")
     if d.noiseless is not None and d.noiseless.any():
         found.append(
             f"Not checked: the residuals of {listed(states, d.noiseless)}, which are no more than rounding error."

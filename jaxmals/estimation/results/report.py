@@ -3,7 +3,7 @@
 import statistics
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from jaxmals._core.checks import is_traced
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
-from jaxmals.estimation.results import findings
+from jaxmals.estimation.results import findings, graph_wording
+from jaxmals.estimation.results.diagnostics import Graph
 from jaxmals.estimation.results.entries import Entries, EstimateData
 
 Result = TypeVar("Result", bound=Entries)
+# Field, title, labels, and the flat indices of the entries worth showing.
+_Layout = tuple[str, str, list[str], np.ndarray]
 
 _MOST_ROWS = 32
 _MOST_REDUCED_ROWS = 9
@@ -47,10 +50,7 @@ def _products(names: Sequence[str]) -> list[str]:
     return [f"{names[j]}*{names[i]}" for i, j in zip(*half_indices(len(names)), strict=True)]
 
 
-def _layouts(
-    estimate: Entries, states: Sequence[str], inputs: Sequence[str], full: bool
-) -> Iterator[tuple[str, str, list[str], np.ndarray]]:
-    """Field, title, labels, and the flat indices of the entries worth showing."""
+def _layouts(estimate: Entries, states: Sequence[str], inputs: Sequence[str], full: bool) -> Iterator[_Layout]:
     n = len(states)
     yield "A", "A", grid(states, states), np.arange(n * n)
     yield "B", "B", grid(states, inputs), np.arange(n * len(inputs))
@@ -73,13 +73,40 @@ def _layouts(
 
 
 def tables(estimate: EstimateData, full: bool) -> list[Table]:
+    if estimate.diagnostics.graph is not None:
+        return list(_network_tables(estimate, estimate.diagnostics.graph, full))
     return list(entry_tables(estimate, estimate.stderr, *findings.channel_labels(estimate), full))
 
 
 def entry_tables(
     estimate: Entries, stderr: Entries | None, states: Sequence[str], inputs: Sequence[str], full: bool
 ) -> Iterator[Table]:
-    for field, title, labels, indices in _layouts(estimate, states, inputs, full):
+    return _filled(_layouts(estimate, states, inputs, full), estimate, stderr, full)
+
+
+def _network_tables(estimate: Any, graph: Graph, full: bool) -> Iterator[Table]:
+    """Only the entries on the graph. An edge in doubt has a question mark."""
+    (states, inputs), edges, n = findings.channel_labels(estimate), np.asarray(graph.edges), len(estimate.A)
+    marks = np.where(graph_wording.doubtful(graph), " ?", "")
+    labels = [graph_wording.edge_label(graph, states, *edge) + mark for edge, mark in zip(edges, marks, strict=True)]
+    own = [f"{states[node]} <- {states[node]}" for node in estimate.directions.A[len(edges) :].any(2).argmax(1)]
+    on_B, diagonal = np.flatnonzero(estimate.B), np.arange(n) * (n + 1)
+    of_B = [f"{states[k // len(inputs)]} <- {inputs[k % len(inputs)]}" for k in on_B]
+    layouts = [
+        ("A", "edge weights", labels, edges @ [n, 1]),
+        ("variances_A", "edge variances", labels + own, np.arange(len(labels + own))),
+        ("A", "diagonal of A", list(states), diagonal),
+        ("B", "B", of_B, on_B),
+        ("variances_B", "variances of B", of_B, np.arange(len(on_B))),
+    ]
+    if estimate.offset is not None:
+        layouts.append(("offset", "offset", list(states), np.arange(n)))
+        layouts.append(("additive_covariance", "additive variances", list(states), diagonal))
+    return _filled(layouts, estimate, estimate.stderr, full)
+
+
+def _filled(layouts: Iterable[_Layout], estimate: Entries, stderr: Entries | None, full: bool) -> Iterator[Table]:
+    for field, title, labels, indices in layouts:
         shown = indices if full else indices[:_MOST_ROWS]
         values = np.ravel(getattr(estimate, field))
         errors = None if stderr is None else np.ravel(getattr(stderr, field))[shown]
@@ -105,8 +132,9 @@ def _format(table: Table, width: int, level: float) -> Iterator[str]:
 
 def _heading(estimate: EstimateData) -> Iterator[str]:
     d, (n, m) = estimate.diagnostics, estimate.B.shape
-    method = "MALS" if estimate.method == "mals" else "Quasi-likelihood"
+    method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network"}[estimate.method]
     noise = "full covariance" if estimate.directions is None else "known directions"
+    noise = noise if d.graph is None else "noise on the edges and on B's entries"
     yield f"{method} estimate: {'ok' if estimate.ok else 'NOT OK'}"
     yield f"Model: n = {n}, m = {m}, {noise}{'' if estimate.offset is None else ', offset and additive noise'}"
     data = f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"

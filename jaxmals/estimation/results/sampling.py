@@ -33,9 +33,9 @@ class Uncertain(NamedTuple):
     def draw(self, key: PRNGKeyArray) -> Any:
         """One valid model, or NaN unless `determined`. docs/control.md gives the reason for each step."""
         model, deviations, n_samples = promote((self.model, self.deviations, self.n_samples))
-        parts, n, m = deviations.B.shape
-        draws = jax.random.exponential(key, (parts + 1,), n_samples.dtype)
-        leverage = jnp.minimum((n + m) / n_samples, 0.75)
+        draws = jax.random.exponential(key, (len(deviations.B) + 1,), n_samples.dtype)
+        in_one_row = (deviations.A.any(0).sum(1) + deviations.B.any(0).sum(1)).max()
+        leverage = jnp.minimum(in_one_row / n_samples, 0.75)
         weights = jnp.where(self.determined, (draws[1:] - 1) / (1 - leverage), jnp.nan)
         system = plant_of(model)
         terms = sum(map(_terms, (system.noise_A, system.noise_B)))
@@ -46,9 +46,11 @@ class Uncertain(NamedTuple):
         return system
 
 
-def _terms(noise: Noise | None) -> int:
-    """How many terms the noise has in the variance of one state."""
-    return half_size(noise.shape[1]) if isinstance(noise, CovarianceNoise) else noise_width(noise)
+def _terms(noise: Noise | None) -> Array | int:
+    """The most terms that the noise has in the variance of one state."""
+    if isinstance(noise, DirectionalNoise):
+        return noise.directions.any(2).sum(0).max()
+    return 0 if noise is None else half_size(noise.shape[1])
 
 
 def uncertain(estimate: Any) -> Uncertain:

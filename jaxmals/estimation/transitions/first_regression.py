@@ -9,19 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.least_squares import Conditioning, gram_conditioning
+from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
 from jaxmals._core.linalg import (
-    deviations_and_correlation,
     diagonal,
     eps,
     matmul,
     nonzero,
     outer,
-    psd_power,
-    safe_divide,
     safe_sqrt,
 )
 from jaxmals._core.records import Record, static
+from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.transitions import Transitions, sum_transitions
 
@@ -49,6 +47,10 @@ class TransitionSizes(Record):
         # A geometric mean, because the last steps of a growing trajectory would dominate any other.
         total, used = sum_transitions(rollouts, logs)
         return cls(scale, jnp.exp(total / jnp.maximum(used, 1)), count, additive)
+
+    @property
+    def typical_values(self) -> Float[Array, " n+m"]:
+        return self.scale * jnp.sqrt(self.typical)
 
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
@@ -85,10 +87,7 @@ class RegressorBasis(Record):
     @property
     def to_data_units(self) -> Float[Array, "d d"]:
         """Coefficients of the regressors, times this, are [A B offset − target_centre]."""
-        if not self.sizes.additive:
-            return self.whitener
-        shift = -matmul(self.whitener, self.centre)[:, None]
-        return jnp.block([[self.whitener, shift], [jnp.zeros_like(shift.T), jnp.ones_like(shift[:1])]])
+        return to_data_units(self.whitener, self.centre, self.sizes.additive)
 
 
 class FirstRegression(NamedTuple):
@@ -104,9 +103,10 @@ class FirstRegression(NamedTuple):
     constant: Bool[Array, " n+m"]
     constant_size: Bool[Array, " m"]
     conditioning: Conditioning
+    free: FreeEntries | None
 
 
-def first_regression(rollouts: Rollouts, additive: bool) -> FirstRegression:
+def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n n+m"] | None) -> FirstRegression:
     sizes, n = TransitionSizes.of(rollouts, additive), rollouts.states.shape[2]
 
     def stacked(block: Transitions) -> Array:
@@ -134,22 +134,19 @@ def first_regression(rollouts: Rollouts, additive: bool) -> FirstRegression:
     whitener, correlation = whiten(covariance)
     basis = RegressorBasis(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
     coefficients = jnp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
-    signal, constant_size = safe_sqrt(diagonal(joint)[-n:]), _constant_size(rollouts) & ~constant[n:]
+    free = None if known is None else FreeEntries.of(known, covariance, whitener, basis.centre, additive)
+    if free is not None:
+        coefficients = free.known_whitened + free.project(coefficients - free.known_whitened)
+    signal, constant_size = safe_sqrt(diagonal(joint)[-n:]), constant_sizes(rollouts) & ~constant[n:]
     return FirstRegression(
-        basis, coefficients, covariance, signal, constant, constant_size, gram_conditioning(correlation)
+        basis, coefficients, covariance, signal, constant, constant_size, gram_conditioning(correlation), free
     )
 
 
-def _constant_size(rollouts: Rollouts) -> Bool[Array, " m"]:
+def constant_sizes(rollouts: Rollouts) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
     sizes = jnp.abs(lax.stop_gradient(rollouts.inputs))
     return jnp.nanmin(sizes, axis=(0, 1)) >= 0.999 * jnp.nanmax(sizes, axis=(0, 1))
-
-
-def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-    """W such that W covariance Wᵀ projects onto the directions that vary, and the correlation matrix."""
-    deviations, correlation = deviations_and_correlation(covariance)
-    return psd_power(correlation, -0.5) * safe_divide(1.0, deviations), correlation
 
 
 def whiten_about_origin(

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.transitions import scalar_weights, scoring
+from jaxmals.estimation.sparse_noise import SparseNoise
+from jaxmals.estimation.transitions import scalar_weights, scoring, state_weights
 from jaxmals.estimation.transitions.assembly import assemble_estimate
 from jaxmals.estimation.transitions.first_regression import first_regression
 from jaxmals.estimation.transitions.residual_tests import residual_tests
+from jaxmals.estimation.transitions.solution import outcome
 from jaxmals.estimation.transitions.units import Units
 from jaxmals.estimation.transitions.whitened import whiten_data
-from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.estimation.unknowns import Unknowns, known_entries
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transitions
@@ -27,6 +30,8 @@ from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transition
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
 _MOST_UNKNOWNS_BY_DEFAULT = 1000
 _MOST_UNKNOWNS = 6000
+# Weights for each state need a Gram matrix for each state, and one for each entry of V that a direction reaches.
+_MOST_GRAM_ENTRIES, _MOST_STATES_REACHED = 2**24, 4
 
 
 def fit(
@@ -36,6 +41,8 @@ def fit(
     additive: bool = True,
     refinements: int | None = None,
     drop_outliers: bool = False,
+    known_A: Float[ArrayLike, "n n"] | None = None,
+    known_B: Float[ArrayLike, "n m"] | None = None,
 ) -> Estimate:
     """Estimate the model from every transition by Gaussian quasi-likelihood, with standard errors.
 
@@ -46,10 +53,11 @@ def fit(
         directions: estimate only the variances along these, instead of the full covariances.
         additive: also estimate an offset and additive noise.
         refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
-            weights. They stop at convergence. By default up to 20, fewer for large problems, and none above
-            1,000 unknowns.
+            weights. They stop at convergence. By default up to 20, and fewer for large problems. The largest get
+            cheaper weights instead if each direction reaches only a few states, as in a network.
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. By default
             they stay in, and the summary has a caution.
+        known_A, known_B: entries to hold fixed, with NaN at those to estimate. Their noise is estimated all the same.
 
     Example:
         >>> print(fit(rollouts).summary())
@@ -62,10 +70,12 @@ def fit(
             f"rollouts has {transitions} transitions, expected more than {n + m + unknowns.additive} for "
             f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
         )
+    unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
     most = _refinements(refinements, n, m, unknowns, transitions)
+    sparse = _sparse_noise(unknowns, n, m) if refinements is None and most == 0 else None
     standard, spanned = _prepare(rollouts)
     layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
-    estimate = _fit(standard or rollouts, layout, unknowns, bool(drop_outliers), most)
+    estimate = _fit(standard or rollouts, layout, unknowns, sparse, bool(drop_outliers), most)
     estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -90,6 +100,21 @@ def _refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transiti
     return int(np.clip(1e11 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
 
 
+def _sparse_noise(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
+    """The pattern of the directions, if weights for each state are affordable with it."""
+    a, b = unknowns.forms
+    if a is None or b is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
+        return None
+    reached = np.vstack(jax.device_get([a.left, b.left])) != 0
+    if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
+        return None
+    sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
+    entries, slots = sparse.regressions.factor.shape
+    return (
+        sparse if entries * slots**2 <= _MOST_GRAM_ENTRIES and sparse.regressions.n_unknowns <= _MOST_UNKNOWNS else None
+    )
+
+
 @jax.jit
 def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
     return in_standard_shape(rollouts), spanned_transitions(rollouts)
@@ -104,7 +129,14 @@ class _Layout(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="refinements")
-def _fit(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers: bool, refinements: int) -> Estimate:
+def _fit(
+    rollouts: Rollouts,
+    layout: _Layout,
+    unknowns: Unknowns,
+    sparse: SparseNoise | None,
+    drop_outliers: bool,
+    refinements: int,
+) -> Estimate:
     """The numbered steps of docs/method.md."""
     # 1. Screen for outliers, and change to units of order one.
     suspect, outliers = find_outliers(rollouts, layout.rows_per_rollout)
@@ -112,17 +144,21 @@ def _fit(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers:
     rollouts = units.of_rollouts(without(rollouts, suspect & drop_outliers))
 
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
-    first = first_regression(rollouts, unknowns.additive)
-    data = whiten_data(rollouts, units.of_unknowns(unknowns), first)
+    scaled = units.of_unknowns(unknowns)
+    first = first_regression(rollouts, scaled.additive, scaled.known)
+    data = whiten_data(rollouts, scaled, first)
 
-    # 3. Regress the residuals' outer products on the terms of V, and 4. repeat both with the weights V⁻¹.
-    solution = scoring.solve(data, refinements) if refinements else scalar_weights.solve(data)
+    # 3. Regress the residuals' outer products on the terms of V, 4. repeat both with weights from V, and 5. find the
+    # standard errors.
+    if sparse is not None:
+        solution = state_weights.solve(data, sparse)
+    else:
+        solution = outcome(data, first, scoring.solve(data, refinements) if refinements else scalar_weights.solve(data))
 
-    # 5. Find the standard errors, and test the residuals.
-    variances, changes = solution.sandwich.spread(data)
+    # 6. Test the residuals.
     figures = residual_tests(data, first, solution.coefficients) | {
         "outliers": outliers.replace(dropped=jnp.asarray(drop_outliers)),
         "n_rollouts": jnp.asarray(layout.n_rollouts, rollouts.states.dtype),
         "n_dropped": layout.spanned_transitions - first.basis.sizes.count,
     }
-    return assemble_estimate(data, first, solution, variances, changes, units, unknowns, figures)
+    return assemble_estimate(data, first, solution, units, unknowns, figures)

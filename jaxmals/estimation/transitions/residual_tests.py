@@ -1,4 +1,4 @@
-"""The tests of step 5: do the residuals depend on the past or on other inputs, and does their size on (x, u)?"""
+"""The tests of step 6: do the residuals depend on the past or on other inputs, and does their size on (x, u)?"""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, RESIDUAL_LAGS, Correlations
 from jaxmals.estimation.transitions.first_regression import FirstRegression
+from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
@@ -76,9 +77,28 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
         "other_inputs": jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), found),
         "feedback": ~shifted,
         "noiseless": tested.exact,
+        "known_scores": None if data.free is None else _known_scores(data, data.free, coefficients, tested.exact),
         "multiplicative_statistic": statistic,
         "multiplicative_dof": jnp.where(tested.exact.all(), 0, dof),
     }
+
+
+def _known_scores(
+    data: WhitenedData, free: FreeEntries, coefficients: Float[Array, "n d"], exact: Bool[Array, " n"]
+) -> Float[Array, "n n+m"]:
+    """By how many standard errors each known entry would move if it alone were set free. NaN at the free ones."""
+    # For each row, what its free regressors cannot explain of each channel.
+    left_out = free.colour - matmul(free.colour, free.projectors)
+    new = jnp.sum(left_out**2, axis=2) > 1e-5 * jnp.sum(free.colour**2, axis=1)
+
+    def term(block: WhitenedBlock) -> tuple[Array, Array]:
+        products = matmul(data.colour, block.residuals(coefficients))[:, None] * matmul(left_out, block.regressors)
+        return products.sum(2), jnp.sum(products**2, axis=2)
+
+    products, squares = data.sum(term, 2 * coefficients.size)
+    scores = (new & ~exact[:, None]) * safe_divide(products, safe_sqrt(squares))
+    assert data.unknowns.known is not None
+    return jnp.where(jnp.isnan(data.unknowns.known), jnp.nan, scores)
 
 
 def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array, "candidates batch"]:

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core import batched
-from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import matmul
-from jaxmals._core.symmetric import half_size
+from jaxmals._core.samples import dealt, products_in_parts
 from jaxmals.estimation.results.entries import Parts, affordable_parts
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
@@ -48,8 +46,7 @@ class Sandwich(NamedTuple):
 
     def spread(self, data: WhitenedData) -> tuple[Variances, Parts | None]:
         """The variances, and the change that each part of the data makes, unless the model is too large for that."""
-        size = data.baseline.size + len(data.directions) + half_size(len(data.colour)) * len(data.features.mean)
-        n_parts = affordable_parts(size)
+        n_parts = affordable_parts(data.n_entries)
 
         def term(block: WhitenedBlock) -> tuple[Variances, tuple[Array, ReducedNoise] | None]:
             surprises = self.surprises(block)
@@ -66,19 +63,9 @@ class Sandwich(NamedTuple):
 def _scores_in_parts(
     block: WhitenedBlock, surprises: Surprises, most: int
 ) -> tuple[Float[Array, "part n d"], ReducedNoise]:
-    """The transitions are dealt out like cards. Their scores are uncorrelated, so any parts will do."""
-    count = min(most, len(block.root))
-
-    def dealt(values: Float[Array, "k batch"]) -> Float[Array, "round part k"]:
-        rounds = ceil_div(len(block.root), count)
-        return jnp.pad(values.T, [(0, rounds * count - len(block.root)), (0, 0)]).reshape(rounds, count, len(values))
-
-    def summed_products(a: Array, b: Array) -> Array:
-        return jnp.sum(dealt(a)[..., None] * dealt(b)[..., None, :], axis=0)
-
-    on_directions = dealt(block.images.quadratic(surprises.covariance)).sum(0)
-    noise = ReducedNoise(on_directions, summed_products(batched.pack(surprises.covariance), block.features))
-    return summed_products(surprises.mean, block.regressors), noise
+    on_directions = dealt(block.images.quadratic(surprises.covariance), most).sum(0)
+    noise = ReducedNoise(on_directions, products_in_parts(batched.pack(surprises.covariance), block.features, most))
+    return products_in_parts(surprises.mean, block.regressors, most), noise
 
 
 def noise_influence(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core import batched
-from jaxmals._core.linalg import matmul
+from jaxmals._core.linalg import einsum, matmul
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.sandwich import Sandwich, Surprises, Variances, noise_influence
 from jaxmals.estimation.transitions.solution import Solution, constant_noise
@@ -70,8 +70,10 @@ def sandwich(
         return Surprises(e, e[:, None] * e - block.covariance(noise))
 
     def share(block: WhitenedBlock, found: Surprises) -> Variances:
-        leverage = matmul(data.basis.to_data_units.T, block.regressors) / count
-        nominal = matmul(matmul(data.colour, found.mean) ** 2, leverage.T**2)
+        leverage = matmul(data.row_maps.mT, block.regressors) / count
+        nominal = einsum(
+            "ib,jb->ij" if data.free is None else "ib,ijb->ij", matmul(data.colour, found.mean) ** 2, leverage**2
+        )
         if data.unknowns.directions is None:
             reduced = matmul(data.coloured(found.covariance) ** 2, matmul(per_feature, block.features).T ** 2)
             return Variances(nominal, jnp.zeros((0, 0), nominal.dtype), reduced)

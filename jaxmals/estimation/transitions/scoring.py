@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from jaxmals._core import batched
 from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import einsum, eps, matmul, safe_sqrt
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_sqrt
 from jaxmals._core.symmetric import half_indices, half_positions, half_size, pack_weights
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions import scalar_weights
@@ -152,6 +153,19 @@ def _packed_congruence(
     return (both * (weights[:, None] * weights / 2)[:, :, None, None]).swapaxes(1, 2)
 
 
+def _inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
+    """The inverse over the changes of the coefficients that leave the known entries as they are."""
+    if data.free is None:
+        return invert_gram(information)[0]
+    (n, d), mixing = data.baseline.shape, data.residuals.invertible
+    mixing = mixing / jnp.linalg.norm(mixing, axis=0)
+    projectors = jnp.where(data.residuals.exact[:, None, None], 0, data.free.projectors)
+    changes = einsum("ai,ijb->abij", mixing, projectors).reshape(n * d, n * d)
+    # The other changes get a curvature of their own, so that rounding error cannot pass for one.
+    held = block_diag(*(jnp.eye(d, dtype=mixing.dtype) - projectors)) * diagonal(information).mean()
+    return matmul(changes, invert_gram(matmul(changes.T, information, changes) + held)[0], changes.T)
+
+
 def _with_scalar_weights(data: WhitenedData, model: Candidate) -> Evaluation:
     """Step 3 in the form of an evaluation, so that one compiled solver serves it and all refinements."""
     scalar, (n, d) = scalar_weights.noise_equations(data, model.coefficients), model.coefficients.shape
@@ -167,7 +181,7 @@ def refine(data: WhitenedData, coefficients: Float[Array, "n d"], noise: NoisePa
     one = jnp.ones((), coefficients.dtype)
 
     def propose(search: ScoringState, new: Evaluation) -> ScoringState:
-        step = matmul(invert_gram(new.information)[0], new.score.ravel())
+        step = matmul(_inverse_information(data, new.information), new.score.ravel())
         plain = new.equations.with_features(data.features.centring(-1))
         splitting, valid = plain.descend(search.splitting, n, data.columns)
         proposal = Candidate(new.model.coefficients + step.reshape(new.score.shape), valid)
@@ -196,7 +210,7 @@ def refine(data: WhitenedData, coefficients: Float[Array, "n d"], noise: NoisePa
 def sandwich(data: WhitenedData, best: Evaluation, coefficients: Float[Array, "n d"], noise: ReducedNoise) -> Sandwich:
     """The variances of the estimates under the weights of `best`."""
     weighting, (apply_inverse, _) = _centred(data, best.model.noise), best.equations.solver()
-    inverse = invert_gram(best.information)[0].reshape(-1, *coefficients.shape)
+    inverse = _inverse_information(data, best.information).reshape(-1, *coefficients.shape)
 
     def surprises(block: WhitenedBlock) -> Surprises:
         e, (P, _) = block.residuals(coefficients), _weights(data, block, weighting)

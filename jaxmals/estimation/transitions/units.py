@@ -30,7 +30,9 @@ class Units(NamedTuple):
         return rollouts._with(**changed)
 
     def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
-        """The directions in these units, each with entries of order one."""
+        """The known entries in these units, and the directions, each with entries of order one."""
+        if unknowns.known is not None:
+            unknowns = unknowns.replace(known=unknowns.known * (jnp.concatenate(self) / self.states[:, None]))
         if unknowns.directions is None:
             return unknowns
         matrices, forms = [], []

@@ -16,6 +16,7 @@ from jaxmals._core.symmetric import half_size, pack_weights
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.transitions.first_regression import FirstRegression, RegressorBasis, whiten_about_origin
+from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
@@ -94,6 +95,7 @@ class WhitenedData(Record):
     rounding: Float[Array, " n"]
     directions: Dense | RankOne
     direction_sizes: Float[Array, " r"]
+    free: FreeEntries | None
 
     @property
     def colour(self) -> Float[Array, "n n"]:
@@ -102,6 +104,15 @@ class WhitenedData(Record):
     @property
     def columns(self) -> list[int]:
         return self.unknowns.columns(len(self.colour), self.rollouts.inputs.shape[2])
+
+    @property
+    def n_entries(self) -> int:
+        return self.baseline.size + len(self.directions) + half_size(len(self.colour)) * len(self.features.mean)
+
+    @property
+    def row_maps(self) -> Float[Array, "*n d d"]:
+        """What takes a row of coefficients to a row of [A B offset]. With known entries, each row has its own."""
+        return self.basis.to_data_units if self.free is None else self.free.row_maps
 
     @property
     def dense_directions(self) -> bool:
@@ -123,12 +134,16 @@ class WhitenedData(Record):
 
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
-        nominal = matmul(self.baseline, self.basis.to_data_units) + self.nominal_in_data_units(coefficients)
+        known, known_whitened = (0, 0) if self.free is None else (self.free.known, self.free.known_whitened)
+        nominal = known + self._of_rows(self.baseline - known_whitened) + self.nominal_in_data_units(coefficients)
         return nominal.at[:, -1].add(self.basis.target_centre) if self.unknowns.additive else nominal
 
     def nominal_in_data_units(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """What the coefficients add to [A B offset]. Linear, like the next."""
-        return matmul(self.colour, coefficients, self.basis.to_data_units)
+        return self._of_rows(matmul(self.colour, coefficients))
+
+    def _of_rows(self, rows: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        return matmul(rows[:, None], self.row_maps)[:, 0]
 
     def noise_in_data_units(
         self, noise: valid_noise.ReducedNoise
@@ -164,12 +179,15 @@ def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) 
     # One step of iterative refinement repairs the rounding error of the normal equations.
     inverse_gram = psd_power(gram[n:, n:] / count, -1) / count
     correction = matmul(gram[:n, n:], inverse_gram)
+    if first.free is not None:
+        correction = first.free.project(correction)
     repaired = matmul(correction, gram[n:, :n]) / count
+    if first.free is not None:
+        repaired += repaired.T - matmul(correction, gram[n:, n:], correction.T) / count
     rounding = lax.stop_gradient(_rounding(first) + safe_sqrt(16 * eps(repaired) * diagonal(repaired)))
     residuals = ResidualBasis.of(gram[:n, :n] / count - repaired, rounding, first.signal)
 
-    typical = basis.sizes.scale * jnp.sqrt(basis.sizes.typical)
-    directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, typical)
+    directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, basis.sizes.typical_values)
     return WhitenedData(
         rollouts=rollouts,
         unknowns=unknowns,
@@ -181,6 +199,7 @@ def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) 
         rounding=rounding,
         directions=directions,
         direction_sizes=direction_sizes,
+        free=first.free,
     )
 
 

@@ -1,0 +1,78 @@
+"""Many small regressions, each on a few of the same signals, that may share unknowns."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmals._core.least_squares import Conditioning, invert_gram
+from jaxmals._core.linalg import einsum, matmul
+from jaxmals._core.records import Record, static
+
+Signals = Float[Array, "signal batch"]
+PerEquation = Float[Array, "equation batch"]
+
+
+class Sums(NamedTuple):
+    """Each equation's normal equations."""
+
+    gram: Float[Array, "equation slot slot"]
+    right: Float[Array, "equation slot"]
+
+
+class TiedRegressions(Record):
+    """An equation's target is the sum over its slots of factor · signal · unknown. An empty slot has the factor 0."""
+
+    signal: Int[Array, "equation slot"]
+    unknown: Int[Array, "equation slot"]
+    factor: Float[Array, "equation slot"]
+    n_unknowns: int = static()
+
+    @classmethod
+    def of_terms(
+        cls,
+        equation: Int[np.ndarray, " term"],
+        signal: Int[np.ndarray, " term"],
+        unknown: Int[np.ndarray, " term"],
+        factor: Float[np.ndarray, " term"],
+        n_equations: int,
+    ) -> "TiedRegressions":
+        order = np.argsort(equation, kind="stable")
+        slot = np.arange(len(order)) - np.searchsorted(equation[order], equation[order])
+
+        def in_slots(values: np.ndarray) -> np.ndarray:
+            table = np.zeros((n_equations, slot.max(initial=0) + 1), values.dtype)
+            table[equation[order], slot] = values[order]
+            return table
+
+        tables = map(in_slots, (signal.astype(np.int32), unknown.astype(np.int32), factor))
+        return cls(*tables, n_unknowns=int(unknown.max(initial=-1)) + 1)  # type: ignore[arg-type, call-arg, misc]
+
+    def _regressors(self, signals: Signals) -> Float[Array, "equation slot batch"]:
+        return self.factor[:, :, None] * signals[self.signal]
+
+    def predict(self, signals: Signals, values: Float[Array, " unknown"]) -> PerEquation:
+        if not self.n_unknowns:
+            return jnp.zeros((len(self.factor), signals.shape[1]), signals.dtype)
+        return jnp.sum(values[self.unknown][:, :, None] * self._regressors(signals), axis=1)
+
+    def sums(self, signals: Signals, targets: PerEquation, weights: PerEquation) -> Sums:
+        regressors = self._regressors(signals)
+        weighted = regressors * weights[:, None]
+        return Sums(einsum("eib,ejb->eij", weighted, regressors), einsum("eib,eb->ei", weighted, targets))
+
+    def solve(self, sums: Sums) -> tuple[Float[Array, " unknown"], Float[Array, "unknown unknown"], Conditioning]:
+        """The solution, and the inverse of the Gram matrix with its conditioning."""
+        gram = jnp.zeros((self.n_unknowns, self.n_unknowns), sums.gram.dtype)
+        gram = gram.at[self.unknown[:, :, None], self.unknown[:, None]].add(sums.gram, mode="drop")
+        inverse, conditioning = invert_gram(gram)
+        return matmul(inverse, self._by_unknown(sums.right)), inverse, conditioning
+
+    def scores(self, signals: Signals, weighted_residuals: PerEquation) -> Float[Array, "unknown batch"]:
+        """What each sample adds to the right side."""
+        return self._by_unknown(self._regressors(signals) * weighted_residuals[:, None])
+
+    def _by_unknown(self, values: Float[Array, "equation slot *batch"]) -> Float[Array, "unknown *batch"]:
+        return jax.ops.segment_sum(jax.lax.collapse(values, 0, 2), self.unknown.ravel(), self.n_unknowns)

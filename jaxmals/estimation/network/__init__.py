@@ -1,0 +1,1 @@
+"""`fit_network`: the search for a graph, and the fit on it."""

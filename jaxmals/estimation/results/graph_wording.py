@@ -1,0 +1,64 @@
+"""What `fit_network` found, in words."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmals.estimation.results.check_wording import SIGNIFICANCE
+from jaxmals.estimation.results.diagnostics import Graph
+
+# Odds of twenty to one.
+_SURE = math.log(20)
+_MOST_NAMED = 8
+
+
+def edge_label(graph: Graph, states: Sequence[str], row: int, column: int) -> str:
+    return f"{states[row]} {'--' if graph.symmetric else '<-'} {states[column]}"
+
+
+def doubtful(graph: Graph) -> np.ndarray:
+    """Which of the edges are less than sure."""
+    return np.asarray(graph.evidence)[*np.asarray(graph.edges).T] < _SURE
+
+
+def _absent(graph: Graph) -> np.ndarray:
+    pairs = np.asarray(graph.detectable) > 0
+    return np.argwhere(np.triu(pairs) if graph.symmetric else pairs)
+
+
+def _named(graph: Graph, states: Sequence[str], pairs: np.ndarray, order: np.ndarray) -> str:
+    labels = [edge_label(graph, states, *pair) for pair in pairs[np.argsort(order)[:_MOST_NAMED]]]
+    return ", ".join(labels) + (f", and {len(pairs) - _MOST_NAMED} more" if len(pairs) > _MOST_NAMED else "")
+
+
+def notes(graph: Graph, states: Sequence[str]) -> list[str]:
+    edges, absent, evidence = np.asarray(graph.edges), _absent(graph), np.asarray(graph.evidence)
+    kind, source = "undirected" if graph.symmetric else "directed", "as given" if graph.count_given else "by the data"
+    found = [f"Graph: {len(edges)} {kind} edge{'s' * (len(edges) != 1)}, counted {source}. The error bars assume it."]
+    weak = edges[doubtful(graph)]
+    if len(edges):
+        named = _named(graph, states, weak, evidence[*weak.T]) if len(weak) else "none"
+        found.append(f"Doubtful edges, with odds below 20 to 1: {named}.")
+    if len(near := absent[evidence[*absent.T] > -1]):
+        found.append(f"Left out, with odds above 1 to 3: {_named(graph, states, near, -evidence[*near.T])}.")
+    if len(absent):
+        sizes = np.asarray(graph.detectable)[*absent.T]
+        found.append(
+            f"An edge could have been missed if its weight is below about {np.median(sizes):.2g}, or at worst "
+            f"{sizes.max():.2g} ({edge_label(graph, states, *absent[sizes.argmax()])})."
+        )
+    return found
+
+
+def cautions(graph: Graph) -> list[str]:
+    found, absent = [], _absent(graph)
+    if graph.asymmetry_pvalue is not None and graph.asymmetry_pvalue < SIGNIFICANCE:
+        found.append(
+            "The two ways of the edges have different weights, so A is not symmetric and these weights are averages. "
+            "If the graph is directed, or the nodes differ in units or capacity, pass symmetric=False (--directed)."
+        )
+    if np.any(np.asarray(graph.evidence)[*absent.T] > _SURE):
+        remedy = "Raise n_edges, or leave it to the data" if graph.count_given else "Record more transitions"
+        found.append(f"The data show more edges than this graph has, which biases its weights. {remedy}.")
+    return found
