@@ -86,6 +86,51 @@ def test_tables_and_timetables(saved):
         assert rollouts.sample_time == 2
 
 
+def test_a_column_called_like_its_table(saved):
+    rollouts = jm.read_rollouts(saved(T=pd.DataFrame({"t": TIME.ravel(), "x": X[:, 0]})), states="x", time="t")
+    assert (rollouts.states.ravel().tolist(), rollouts.sample_time) == ([0, 2, 4, 6], 0.5)
+
+
+def test_simulinks_signals_have_time_last(saved):
+    path = saved(
+        out=record(time=TIME, signals=record(values=X.T[:, None])),
+        row=record(signals=record(values=X.T[None])),
+        x=X.T[:, None],
+        u=TIME.T[None],
+        pairs=np.ones((2, 2, 1)),
+        first=np.arange(6.0).reshape(2, 1, 3),
+    )
+    for name in ("out.signals.values", "row.signals.values", "x"):
+        rollouts = jm.read_rollouts(path, states=name, inputs="u", time="out.time")
+        assert (rollouts.states.tolist(), rollouts.inputs.ravel().tolist()) == ([X.tolist()], [0, 0.5, 1])
+    assert jm.read_rollouts(path, states="pairs", inputs="first").inputs.tolist() == [[[0, 1, 2]], [[3, 4, 5]]]
+
+
+def test_hdf5_groups_with_dots(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file["run_0.5Hz/v1.2/x"], file["run_0/x"] = X, -X
+    for name in ("run_0.5Hz/v1.2/x", "/run_0.5Hz/v1.2/x", "run_0.5Hz.v1.2.x"):
+        np.testing.assert_array_equal(jm.read_rollouts(tmp_path / "log.h5", states=name).states[0], X)
+
+
+def test_packed_hdf5(tmp_path):
+    def read(stored, missing=None, **attributes):
+        with h5py.File(tmp_path / "log.h5", "w") as file:
+            file.create_dataset("states", data=stored).attrs.update(attributes)
+        return jm.read_rollouts(tmp_path / "log.h5", missing=missing).states.ravel()
+
+    counts, same = np.int16([2, -999, 30_000]), np.testing.assert_array_equal
+    same(read(counts, scale_factor=0.5, add_offset=[10], _FillValue=np.int16(-999)), [11, np.nan, 15_010])
+    same(read(counts, scale_factor=np.int16(2), missing=-999), [4, np.nan, 60_000])
+    same(read(counts, valid_range=[0, 100]), [2, np.nan, np.nan])
+    same(read(np.float32([1, -999.9, 3]), missing_value=-999.9), [1, np.nan, 3])
+    same(read(np.int8([1, -2, -1]), _Unsigned="true", _FillValue=np.int8(-1)), [1, 254, np.nan])
+    with pytest.warns(jm.ResultWarning, match="'Gain' is not applied"):
+        same(read(counts, Gain=2.0, offset=0), counts)
+    with pytest.raises(ValueError, match="'scale_factor' that is not a plain number"):
+        read(counts, scale_factor="0.5")
+
+
 def test_an_objects_handle_is_never_data(tmp_path):
     handle, path = np.uint32([[0xDD000000, 2, 1, 1, 1, 1]]), tmp_path / "log.mat"
     scipy.io.savemat(path, {"states": X})

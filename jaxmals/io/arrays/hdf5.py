@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmals.io.arrays.matlab_values import TABLES, Trail, object_decoder, struct_array, unreadable
 from jaxmals.io.arrays.nodes import Allowance, Group, Node, Unreadable, group_of, with_fields
-from jaxmals.io.request import check_bytes
+from jaxmals.io.arrays.packing import unpacked
+from jaxmals.io.request import Request, check_bytes
 
 _ELSEWHERE = Unreadable("is a link, or keeps its data in other files. Name its target, or copy the data into this file")
 
@@ -35,7 +36,7 @@ def _claim(allowance: Allowance, item: Any) -> None:
         check_bytes(allowance.path, item.nbytes)
 
 
-def open_hdf5(path: Path, file: h5py.File) -> Group:
+def open_hdf5(path: Path, file: h5py.File, request: Request) -> Group:
     top = _members(file)
     classes = {name: _class_of(item) for name, item in top.items() if item is not None}
     if any(classes.values()) or (path.suffix.lower() == ".mat" and file.userblock_size):
@@ -51,6 +52,8 @@ def open_hdf5(path: Path, file: h5py.File) -> Group:
         if isinstance(item, h5py.Group):
             return group_of("a group", _members(item), node)
         _claim(allowance, item)
+        if item.dtype.kind in "fiu":
+            return unpacked(f"{path}, {item.name!r}", np.asarray(item[()]), item.attrs, request)
         return with_fields(np.asarray(item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]))
 
     return group_of("a file", top, node)

@@ -1,5 +1,6 @@
 """From the variables in a file of arrays to trials."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -36,7 +37,7 @@ class _Series(NamedTuple):
 
 
 def array_trials(path: Path, request: Request) -> Trials:
-    with open_arrays(path) as root:
+    with open_arrays(path, request) as root:
         if path.suffix.lower() == ".npy" and request.states and all(map(str.isdecimal, request.columns)):
             return _by_column_number(path, root, request)
         states = request.states or ("states",)
@@ -44,6 +45,8 @@ def array_trials(path: Path, request: Request) -> Trials:
         placing = [name for name in (request.trial, request.time) if name is not None]
         found = {name: read_variable(path, root, name, name not in placing) for name in (*states, *inputs, *placing)}
     check_distinct(str(path), {wanted: f"the variable {name!r}" for wanted, (name, _) in found.items()})
+    if request.axes is None and path.suffix.lower() == ".mat":
+        found |= _with_time_first({wanted: found[wanted] for wanted in (*states, *inputs)})
 
     by_rollout = any(isinstance(value, np.ndarray) and value.ndim == 3 for _, value in map(found.__getitem__, states))
     series = [_as_series(path, *found[wanted], request.axes, by_rollout) for wanted in (*states, *inputs)]
@@ -54,6 +57,21 @@ def array_trials(path: Path, request: Request) -> Trials:
     )
     columns = {wanted: _per_sample(path, *found[wanted], lead.lengths, wanted == request.time) for wanted in placing}
     return arranged(Trials(str(path), rows, lead.lengths, state_names, input_names), Table(str(path), columns), request)
+
+
+def _with_time_first(found: dict[str, tuple[str, Variable]]) -> dict[str, tuple[str, Variable]]:
+    """Simulink logs columns and matrices with time last. As rollouts, its columns would have one sample each."""
+    turned: dict[str, tuple[str, Variable]] = {}
+    beside_rollouts = False  # If they have two samples, their inputs do have one.
+    for wanted, (name, value) in found.items():
+        if isinstance(value, np.ndarray) and value.ndim == 3 and value.size:
+            columns = value.shape[1] == 1 and len(value) < value.shape[2] and not beside_rollouts
+            if columns or re.search(r"\bsignals(\.\d+)?\.values$", name):
+                turned[wanted] = name, value.reshape(-1, value.shape[2], order="F").T
+            else:
+                beside_rollouts = True
+        beside_rollouts |= isinstance(value, list)
+    return turned
 
 
 def _by_column_number(path: Path, root: Group, request: Request) -> Trials:

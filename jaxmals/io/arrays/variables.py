@@ -13,20 +13,20 @@ from jaxmals.io.arrays.matlab import open_matlab
 from jaxmals.io.arrays.nodes import Group, Node, Unreadable, Variable
 from jaxmals.io.arrays.numpy_files import open_npy, open_npz
 from jaxmals.io.names import find, matches
-from jaxmals.io.request import opening, shown
+from jaxmals.io.request import Request, opening, shown
 
 SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 
 
 @contextlib.contextmanager
-def open_arrays(path: Path) -> Iterator[Group]:
+def open_arrays(path: Path, request: Request | None = None) -> Iterator[Group]:
     suffix = path.suffix.lower()
     with contextlib.ExitStack() as stack:
         with opening(path, f"a {suffix} file"):
             if suffix in (".npz", ".npy"):
                 root = open_npz(path) if suffix == ".npz" else open_npy(path)
             elif suffix != ".mat" or h5py.is_hdf5(path):
-                root = open_hdf5(path, stack.enter_context(h5py.File(path, "r")))
+                root = open_hdf5(path, stack.enter_context(h5py.File(path, "r")), request or Request())
             else:
                 _refuse_text(path)
                 root = open_matlab(path)
@@ -60,19 +60,32 @@ def read_variable(path: Path, root: Group, wanted: str, numeric: bool = True) ->
     return name, node
 
 
+def _first_step(wanted: str, names: list[str]) -> tuple[str, str]:
+    """The member with which a path begins, and the rest. A name may itself hold a dot, so the longest comes first."""
+    joints = re.finditer(r"(?<!^)[./]|\((\d+)\)|$", wanted)
+    splits = [(wanted[: joint.start()].lstrip("/"), (joint[1] or "") + wanted[joint.end() :]) for joint in joints]
+    return next((split for split in [(wanted, ""), *splits[::-1]] if matches(split[0], names)), splits[0])
+
+
+def _is_column(root: Group, wanted: str) -> bool:
+    """The columns of a file's only table need no prefix, even one that is called like the table."""
+    if len(root.tables) != 1:
+        return False
+    top = list(root.members)
+    if [top[k] for k in matches(wanted, top)] == [*root.tables]:
+        table = root.members[root.tables[0]]()
+        return isinstance(table, Group) and bool(matches(wanted, list(table.members)))
+    return not matches(_first_step(wanted, top)[0], top)
+
+
 def _follow(path: Path, root: Group, wanted: str) -> tuple[str, Node]:
     """Members are joined by dots or, as HDF5 writes them, by slashes. `s(2)` is the member `s.2`."""
-    rest, top = wanted, list(root.members)
-    if len(root.tables) == 1 and not matches(wanted, top) and not matches(re.split("[./(]", wanted)[0], top):
-        rest = f"{root.tables[0]}.{wanted}"
+    rest = f"{root.tables[0]}.{wanted}" if _is_column(root, wanted) else wanted
     node: Node = root
     trail: list[str] = []
     while rest and isinstance(node, Group):
         names = list(node.members)
-        if matches(rest, names):  # A name may itself hold a dot.
-            step, rest = rest, ""
-        else:
-            step, _, rest = re.sub(r"^([^./(]*)(?:\((\d+)\)|/)", r"\1.\2", rest.lstrip("/")).partition(".")
+        step, rest = _first_step(rest, names)
         place = f"{path}, {shown('.'.join(trail))}, {node.kind}" if trail else str(path)
         trail.append(names[find(place, step, names, "member" if trail else "variable")])
         node = node.members[trail[-1]]()
