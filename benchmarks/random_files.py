@@ -1,8 +1,10 @@
-"""Known tables, written as text in random ways and read back. `python -m benchmarks.random_files [COUNT]`
+"""Known tables, written as text in random ways and read back. `python -m benchmarks.random_files [[FIRST] STOP]`
 
 The reader must return exactly the table. It may instead raise ValueError for a file that is ambiguous or has a flaw.
+The seeds run from FIRST, or 0, to before STOP, or 100,000. The exit status is 1 if any file fails.
 """
 
+import argparse
 import collections
 import dataclasses
 import datetime
@@ -13,14 +15,15 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import report
+from benchmarks.common import write
 
 NAMES = ["x", "y", "u", "T1", "speed", "Druck", "flow_rate", "CH2", "V", "Höhe", "field.z", "pump A", "T (°C)"]
 UNITS = ["m", "[m/s]", "°C", "V", "bar", "%", "(kg)", "counts", "l/min"]
@@ -47,6 +50,14 @@ CLOCKS: dict[str, tuple[float, Callable[[datetime.datetime], str]]] = {
     "seconds": (0.1, lambda t: f"{(t - datetime.datetime(2024, 1, 1)).total_seconds():.1f}"),
     "nanoseconds": (1, lambda t: f"{(t - datetime.datetime(1970, 1, 1)).total_seconds():.0f}000000000"),
 }
+TERSE_CLOCKS: dict[str, tuple[float, Callable[[datetime.datetime], str]]] = {
+    "short year first": (600, lambda t: t.strftime("%y-%m-%d %H:%M:%S")),
+    "short year first, with slashes": (3600, lambda t: t.strftime("%y/%m/%d %H:%M")),
+    "short year last, day first": (3600, lambda t: t.strftime("%d-%b-%y %H:%M")),
+    "digits, year first": (10, lambda t: t.strftime("%Y%m%d%H%M%S")),
+    "digits, short year first": (60, lambda t: t.strftime("%y%m%d%H%M%S")),
+    "digits to milliseconds, year first": (0.25, lambda t: t.strftime("%Y%m%d%H%M%S%f")[:-3]),
+}
 
 
 @dataclasses.dataclass
@@ -58,18 +69,22 @@ class Case:
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
     trials: list[np.ndarray] = dataclasses.field(default_factory=list)
     excuses: list[str] = dataclasses.field(default_factory=list)
+    must_warn: bool = False
 
 
 class Writer:
     """Draws one file, step by step. Each row is a mapping from a column's name to its cell."""
 
+    delimiters: Sequence[str] = ",,;\t| "
+    clocks = CLOCKS
+
     def __init__(self, seed: int) -> None:
         self.rng = rng = random.Random(seed)
         self.case = Case()
-        self.delimiter = rng.choice([",", ",", ";", "\t", "|", " "])
+        self.delimiter = rng.choice(self.delimiters)
         self.decimal = "," if self.chance(0.1 if self.delimiter == "," else 0.4) else "."
         self.channels = rng.sample(NAMES, rng.randint(1, 4))
-        self.clock = rng.choice(list(CLOCKS)) if self.chance(0.6) else None
+        self.clock = rng.choice(list(self.clocks)) if self.chance(0.6) else None
         self.label = rng.choice(["{}", "run {}", "#{}", "A{}"]) if self.chance(0.4) else None
         self.has_header = self.chance(0.8)
         self.by_name = self.has_header and self.chance(0.7)
@@ -91,7 +106,7 @@ class Writer:
     def write(self) -> Case:
         rows = [row for k in range(self.rng.randint(1, 3) if self.label else 1) for row in self.trial(k + 1)]
         self.note_ambiguities(rows)
-        head, body = self.head(), self.body(rows)
+        head, body = self.lines(rows)
         lines, above = head + body, head + body[:1] * body[0].startswith(("# ", "% ", "// "))
         if len(self.columns) == 1 and self.decimal == "," and any("," in line for line in above):
             self.case.arguments["decimal"] = ","  # Otherwise these are the very bytes of two columns with a header.
@@ -110,10 +125,13 @@ class Writer:
         }
         return self.case
 
+    def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
+        return self.head(), self.body(rows)
+
     def trial(self, number: int) -> list[dict[str, str]]:
         rng, length = self.rng, self.rng.choice([3, 4, 6, 12, 30])
         form, scale = rng.choice(["{:.0f}", "{:.1f}", "{:.3f}", "{:.4e}", "{!r}"]), rng.choice([1, 10, 1000])
-        period, spell = CLOCKS[self.clock or "ISO"]
+        period, spell = (CLOCKS | TERSE_CLOCKS)[self.clock or "ISO"]
         midnight = datetime.datetime(2024, rng.randint(1, 12), rng.randint(1, 28))
         start = midnight + datetime.timedelta(seconds=period * rng.choice([0, -2, -7, 500]))
         skipped = rng.randrange(2, length - 2) if self.clock and length > 10 and self.chance(0.3) else None
@@ -202,6 +220,88 @@ class Writer:
         self.case.excuses.append("a cell that is no number")
 
 
+class TerseTimes(Writer):
+    """Years of two digits, and times without any marks."""
+
+    clocks = TERSE_CLOCKS
+
+    def note_ambiguities(self, rows: list[dict[str, str]]) -> None:
+        super().note_ambiguities(rows)
+        if (self.clock or "").startswith("short") and len(self.case.trials) > 1:
+            self.case.excuses.append("days or years between the trials")
+
+
+class Printed(Writer):
+    """Fixed widths, as pandas and R print a table. Now and then a cell is blank, beside a mostly empty column."""
+
+    delimiters = " "
+
+    def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
+        if not self.by_name or (self.clock and " " in rows[0]["time"]) or self.label == "run {}":
+            return super().lines(rows)
+        names = [name for name in self.columns if name != "note"]
+        table = [names, *([row[name] for name in names] for row in rows)]
+        if self.chance(0.3):
+            table = [[*cells, "" if k else "event"] for k, cells in enumerate(table)]
+            row = self.rng.choice(table[1:])
+            row[-1] = self.rng.choice(["7", "ok"])
+            if self.chance(0.5):
+                row[names.index(self.rng.choice(self.channels))] = ""
+                self.case.excuses.append("a blank cell at fixed widths")
+        if self.chance(0.5):
+            table = [[str(k - 1) if k else "", *cells] for k, cells in enumerate(table)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        head, *body = ("  ".join(map(str.rjust, cells, widths)) for cells in table)
+        return [head], body
+
+
+class LooseNames(Writer):
+    """Names with spaces between cells that spaces divide, and a column for remarks that may make up the count."""
+
+    delimiters = " "
+
+    def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
+        if not self.by_name:
+            return super().lines(rows)
+        names = [name for name in self.columns if name != "note"]
+        remark, extra = self.rng.choice(["", "ok"]), self.rng.choice(["Step (s)", "Step [1]", "Step count"])
+        if not remark:
+            self.case.excuses.append("the last numbers may be the remarks")
+        body = [self.line([f"{k}.5", *(row[name] for name in names)]) + f" {remark}" for k, row in enumerate(rows)]
+        return ["  ".join([extra, *names, "Comment"])], body
+
+
+class RowNames(Writer):
+    """R's write.table, whose header has no name for the row labels. The last column may be empty."""
+
+    def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
+        if not self.by_name or self.decimal == self.delimiter:
+            return super().lines(rows)
+        names, empty = [name for name in self.columns if name != "note"], self.chance(0.4)
+        cells = (self.line([row[name] for name in names]) + self.delimiter * empty for row in rows)
+        body = [f'"{k}"{self.delimiter}{line}' for k, line in enumerate(cells, 1)]
+        return [self.line(names + ["note"] * empty, quote_all=True)], body
+
+
+class Appended(Writer):
+    """A last row of totals without a label, or a second header with the rows after it in its order."""
+
+    def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
+        head, body = super().lines(rows)
+        if self.columns[0] == "spare" and not (self.clock or self.label):
+            body.append(self.line(["", *("7" for _ in self.columns[1:])]))
+            self.case.trials[0] = np.vstack([self.case.trials[0], np.full(len(self.channels), 7)])
+            self.case.must_warn = True
+        elif self.has_header and len(self.columns) > 1:
+            names = self.columns[1:] + self.columns[:1]
+            body += ["# " + self.line(names), *(self.line([row[name] for name in names]) for row in rows[-2:])]
+            self.case.excuses.append("a second header")
+        return head, body
+
+
+WRITERS = (*[Writer] * 10, TerseTimes, Printed, LooseNames, RowNames, Appended)
+
+
 def outcome(case: Case, folder: Path, read: Callable[..., jm.Rollouts] = jm.read_rollouts) -> str:
     """One of: read, read with a warning, refused with cause, refused, misread."""
     path = folder / f"table{case.suffix}"
@@ -212,32 +312,41 @@ def outcome(case: Case, folder: Path, read: Callable[..., jm.Rollouts] = jm.read
             rollouts = read(path, **case.arguments)
         except ValueError:
             return "refused with cause" if case.excuses else "refused"
+        finally:
+            path.unlink()  # Some file systems flush a file that is overwritten.
     n = len(case.arguments["states"])
     expected = np.full((len(case.trials), max(map(len, case.trials)), case.trials[0].shape[1]), np.nan)
     for slot, trial in zip(expected, case.trials, strict=True):
         slot[: len(trial)] = trial
         slot[len(trial) - 1, n:] = np.nan
     pairs = ((rollouts.states, expected[..., :n]), (rollouts.inputs, expected[:, :-1, n:]))
-    if not all(np.array_equal(found, wanted, equal_nan=True) for found, wanted in pairs):
+    exact = all(np.array_equal(found, wanted, equal_nan=True) for found, wanted in pairs)
+    if not exact or (case.must_warn and not caught):
         return "misread"
     return "read with a warning" if caught else "read"
 
 
-def outcomes(seeds: Iterable[int]) -> dict[str, list[int]]:
+def outcomes(seeds: Iterable[int], writers: Sequence[type[Writer]] = WRITERS) -> dict[str, list[int]]:
     found = collections.defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         for seed in seeds:
-            found[outcome(Writer(seed).write(), Path(folder))].append(seed)
+            found[outcome(writers[seed % len(writers)](seed).write(), Path(folder))].append(seed)
     return found
 
 
-def study() -> dict[str, dict[str, float]]:
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?")
+    parser.add_argument("stop", type=int, nargs="?")
+    seeds = range(*[bound for bound in vars(parser.parse_args()).values() if bound is not None] or [100_000])
+    jax.config.update("jax_enable_x64", True)
     gc.freeze()  # Spares each collection the objects of the libraries.
-    found = outcomes(range(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000))
-    for failure in ("refused", "misread"):
-        print(f"Seeds {failure}:", found[failure][:50])
-    return {name: {"files": len(seeds)} for name, seeds in found.items()}
+    found = outcomes(seeds)
+    for name in ("read", "read with a warning", "refused with cause", "refused", "misread"):
+        print(f"{name}: {len(found[name]):,}", *found[name][:50] if name in ("refused", "misread") else ())
+    write("random_files", {"seeds": [seeds.start, seeds.stop]} | {name: {"files": len(found[name])} for name in found})
+    return int(bool(found["refused"] or found["misread"]))
 
 
 if __name__ == "__main__":
-    report("random_files", study)
+    sys.exit(main())

@@ -40,9 +40,22 @@ def table_trials(table: Table, request: Request) -> Trials:
             raise ValueError(
                 f"{table.source}: the column {column.name!r} holds no numbers. Choose another, or leave it out"
             )
+    if _ends_in_total(rows[:, : len(request.states)]):
+        request.warnings.append(
+            f"{channels[0].place(-1)}: the row is the sum of those above, and is read as data. Delete it if it is a total"
+        )
     names, n = tuple(column.name for column in channels), len(request.states)
     one_trial = Trials(table.source, rows, np.array([len(rows)]), names[:n], names[n:])
     return arranged(one_trial, table, request)
+
+
+def _ends_in_total(rows: Float[np.ndarray, "rows n"]) -> bool:
+    """Small whole numbers often add up by chance, so the total has to stand out from the first rows too."""
+    above, last = rows[:-1], rows[-1]
+    stands_out = np.abs(last) > 2 * np.abs(np.nan_to_num(above[:1000])).max(axis=0, initial=0)
+    if len(above) < 3 or not stands_out.any():
+        return False
+    return bool(np.isclose(np.nansum(above, axis=0), last, rtol=1e-4, atol=0)[stands_out].all())
 
 
 def arranged(trials: Trials, table: Table, request: Request) -> Trials:
@@ -69,7 +82,7 @@ def _in_time(
     clock: Column, rows: Rows, trial: Rows, labels: list[str] | None, request: Request
 ) -> tuple[Rows, Int[np.ndarray, " steps"], Period | None]:
     """The rows in order, how many rows of NaN belong after each, and the sample period."""
-    times = read_times(clock, request.date_format)
+    times = read_times(clock, request)
     rows, steps = time_order(clock, times, rows, trial, request)
     if (repeated := steps == 0).any():
         request.warnings.append(

@@ -14,13 +14,17 @@ ONCE_FAILED = (15_159, 31_996, 42_821, 48_111, 50_182, 78_656, 79_543, 83_600)
 SPACED, TABBED = ROWS.replace(",", " "), ROWS.replace(",", "\t")
 
 
-@pytest.fixture
-def read(tmp_path):
+def reader(folder):
     def read(text, **options):
-        (tmp_path / "log.csv").write_text(text, encoding="utf-8")
-        return jm.read_rollouts(tmp_path / "log.csv", **{"states": "x"} | options)
+        (folder / "log.csv").write_text(text, encoding="utf-8")
+        return jm.read_rollouts(folder / "log.csv", **{"states": "x"} | options)
 
     return read
+
+
+@pytest.fixture
+def read(tmp_path):
+    return reader(tmp_path)
 
 
 def first_state(rollouts):
@@ -32,9 +36,11 @@ def with_times(times):
 
 
 def test_random_files_are_read_exactly_or_refused_with_cause():
-    found = random_files.outcomes([*range(300), *ONCE_FAILED])
+    again = random_files.outcomes(ONCE_FAILED, [random_files.Writer])
+    assert (again["misread"], again["refused"]) == ([], [])
+    found = random_files.outcomes(range(300))
     assert (found["misread"], found["refused"]) == ([], [])
-    assert len(found["read"]) > 240
+    assert len(found["read"]) > 220
 
 
 READ = {
@@ -144,11 +150,48 @@ def test_missing_samples_and_switches(read):
         (pd.to_timedelta([0, 100, 200], "ms").astype(str), 0.1),
         (["01/12/24 11:00 PM", "01/13/24 12:00 AM", "01/13/24 01:00 AM"], 3600),
         ([1_700_000_000_000_000_001 + 100 * k for k in range(4)], 100),
+        (["24-01-31 23:00", "24-02-01 00:00", "24-02-01 01:00"], 3600),
+        (["12/01/05 23:00", "12/01/06 00:00", "12/01/06 01:00"], 3600),
+        (["24.Jan.30 23:00", "24.Jan.31 00:00", "24.Jan.31 01:00"], 3600),
+        (["99/12/30", "99/12/31", "00/01/01"], 86_400),
+        (["30.01.24", "31.01.24", "01.02.24"], 86_400),
+        (["05-Mar-24", "06-Mar-24", "07-Mar-24"], 86_400),
+        ([20240101100058, 20240101100059, 20240101100100], 1),
+        ([20240101100000, 20240101100100, 20240101100200], 60),
+        ([20240101100059.0, 20240101100059.5, 20240101100100.0], 0.5),
+        ([20240101100059998, 20240101100059999, 20240101100100000], 0.001),
+        ([202401012358, 202401012359, 202401020000], 60),
+        ([240101100058, 240101100059, 240101100100], 1),
+        ([20240130, 20240131, 20240201], 86_400),
+        (["20240101T100059", "20240101T100100", "20240101T100101"], 1),
+        ([1701011258, 1701011259, 1701011260], 1),
+        ([100_000, 100_100, 100_200], 100),
     ],
 )
 def test_clocks_keep_their_order_and_period(read, times, period):
     rollouts = read(with_times(times), time="t")
     assert (first_state(rollouts), rollouts.sample_time) == (list(range(len(times))), period)
+
+
+@pytest.mark.parametrize(
+    ("times", "form", "period"),
+    [
+        (["24-01-05", "24-01-06", "24-01-07"], "%y-%m-%d", 86_400),
+        (["24.01.05", "24.01.12", "24.01.19"], "%y.%m.%d", 7 * 86_400),
+        ([201201101000, 201201101001, 201201101002], "%Y%m%d%H%M", 60),
+    ],
+)
+def test_a_year_in_doubt_needs_a_format(read, times, form, period):
+    with pytest.raises(ValueError, match=r"year.*--date-format"):
+        read(with_times(times), time="t")
+    assert read(with_times(times), time="t", date_format=form).sample_time == period
+
+
+def test_numbers_that_carry_like_a_clock_warn(read):
+    text = with_times(["095957", "095958", "095959", "100000"])
+    with pytest.warns(jm.ResultWarning, match="--date-format.*%H%M%S"):
+        read(text, time="t")
+    assert first_state(read(text, time="t", date_format="%H%M%S")) == [0, 1, 2, 3]
 
 
 def test_a_format_says_whether_a_clock_has_hours(read):

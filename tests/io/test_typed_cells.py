@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import sys
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -66,6 +67,61 @@ def test_what_stands_around_a_sheets_table(tmp_path):
         values(path, sheet=["Sheet", "sheet"])
     with pytest.warns(jm.ResultWarning, match="line 3: has only empty cells"):
         assert values(workbook(tmp_path, [["x"], [1], [], [2]])) == [1, 2]
+
+
+def rewritten(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert any(old in content for content in members.values())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content.replace(old, new))
+    return path
+
+
+def test_formulas_need_their_results(tmp_path):
+    def with_result(result, kind=b""):
+        path = workbook(tmp_path, [["t", "x"], [0, 1.5], [1, 2.5], [2, 77]])
+        return rewritten(path, b' t="n"><v>77</v>', kind + b"><f>B3+1</f>" + result)
+
+    for result in (b"", b"<v/>", b"<v>0</v>"):
+        with pytest.raises(ValueError, match="line 4, column 'x': holds a formula that was never calculated"):
+            values(with_result(result))
+    assert values(with_result(b""), states="t") == [0, 1, 2]
+    assert values(with_result(b"<v>3.5</v>")) == [1.5, 2.5, 3.5]
+    assert values(rewritten(with_result(b"<v>0</v>"), b'fullCalcOnLoad="1"', b"")) == [1.5, 2.5, 0]
+    np.testing.assert_array_equal(values(with_result(b"<v></v>", b' t="str"')), [1.5, 2.5, np.nan])
+    with pytest.raises(ValueError, match="line 4"):
+        values(workbook(tmp_path, [["x"], [1], [2], ["=A3+1"]]))
+
+
+@pytest.mark.parametrize("labels", [("run 1", "run 2"), (1, 2)])
+@pytest.mark.parametrize("columns", [{"states": "x", "trial": "run"}, {"states": 2, "trial": 1}])
+def test_merged_trial_cells(tmp_path, labels, columns):
+    path = workbook(tmp_path, [["run", "x"], [labels[0], 1.5], [None, 2], [labels[1], 3], [None, 4]])
+    with pytest.raises(ValueError, match="names no trial"):
+        jm.read_rollouts(path, states="x", trial="run")
+    merged = b'</sheetData><mergeCells><mergeCell ref="A2:A3"/><mergeCell ref="A4:A5"/></mergeCells>'
+    rollouts = jm.read_rollouts(rewritten(path, b"</sheetData>", merged), **columns)
+    assert rollouts.states[..., 0].tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
+def test_a_sheets_clock_runs_past_a_day(tmp_path, epoch):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["t", "x"])
+    for k in range(6):
+        book.active.append([k / 2, k])
+        book.active.cell(k + 2, 1).number_format = "h:mm:ss"
+    book.save(tmp_path / "log.xlsx")
+    rollouts = jm.read_rollouts(tmp_path / "log.xlsx", states="x", time="t")
+    assert (rollouts.states.ravel().tolist(), rollouts.sample_time) == ([0, 1, 2, 3, 4, 5], 12 * 3600)
+
+
+def test_a_sheets_totals_without_a_label_warn(tmp_path):
+    with pytest.warns(jm.ResultWarning, match="line 4: begins with an empty cell"):
+        values(workbook(tmp_path, [[None, "t", "x"], [None, 0, 1], [None, 1, 2], [None, None, 1.5]]))
 
 
 def test_columns_of_a_frame_that_are_named_by_numbers():

@@ -24,12 +24,16 @@ _BLOCK_ROWS = 50
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """A comment's `mark` is taken off its first cell, with any space that follows. `codes` stand for no reading."""
+    """A comment's `mark` is taken off its first cell, with any space that follows. `codes` stand for no reading.
+
+    `text` is the line as a text file has it.
+    """
 
     line: int
     cells: Sequence[Any]
     mark: str = ""
     codes: Sequence[str] = ()
+    text: str = ""
 
     @functools.cached_property
     def kinds(self) -> list[Kind]:
@@ -50,12 +54,12 @@ class Row:
 
     def unmarked(self) -> "Row":
         """The row as it reads if its mark is part of the first cell."""
-        return Row(self.line, [f"{self.mark}{self.cells[0]}".strip(), *self.cells[1:]], "", self.codes)
+        return dataclasses.replace(self, cells=[f"{self.mark}{self.cells[0]}".strip(), *self.cells[1:]], mark="")
 
 
-def make_row(line: int, cells: Sequence[Any], is_comment: bool, codes: Sequence[str]) -> Row:
+def make_row(line: int, cells: Sequence[Any], is_comment: bool, codes: Sequence[str], text: str = "") -> Row:
     mark = re.match(rf"{MARK} *", cells[0]) if is_comment else None
-    return Row(line, [cells[0][mark.end() :], *cells[1:]], mark[0], codes) if mark else Row(line, cells, "", codes)
+    return Row(line, [cells[0][mark.end() :], *cells[1:]] if mark else cells, mark[0] if mark else "", codes, text)
 
 
 def settle_marks(rows: list[Row]) -> tuple[list[Row], str]:

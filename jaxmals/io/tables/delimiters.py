@@ -14,6 +14,8 @@ WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _HEAD_BYTES = 2**22
 _MOST_LINES_IN_A_CELL = 20
+# A line that no decimal mark or thousands separator makes one number.
+_TWO_NUMBERS = rb"(?m)^-?(\d+,(-\d|(?!\d{3}\.)\d+\.\d)|\d+\.(?!\d{3},)\d+,-?\d)"
 
 
 def comment_start(comment: str, delimiter: str) -> str:
@@ -22,15 +24,15 @@ def comment_start(comment: str, delimiter: str) -> str:
     return rf'{indent}(?:{comment}|"{MARK} )'
 
 
-def split_line(number: int, line: str, delimiter: str, request: Request) -> Row:
-    is_comment = re.match(comment_start(COMMENT, delimiter), line) is not None
-    line = line.replace("\t", " ").strip() if delimiter == WHITESPACE else line
+def split_line(number: int, text: str, delimiter: str, request: Request) -> Row:
+    is_comment = re.match(comment_start(COMMENT, delimiter), text) is not None
+    line = text.replace("\t", " ").strip() if delimiter == WHITESPACE else text
     try:
         parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         parts = line.split(delimiter)
     cells = [part.strip() for part in parts[: MOST_COLUMNS + 1]] or [""]
-    row = make_row(number, cells, is_comment, request.missing)
+    row = make_row(number, cells, is_comment, request.missing, text)
     if row.mark and delimiter == WHITESPACE and not row.cells[0]:
         return dataclasses.replace(row, cells=row.cells[1:] or [""], mark=f"{row.mark} ")
     return row
@@ -69,11 +71,11 @@ def text_layout(source: str, text: bytes, request: Request) -> tuple[str, Layout
     if declared := re.fullmatch(r'"?sep=([^"])"?', lines[0]):
         delimiters, lines[0] = [declared[1]], ""
     splits = {mark: _split(lines, mark, request) for mark in delimiters}
-    merits = {mark: _merit(lines, splits[mark], mark, request) for mark in delimiters}
+    merits = {mark: _merit(splits[mark], mark, request) for mark in delimiters}
     delimiter = max(merits, key=merits.__getitem__)
     layout = find_layout(source, splits[delimiter], request, delimiter == WHITESPACE)
     if delimiter == "," and not declared and request.decimal is None and not layout.header:
-        _check_decimal_commas(layout, spaces_as_good=merits[WHITESPACE] == merits[","])
+        _check_decimal_commas(layout, text, spaces_as_good=merits[WHITESPACE] == merits[","])
     return delimiter, layout
 
 
@@ -89,7 +91,7 @@ class _Merit(NamedTuple):
     divides_every_row: bool
 
 
-def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) -> _Merit:
+def _merit(rows: list[Row], delimiter: str, request: Request) -> _Merit:
     try:
         layout = find_layout("", rows, request.on_trial(), delimiter == WHITESPACE)
     except ValueError:
@@ -98,9 +100,7 @@ def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) 
     block = layout.block if layout else find_block(rows)
     data = [row for row in rows if layout and row.line >= layout.first_line and not row.mark]
     by_name = not all(name.isdecimal() for name in request.columns)
-    flawed = [
-        row for row in block.rows if len(row.cells) != block.width or _is_stuck(lines[row.line - 1], row, delimiter)
-    ]
+    flawed = [row for row in block.rows if len(row.cells) != block.width or _is_stuck(row, delimiter)]
     return _Merit(
         finds_values=bool(block.kinds),
         spares_decimal_mark=delimiter != request.decimal
@@ -113,10 +113,10 @@ def _merit(lines: list[str], rows: list[Row], delimiter: str, request: Request) 
     )
 
 
-def _is_stuck(line: str, row: Row, delimiter: str) -> bool:
+def _is_stuck(row: Row, delimiter: str) -> bool:
     """Whether a cell of the row still holds what another delimiter would have divided."""
     if delimiter == "," and re.search(
-        r'(^"[^"]*|\s"[^",]*|\w "[^"]*)" +[-\w]|\d,\d+([eE][-+]?\d+)? +(?!days?\b)[-\w"#]', line
+        r'(^"[^"]*|\s"[^",]*|\w "[^"]*)" +[-\w]|\d,\d+([eE][-+]?\d+)? +(?!days?\b)[-\w"#]', row.text.partition("\n")[0]
     ):
         return True  # A quoted cell or the digits after a decimal comma, then a space and the next cell.
     words = [cell for cell, kind in zip(row.cells, row.kinds, strict=True) if kind is Kind.TEXT]
@@ -124,12 +124,13 @@ def _is_stuck(line: str, row: Row, delimiter: str) -> bool:
     return holds_value or any(Kind.TEXT not in map(kind_of, cell.split()) for cell in words)
 
 
-def _check_decimal_commas(layout: Layout, spaces_as_good: bool) -> None:
+def _check_decimal_commas(layout: Layout, text: bytes, spaces_as_good: bool) -> None:
     """Between whole numbers, as in 1,5 or A 1,5, a comma may divide two cells or be a decimal mark."""
     rows = layout.sample
     after_label = spaces_as_good and all(re.search(r" -?\d+$", row.cells[0]) for row in rows)
     one_number_each = all(NUMBER.fullmatch(",".join(row.cells)) and "." not in row.cells[0] for row in rows)
-    if after_label or (one_number_each and layout.block.width == 2 and set(layout.positions.values()) == {0}):
+    only_first = one_number_each and layout.block.width == 2 and set(layout.positions.values()) == {0}
+    if after_label or (only_first and not re.search(_TWO_NUMBERS, text.split(b"\n", layout.first_line - 1)[-1])):
         raise ValueError(
             f"{layout.source}: its commas may divide columns or be decimal marks. Name the decimal mark with "
             f"{option('decimal')}"

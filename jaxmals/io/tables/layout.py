@@ -1,6 +1,7 @@
 """The role of each line at the head of a table: title, header, units, comment or data."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable
 
@@ -13,7 +14,7 @@ from jaxmals.io.columns import Column, Table
 from jaxmals.io.names import locate_columns
 from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
 from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks
-from jaxmals.io.tables.header import Header, find_header, is_unit
+from jaxmals.io.tables.header import Header, find_header, is_unit, reorders
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Layout:
         """Some rows of data."""
         return [row for row in self.block.rows if row.line >= self.first_line]
 
+    @property
+    def date_column(self) -> int | None:
+        """Spaces divide a date from its clock time, and then only the second has a name."""
+        k = self.positions.get(self.request.time or "", 0)
+        stamps = self.block.kinds.get(k) is self.block.kinds.get(k - 1) is Kind.STAMP
+        return k - 1 if stamps and self.header and self.header.aligned and not self.names[k - 1] else None
+
     def could_be_data(self, row: Row, labelled: bool = False) -> bool:
         """Whether a row would be a sample. The first cell of a `labelled` row may be any word."""
         kinds = row.kinds_at(self.channels)
@@ -55,7 +63,17 @@ class Layout:
             more = f" (and {counted(len(rows) - 1, 'more line')})" if len(rows) > 1 else ""
             self.request.warnings.append(f"{self.source}, line {rows[0].line}{more}: {treatment}")
 
+    def refuse_other_headers(self, rows: Iterable[Row]) -> None:
+        """`rows` have data between them and the header."""
+        for row in rows if self.header else ():
+            if reorders(row, self.names, list(self.positions.values())):
+                raise ValueError(
+                    f"{self.source}, line {row.line}: looks like a second header, with the names in other columns. "
+                    "Split the file there, or delete the line if the columns stay as they were"
+                )
+
     def account_for_comments(self, comments: list[Row]) -> None:
+        self.refuse_other_headers(row for row in comments if row.line > self.first_line)
         # A word in capitals may be a spreadsheet's error in a language that is not known here.
         self.warn_of(
             [row for row in comments if self.could_be_data(row, labelled=str(row.cells[0]).isupper())],
@@ -69,6 +87,22 @@ class Layout:
             self.warn_of(
                 [row for row in rows if row.kinds_at([lead]) == [Kind.TEXT] and not row.mark],
                 "begins with a word, unlike the other rows, and is read as data. Delete it if it is a title or total",
+            )
+
+    def account_for_tail(self, rows: list[Row]) -> None:
+        """The last rows that are not blank. Totals have a word for a label, or none where all other rows have one."""
+        self.account_for_labels(rows)
+        lead = next((k for k, cell in enumerate(self.first_rows[0].cells) if cell not in (None, "")), 0)
+
+        def lacks_label(row: Row) -> bool:
+            return lead < len(row.cells) and row.cells[lead] in (None, "")
+
+        last = list(itertools.takewhile(lacks_label, reversed(rows)))[::-1]
+        if last and lead not in self.positions.values():
+            above = [row for row in self.first_rows + rows if row.line < last[0].line]
+            self.warn_of(
+                [] if any(map(lacks_label, above)) else last,
+                "begins with an empty cell, unlike the other rows, and is read as data. Delete it if it is a total",
             )
 
     def account_for_blanks(self, lines: pd.Index, filled: Bool[np.ndarray, " lines"], cut: np.ndarray | bool) -> None:
@@ -100,6 +134,9 @@ class Layout:
 
     def table(self, cells: pd.DataFrame, decimal: str | None) -> Table:
         """`cells` has the columns under their positions, and the rows under their lines."""
+        if (date := self.date_column) is not None:
+            cells = cells.copy()
+            cells[date + 1] = cells[date] + " " + cells[date + 1]
         columns = {
             wanted: Column(self.source, self.names[k] or f"column {k + 1}", cells[k], decimal=decimal)
             for wanted, k in self.positions.items()
@@ -123,8 +160,12 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
             "the data. If it is truncated, export it again; otherwise shorten its head"
         )
     names = header.names if header else []
+    if header and header.aligned and not names[0] and body[0].kinds == [Kind.TEXT] and len(body) > 1:
+        # pandas prints the name of an index on a line of its own.
+        k = next(k for k, name in enumerate(names) if name) - 1
+        names, body = [*names[:k], body[0].cells[0], *names[k + 1 :]], body[1:]
     # Columns without a name count where the header has a cell for them, and the rows agree.
-    if not header or len(header.row.cells) == block.width:
+    if not header or header.width == block.width:
         names = names + [""] * (block.width - len(names))
     positions = locate_columns(source, names, request)
 
@@ -162,6 +203,8 @@ def _account_for_head(layout: Layout, titles: list[Row], below_header: list[Row]
         all_numbers = set(title.kinds) - {Kind.MISSING} == {Kind.NUMBER}
         return all_numbers or layout.could_be_data(title, labelled=layout.header is None)
 
+    samples = [row.line for row in titles if not row.mark and row.has_value and len(row.cells) >= layout.block.width]
+    layout.refuse_other_headers(row for row in titles if row.line < max(samples, default=0))
     layout.warn_of(
         [row for row in titles if not row.mark and is_doubtful(row)],
         "could be data, but is skipped as a title. Correct it if it is data, or else put # before it",

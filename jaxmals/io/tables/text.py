@@ -18,6 +18,7 @@ from jaxmals.io.tables.block import TAIL_LINES
 from jaxmals.io.tables.decoding import to_utf8
 from jaxmals.io.tables.delimiters import WHITESPACE, comment_start, split_line, text_layout
 from jaxmals.io.tables.layout import Layout
+from jaxmals.io.tables.shifts import check_blank_cells, check_header
 
 _CHUNK = 2**20
 
@@ -35,7 +36,9 @@ def text_table(path: Path, request: Request) -> Table:
     counts, filled = _count_cells(masked, delimiter)
     if counts.max() > MOST_COLUMNS:
         raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
-    _check_header_width(layout, int(counts[filled].max(initial=0)))
+    check_header(layout, int(counts[filled].max(initial=0)), delimiter == WHITESPACE)
+    if delimiter == WHITESPACE and (counts[filled] < len(layout.names)).any():
+        check_blank_cells(layout, body)
 
     decimal = layout.decimal(semicolons=delimiter == ";")
     surplus = range(len(layout.names), counts.max())
@@ -43,14 +46,15 @@ def text_table(path: Path, request: Request) -> Table:
     for position in surplus:
         Column(source, str(position + 1), frame[position]).refuse(
             frame[position].notna(),
-            f"lies beyond the table's {len(layout.names)} columns. Name every column and quote cells that hold the "
-            f"delimiter; for one column with decimal commas, give {option('decimal')}",
+            f"lies beyond the table's {len(layout.names)} columns. Name every column, row labels too, and quote cells "
+            f"that hold the delimiter; for one column with decimal commas, give {option('decimal')}",
         )
     _check_short_rows(frame, counts[filled], terminated or not filled[-1], delimiter, layout)
     layout.account_for_blanks(lines, filled, cut=counts >= min(len(layout.names), 2))
     tail = body[-_CHUNK:-1].decode(errors="replace").rsplit("\n", TAIL_LINES)[1:]
     numbered = enumerate(tail, all_lines.stop - len(tail))
-    layout.account_for_labels(split_line(k, line, delimiter, request) for k, line in numbered if k in lines)
+    last_rows = [split_line(k, line, delimiter, request) for k, line in numbered if k in lines]
+    layout.account_for_tail([row for row in last_rows if row.width])
     return layout.table(frame, decimal)
 
 
@@ -135,7 +139,7 @@ def _read_cells(
         return pd.read_csv(
             io.BytesIO(table),
             sep=r"\s+" if spaced else delimiter,
-            usecols=sorted({*layout.positions.values(), *surplus}),
+            usecols=sorted({*layout.positions.values(), *surplus} | {layout.date_column} - {None}),
             dtype={layout.positions[name]: str for name in as_text if name is not None},
             decimal="," if decimal == "," != delimiter else ".",
             na_values=MISSING,
@@ -161,16 +165,6 @@ def _read_cells(
     return frame.rename(columns=int)
 
 
-def _check_header_width(layout: Layout, widest: int) -> None:
-    """If no row reaches across the header, nothing shows which of its names have no column."""
-    header = layout.header
-    if header and header.least_width > max([widest, *(len(row.cells) for row in layout.units)]):
-        raise ValueError(
-            f"{layout.source}, line {header.row.line}: has {len(header.names)} names, but no row has more than "
-            f"{widest} cells. Correct the header, or give {option('states')} and the other columns by number"
-        )
-
-
 def _check_short_rows(
     frame: pd.DataFrame, counts: Int[np.ndarray, " rows"], terminated: bool, delimiter: str, layout: Layout
 ) -> None:
@@ -181,10 +175,11 @@ def _check_short_rows(
         last = ~frame[positions[request.trial]].duplicated(keep="last").to_numpy()
     essential = 1 + max(k for name, k in positions.items() if name not in request.inputs)
     needed = 1 + max(positions.values())
+    usual = max(layout.header.least_width if layout.header else width, min(layout.block.width, width))
     if delimiter == WHITESPACE:  # There a missing cell shifts all those after it.
-        needed = max(needed, layout.header.least_width if layout.header else width, min(layout.block.width, width))
+        needed = max(needed, usual)
     short = counts < np.where(last, essential, needed)
-    short[-1] |= not terminated and counts[-1] < counts[-2:].max() and counts[-1] < width
+    short[-1] |= not terminated and counts[-1] < counts[-2:].max() and counts[-1] < usual
     if short.any():
         row = int(short.argmax())
         cause = "the file may be truncated. Delete the line or export the data again"
