@@ -225,11 +225,6 @@ class TerseTimes(Writer):
 
     clocks = TERSE_CLOCKS
 
-    def note_ambiguities(self, rows: list[dict[str, str]]) -> None:
-        super().note_ambiguities(rows)
-        if (self.clock or "").startswith("short") and len(self.case.trials) > 1:
-            self.case.excuses.append("days or years between the trials")
-
 
 class Printed(Writer):
     """Fixed widths, as pandas and R print a table. Now and then a cell is blank, beside a mostly empty column."""
@@ -237,15 +232,16 @@ class Printed(Writer):
     delimiters = " "
 
     def lines(self, rows: list[dict[str, str]]) -> tuple[list[str], list[str]]:
-        if not self.by_name or (self.clock and " " in rows[0]["time"]) or self.label == "run {}":
-            return super().lines(rows)
         names = [name for name in self.columns if name != "note"]
+        has_spaces = any(" " in rows[0][name] for name in names)
+        if not self.by_name or has_spaces or (len(names) == 1 and self.decimal == ","):
+            return super().lines(rows)
         table = [names, *([row[name] for name in names] for row in rows)]
         if self.chance(0.3):
             table = [[*cells, "" if k else "event"] for k, cells in enumerate(table)]
             row = self.rng.choice(table[1:])
             row[-1] = self.rng.choice(["7", "ok"])
-            if self.chance(0.5):
+            if self.chance(0.5) and self.label != "#{}":  # The label would begin a comment.
                 row[names.index(self.rng.choice(self.channels))] = ""
                 self.case.excuses.append("a blank cell at fixed widths")
         if self.chance(0.5):
@@ -292,7 +288,7 @@ class Appended(Writer):
             body.append(self.line(["", *("7" for _ in self.columns[1:])]))
             self.case.trials[0] = np.vstack([self.case.trials[0], np.full(len(self.channels), 7)])
             self.case.must_warn = True
-        elif self.has_header and len(self.columns) > 1:
+        elif self.has_header and len(self.columns) > 1 and self.label != "#{}":
             names = self.columns[1:] + self.columns[:1]
             body += ["# " + self.line(names), *(self.line([row[name] for name in names]) for row in rows[-2:])]
             self.case.excuses.append("a second header")

@@ -18,13 +18,14 @@ from jaxmals.io.request import option, shown
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Raw cells, indexed by the line or row that they come from."""
+    """Raw cells, indexed by the line or row that they come from. A column of times knows each row's trial."""
 
     source: str
     name: str
     cells: pd.Series
     unit: str = "line"
     decimal: str | None = None
+    trial: Int[np.ndarray, " rows"] | None = None
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.cells.index[row]}, column {shown(self.name)}"

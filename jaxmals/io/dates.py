@@ -11,21 +11,23 @@ from pandas.tseries.api import guess_datetime_format
 from jaxmals.io.columns import Column
 from jaxmals.io.request import Request, option
 
-_SHORT_DATE = r"^(\d\d)([-/.])(\d\d?|[A-Za-z]{3})\2(\d\d?)(?!\d)"
-# By the number of digits. A number loses the zero before an early hour.
+_SHORT_DATE = r"\d\d(([-/.])(\d\d?|[A-Za-z]{3})\2\d\d?|\d{4})(?!\d)"
+# By the number of digits. A number loses the zero before an early hour or year.
 _COMPACT = {
     3: ["%H%M"],
     4: ["%H%M"],
     5: ["%H%M%S"],
     6: ["%y%m%d", "%H%M%S"],
     8: ["%Y%m%d"],
+    9: ["%y%m%d%H%M"],
     10: ["%Y%m%d%H", "%y%m%d%H%M"],
+    11: ["%y%m%d%H%M%S"],
     12: ["%Y%m%d%H%M", "%y%m%d%H%M%S"],
     14: ["%Y%m%d%H%M%S"],
-    17: ["%Y%m%d%H%M%S%f"],
-}
+} | {digits: ["%Y%m%d%H%M%S%f"] for digits in (15, 16, 17)}
 # Hardly any counter of so many digits is a valid date in every row.
 _TELLING_DIGITS = 12
+_MONTH = 31 * 86_400
 
 
 def text_dates(column: Column, text: pd.Series) -> pd.Series:
@@ -40,8 +42,8 @@ def text_dates(column: Column, text: pd.Series) -> pd.Series:
         spelled = spelled.str.replace(r"^(\d{4})[-/.](\w+)[-/.]", r"\1-\2-", regex=True)
         year_first = _parse_like(spelled, spelled.iloc[0], False)
         # A day taken for the year makes a year pass at each midnight, so the reading that travels less is the likelier.
-        if year_first.notna().all() and all(_travel(year_first) < _travel(other) for other in readings):
-            if year_first.sort_values().diff().max() >= pd.Timedelta(days=1) and readings[0].notna().all():
+        if year_first.notna().all() and all(_travel(year_first) + _MONTH < _travel(other) for other in readings):
+            if _has_long_step(column, year_first) and readings[0].notna().all():
                 _refuse_if_unlike(column, year_first, readings[0], "the year first or last", "%y-%m-%d %H:%M")
             return year_first
     if readings[-1].notna().all():
@@ -53,8 +55,15 @@ def _travel(stamps: pd.Series) -> float:
     return stamps.diff().dt.total_seconds().abs().sum() if stamps.notna().all() else np.inf
 
 
+def _has_long_step(column: Column, stamps: pd.Series) -> bool:
+    in_order = pd.DataFrame({"stamp": stamps, "trial": column.trial}).sort_values("stamp")
+    return in_order.groupby("trial")["stamp"].diff().max() >= pd.Timedelta(days=1)
+
+
 def _refuse_if_unlike(column: Column, one: pd.Series, other: pd.Series, doubt: str, example: str) -> None:
-    differ = (one.diff() != other.diff()).to_numpy() & (np.arange(len(one)) > 0)
+    """Only the steps within a trial matter."""
+    offset = one - other
+    differ = offset != offset.groupby(column.trial).transform("first")
     column.refuse(differ, f"may have {doubt}. Give the {option('date_format')}, such as {example!r}")
 
 
@@ -77,6 +86,9 @@ def _parse_like(text: pd.Series, example: str, day_first: bool) -> pd.Series:
 def compact_dates(column: Column, numbers: np.ndarray, request: Request) -> pd.Series | None:
     """Numbers such as 20240101100059 as dates. Shorter ones count only if the calendar closes gaps among them."""
     digits = len(str(int(numbers.max()))) if numbers.min() >= 0 else 0
+    if digits == 20 or (digits == 8 and numbers.dtype.kind == "f" and (numbers % 1).any()):
+        # Microseconds after the seconds, or a point between the date and the clock.
+        numbers, digits = numbers / 1e6 if digits == 20 else np.round(numbers * 1e6), 14
     sample = numbers[:: len(numbers) // 100 + 1]
     forms = [form for form in _COMPACT.get(digits, []) if _parse_digits(sample, form, digits).notna().all()]
     readings = {form: stamps for form in forms if (stamps := _parse_digits(numbers, form, digits)).notna().all()}
@@ -93,6 +105,10 @@ def compact_dates(column: Column, numbers: np.ndarray, request: Request) -> pd.S
         )
         return None
     _refuse_if_unlike(column, stamps, [*readings.values()][-1], "a year of two digits or of four", form)
+    if digits == 14:
+        # A float with so many digits resolves only 4 ms.
+        fine = (numbers % 1 > 0) & (np.abs(np.diff(numbers, prepend=0)) < 0.05)
+        column.refuse(fine, f"has more digits than a number holds. Give the {option('date_format')}")
     request.notes.append(f"{column.place(0)}: the times were read as dates, {form}")
     return stamps
 
@@ -105,7 +121,7 @@ def _unevenness(steps: Float[np.ndarray, " steps"]) -> int:
 
 def _parse_digits(numbers: np.ndarray, form: str, digits: int) -> pd.Series:
     whole, where = np.unique(numbers.astype(np.int64), return_inverse=True)
-    text = pd.Series(whole).astype(str).str.zfill(digits + digits % 2 * (digits < 6))
+    text = pd.Series(whole).astype(str).str.zfill(digits + digits % 2 * (digits < 12))
     stamps = pd.to_datetime(text, format=form, errors="coerce")
     # The parser takes second 60 for the next minute.
     valid = stamps.dt.year.between(1900, 2099) & (whole % 100 < 60 if form.endswith("S") else True)

@@ -1,5 +1,6 @@
 """From a table's rows to trials in time order, with NaN where samples were skipped."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def table_trials(table: Table, request: Request) -> Trials:
             )
     if _ends_in_total(rows[:, : len(request.states)]):
         request.warnings.append(
-            f"{channels[0].place(-1)}: the row is the sum of those above, and is read as data. Delete it if it is a total"
+            f"{channels[0].place(-1)}: is the sum of the rows above, and is read as data. Delete it if it is a total"
         )
     names, n = tuple(column.name for column in channels), len(request.states)
     one_trial = Trials(table.source, rows, np.array([len(rows)]), names[:n], names[n:])
@@ -65,10 +66,11 @@ def arranged(trials: Trials, table: Table, request: Request) -> Trials:
         trial, labels = np.repeat(np.arange(len(lengths)), lengths), None
         if request.trial is not None:
             trial, labels = table.columns[request.trial].labels()
-        order = np.argsort(trial, kind="stable")
+        order, unsorted = np.argsort(trial, kind="stable"), trial
         trial, before = trial[order], np.zeros(0, int)
         if request.time is not None:
-            order, skipped, period = _in_time(table.columns[request.time], order, trial, labels, request)
+            clock = dataclasses.replace(table.columns[request.time], trial=unsorted)
+            order, skipped, period = _in_time(clock, order, trial, labels, request)
             before = np.repeat(np.arange(1, len(rows)), skipped)
         rows, lengths = np.insert(rows[order], before, np.nan, axis=0), np.bincount(np.r_[trial, trial[before]])
     used = [table.columns[name].name for name in (request.trial, request.time) if name is not None]

@@ -10,7 +10,7 @@ import jaxmals as jm
 from benchmarks import random_files
 
 ROWS = "0,10,20\n1,11,21\n2,12,22\n"
-ONCE_FAILED = (15_159, 31_996, 42_821, 48_111, 50_182, 78_656, 79_543, 83_600)
+ONCE_FAILED = (7_650, 15_159, 31_996, 42_821, 48_111, 50_182, 78_656, 79_543, 83_600)
 SPACED, TABBED = ROWS.replace(",", " "), ROWS.replace(",", "\t")
 
 
@@ -81,6 +81,7 @@ WARNED = {
     "rows above the header": ("5,6,7\nt,x,u\n" + ROWS, {}, "line 1: .*skipped as a title"),
     "a row made a comment": ("t,x\n0,10\n#0.5,99\n1,11\n2,12\n", {}, "line 3: .*skipped as a comment"),
     "the first row made a comment": ("t,x\n% 0,99\n0,10\n1,11\n2,12\n", {}, "line 2: .*skipped as a comment"),
+    "a label at the start": ("x run\n10 #1\n#1 99\n11 #1\n12 #1\n", {}, "line 3: .*skipped as a comment"),
     "an unknown error": ("t,x\n0,10\n#NINCS,99\n1,11\n2,12\n", {}, "line 3: .*skipped as a comment"),
     "a code in the first row": ("t,x\nOVER,OVER\n0,10\n1,11\n2,12\n", {}, "line 2: .*skipped as units"),
     "ditto marks": ('x,note\n10,a\n11,"\n99,"\n12,b\n', {}, "line 4: .*within a quoted cell"),
@@ -119,6 +120,7 @@ REFUSED = {
     "a label and a decimal comma": ("A 1,5\nA 2,25\n", {"states": 2}, "--decimal"),
     "thousands or decimals": ("x;u\n1.234;0,5\n2.345;1,5\n", {}, "'.*' may have a decimal point.*--decimal"),
     "a line after a wrapped cell": ('x,note\n1,"a\nb"\noops,c\n', {}, "line 4, column 'x'"),
+    "too fine a time": (with_times(["20240101100059.01", "20240101100059.02"]), {"time": "t"}, "more digits"),
     "a format with a flaw": (with_times([1, 2]), {"time": "t", "date_format": "%S%S"}, "--date-format"),
 }
 
@@ -162,6 +164,11 @@ def test_missing_samples_and_switches(read):
         ([20240101100059998, 20240101100059999, 20240101100100000], 0.001),
         ([202401012358, 202401012359, 202401020000], 60),
         ([240101100058, 240101100059, 240101100100], 1),
+        (["090101100059", "090101100100", "090101100101"], 1),
+        (["20240101.100059", "20240101.100100", "20240101.100101"], 1),
+        (["20240101100059000000", "20240101100100000000", "20240101100101000000"], 1),
+        (["240105 23:59:59", "240106 00:00:00", "240106 00:00:01"], 1),
+        (["01.07.24", "01.08.24", "01.09.24"], 31 * 86_400),
         ([20240130, 20240131, 20240201], 86_400),
         (["20240101T100059", "20240101T100100", "20240101T100101"], 1),
         ([1701011258, 1701011259, 1701011260], 1),
@@ -185,6 +192,13 @@ def test_a_year_in_doubt_needs_a_format(read, times, form, period):
     with pytest.raises(ValueError, match=r"year.*--date-format"):
         read(with_times(times), time="t")
     assert read(with_times(times), time="t", date_format=form).sample_time == period
+
+
+@pytest.mark.parametrize("days", [("24-10-11", "24-08-06"), ("01/02/2024", "01/03/2024")])
+def test_only_the_steps_within_trials_need_to_be_sure(read, days):
+    text = "run,t,x\n" + "".join(f"{run},{day} 10:0{k},{k}\n" for run, day in enumerate(days) for k in range(3))
+    rollouts = read(text, time="t", trial="run")
+    assert (rollouts.states[..., 0].tolist(), rollouts.sample_time) == ([[0, 1, 2]] * 2, 60)
 
 
 def test_numbers_that_carry_like_a_clock_warn(read):

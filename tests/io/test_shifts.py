@@ -1,5 +1,7 @@
 """A header or a row that fits only by chance never shifts the columns silently."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +31,7 @@ READ = {
     "pandas with named dates": (FRAME.set_axis(STAMPS.rename("when")).to_string(), {"time": "when"}),
     "a remark just before the end": ("x note\n10\n11\n12\n13\n14 ok\n15", {}),
     "pandas with one column": (FRAME[["x"]].to_string(), {}),
+    "pandas with one long name": (FRAME[["x"]].add_suffix(" A").to_string(), {"states": "x A"}),
     "R's print": ("  t  x  u\n1 0 10 20\n2 1 11 21\n3 2 12 22\n", {}),
     "R": ('"t" "x" "u"\n' + R_ROWS, {"time": "t"}),
     "R with tabs": (('"t" "x" "u"\n' + R_ROWS).replace(" ", "\t"), {}),
@@ -36,6 +39,7 @@ READ = {
     "R with commas and an empty last column": ('"t","x","u","y"\n' + R_ROWS.replace("\n", " \n").replace(" ", ","), {}),
     "R's write.csv": ('"","t","x","u"\n' + R_ROWS.replace(" ", ","), {}),
     "spare names after those asked for": ("t,x,u,y,z\n" + ROWS, {"time": "t"}),
+    "spare names after a clock": ("t,x,u,y\n0:00,10,0\n0:01,11,0\n0:02,12,0\n", {}),
     "the header again": ("t,x,u\n0,10,20\n# t,x,u\n1,11,21\n# u and x are fine\n2,12,22\n", {}),
     "labels only now and then": ("run,x\nA,10\n,11\nB,12\n,NA\n", {}),
     "two columns, as a line far up shows": ("10,-5\n11,5\n12,5\n" + "13,5\n" * 60, {"states": 1}),
@@ -54,14 +58,21 @@ WARNED = {
     "R with words for labels": ('"x" "u"\n"a" 10 0\n"b" 11 0\n"c" 12 0\n', "first is taken for a row label"),
     "a last row without a label": ("t,x\n0,10\n1,11\n2,12\n,11\n\n", "line 5: begins with an empty cell"),
     "two last rows without a label": ("run,x\na,10\na,11\na,12\n,11\n,1\n", r"line 5 \(and 1 more"),
-    "a sum": ("x\n10\n11\n12\n33\n", "line 5.*sum of those above"),
+    "an indented last row": ("t x u\n0 10 0\n1 11 0\n2 12 0\n 11 0\n", "line 5: begins with an empty cell"),
+    "a unit above numbers": ("t (s) x\n0 0 10\n0 0 11\n0 0 12\n", "may be one name or two"),
+    "a blank that a remark makes up for": (
+        "t  x   u  note\n0  10  0  a\n1  11  0  b\n2  12  0  c\n3      0  7 d\n",
+        "line 5: is blank where other rows",
+    ),
+    "a sum": ("x\n10\n11\n12\n33\n", "line 5.*sum of the rows above"),
 }
 
 
 @pytest.mark.parametrize("form", WARNED)
 def test_read_with_a_warning(tmp_path, form):
-    with pytest.warns(jm.ResultWarning, match=WARNED[form][1]):
+    with pytest.warns(jm.ResultWarning) as caught:
         assert first_state(reader(tmp_path)(WARNED[form][0]))[:3] == [10, 11, 12]
+    assert any(re.search(WARNED[form][1], str(warning.message)) for warning in caught)
 
 
 FIXED = "t    x    u    event\n0    10   20\n"
@@ -73,6 +84,7 @@ REFUSED = {
     "a name of two words above a note": ("Run time x u Comment\n" + NOTED, "'Run time' may be one name"),
     "a name of two words, and a cell too": ("Run time  x  note\n0 10 a b\n1 11 c d\n", "'Run time' may be one name"),
     "row labels without quotes": ("t x u\n" + R_ROWS.replace('"', ""), "row labels too"),
+    "row labels beside empty notes": ("t,x,u,note\nr1,0,10,20,\nr2,1,11,21,\n", "may be a row label"),
     "a spare name that may be the first": ("t,x,u,y\n" + ROWS, "has 4 names, but no row has more than 3"),
     "a blank cell": (FIXED + "1         21   7\n2    12   22\n", "line 3: is blank in column 2"),
     "a blank cell far down": (FIXED + "1    11   21\n" * 2000 + "2         22   ok\n", "line 2003: is blank"),

@@ -117,6 +117,17 @@ def first_data_row(rows: list[Row], block: Block, trial_comes_first: bool) -> in
     return first
 
 
+def with_empty_samples(rows: list[Row], first: int, block: Block) -> int:
+    """The first row of data may follow rows that hold its label and nothing else."""
+
+    def is_empty_sample(row: Row) -> bool:
+        shares_label = any(cell and cell == other for cell, other in zip(row.cells, rows[first].cells, strict=False))
+        only_missing = set(row.kinds_at(block.kinds)) == {Kind.MISSING}
+        return not row.mark and len(row.cells) >= block.width and shares_label and only_missing
+
+    return first - len(list(itertools.takewhile(is_empty_sample, reversed(rows[:first])))) if rows[first:] else first
+
+
 def find_block(rows: list[Row]) -> Block:
     """From the last run of rows with values, since titles stand above the data."""
     upwards = itertools.dropwhile(lambda row: not row.has_value, (row for row in reversed(rows) if not row.mark))

@@ -16,7 +16,8 @@ _UNIT = rf"[\[(].*[\])]|[-=_]+|[%1]|({_SYMBOL}|{_SPELLED})[²³\d]?([/*·^]\w+)*
 # Words that link a sentence. They tell one from a header where only spaces divide the names.
 _PROSE = re.compile(rf": | (is|are|was|were|of|the|and|with|for|=|-|in ({_UNIT})) ")
 # Loggers name a last column for remarks, and leave it out of the rows that have none.
-_REMARKS = re.compile("comment|komment|note|remark|bemerkung|annotation|event|marker|label|flag|status|message", re.I)
+NOTES = re.compile("comment|komment|note|remark|bemerkung|annotation", re.I)
+_REMARKS = re.compile(f"{NOTES.pattern}|event|marker|label|flag|status|message", re.I)
 
 
 class Header(NamedTuple):

@@ -13,13 +13,16 @@ from jaxmals.io.cells import VALUES, Kind, decimal_mark, grouped
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.names import locate_columns
 from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
-from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks
+from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks, with_empty_samples
 from jaxmals.io.tables.header import Header, find_header, is_unit, reorders
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """`names` has an entry for each column, empty without a header. `comment` is the pattern that begins one."""
+    """`names` has an entry for each column, empty without a header. `head` is all that stands above the data.
+
+    `comment` is the pattern that begins one.
+    """
 
     source: str
     request: Request
@@ -27,6 +30,7 @@ class Layout:
     header: Header | None
     names: list[str]
     positions: dict[str, int]
+    head: list[Row]
     units: list[Row]
     first_rows: list[Row]
     comment: str
@@ -74,9 +78,15 @@ class Layout:
 
     def account_for_comments(self, comments: list[Row]) -> None:
         self.refuse_other_headers(row for row in comments if row.line > self.first_line)
-        # A word in capitals may be a spreadsheet's error in a language that is not known here.
+
+        def is_doubtful(row: Row) -> bool:
+            numbered = not row.mark.endswith(" ") and str(row.cells[0]).isdecimal()  # A label such as #1.
+            # A word in capitals may be a spreadsheet's error in a language that is not known here.
+            fits = self.could_be_data(row, labelled=str(row.cells[0]).isupper())
+            return fits or (numbered and Kind.NUMBER in row.kinds[1:])
+
         self.warn_of(
-            [row for row in comments if self.could_be_data(row, labelled=str(row.cells[0]).isupper())],
+            list(filter(is_doubtful, comments)),
             "could be data, but is skipped as a comment. If it is data, remove the mark or quote the cell",
         )
 
@@ -95,7 +105,8 @@ class Layout:
         lead = next((k for k, cell in enumerate(self.first_rows[0].cells) if cell not in (None, "")), 0)
 
         def lacks_label(row: Row) -> bool:
-            return lead < len(row.cells) and row.cells[lead] in (None, "")
+            indented = row.text.startswith(" ") and not any(other.text.startswith(" ") for other in self.first_rows[:3])
+            return row.cells[lead : lead + 1] in ([None], [""]) or (indented and len(row.cells) < self.block.width)
 
         last = list(itertools.takewhile(lacks_label, reversed(rows)))[::-1]
         if last and lead not in self.positions.values():
@@ -132,8 +143,17 @@ class Layout:
             return ","
         return None
 
+    def _refuse_headers_of_skipped_rows(self) -> None:
+        """Not among the checks of `find_layout`, where a refusal would only favour another delimiter."""
+        own = self.header.row.line if self.header else 0
+        samples = [row.line for row in self.head if row.has_value and len(row.cells) >= self.block.width]
+        self.refuse_other_headers(
+            row for row in self.head if any(row.line < k < own or own < k < row.line for k in samples)
+        )
+
     def table(self, cells: pd.DataFrame, decimal: str | None) -> Table:
         """`cells` has the columns under their positions, and the rows under their lines."""
+        self._refuse_headers_of_skipped_rows()
         if (date := self.date_column) is not None:
             cells = cells.copy()
             cells[date + 1] = cells[date] + " " + cells[date + 1]
@@ -150,7 +170,7 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
     if any(row.width > MOST_COLUMNS for row in rows):
         raise ValueError(f"{source}: has more than {MOST_COLUMNS:,} columns, the limit. Write one row for each sample")
     block = find_block(rows)
-    first = first_data_row(rows, block, trial_comes_first=request.trial == "1")
+    first = with_empty_samples(rows, first_data_row(rows, block, trial_comes_first=request.trial == "1"), block)
     header = find_header(source, rows, first, block, spaced, request)
     start = rows.index(header.row) if header else first
     body = [row for row in rows[start + bool(header) :] if not row.mark]
@@ -171,8 +191,10 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
 
     checked = {*block.kinds, *(positions[name] for name in request.channels)}
     n_units = next((k for k, row in enumerate(body) if not _holds_units(row, block, checked)), 0) if header else 0
-    layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units:][:100], comment)
-    _account_for_head(layout, rows[:start], [row for row in rows[start + 1 :] if row.line < layout.first_line])
+    units, data = body[:n_units], body[n_units:]
+    head = [row for row in rows if row.line < data[0].line]
+    layout = Layout(source, request, block, header, names, positions, head, units, data[:100], comment)
+    _account_for_head(layout, head[:start], head[start + 1 :])
     layout.account_for_labels(row for row in rows[:first] if row.line >= layout.first_line)
     if header is None:
         _account_for_first_row(layout, body)
@@ -203,8 +225,6 @@ def _account_for_head(layout: Layout, titles: list[Row], below_header: list[Row]
         all_numbers = set(title.kinds) - {Kind.MISSING} == {Kind.NUMBER}
         return all_numbers or layout.could_be_data(title, labelled=layout.header is None)
 
-    samples = [row.line for row in titles if not row.mark and row.has_value and len(row.cells) >= layout.block.width]
-    layout.refuse_other_headers(row for row in titles if row.line < max(samples, default=0))
     layout.warn_of(
         [row for row in titles if not row.mark and is_doubtful(row)],
         "could be data, but is skipped as a title. Correct it if it is data, or else put # before it",

@@ -25,8 +25,7 @@ def without_mark(row: Row) -> str:
 def aligned_names(row: Row, block: Block, ends: list[int]) -> list[str] | None:
     """The names, if each ends just where a column does, as pandas and R print them."""
     text = without_mark(row).expandtabs()
-    indented = text.startswith(" ") and len(row.cells) != block.width
-    if len(ends) != block.width or not (indented or WIDE_GAP.search(text)):
+    if len(ends) != block.width:
         return None
     names = [text[start:end].strip() for start, end in itertools.pairwise([0, *ends])]
     for k, (name, end) in enumerate(zip(names, ends, strict=True)):
@@ -34,7 +33,9 @@ def aligned_names(row: Row, block: Block, ends: list[int]) -> list[str] | None:
         # Row labels have no name, and neither has the date before a clock time.
         if not (flush if name else (k == 0 and not row.mark) or block.kinds.get(k) is Kind.STAMP):
             return None
-    return names + text[ends[-1] :].split() if names[-1] else None
+    # Names with single spaces between them can end in the right places by chance.
+    indented = text.startswith(" ") and (len(row.cells) != block.width or not any(names[:-1]))
+    return names + text[ends[-1] :].split() if names[-1] and (indented or WIDE_GAP.search(text)) else None
 
 
 def joined_names(row: Row, width: int) -> list[str] | None:

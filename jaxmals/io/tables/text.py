@@ -37,8 +37,8 @@ def text_table(path: Path, request: Request) -> Table:
     if counts.max() > MOST_COLUMNS:
         raise ValueError(f"{source}, line {lines[counts.argmax()]}: has more than {MOST_COLUMNS:,} cells. Correct it")
     check_header(layout, int(counts[filled].max(initial=0)), delimiter == WHITESPACE)
-    if delimiter == WHITESPACE and (counts[filled] < len(layout.names)).any():
-        check_blank_cells(layout, body)
+    if delimiter == WHITESPACE:
+        check_blank_cells(layout, body, some_short=counts[filled].min(initial=MOST_COLUMNS) < len(layout.names))
 
     decimal = layout.decimal(semicolons=delimiter == ";")
     surplus = range(len(layout.names), counts.max())
