@@ -18,7 +18,10 @@ class Markup(NamedTuple):
 
 
 def read_markup(sheet: Any) -> Markup:
-    merged, empty, zeros, line, has_result = {}, [], [], 0, False
+    merged: dict[Place, int] = {}
+    empty: list[Place] = []
+    zeros: list[Place] = []
+    line, has_result = 0, False
     with sheet._get_source() as source:
         # Searching the bytes is much quicker than parsing them, and most sheets have neither.
         blocks = iter(lambda: source.read(2**20) + source.peek(16)[:16], b"")

@@ -76,7 +76,8 @@ def check_blank_cells(layout: Layout, body: bytes, some_short: bool) -> None:
     if len({gap for row in rows for gap in re.findall(r"\s+", row.text.rstrip())}) < 2:
         return  # Cells that are all divided alike are not padded.
     columns = bands(rows)[: 1 + max(layout.positions.values())]
-    blanks = [rf".{{{start}}} {{{end - start},}}+\S" for start, end in columns]
+    with_margins = [(max(start - 1, 0), end + 1) for start, end in columns]
+    blanks = [rf".{{{start}}} {{{end - start},}}+\S" for start, end in with_margins]
     text = "\n" + body.decode().expandtabs() if some_short else ""
     for k, blank in enumerate(blanks):
         if found := re.search(f"\n{blank}", text):

@@ -132,6 +132,7 @@ def _read_cells(
 ) -> pd.DataFrame:
     request, spaced = layout.request, delimiter == WHITESPACE
     as_text = [request.trial, request.time if request.date_format else None]
+    dates = [] if layout.date_column is None else [layout.date_column]
     # A header of our own fixes the width, whatever the first rows hold.
     table = delimiter.join(map(str, range(max(len(layout.names), surplus.stop)))).encode() + b"\n" + body
 
@@ -139,7 +140,7 @@ def _read_cells(
         return pd.read_csv(
             io.BytesIO(table),
             sep=r"\s+" if spaced else delimiter,
-            usecols=sorted({*layout.positions.values(), *surplus} | {layout.date_column} - {None}),
+            usecols=sorted({*layout.positions.values(), *dates, *surplus}),
             dtype={layout.positions[name]: str for name in as_text if name is not None},
             decimal="," if decimal == "," != delimiter else ".",
             na_values=MISSING,
