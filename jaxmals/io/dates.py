@@ -89,6 +89,8 @@ def compact_dates(column: Column, numbers: np.ndarray, request: Request) -> pd.S
     if digits == 20 or (digits == 8 and numbers.dtype.kind == "f" and (numbers % 1).any()):
         # Microseconds after the seconds, or a point between the date and the clock.
         numbers, digits = numbers / 1e6 if digits == 20 else np.round(numbers * 1e6), 14
+    if digits == 14 and numbers.dtype.kind == "f":
+        numbers = np.where(numbers % 100 == 60, np.nextafter(numbers, 0), numbers)  # 59.999 was rounded up.
     sample = numbers[:: len(numbers) // 100 + 1]
     forms = [form for form in _COMPACT.get(digits, []) if _parse_digits(sample, form, digits).notna().all()]
     readings = {form: stamps for form in forms if (stamps := _parse_digits(numbers, form, digits)).notna().all()}

@@ -120,7 +120,7 @@ REFUSED = {
     "a label and a decimal comma": ("A 1,5\nA 2,25\n", {"states": 2}, "--decimal"),
     "thousands or decimals": ("x;u\n1.234;0,5\n2.345;1,5\n", {}, "'.*' may have a decimal point.*--decimal"),
     "a line after a wrapped cell": ('x,note\n1,"a\nb"\noops,c\n', {}, "line 4, column 'x'"),
-    "too fine a time": (with_times(["20240101100059.01", "20240101100059.02"]), {"time": "t"}, "more digits"),
+    "too fine a time": (with_times(["20240101100059.99", "20240101100059.999"]), {"time": "t"}, "more digits"),
     "a format with a flaw": (with_times([1, 2]), {"time": "t", "date_format": "%S%S"}, "--date-format"),
 }
 
