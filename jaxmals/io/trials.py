@@ -1,5 +1,6 @@
 """From a table's rows to trials in time order, with NaN where samples were skipped."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,22 @@ def table_trials(table: Table, request: Request) -> Trials:
             raise ValueError(
                 f"{table.source}: the column {column.name!r} holds no numbers. Choose another, or leave it out"
             )
+    if _ends_in_total(rows[:, : len(request.states)]):
+        request.warnings.append(
+            f"{channels[0].place(-1)}: is the sum of the rows above, and is read as data. Delete it if it is a total"
+        )
     names, n = tuple(column.name for column in channels), len(request.states)
     one_trial = Trials(table.source, rows, np.array([len(rows)]), names[:n], names[n:])
     return arranged(one_trial, table, request)
+
+
+def _ends_in_total(rows: Float[np.ndarray, "rows n"]) -> bool:
+    """Small whole numbers often add up by chance, so the total has to stand out from the first rows too."""
+    above, last = rows[:-1], rows[-1]
+    stands_out = np.abs(last) > 2 * np.abs(np.nan_to_num(above[:1000])).max(axis=0, initial=0)
+    if len(above) < 3 or not stands_out.any():
+        return False
+    return bool(np.isclose(np.nansum(above, axis=0), last, rtol=1e-4, atol=0)[stands_out].all())
 
 
 def arranged(trials: Trials, table: Table, request: Request) -> Trials:
@@ -52,10 +66,11 @@ def arranged(trials: Trials, table: Table, request: Request) -> Trials:
         trial, labels = np.repeat(np.arange(len(lengths)), lengths), None
         if request.trial is not None:
             trial, labels = table.columns[request.trial].labels()
-        order = np.argsort(trial, kind="stable")
+        order, unsorted = np.argsort(trial, kind="stable"), trial
         trial, before = trial[order], np.zeros(0, int)
         if request.time is not None:
-            order, skipped, period = _in_time(table.columns[request.time], order, trial, labels, request)
+            clock = dataclasses.replace(table.columns[request.time], trial=unsorted)
+            order, skipped, period = _in_time(clock, order, trial, labels, request)
             before = np.repeat(np.arange(1, len(rows)), skipped)
         rows, lengths = np.insert(rows[order], before, np.nan, axis=0), np.bincount(np.r_[trial, trial[before]])
     used = [table.columns[name].name for name in (request.trial, request.time) if name is not None]
@@ -69,7 +84,7 @@ def _in_time(
     clock: Column, rows: Rows, trial: Rows, labels: list[str] | None, request: Request
 ) -> tuple[Rows, Int[np.ndarray, " steps"], Period | None]:
     """The rows in order, how many rows of NaN belong after each, and the sample period."""
-    times = read_times(clock, request.date_format)
+    times = read_times(clock, request)
     rows, steps = time_order(clock, times, rows, trial, request)
     if (repeated := steps == 0).any():
         request.warnings.append(

@@ -1,6 +1,7 @@
 """The role of each line at the head of a table: title, header, units, comment or data."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable
 
@@ -12,13 +13,16 @@ from jaxmals.io.cells import VALUES, Kind, decimal_mark, grouped
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.names import locate_columns
 from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
-from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks
-from jaxmals.io.tables.header import Header, find_header, is_unit
+from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks, with_empty_samples
+from jaxmals.io.tables.header import Header, find_header, is_unit, reorders
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """`names` has an entry for each column, empty without a header. `comment` is the pattern that begins one."""
+    """`names` has an entry for each column, empty without a header. `head` is all that stands above the data.
+
+    `comment` is the pattern that begins one.
+    """
 
     source: str
     request: Request
@@ -26,6 +30,7 @@ class Layout:
     header: Header | None
     names: list[str]
     positions: dict[str, int]
+    head: list[Row]
     units: list[Row]
     first_rows: list[Row]
     comment: str
@@ -43,6 +48,13 @@ class Layout:
         """Some rows of data."""
         return [row for row in self.block.rows if row.line >= self.first_line]
 
+    @property
+    def date_column(self) -> int | None:
+        """Spaces divide a date from its clock time, and then only the second has a name."""
+        k = self.positions.get(self.request.time or "", 0)
+        stamps = self.block.kinds.get(k) is self.block.kinds.get(k - 1) is Kind.STAMP
+        return k - 1 if stamps and self.header and self.header.aligned and not self.names[k - 1] else None
+
     def could_be_data(self, row: Row, labelled: bool = False) -> bool:
         """Whether a row would be a sample. The first cell of a `labelled` row may be any word."""
         kinds = row.kinds_at(self.channels)
@@ -55,10 +67,26 @@ class Layout:
             more = f" (and {counted(len(rows) - 1, 'more line')})" if len(rows) > 1 else ""
             self.request.warnings.append(f"{self.source}, line {rows[0].line}{more}: {treatment}")
 
+    def refuse_other_headers(self, rows: Iterable[Row]) -> None:
+        """`rows` have data between them and the header."""
+        for row in rows if self.header else ():
+            if reorders(row, self.names, list(self.positions.values())):
+                raise ValueError(
+                    f"{self.source}, line {row.line}: looks like a second header, with the names in other columns. "
+                    "Split the file there, or delete the line if the columns stay as they were"
+                )
+
     def account_for_comments(self, comments: list[Row]) -> None:
-        # A word in capitals may be a spreadsheet's error in a language that is not known here.
+        self.refuse_other_headers(row for row in comments if row.line > self.first_line)
+
+        def is_doubtful(row: Row) -> bool:
+            numbered = not row.mark.endswith(" ") and str(row.cells[0]).isdecimal()  # A label such as #1.
+            # A word in capitals may be a spreadsheet's error in a language that is not known here.
+            fits = self.could_be_data(row, labelled=str(row.cells[0]).isupper())
+            return fits or (numbered and Kind.NUMBER in row.kinds[1:])
+
         self.warn_of(
-            [row for row in comments if self.could_be_data(row, labelled=str(row.cells[0]).isupper())],
+            list(filter(is_doubtful, comments)),
             "could be data, but is skipped as a comment. If it is data, remove the mark or quote the cell",
         )
 
@@ -69,6 +97,23 @@ class Layout:
             self.warn_of(
                 [row for row in rows if row.kinds_at([lead]) == [Kind.TEXT] and not row.mark],
                 "begins with a word, unlike the other rows, and is read as data. Delete it if it is a title or total",
+            )
+
+    def account_for_tail(self, rows: list[Row]) -> None:
+        """The last rows that are not blank. Totals have a word for a label, or none where all other rows have one."""
+        self.account_for_labels(rows)
+        lead = next((k for k, cell in enumerate(self.first_rows[0].cells) if cell not in (None, "")), 0)
+
+        def lacks_label(row: Row) -> bool:
+            indented = row.text.startswith(" ") and not any(other.text.startswith(" ") for other in self.first_rows[:3])
+            return row.cells[lead : lead + 1] in ([None], [""]) or (indented and len(row.cells) < self.block.width)
+
+        last = list(itertools.takewhile(lacks_label, reversed(rows)))[::-1]
+        if last and lead not in self.positions.values():
+            above = [row for row in self.first_rows + rows if row.line < last[0].line]
+            self.warn_of(
+                [] if any(map(lacks_label, above)) else last,
+                "begins with an empty cell, unlike the other rows, and is read as data. Delete it if it is a total",
             )
 
     def account_for_blanks(self, lines: pd.Index, filled: Bool[np.ndarray, " lines"], cut: np.ndarray | bool) -> None:
@@ -98,8 +143,20 @@ class Layout:
             return ","
         return None
 
+    def _refuse_headers_of_skipped_rows(self) -> None:
+        """Not among the checks of `find_layout`, where a refusal would only favour another delimiter."""
+        own = self.header.row.line if self.header else 0
+        samples = [row.line for row in self.head if row.has_value and len(row.cells) >= self.block.width]
+        self.refuse_other_headers(
+            row for row in self.head if any(row.line < k < own or own < k < row.line for k in samples)
+        )
+
     def table(self, cells: pd.DataFrame, decimal: str | None) -> Table:
         """`cells` has the columns under their positions, and the rows under their lines."""
+        self._refuse_headers_of_skipped_rows()
+        if (date := self.date_column) is not None:
+            cells = cells.copy()
+            cells[date + 1] = cells[date] + " " + cells[date + 1]
         columns = {
             wanted: Column(self.source, self.names[k] or f"column {k + 1}", cells[k], decimal=decimal)
             for wanted, k in self.positions.items()
@@ -113,7 +170,7 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
     if any(row.width > MOST_COLUMNS for row in rows):
         raise ValueError(f"{source}: has more than {MOST_COLUMNS:,} columns, the limit. Write one row for each sample")
     block = find_block(rows)
-    first = first_data_row(rows, block, trial_comes_first=request.trial == "1")
+    first = with_empty_samples(rows, first_data_row(rows, block, trial_comes_first=request.trial == "1"), block)
     header = find_header(source, rows, first, block, spaced, request)
     start = rows.index(header.row) if header else first
     body = [row for row in rows[start + bool(header) :] if not row.mark]
@@ -123,15 +180,21 @@ def find_layout(source: str, rows: list[Row], request: Request, spaced: bool = F
             "the data. If it is truncated, export it again; otherwise shorten its head"
         )
     names = header.names if header else []
+    if header and header.aligned and not names[0] and body[0].kinds == [Kind.TEXT] and len(body) > 1:
+        # pandas prints the name of an index on a line of its own.
+        k = next(k for k, name in enumerate(names) if name) - 1
+        names, body = [*names[:k], body[0].cells[0], *names[k + 1 :]], body[1:]
     # Columns without a name count where the header has a cell for them, and the rows agree.
-    if not header or len(header.row.cells) == block.width:
+    if not header or header.width == block.width:
         names = names + [""] * (block.width - len(names))
     positions = locate_columns(source, names, request)
 
     checked = {*block.kinds, *(positions[name] for name in request.channels)}
     n_units = next((k for k, row in enumerate(body) if not _holds_units(row, block, checked)), 0) if header else 0
-    layout = Layout(source, request, block, header, names, positions, body[:n_units], body[n_units:][:100], comment)
-    _account_for_head(layout, rows[:start], [row for row in rows[start + 1 :] if row.line < layout.first_line])
+    units, data = body[:n_units], body[n_units:]
+    head = [row for row in rows if row.line < data[0].line]
+    layout = Layout(source, request, block, header, names, positions, head, units, data[:100], comment)
+    _account_for_head(layout, head[:start], head[start + 1 :])
     layout.account_for_labels(row for row in rows[:first] if row.line >= layout.first_line)
     if header is None:
         _account_for_first_row(layout, body)
