@@ -6,8 +6,8 @@ import jax
 
 from jaxmals._core.text import printable
 from jaxmals.cli.output import what_was_read
-from jaxmals.estimation.results import findings, output_findings, output_report
-from jaxmals.estimation.results.diagnostics import Outliers
+from jaxmals.estimation.results import findings, graph_wording, output_findings, output_report
+from jaxmals.estimation.results.diagnostics import Graph, Outliers
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.experiments import held_out
@@ -53,13 +53,19 @@ def as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[
     measured, inputs = wording.channel_labels(estimate)
     fields = _FIELDS + _SENSOR_FIELDS * isinstance(estimate, OutputEstimate)
     own = _of_outputs(estimate) if isinstance(estimate, OutputEstimate) else _of_states(estimate)
+    # A network's reduced matrices would have n⁴ entries.
+    skipped = ("reduced_A", "reduced_B") if own["method"] == "fit_network" else ()
+
+    def entries(record: Any) -> dict[str, Any]:
+        return {name: None if name in skipped else getattr(record, name) for name in fields}
+
     return (
-        {name: getattr(estimate, name) for name in fields}
+        entries(estimate)
         | own
         | {
             "ok": estimate.ok,
             "inputs": estimate.input_names,
-            "stderr": None if estimate.stderr is None else {name: getattr(estimate.stderr, name) for name in fields},
+            "stderr": None if estimate.stderr is None else entries(estimate.stderr),
             "n_rollouts": int(estimate.diagnostics.n_rollouts),
             "problems": wording.problems(estimate),
             "cautions": wording.cautions(estimate),
@@ -80,7 +86,18 @@ def _of_states(estimate: Estimate) -> dict[str, Any]:
         "n_dropped": int(0 if d.n_dropped is None else d.n_dropped),
         "whiteness_pvalue": d.whiteness_pvalue,
         "multiplicative_pvalue": d.multiplicative_pvalue,
+        "edges": None if d.graph is None else _edge_list(estimate, d.graph),
     }
+
+
+def _edge_list(estimate: Any, graph: Graph) -> list[dict[str, Any]]:
+    states = findings.channel_labels(estimate)[0]
+    return [
+        {"to": states[i], "from": states[j], "weight": estimate.A[i, j], "variance": variance, "doubtful": doubtful}
+        for (i, j), variance, doubtful in zip(
+            graph.edges, estimate.variances_A, graph_wording.doubtful(graph), strict=False
+        )
+    ]
 
 
 def _of_outputs(estimate: OutputEstimate) -> dict[str, Any]:

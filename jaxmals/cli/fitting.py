@@ -1,26 +1,20 @@
 """`jaxmals fit`: from log files to a saved model."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
-import numpy as np
 
 from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
-from jaxmals.estimation.moments.algorithm_1 import mals
+from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
 from jaxmals.estimation.outliers import screened
-from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.output_estimate import OutputEstimate
-from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
-from jaxmals.model.directions import Directions
-from jaxmals.model.moments import sample_moments
 from jaxmals.model.rollouts import Rollouts
 
-MOST_CHANNELS, MOST_CHANNELS_WITH_DIRECTIONS = 32, 64
 _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "prediction.png")
 
 
@@ -56,6 +50,12 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
     "--independent", is_flag=True, help="The entries of A and B vary independently: estimate only their variances."
 )
 @click.option(
+    "--known", type=click.Path(path_type=Path), metavar="FILE", help="Entries to hold fixed: A and B, NaN where free."
+)
+@click.option("--network", is_flag=True, help="The states are the nodes of a sparse graph: find its edges.")
+@click.option("--edges", type=click.IntRange(min=0), metavar="N", help="With --network: how many edges there are.")
+@click.option("--directed", is_flag=True, help="With --network: an edge may act one way only.")
+@click.option(
     "--additive/--no-additive",
     default=None,
     help="Estimate an offset and additive noise.  [default: on for fit, off for mals]",
@@ -75,8 +75,6 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
 def fit_command(
     paths: tuple[str, ...],
     outputs: str | None,
-    directions: Path | None,
-    independent: bool,
     drop_outliers: bool,
     holdout: int | None,
     out: Path | None,
@@ -87,26 +85,30 @@ def fit_command(
 
     The exit code is 0 for a fit that is ok, 2 for bad input, and 3 for a fit that is printed but not ok.
     """
-    method = _Method(outputs is not None, *(given.pop(name) for name in _Method._fields[1:]))
-    _check_options(method, given["states"], directions, independent)
+    method = Method(outputs is not None, *(given.pop(name) for name in Method._fields[1:]))
+    method.check(given["states"])
     given["states"] = outputs or given["states"]
     request = reader.make_request(**given)
-    _check_dimensions(len(request.states), len(request.inputs), directions)
-    options.check_overwrites([out / name for name in _WRITTEN] if out else [], paths, directions)
+    method.check_size(len(request.states), len(request.inputs))
+    written = _WRITTEN + ("network.png",) * method.network
+    options.check_overwrites([out / name for name in written] if out else [], paths, method.directions, method.known)
     rollouts = reader.read(paths, request)
     n, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
-    _check_dimensions(n, m, directions)
-    known = Directions.entrywise(n, m) if independent else _read_directions(directions, n, m)
+    method.check_size(n, m)
+    predictable = max(n, m) <= MOST_PREDICTED_CHANNELS
+    if holdout is not None and not predictable:
+        raise ValueError(f"--holdout takes up to {MOST_PREDICTED_CHANNELS} states and inputs, got {n} and {m}")
+    from_files = method.from_files(n, m)
     # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
     rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
-        output.prepare_folder(out, _WRITTEN)
+        output.prepare_folder(out, written)
     for message in request.warnings:
         output.say(f"Warning: {printable(message)}", aside=True)
 
     with output.showing_progress():
-        estimate = _estimate(method, fitted, known)
+        estimate = method.estimate(fitted, from_files)
     estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
     usable = bool(
         estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
@@ -115,102 +117,28 @@ def fit_command(
 
     summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1)
     if out is not None:
-        _write(out, estimate, summary, (held or fitted) if usable else None)
+        _write(out, estimate, summary, usable, (held or fitted) if predictable else None)
     output.say(output.to_json(fit_report.as_dict(estimate, request, scores)) if as_json else summary)
     if not estimate.ok:
         raise SystemExit(output.NOT_OK)
 
 
-class _Method(NamedTuple):
-    """The options that choose the estimator and go to it."""
-
-    of_outputs: bool
-    method: str
-    additive: bool | None
-    refinements: int | None
-    order: str | None
-    focus: Any
-    feedthrough: bool
-    multiplicative: bool | None
-
-
-def _check_options(method: _Method, states: str | None, directions: Path | None, independent: bool) -> None:
-    if independent and directions is not None:
-        raise click.UsageError("give either --independent or --directions, not both")
-    if method.refinements is not None and (method.method == "mals" or method.of_outputs):
-        raise click.UsageError("--refinements belongs to --method fit, with --states")
-    if method.of_outputs and (states is not None or method.method == "mals"):
-        raise click.UsageError("--outputs has an estimator of its own: leave out --states and --method")
-    if not method.of_outputs and (
-        method.order or method.focus or method.feedthrough or method.multiplicative is not None
-    ):
-        raise click.UsageError("--order, --focus, --feedthrough and --multiplicative belong to --outputs")
-    if (
-        method.order is not None
-        and method.order != "auto"
-        and not (method.order.isascii() and method.order.isdecimal() and int(method.order) > 0)
-    ):
-        raise click.UsageError(f"--order must be a number from 1, or auto, got {method.order!r}")
-
-
-def _estimate(method: _Method, rollouts: Rollouts, directions: Directions | None) -> Estimate | OutputEstimate:
-    if method.of_outputs:
-        n_states: Any = method.order if method.order in (None, "auto") else int(method.order or 0)
-        return fit_outputs(
-            rollouts,
-            n_states=n_states,
-            additive=method.additive is not False,
-            multiplicative=method.multiplicative,
-            directions=directions,
-            feedthrough=method.feedthrough,
-            focus=method.focus or "prediction",
-        )
-    if method.method == "fit":
-        return fit(
-            rollouts, directions=directions, additive=method.additive is not False, refinements=method.refinements
-        )
-    if np.isnan(rollouts.states).any() or np.isnan(rollouts.inputs).any():
-        raise ValueError(
-            "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "
-            "--method fit"
-        )
-    return mals(sample_moments(rollouts), directions=directions, additive=bool(method.additive))
-
-
-def _check_dimensions(n: int, m: int, directions: Path | None) -> None:
-    if max(n, m) > (MOST_CHANNELS if directions is None else MOST_CHANNELS_WITH_DIRECTIONS):
-        raise ValueError(
-            f"{n} states and {m} inputs are above the limit of {MOST_CHANNELS} each, or "
-            f"{MOST_CHANNELS_WITH_DIRECTIONS} "
-            "with --directions. Choose fewer channels"
-        )
-
-
-def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
-    if path is None:
-        return None
-    from jaxmals.io.direction_files import read_directions
-
-    known = read_directions(path)
-    if known.A.shape[1] != n or (len(known.B) and known.B.shape[2] != m):
-        raise ValueError(
-            f"{path}: has A {known.A.shape} and B {known.B.shape}, but the data need (r, {n}, {n}) and (s, {n}, {m})"
-        )
-    return known
-
-
-def _write(out: Path, estimate: Estimate | OutputEstimate, summary: str, shown: Rollouts | None) -> None:
+def _write(out: Path, estimate: Estimate | OutputEstimate, summary: str, usable: bool, shown: Rollouts | None) -> None:
     from jaxmals import plots
 
-    contents: list[bytes | str] = [models.as_bytes(estimate), summary]
-    if shown is not None:
-        contents += [
-            output.as_png(plots.estimates(estimate, figure=output.new_figure())),
-            output.as_png(plots.residuals(estimate.system, shown, figure=output.new_figure())),
-            output.as_png(plots.prediction(estimate.system, shown, figure=output.new_figure())),
-        ]
-    written, stale = _WRITTEN[: len(contents)], _WRITTEN[len(contents) :]
-    output.write_files(out, dict(zip(written, contents, strict=True)))
-    for name in stale:
-        (out / name).unlink(missing_ok=True)
-    output.say(f"Wrote {', '.join(written)} in {printable(str(out))}", aside=True)
+    figures = {}
+    if usable:
+        figures["estimates.png"] = plots.estimates(estimate, figure=output.new_figure())
+    if usable and shown is not None:
+        figures["residuals.png"] = plots.residuals(estimate.system, shown, figure=output.new_figure())
+        figures["prediction.png"] = plots.prediction(estimate.system, shown, figure=output.new_figure())
+    if usable and isinstance(estimate, Estimate) and estimate.edges is not None:
+        figures["network.png"] = figure = output.new_figure()
+        figure.set(size_inches=(8, 8), layout_engine="constrained")
+        plots.network(estimate, axes=figure.subplots())
+    contents: dict[str, bytes | str] = {"model.npz": models.as_bytes(estimate), "summary.txt": summary}
+    contents |= {name: output.as_png(figure) for name, figure in figures.items()}
+    output.write_files(out, contents)
+    for stale in set(_WRITTEN) - set(contents):
+        (out / stale).unlink(missing_ok=True)
+    output.say(f"Wrote {', '.join(contents)} in {printable(str(out))}", aside=True)

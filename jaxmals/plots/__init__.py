@@ -1,6 +1,7 @@
 """Plots. Each function draws on the Matplotlib figure or axes it is given, or on a new one, and returns it."""
 
 from jaxmals.plots.checks import estimates, prediction, residuals
-from jaxmals.plots.studies import convergence, network, variances
+from jaxmals.plots.graphs import network
+from jaxmals.plots.studies import convergence, variances
 
 __all__ = ["convergence", "estimates", "network", "prediction", "residuals", "variances"]

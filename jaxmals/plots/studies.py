@@ -41,21 +41,6 @@ def convergence(
     return figure
 
 
-def network(system: System, *, axes: Axes | None = None) -> Axes:
-    """The graph of a diffusion network, with each edge as wide as its entry of A."""
-    axes, A = one_panel(axes), np.abs(np.asarray(system.A))
-    angles = 2 * np.pi * np.arange(len(A)) / len(A)
-    x, y, weights = np.sin(angles), np.cos(angles), np.triu(np.maximum(A, A.T), 1)
-    for pair in np.argwhere(weights):
-        axes.plot(x[pair], y[pair], color="0.45", linewidth=4 * weights[*pair] / weights.max(), zorder=1)
-    axes.scatter(x, y, s=min(420, 8000 / len(A)), color="C0", zorder=2)
-    for k in range(len(A) if len(A) <= 24 else 0):
-        axes.text(x[k], y[k], str(k + 1), color="white", ha="center", va="center")
-    axes.set(aspect="equal", xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), title="Graph (width: edge weight)")
-    axes.set_axis_off()
-    return axes
-
-
 def variances(estimate: Estimate, system: System, *, axes: Axes | None = None) -> Axes:
     """Estimated against true variances along known directions."""
     if estimate.directions is None or system.directions is None:

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import jaxmals as jm
-from jaxmals.io.direction_files import read_directions
+from jaxmals.io.model_files import read_directions
 
 X, TIME = np.arange(8.0).reshape(4, 2), np.arange(4.0)[:, None] / 2
 

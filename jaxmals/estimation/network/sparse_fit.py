@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
@@ -55,14 +56,27 @@ def fit_network(
         >>> print(fit_network(rollouts).summary())
     """
     known = _checked(rollouts, n_edges, bool(symmetric), known_B)
+    # The host's products are long and thin. Shared among threads, they take a hundred times longer on a busy machine.
+    with threadpool_limits(1, user_api="blas"):
+        estimate = _fit_network(promote(rollouts), known, n_edges, bool(symmetric), bool(additive), bool(drop_outliers))
+    estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
+    if known_false(estimate.ok):
+        warn(findings.failure_message(jax.device_get(estimate)))
+    return estimate
+
+
+def _fit_network(
+    rollouts: Rollouts, known_B: np.ndarray, n_edges: int | None, symmetric: bool, additive: bool, drop_outliers: bool
+) -> Estimate:
+    """The numbered steps of docs/networks.md."""
     dtype = float_dtype(rollouts)
 
     # 1. Screen for outliers, and scale the data.
     progress.info("Preparing the data")
-    kept, figures = _screened(promote(rollouts), bool(drop_outliers))
+    kept, figures = _screened(rollouts, drop_outliers)
     kept = jax.device_get(kept)
     _check_enough(kept)
-    problem = Problem.of(kept, known, bool(additive), bool(symmetric))
+    problem = Problem.of(kept, known_B, additive, symmetric)
 
     # 2. Choose the edges, and the entries of B.
     found = find_graph(problem, n_edges)
@@ -83,11 +97,7 @@ def fit_network(
         "n_dropped": np.asarray(figures["n_dropped"]) - problem.n_transitions,
         "constant_size": np.asarray(figures["constant_size"]) & ~problem.constant[problem.n :],
     }
-    estimate = assemble_estimate(found, mean, noise, solved, figures, dtype)
-    estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
-    if known_false(estimate.ok):
-        warn(findings.failure_message(jax.device_get(estimate)))
-    return estimate
+    return assemble_estimate(found, mean, noise, solved, figures, dtype)
 
 
 def _checked(rollouts: Rollouts, n_edges: int | None, symmetric: bool, known_B: ArrayLike | None) -> np.ndarray:

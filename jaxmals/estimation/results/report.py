@@ -19,7 +19,7 @@ Result = TypeVar("Result", bound=Entries)
 # Field, title, labels, and the flat indices of the entries worth showing.
 _Layout = tuple[str, str, list[str], np.ndarray]
 
-_MOST_ROWS = 32
+_MOST_ROWS, _MOST_EDGES = 32, 200
 _MOST_REDUCED_ROWS = 9
 _WIDTH = 100
 
@@ -72,19 +72,21 @@ def _layouts(estimate: Entries, states: Sequence[str], inputs: Sequence[str], fu
         yield "additive_covariance", "additive_covariance", _products(states), i * n + j
 
 
-def tables(estimate: EstimateData, full: bool) -> list[Table]:
+def tables(estimate: EstimateData, full: bool, most_edges: int = _MOST_ROWS) -> list[Table]:
     if estimate.diagnostics.graph is not None:
-        return list(_network_tables(estimate, estimate.diagnostics.graph, full))
+        layouts = _network_layouts(estimate, estimate.diagnostics.graph)
+        of_edges = _filled(layouts[:2], estimate, estimate.stderr, None if full else most_edges)
+        return [*of_edges, *_filled(layouts[2:], estimate, estimate.stderr, None if full else _MOST_ROWS)]
     return list(entry_tables(estimate, estimate.stderr, *findings.channel_labels(estimate), full))
 
 
 def entry_tables(
     estimate: Entries, stderr: Entries | None, states: Sequence[str], inputs: Sequence[str], full: bool
 ) -> Iterator[Table]:
-    return _filled(_layouts(estimate, states, inputs, full), estimate, stderr, full)
+    return _filled(_layouts(estimate, states, inputs, full), estimate, stderr, None if full else _MOST_ROWS)
 
 
-def _network_tables(estimate: Any, graph: Graph, full: bool) -> Iterator[Table]:
+def _network_layouts(estimate: Any, graph: Graph) -> list[_Layout]:
     """Only the entries on the graph. An edge in doubt has a question mark."""
     (states, inputs), edges, n = findings.channel_labels(estimate), np.asarray(graph.edges), len(estimate.A)
     marks = np.where(graph_wording.doubtful(graph), " ?", "")
@@ -102,12 +104,12 @@ def _network_tables(estimate: Any, graph: Graph, full: bool) -> Iterator[Table]:
     if estimate.offset is not None:
         layouts.append(("offset", "offset", list(states), np.arange(n)))
         layouts.append(("additive_covariance", "additive variances", list(states), diagonal))
-    return _filled(layouts, estimate, estimate.stderr, full)
+    return layouts
 
 
-def _filled(layouts: Iterable[_Layout], estimate: Entries, stderr: Entries | None, full: bool) -> Iterator[Table]:
+def _filled(layouts: Iterable[_Layout], estimate: Entries, stderr: Entries | None, most: int | None) -> Iterator[Table]:
     for field, title, labels, indices in layouts:
-        shown = indices if full else indices[:_MOST_ROWS]
+        shown = indices[:most]
         values = np.ravel(getattr(estimate, field))
         errors = None if stderr is None else np.ravel(getattr(stderr, field))[shown]
         total = len(values) if field.startswith("reduced") else len(indices)
@@ -154,7 +156,7 @@ def _heading(estimate: EstimateData) -> Iterator[str]:
 
 
 def summary(estimate: EstimateData, level: float, full: bool) -> str:
-    return as_text(_heading(estimate), tables(estimate, full), level)
+    return as_text(_heading(estimate), tables(estimate, full, _MOST_EDGES), level)
 
 
 def wrapped(lines: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""Known directions from a file."""
+"""Known directions, and known entries, from a file."""
 
 import json
 from pathlib import Path
@@ -33,6 +33,26 @@ def read_directions(path: Path) -> Directions:
         raise ValueError(
             f"{path}: {error}. It should hold A of shape (r, n, n), B of shape (s, n, m), or both"
         ) from None
+
+
+def read_known_entries(path: Path, n: int, m: int) -> dict[str, np.ndarray]:
+    """`known_A` and `known_B`, from arrays `A` and `B` with NaN, or in JSON null, at the free entries."""
+    check_file(path)
+    given, shapes = _arrays(path) or {}, {"A": (n, n), "B": (n, m)}
+    expected = f"It should hold A of shape {shapes['A']}, B of shape {shapes['B']}, or both"
+    if not given or not set(given) <= set(shapes):
+        raise ValueError(f"{path}: has {f'the keys {list(given)}' if given else 'no array A or B'}. {expected}")
+    known = {}
+    for name, value in given.items():
+        try:
+            matrix = np.array(value, float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{path}: {name} is not a matrix of numbers. {expected}") from None
+        # A single row or column can be read only one way.
+        if matrix.shape != shapes[name] and np.squeeze(matrix).shape != np.empty(shapes[name]).squeeze().shape:
+            raise ValueError(f"{path}: has {name} of shape {matrix.shape}. {expected}")
+        known[f"known_{name}"] = matrix.reshape(shapes[name])
+    return known
 
 
 def _arrays(path: Path) -> dict[str, Any] | None:
