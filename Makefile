@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors robust_control design
+STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors networks robust_control design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering -m "not study and not compiles_long"
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
@@ -42,7 +42,7 @@ bench-rigs: $(VENV)/.with-peers  ## fit_outputs beside SIPPY and statsmodels, on
 
 bench-gpu: $(VENV)/.with-cuda bench
 
-accuracy: $(VENV)/.with-test  ## The figures of docs/accuracy.md
+accuracy: $(VENV)/.with-peers  ## The figures of docs/accuracy.md
 	set -e; for study in $(STUDIES) $${JAXMALS_DATA:+measured}; do $(BIN)/python -m benchmarks.$$study; done
 
 $(BIN)/python:
