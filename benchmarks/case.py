@@ -5,7 +5,7 @@ import json
 import statistics
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +53,10 @@ def answer(estimate: jm.Estimate, system: jm.System) -> np.ndarray:
     return np.r_[estimate.variances_A, estimate.variances_B] / np.r_[system.noise_A.variances, system.noise_B.variances]
 
 
-def fused(case: Case, system: jm.System, time_parallel: bool | None = None) -> Run:
+def fused(case: Case, system: jm.System, **choices: Any) -> Run:
     def run(seed: int) -> np.ndarray:
         k1, k2 = jax.random.split(jax.random.key(seed))
-        options = {"directions": system.directions, "time_parallel": time_parallel}
+        options = {"directions": system.directions, **choices}
         return answer(jm.simulate_mals(k2, system, design_of(case, system, k1), case.rollouts, **options), system)
 
     return run
@@ -126,6 +126,8 @@ BACKENDS: dict[str, Callable[[Case, jm.System], Run]] = {
     "numpy": functools.partial(peer, sums=peers.numpy_sums),
     "numba": functools.partial(peer, sums=peers.numba_sums),
     "jaxmals": fused,
+    "jaxmals lanes": functools.partial(fused, batching="lanes"),
+    "jaxmals vmap": functools.partial(fused, batching="vmap"),
     "sequential": functools.partial(fused, time_parallel=False),
     "time-parallel": functools.partial(fused, time_parallel=True),
     "gradient": gradient,

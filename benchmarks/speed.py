@@ -46,7 +46,7 @@ def run(case: Case) -> dict[str, Any]:
 
 
 def comparison(base: Case, found: list[str]) -> Rows:
-    on_devices = ["jaxmals", "draws only", "jax.random.normal only"]
+    on_devices = ["jaxmals lanes", "jaxmals vmap", "draws only", "jax.random.normal only"]
     cases = []
     for dtype in ("float64", "float32"):
         cases += [base._replace(backend=name, dtype=dtype) for name in ("numpy", "numba")]
@@ -65,7 +65,7 @@ def draw_bars(axes: Axes, title: str, rows: Rows) -> None:
         f"{row['backend']}, {row['dtype']}" + (f", {row['platform']}" if row["platform"] != "cpu" else "")
         for row in rows
     ]
-    colours = ["C0" if row["backend"] == "jaxmals" else "0.8" if row["error"] is None else "C1" for row in rows]
+    colours = ["C0" if "jaxmals" in row["backend"] else "0.8" if row["error"] is None else "C1" for row in rows]
     axes.bar_label(axes.barh(labels, [row["warm_seconds"] for row in rows], color=colours), fmt="%.2f", padding=2)
     axes.set(title=title, xlabel="warm seconds", ylim=(len(rows) - 0.4, -0.6))
     axes.margins(x=0.15)

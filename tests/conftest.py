@@ -11,6 +11,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("agg")
+os.environ["JAXMALS_CACHE"] = "off"
 hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 

@@ -1,5 +1,6 @@
 """Systems and assertions that several test files use."""
 
+import re
 import warnings
 
 import jax
@@ -84,3 +85,12 @@ def heading(result):
 def quietly(function, *arguments, **options):
     with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
         return function(*arguments, **options)
+
+
+def assert_lowers_for_cuda(function, argument):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", module))
+    assert calls
+    assert all(call.startswith(("cu", "Sharding")) for call in calls), calls
+    assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)", module)
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)

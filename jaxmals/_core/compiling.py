@@ -1,7 +1,9 @@
 """`jax.jit` for the steps of long computations, whose users wait longer for the compiler than for the arithmetic."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -14,6 +16,9 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 Function = Callable[..., Any]
+# Given what sets a program apart, and a way to compile it, a store returns that program. Only the command has one.
+Store = Callable[[str, Callable[[], jax.stages.Compiled]], Function]
+program_store: ContextVar[Store | None] = ContextVar("program_store", default=None)
 
 
 def jit_heavy(*static_argnames: str) -> Callable[[Function], Function]:
@@ -26,6 +31,11 @@ def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
     return functools.partial(_jit, _QUICK | _UNOPTIMISED, static_argnames)
 
 
+def jit_plain(*static_argnames: str) -> Callable[[Function], Function]:
+    """For a step whose arithmetic may take far longer than any compiler."""
+    return functools.partial(_jit, {}, static_argnames)
+
+
 def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Function) -> Function:
     nested = jax.jit(function, static_argnames=static_argnames)
     alone = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
@@ -33,8 +43,15 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
         # Only the outermost `jit` may have compiler options.
-        outermost = not is_traced((arguments, named)) and not is_traced(_constant())
-        return (alone if outermost and platform() == "cpu" else nested)(*arguments, **named)
+        if is_traced((arguments, named)) or is_traced(_constant()) or platform() != "cpu":
+            return nested(*arguments, **named)
+        if (store := program_store.get()) is None:
+            return alone(*arguments, **named)
+        traced = inspect.signature(function).bind(*arguments, **named).arguments
+        static = {name: traced.pop(name) for name in static_argnames if name in traced}
+        leaves, structure = jax.tree.flatten(traced)
+        signature = function.__module__, function.__qualname__, options, static, structure, [*map(jax.typeof, leaves)]
+        return store(repr(signature), lambda: alone.lower(**traced, **static).compile())(**traced)
 
     return call
 

@@ -4,10 +4,12 @@ import click
 import jax
 
 from jaxmals import __version__
+from jaxmals.cli.cache import keeping_programs
 from jaxmals.cli.controlling import control_command
 from jaxmals.cli.demos import demo
 from jaxmals.cli.fitting import fit_command
 from jaxmals.cli.predicting import predict_command
+from jaxmals.cli.status import showing_progress
 
 
 @click.group(
@@ -15,7 +17,16 @@ from jaxmals.cli.predicting import predict_command
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="jaxmals")
+@click.option(
+    "--cache/--no-cache",
+    default=True,
+    envvar="JAXMALS_CACHE",
+    show_envvar=True,
+    help="Keep compiled programs in your cache folder, for later runs.",
+)
 @click.pass_context
-def main(context: click.Context) -> None:
+def main(context: click.Context, cache: bool) -> None:
     """Identify linear systems with multiplicative noise."""
     context.with_resource(jax.enable_x64(True))
+    context.with_resource(keeping_programs(cache))
+    context.with_resource(showing_progress())

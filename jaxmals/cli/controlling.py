@@ -8,6 +8,7 @@ import click
 import jax
 import numpy as np
 
+from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import control_report, models, options, output
 from jaxmals.control.output_feedback import lqg
@@ -65,9 +66,10 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
         output.prepare_folder(out, _WRITTEN)
 
     key = jax.random.key(seed)
-    with output.showing_progress("Designing the controller"):
-        controller = _design(key, saved if robust else system, problem)
-        probability, cautions = _probability(key, saved, controller)
+    progress.info("Designing the controller")
+    controller = _design(key, saved if robust else system, problem)
+    progress.info("Judging it on the systems that the data allow")
+    probability, cautions = _probability(key, saved, controller)
     if not getattr(saved, "ok", True):
         cautions.append("The model's fit was not ok.")
     figures = control_report.as_dict(controller, measured, inputs, problem.target, probability, cautions)

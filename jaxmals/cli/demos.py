@@ -8,6 +8,7 @@ import click
 import numpy as np
 
 from jaxmals import examples
+from jaxmals._core.loops import progress
 from jaxmals.cli import output
 from jaxmals.experiments import network, two_state
 
@@ -41,7 +42,11 @@ def two_state_command(rollouts: int, repeats: int, paper: bool, seed: int, out: 
         raise click.UsageError("--paper sets the size, so leave out --rollouts and --repeats")
     out.mkdir(parents=True, exist_ok=True)
     counts = two_state.log_spaced_counts(10**7 if paper else rollouts)
-    runs = list(output.with_progress(two_state.repeats(seed, repeats, counts), repeats, "Repeats"))
+    runs = []
+    progress.info("Simulating")
+    for run in two_state.repeats(seed, repeats, counts):
+        runs.append(run)
+        progress.info("Repeat %d of %d done", len(runs), repeats)
     errors = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
     medians = {name: np.median(values, axis=0) for name, values in errors.items()}
 
@@ -74,9 +79,8 @@ def network_command(nodes: int, horizon: int, rollouts: int, seed: int, out: Pat
         )
     out.mkdir(parents=True, exist_ok=True)
     system = examples.network(nodes, seed)
-    (estimate,) = output.with_progress(
-        (network.run(system, seed, horizon, rollouts) for _ in range(1)), 1, "Simulating"
-    )
+    progress.info("Simulating")
+    estimate = network.run(system, seed, horizon, rollouts)
     ours = network.table_row(estimate, system)
 
     lines = [f"Relative errors of the variances: {nodes} nodes, {rollouts} rollouts of {horizon:,} steps"]

@@ -86,25 +86,24 @@ class Method(NamedTuple):
         directions = Directions.entrywise(n, m) if self.independent else _read_directions(self.directions, n, m)
         return {"directions": directions, **known}
 
-    def estimate(self, rollouts: Rollouts, from_files: dict[str, Any]) -> Estimate | OutputEstimate:
-        additive = self.additive is not False
+    def estimate(
+        self, rollouts: Rollouts, from_files: dict[str, Any], drop_outliers: bool
+    ) -> Estimate | OutputEstimate:
+        shared = {"additive": self.additive is not False, "drop_outliers": drop_outliers, **from_files}
         if self.network:
-            return fit_network(
-                rollouts, n_edges=self.edges, symmetric=not self.directed, additive=additive, **from_files
-            )
+            return fit_network(rollouts, n_edges=self.edges, symmetric=not self.directed, **shared)
         if self.of_outputs:
             n_states: Any = self.order if self.order in (None, "auto") else int(self.order or 0)
             return fit_outputs(
                 rollouts,
                 n_states=n_states,
-                additive=additive,
                 multiplicative=self.multiplicative,
                 feedthrough=self.feedthrough,
                 focus=self.focus or "prediction",
-                **from_files,
+                **shared,
             )
         if self.method == "fit":
-            return fit(rollouts, additive=additive, refinements=self.refinements, **from_files)
+            return fit(rollouts, refinements=self.refinements, **shared)
         if np.isnan(rollouts.states).any() or np.isnan(rollouts.inputs).any():
             raise ValueError(
                 "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "

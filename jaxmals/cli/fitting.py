@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
 from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
@@ -92,6 +93,7 @@ def fit_command(
     method.check_size(len(request.states), len(request.inputs))
     written = _WRITTEN + ("network.png",) * method.network
     options.check_overwrites([out / name for name in written] if out else [], paths, method.directions, method.known)
+    progress.info("Reading")
     rollouts = reader.read(paths, request)
     n, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
     method.check_size(n, m)
@@ -100,19 +102,25 @@ def fit_command(
         raise ValueError(f"--holdout takes up to {MOST_PREDICTED_CHANNELS} states and inputs, got {n} and {m}")
     from_files = method.from_files(n, m)
     # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
-    rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
+    # Otherwise each estimator but MALS screens for itself.
+    outliers = None
+    if holdout is not None or method.method == "mals":
+        progress.info("Screening for outliers")
+        rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
         output.prepare_folder(out, written)
     for message in request.warnings:
         output.say(f"Warning: {printable(message)}", aside=True)
 
-    with output.showing_progress():
-        estimate = method.estimate(fitted, from_files)
-    estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
+    progress.info("Fitting")
+    estimate = method.estimate(fitted, from_files, drop_outliers and outliers is None)
+    if outliers is not None:
+        estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
     usable = bool(
         estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
     )
+    progress.info("Scoring")
     scores = fit_report.scores(estimate, fitted, held) if held is not None and usable else None
 
     summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1)

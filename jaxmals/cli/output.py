@@ -3,13 +3,11 @@
 import contextlib
 import io
 import json
-import logging
 import sys
-import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 import jax
@@ -18,13 +16,12 @@ import numpy as np
 from jaxmals._core.checks import ResultWarning
 from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
+from jaxmals.cli.status import out_of_the_way
 from jaxmals.io.atomic import check_target, replacing
 from jaxmals.io.request import Receipt, counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Item = TypeVar("Item")
 
 NOT_OK = 3
 _MOST_RECEIPTS = 20
@@ -59,7 +56,8 @@ def plain_errors() -> Iterator[None]:
 def say(text: str, *, aside: bool = False) -> None:
     """Print, spelling out what the terminal's encoding lacks. An aside goes to standard error."""
     encoding = (sys.stderr if aside else sys.stdout).encoding or "utf-8"
-    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=aside)
+    with out_of_the_way():
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=aside)
 
 
 def what_was_read(receipts: Sequence[Receipt]) -> list[str]:
@@ -89,37 +87,9 @@ def to_json(value: Any) -> str:
     return json.dumps(jax.tree.map(plain, value), allow_nan=False)
 
 
-def with_progress(items: Iterable[Item], length: int, label: str) -> Iterator[Item]:
-    with click.progressbar(items, length, label, file=sys.stderr, hidden=not sys.stderr.isatty()) as bar:
-        yield from bar
-
-
-@contextlib.contextmanager
-def showing_progress(first: str = "Fitting") -> Iterator[None]:
-    """On a terminal, keep one line that says what the library is working on, and for how long it has been."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    start = time.monotonic()
-
-    class StatusLine(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            click.echo(f"\r\033[K{record.getMessage()} ({time.monotonic() - start:.0f} s)", err=True, nl=False)
-
-    handler, level = StatusLine(), progress.level
-    progress.addHandler(handler)
-    progress.setLevel(logging.INFO)
-    try:
-        progress.info(first)
-        yield
-    finally:
-        progress.removeHandler(handler)
-        progress.setLevel(level)
-        click.echo("\r\033[K", err=True, nl=False)
-
-
 def new_figure() -> "Figure":
     """A figure that needs no display."""
+    progress.info("Drawing")
     from matplotlib.figure import Figure
 
     return Figure()

@@ -1,6 +1,5 @@
 """Figure 1: the errors of MALS on the two-state example as the rollouts grow in number."""
 
-import functools
 from collections.abc import Iterator
 
 import jax
@@ -10,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra, examples
+from jaxmals._core.compiling import jit_plain
 from jaxmals.estimation.moments.algorithm_1 import solve_mals
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.input_design import relative_errors
@@ -39,7 +39,7 @@ def repeats(
         yield jax.device_get(_errors(key, system, counts.astype(np.int32), int(counts[-1])))
 
 
-@functools.partial(jax.jit, static_argnames="most")
+@jit_plain("most")
 def _errors(key: PRNGKeyArray, system: System, counts: Int[Array, " points"], most: int) -> dict[str, Array]:
     """One pass over the rollouts, which keeps the running sums at each count."""
     design_key, key = jax.random.split(key)

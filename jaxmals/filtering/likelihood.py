@@ -2,13 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.checks import known_false, promote, warn
+from jaxmals._core.compiling import jit_plain
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
 from jaxmals.filtering import kalman
 from jaxmals.filtering.signals import prepared
@@ -39,7 +39,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     return value
 
 
-@jax.jit
+@jit_plain()
 def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     model, rows = prepared(observed, rollouts)
     return -kalman.negative_log_density(model, rows).sum() / rows.measured.any(1).sum().astype(rows.outputs.dtype)
@@ -67,7 +67,7 @@ def _spread(noise: Noise, z: Float[Array, "cols batch"]) -> Float[Array, "n n ba
     return algebra.unhalf_vec(matmul(noise.reduced, batched.half(z[:, None] * z)).T).transpose(1, 2, 0)
 
 
-@jax.jit
+@jit_plain()
 def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     system, rollouts = promote((system, rollouts))
 

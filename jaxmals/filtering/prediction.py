@@ -1,6 +1,5 @@
 """`predict` and `estimate_states`."""
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.checks import check_count, known_false, warn
+from jaxmals._core.compiling import jit_plain
 from jaxmals._core.linalg import diagonal, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals.filtering import kalman
@@ -79,7 +79,7 @@ def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
     return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@jit_plain("steps")
 def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
 
@@ -97,7 +97,7 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
     return prediction, finite
 
 
-@functools.partial(jax.jit, static_argnames="smooth")
+@jit_plain("smooth")
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
     predicted, filtered = kalman.run(model, rows)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_traced, promote
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import matmul, or_zeros
 from jaxmals._core.records import Record
 from jaxmals.model.noise import padded_noise
@@ -118,7 +119,7 @@ def check_compensator(name: str, compensator: Compensator, observed: ObservedSys
     check_shape(f"{name}.K", compensator.K, m=observed.n_inputs, q=None)
 
 
-@jax.jit
+@jit_light()
 def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[ObservedSystem, Float[Array, "m n+q+p"]]:
     """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, is_traced, promote
+from jaxmals._core.compiling import jit_plain
 from jaxmals._core.linalg import einsum, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
@@ -143,7 +144,7 @@ def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Mom
     return moments
 
 
-@jax.jit
+@jit_plain()
 def _both_forms(rollouts: Rollouts, design: InputDesign | None) -> tuple[Moments, CentralMoments]:
     central = weighted_moments(rollouts, design, None)
     return central.complete().replace(state_names=rollouts.state_names, input_names=rollouts.input_names), central
@@ -218,7 +219,7 @@ def exact_moments(
     return _exact_moments(system, design, mean, covariance)
 
 
-@jax.jit
+@jit_plain()
 def _exact_moments(system: System, design: InputDesign, mean: Array | None, covariance: Array | None) -> Moments:
     system, design, mean, covariance = promote((system, design, mean, covariance))
     n, dtype = system.n_states, system.A.dtype

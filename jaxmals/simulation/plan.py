@@ -1,6 +1,7 @@
 """Checking what is to be simulated, and choosing how from shapes and the platform."""
 
 import math
+from typing import Literal
 
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -17,6 +18,7 @@ from jaxmals.model.system import System, checked_system
 from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
 
 InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
+Batching = Literal["vmap", "lanes"] | None
 
 # Time runs in parallel only above this horizon and up to this many rollouts. All other simulations are
 # sequential on every platform, so their steps need not be affine in the state.
@@ -40,6 +42,7 @@ class Plan(Record):
     noise_width: int = static()
     gaussian_step: bool = static()
     time_parallel: bool = static()
+    batching: str = static()
     block: int = static()
     segment: int = static()
 
@@ -53,6 +56,7 @@ def make_plan(
     noise: Distribution = "gaussian",
     initial_state: InitialState = None,
     time_parallel: bool | None = None,
+    batching: Batching = None,
     gain: Float[ArrayLike, "m n"] | None = None,
     mesh: Mesh | None = None,
 ) -> Plan:
@@ -60,6 +64,8 @@ def make_plan(
     system = checked_system(system)
     check_design(design, system.n_inputs)
     n_rollouts, noise = check_count("n_rollouts", n_rollouts), checked_distribution(noise)
+    if batching not in (None, "vmap", "lanes"):
+        raise ValueError(f"batching must be 'vmap', 'lanes' or None, got {batching!r}")
     n, horizon = system.n_states, design.horizon
     sampler = initial_state if callable(initial_state) else None
     _, states, K = as_floats(A=system.A, initial_state=None if sampler else initial_state, gain=gain)
@@ -105,6 +111,7 @@ def make_plan(
         noise_width=width,
         gaussian_step=gaussian_step,
         time_parallel=time_parallel,
+        batching=batching or ("lanes" if blocks.platform() == "cpu" else "vmap"),
         block=block,
         segment=segment,
     )

@@ -15,7 +15,7 @@ from jaxmals.model.design import InputDesign
 from jaxmals.model.moments import DesignMoments, Moments
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
-from jaxmals.simulation.plan import InitialState, Plan, make_plan
+from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.timeline import Simulator
 
 Sums = tuple[Float[Array, "time n"], Float[Array, "time n n"]]
@@ -30,6 +30,7 @@ def simulate_moments(
     noise: Distribution = "gaussian",
     initial_state: InitialState = None,
     time_parallel: bool | None = None,
+    batching: Batching = None,
     mesh: Mesh | None = None,
 ) -> Moments:
     """`sample_moments(simulate(...), design)` in memory that does not grow with the number of rollouts.
@@ -40,7 +41,7 @@ def simulate_moments(
     mesh = checked_mesh(mesh)
     plan = make_plan(
         key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, mesh=mesh,
+        noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, mesh=mesh,
     )  # fmt: skip
     moments, finite = _complete_moments(plan, mesh)
     if known_false(finite):

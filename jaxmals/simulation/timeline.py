@@ -49,7 +49,7 @@ class Simulator(Record):
         ids = jnp.minimum(ids, self.plan.n_rollouts - 1).astype(jnp.uint32)
 
         def advance(x: State, start: Array, stride: Array) -> tuple[State, Tree]:
-            states, inputs = self._path(x, start, draw_segment(self.plan, ids, start, steps))
+            states, inputs = self._paths(x, ids, start, steps)
             return lax.dynamic_index_in_dim(states, stride, keepdims=False), observe(states, inputs)
 
         zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
@@ -68,6 +68,16 @@ class Simulator(Record):
             return (x, with_rows(carry[1], part, at[0])), None
 
         return lax.scan(in_turn, (zero, empty), (starts, strides))[0][1]
+
+    def _paths(self, x: State, ids: Int[Array, " batch"], start: Array, steps: int) -> tuple[States, Inputs]:
+        if self.plan.batching == "lanes":
+            return self._path(x, start, draw_segment(self.plan, ids, start, steps))
+
+        def trajectory(first: Float[Array, " n"], number: Int[Array, ""]) -> tuple[Array, Array]:
+            states, inputs = self._path(first[:, None], start, draw_segment(self.plan, number[None], start, steps))
+            return states[..., 0], inputs[..., 0]
+
+        return jax.vmap(trajectory, in_axes=-1, out_axes=-1)(x, ids)
 
     def _path(self, x: State, start: Array, draws: Draws) -> tuple[States, Inputs]:
         """The path from x. The first segment ignores x and starts from its own draw."""

@@ -17,7 +17,7 @@ from jaxmals.model.observed import ObservedSystem, checked_model, plant_of
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
-from jaxmals.simulation.plan import InitialState, Plan, make_plan
+from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.sampling import initial_states
 from jaxmals.simulation.timeline import Simulator
 
@@ -32,6 +32,7 @@ def simulate(
     initial_state: InitialState = None,
     gain: Float[ArrayLike, "m n"] | Compensator | None = None,
     time_parallel: bool | None = None,
+    batching: Batching = None,
 ) -> Rollouts:
     """Independent rollouts of the system under the design.
 
@@ -49,6 +50,9 @@ def simulate(
         time_parallel: whether about √ℓ segments of time run side by side, where the horizon is above 256 and
             the rollouts are at most 1,024. The result is the same to rounding. By default they do on an
             accelerator.
+        batching: "vmap" runs one trajectory's `lax.scan` under `jax.vmap`, and "lanes" one scan over arrays whose last
+            axis is the rollouts. The result is the same to rounding. By default a CPU takes "lanes", which is faster
+            there, and an accelerator "vmap".
 
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.
@@ -62,7 +66,7 @@ def simulate(
     system = plant_of(system)
     plan = make_plan(
         key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, gain=gain,
+        noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, gain=gain,
     )  # fmt: skip
     rollouts, finite = _simulate(plan)
     if known_false(finite):

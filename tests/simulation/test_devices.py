@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh
 import jaxmals as jm
 from jaxmals._core import blocks
 from jaxmals.simulation.plan import make_plan
-from tests.support import assert_close, assert_fields_close, assert_trees_close
+from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_trees_close
 
 
 @pytest.mark.parametrize(("shape", "count"), [((3,), 20_001), ((2, 2), 5)])
@@ -86,20 +86,16 @@ def test_two_processes_give_the_same_estimate():
 @pytest.mark.parametrize(
     ("system", "horizon", "count"), [(jm.examples.two_state(), 12, 10**7), (jm.examples.network(), 133_185, 7)]
 )
-def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, system, horizon, count, monkeypatch):
+@pytest.mark.parametrize("batching", ["vmap", "lanes"])
+def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, system, horizon, count, batching, monkeypatch):
     def error(design):
-        estimate = jm.simulate_mals(key, system, design, count, directions=system.directions)
+        estimate = jm.simulate_mals(key, system, design, count, directions=system.directions, batching=batching)
         return sum(jm.relative_errors(estimate, system).values())
 
     monkeypatch.setattr(blocks, "platform", lambda: "gpu")
     design = jax.eval_shape(lambda: jm.random_design(key, horizon, system.n_inputs))
     for function in (error, jax.grad(error)):
-        module = jax.export.export(jax.jit(function), platforms=["cuda"])(design).mlir_module()
-        calls = set(re.findall(r"custom_call @(\w+)", module))
-        assert calls
-        assert all(call.startswith(("cu", "Sharding")) for call in calls), calls
-        assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)", module)
-        assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+        assert_lowers_for_cuda(function, design)
 
 
 def test_accelerators_choose_time_parallel_for_few_long_rollouts(key, monkeypatch):

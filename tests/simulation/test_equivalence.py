@@ -75,3 +75,12 @@ def test_other_kinds_of_key(seed):
     assert_close(raw, typed)
     assert np.isfinite(rbg).all()
     assert not np.allclose(rbg, typed)
+
+
+@pytest.mark.parametrize(("horizon", "options"), [(12, {}), (301, {"noise": "uniform", "gain": [[0.1, 0.0]]})])
+def test_a_scan_under_vmap_equals_lanes(key, horizon, options):
+    system, design = jm.examples.two_state(), jm.random_design(key, horizon, 1)
+    mapped = jm.simulate(key, system, design, 5, batching="vmap", time_parallel=True, **options)
+    assert_trees_close(mapped, jm.simulate(key, system, design, 5, batching="lanes", **options))
+    with pytest.raises(ValueError, match="batching must be"):
+        jm.simulate(key, system, design, 5, batching="pmap")

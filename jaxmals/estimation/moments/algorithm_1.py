@@ -1,6 +1,5 @@
 """Multiple-trajectory averaging least squares (MALS): the paper's Algorithm 1."""
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
+from jaxmals._core.compiling import jit_plain
 from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.moments.diagnosis import diagnose
@@ -22,7 +22,7 @@ from jaxmals.model.directions import Directions
 from jaxmals.model.moments import AnyMoments, Moments, check_moments, most_precise
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
-from jaxmals.simulation.plan import InitialState, Plan, make_plan
+from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.streaming import streamed_moments
 
 
@@ -59,12 +59,13 @@ def simulate_mals(
     noise: Distribution = "gaussian",
     initial_state: InitialState = None,
     time_parallel: bool | None = None,
+    batching: Batching = None,
 ) -> Estimate:
     """`mals(simulate_moments(...))` as one compiled program. The options are those of the two."""
     mesh = checked_mesh(mesh)
     plan = make_plan(
         key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, mesh=mesh,
+        noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, mesh=mesh,
     )  # fmt: skip
     unknowns = mals_unknowns(design.horizon, system.n_states, system.n_inputs, directions, additive, float_dtype(plan))
     estimate = _simulate_mals(plan, unknowns, mesh)
@@ -91,12 +92,12 @@ def mals_unknowns(
     return unknowns
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@jit_plain("mesh")
 def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimate:
     return solve_mals(streamed_moments(plan, mesh), unknowns)
 
 
-@jax.jit
+@jit_plain()
 def solve_mals(moments: AnyMoments, unknowns: Unknowns) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
     # 1. Regress each step's mean on the mean and the input before it.

@@ -1,9 +1,9 @@
 """What an estimator returns."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.linalg import clip_to_psd, nonzero, outer
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.results import report, sampling
@@ -72,7 +72,7 @@ def assemble_system(entries: Entries, variances: Array, covariances: list[Array]
     )
 
 
-@jax.jit
+@jit_heavy()
 def _nearest_system(estimate: Estimate) -> System:
     n, scale = len(estimate.A), nonzero(estimate.diagnostics.scale)
     state_scale, input_scale = scale[:n], scale[n:]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, known_false, promote
-from jaxmals._core.compiling import jit_heavy
+from jaxmals._core.compiling import jit_heavy, jit_light
 from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, nonzero, outer, safe_norm, safe_sqrt
 from jaxmals._core.symmetric import half_positions, half_size
 from jaxmals.estimation.results.entries import Deviations, EstimateData
@@ -74,7 +74,7 @@ def uncertain(estimate: Any) -> Uncertain:
     return Uncertain(estimate.system, estimate._deviations, n_samples, determined)  # type: ignore[union-attr]
 
 
-@jax.jit
+@jit_light()
 def _determined(estimate: EstimateData | OutputEstimateData) -> Bool[Array, ""]:
     flags = [estimate.diagnostics.finite, *(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate.stderr))]
     if isinstance(estimate, OutputEstimateData):

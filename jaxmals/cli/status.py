@@ -1,0 +1,70 @@
+"""One line on a terminal that says what a command is working on, and for how long it has been."""
+
+import contextlib
+import logging
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+import click
+
+from jaxmals._core.loops import progress
+
+_PERIOD = 0.5
+_ERASE = "\r\033[K"
+_terminal = threading.RLock()
+_shown = threading.Event()
+
+
+class _Latest(logging.Handler):
+    """The last message, and the last aside on it."""
+
+    task, aside = "Starting", ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        setattr(self, "aside" if getattr(record, "aside", False) else "task", record.getMessage())
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[None]:
+    """A thread of its own redraws the line, so that the seconds count on during a compilation."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    latest, level, start, done = _Latest(), progress.level, time.monotonic(), threading.Event()
+
+    def redraw() -> None:
+        while not done.wait(_PERIOD):
+            text = f"{time.monotonic() - start:3.0f} s  {'. '.join(filter(None, (latest.task, latest.aside)))}"
+            with _terminal:
+                click.echo(_ERASE + text[: shutil.get_terminal_size().columns - 1], err=True, nl=False)
+                _shown.set()
+
+    painter = threading.Thread(target=redraw, daemon=True)
+    progress.addHandler(latest)
+    progress.setLevel(logging.INFO)
+    painter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        painter.join()
+        progress.removeHandler(latest)
+        progress.setLevel(level)
+        _erase()
+
+
+@contextlib.contextmanager
+def out_of_the_way() -> Iterator[None]:
+    """The terminal without the line, for other output."""
+    with _terminal:
+        _erase()
+        yield
+
+
+def _erase() -> None:
+    if _shown.is_set():
+        click.echo(_ERASE, err=True, nl=False)
+        _shown.clear()
