@@ -1,6 +1,5 @@
 """`predict` and `estimate_states`."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import lax

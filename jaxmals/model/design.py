@@ -1,6 +1,5 @@
 """The distribution of the inputs."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,5 +1,6 @@
 import json
 import logging
+import time
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core.loops import progress
-from jaxmals.cli import output
+from jaxmals.cli import status
 from tests.cli.test_commands import run
 from tests.estimation.test_fit_outputs import HIDDEN
 from tests.support import assert_close
@@ -79,11 +80,17 @@ def test_options_that_do_not_go_together(options, message):
     assert message in run("fit", "log.csv", *options, code=2).stderr
 
 
-def test_a_terminal_shows_progress(capsys, monkeypatch):
+def test_a_terminal_shows_progress_while_nothing_is_reported(capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    with output.showing_progress():
+    shown = ""
+    with status.showing_progress():
         progress.info("Free run, step %d", 3)
-    assert "Free run, step 3 (0 s)" in capsys.readouterr().err
+        for _ in range(600):
+            if (shown := shown + capsys.readouterr().err).count("s  Free run, step 3") > 1:
+                break
+            time.sleep(0.1)
+    assert shown.count("s  Free run, step 3") > 1
+    assert capsys.readouterr().err.endswith("\r\033[K")
     assert progress.level == logging.NOTSET
 
 

@@ -1,6 +1,5 @@
 """Multiple-trajectory averaging least squares (MALS): the paper's Algorithm 1."""
 
-
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh

@@ -1,5 +1,6 @@
 """The role of each line at the head of a table: title, header, units, comment or data."""
 
+import collections
 import dataclasses
 import itertools
 import re
@@ -151,9 +152,22 @@ class Layout:
             row for row in self.head if any(row.line < k < own or own < k < row.line for k in samples)
         )
 
+    def _refuse_skipped_table(self) -> None:
+        """Without a header, nothing says that the last block of data is the one that is meant."""
+        wide = [row for row in self.head if not row.mark and len(row.cells) >= self.block.width]
+        others = [row for row in wide if sum(kind in VALUES for kind in row.kinds) > 1]
+        # The lines of a title begin with different words, and those of a table with a value or a label that recurs.
+        leads = collections.Counter(None if row.kinds[0] in VALUES else row.cells[0] for row in others)
+        if self.header is None and max(leads.values(), default=0) > 2:
+            raise ValueError(
+                f"{self.source}: lines {others[0].line} to {others[-1].line} look like data too, with other columns "
+                f"than those from line {self.first_line} on. Split the file, or put # before the lines to skip"
+            )
+
     def table(self, cells: pd.DataFrame, decimal: str | None) -> Table:
         """`cells` has the columns under their positions, and the rows under their lines."""
         self._refuse_headers_of_skipped_rows()
+        self._refuse_skipped_table()
         if (date := self.date_column) is not None:
             cells = cells.copy()
             cells[date + 1] = cells[date] + " " + cells[date + 1]

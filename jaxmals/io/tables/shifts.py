@@ -10,6 +10,7 @@ from jaxmals.io.tables.layout import Layout
 from jaxmals.io.tables.spacing import BRACKETED, WIDE_GAP, bands, has_spare_cell, without_mark
 
 _BY_NUMBER = f"Correct the header, or give {option('states')} and the other columns by number"
+_WRITE_NA = "write NA for a missing value"
 
 
 def check_header(layout: Layout, widest: int, spaced: bool) -> None:
@@ -80,9 +81,13 @@ def check_blank_cells(layout: Layout, body: bytes, some_short: bool) -> None:
     blanks = [rf".{{{start}}} {{{end - start},}}+\S" for start, end in with_margins]
     text = "\n" + body.decode().expandtabs() if some_short else ""
     for k, blank in enumerate(blanks):
+        # A first sample that has nothing but a remark passes for a row of units.
+        for row in layout.units:
+            if len(row.cells) == 1 and not is_unit(row.cells[0]) and re.match(blank, row.text.expandtabs()):
+                raise ValueError(f"{layout.source}, line {row.line}: is blank in column {k + 1}; {_WRITE_NA}")
         if found := re.search(f"\n{blank}", text):
             line = layout.first_line + text.count("\n", 0, found.start())
-            raise ValueError(f"{layout.source}, line {line}: is blank in column {k + 1}; write NA for a missing value")
+            raise ValueError(f"{layout.source}, line {line}: is blank in column {k + 1}; {_WRITE_NA}")
     # Where every row has all its cells, the spaces may just be untidy.
     odd = [row for row in rows if re.match("|".join(blanks), row.text.expandtabs())]
     if 2 * len(odd) < len(rows):
