@@ -1,6 +1,6 @@
 """Drawing a network."""
 
-from typing import Any
+import functools
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -18,7 +18,7 @@ Weights = Float[np.ndarray, "n n"]
 Places = Float[np.ndarray, "n 2"]
 
 _MOST_ON_A_CIRCLE, _MOST_LABELLED = 12, 100
-_PLAIN, _FALSE, _MISSED = "0.45", "C3", "C1"
+_PLAIN, _NEGATIVE, _FALSE, _MISSED = "0.45", "C9", "C3", "C1"
 
 
 def network(system: System | Estimate, truth: System | None = None, *, axes: Axes | None = None) -> Axes:
@@ -35,31 +35,35 @@ def network(system: System | Estimate, truth: System | None = None, *, axes: Axe
         side = float(np.clip(0.85 * len(weights) ** 0.5, 4, 11))
         axes = panels(None, 1, 1, (side * (1 + (truth is not None)), side))[1][0, 0]
     axes.set_axis_off()
-    places, doubtful = _places((weights + true_weights) > 0), _doubtful(system)
+    places, doubtful = _places((weights != 0) | (true_weights != 0)), _doubtful(system)
     directed = not all(np.allclose(w, w.T, atol=0) for w in (weights, true_weights))
-    shared: dict[str, Any] = {"places": places, "names": names, "directed": directed}
-    widest = max(weights.max(), true_weights.max())
+    draw = functools.partial(_draw, places=places, names=names, directed=directed)
+    widest = np.abs([weights, true_weights]).max() or 1
     legend = [Line2D([], [], color=_PLAIN, linestyle="--", label="doubtful")] * bool(doubtful.any())
+    legend += [Line2D([], [], color=_NEGATIVE, label="negative")] * bool(np.min([weights, true_weights]) < 0)
+
+    def colours(own: Weights, other: Weights, if_alone: str) -> np.ndarray:
+        return np.where(other == 0, if_alone, np.where(own < 0, _NEGATIVE, _PLAIN))
 
     if truth is None:
-        _draw(axes, weights / (widest or 1), np.full(weights.shape, _PLAIN), doubtful, **shared)
+        draw(axes, abs(weights) / widest, colours(weights, weights, _PLAIN), doubtful)
         axes.set_title("Graph (width: edge weight)")
     else:
         left, right = axes.inset_axes((0, 0, 0.5, 1)), axes.inset_axes((0.5, 0, 0.5, 1))
-        _draw(left, weights / (widest or 1), np.where(true_weights > 0, _PLAIN, _FALSE), doubtful, **shared)
-        _draw(right, true_weights / (widest or 1), np.where(weights > 0, _PLAIN, _MISSED), 0 * doubtful, **shared)
+        draw(left, abs(weights) / widest, colours(weights, true_weights, _FALSE), doubtful)
+        draw(right, abs(true_weights) / widest, colours(true_weights, weights, _MISSED), np.zeros_like(doubtful))
         left.set_title("Estimated (width: edge weight)")
         right.set_title("True")
         legend += [Line2D([], [], color=_FALSE, label="false"), Line2D([], [], color=_MISSED, label="missed")]
     if legend:
-        axes.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=3, frameon=False)
+        axes.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=4, frameon=False)
     return axes
 
 
 def _weights(name: str, model: System | Estimate) -> Weights:
     if not isinstance(model, System | Estimate) or model.A.ndim != 2:
         raise ValueError(f"{name} must be one System or Estimate, got {type(model).__name__}")
-    return np.nan_to_num(np.abs(np.asarray(model.A, float))) * (1 - np.eye(len(model.A)))
+    return np.nan_to_num(np.asarray(model.A, float)) * (1 - np.eye(len(model.A)))
 
 
 def _doubtful(model: System | Estimate) -> Bool[np.ndarray, "n n"]:

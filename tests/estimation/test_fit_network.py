@@ -94,12 +94,24 @@ def test_no_edges_no_inputs_and_no_noise(rng, precision):
     assert_close(exact.A, ring(), 1e3 * np.finfo(precision).eps)
 
 
+def test_one_node_without_noise_does_not_spoil_the_others(rng, precision):
+    estimate = jm.fit_network(rolled_out(rng, ring(), np.eye(N), noise=0.3 * (np.arange(N) != 2)))
+    assert_graph(estimate, ring())
+    errors = np.abs(np.c_[estimate.A - ring(), estimate.B - np.eye(N)])
+    assert np.all(errors <= 5 * np.c_[estimate.stderr.A, estimate.stderr.B] + 1e3 * np.finfo(precision).eps)
+
+
 def test_what_the_data_cannot_show_is_said(rng):
     assert "more edges than this graph has" in heading(jm.fit_network(rolled_out(rng, ring(), np.eye(N)), n_edges=5))
     twins = np.repeat(rng.normal(size=(30, 100, 1)), 2, axis=2)
     with pytest.warns(jm.ResultWarning, match="dependent channels"):
         jm.fit_network(rolled_out(rng, ring(), np.eye(N, 2), inputs=twins))
     clean = rolled_out(rng, ring(), np.eye(N))
+    assert "contradict the known entry" in heading(jm.fit_network(clean, known_B=1.1 * np.eye(N)))
+    assert "is correlated" in heading(jm.fit_network(rolled_out(rng, ring(), np.ones((N, 1))).replace(inputs=None)))
+    feedback = -clean.states[:, :-1] @ rng.normal(size=(N, N))
+    with pytest.warns(jm.ResultWarning, match="under feedback add excitation"):
+        jm.fit_network(clean.replace(inputs=feedback))
     assert "not white" in heading(jm.fit_network(clean.replace(states=clean.states + rng.normal(size=(30, 101, N)))))
 
 

@@ -13,14 +13,16 @@ from jaxmals.estimation.lag_tests import lag_tests
 from jaxmals.estimation.network import stepwise
 from jaxmals.estimation.network.on_graph import MeanTerms
 from jaxmals.estimation.network.search import Found
-from jaxmals.estimation.network.stepwise import Groups, Rows
-from jaxmals.estimation.results.diagnostics import Graph
+from jaxmals.estimation.network.stepwise import Groups, PerState, Rows
+from jaxmals.estimation.results.check_wording import SIGNIFICANCE
+from jaxmals.estimation.results.diagnostics import NEGLIGIBLE_NOISE, Graph
 
 _POWER = 0.95
 _MOST_TESTED_VALUES = 2**21
 
 
-def graph(rows: Rows, count_given: bool) -> Graph:
+def graph(found: Found, count_given: bool) -> Graph:
+    rows = found.rows
     problem, n, group = rows.problem, rows.problem.n, Groups.of(rows.problem).edges
     off_diagonal, precisions = ~np.eye(n, dtype=bool), rows.pooled()[1][:, :n]
     gains = rows.gains()
@@ -30,8 +32,35 @@ def graph(rows: Rows, count_given: bool) -> Graph:
     with np.errstate(divide="ignore"):
         detectable = np.where(off_diagonal & ~rows.support[:, :n], needed / np.sqrt(precisions), 0)
     asymmetry = _asymmetry_pvalue(rows) if problem.symmetric else None
-    parts: Any = problem.edges(rows.support), evidence * off_diagonal, detectable, asymmetry
+    parts: Any = problem.edges(rows.support), evidence * off_diagonal, detectable, _shared_noise(found), asymmetry
     return Graph(*parts, symmetric=problem.symmetric, count_given=count_given)  # type: ignore[misc]
+
+
+def _surprises(found: Found) -> tuple[PerState, Bool[np.ndarray, " n"]]:
+    """The standardised residuals, and the states that have no noise, whose residuals count as zero."""
+    problem = found.rows.problem
+    residuals = problem.targets - found.rows.coefficients @ problem.regressors
+    noiseless = np.linalg.norm(residuals, axis=1) / problem.n_transitions**0.5 <= (
+        problem.rounding + NEGLIGIBLE_NOISE * problem.targets.std(1)
+    )
+    return residuals * (~noiseless / found.deviations)[:, None] / np.sqrt(found.variances), noiseless
+
+
+def _shared_noise(found: Found) -> Float[np.ndarray, "n n"]:
+    """The correlation of two states' residuals where it is significant and the model has none, and else zero."""
+    problem, (surprises, _) = found.rows.problem, _surprises(found)
+    products, spreads = surprises @ surprises.T, surprises**2 @ surprises.T**2
+    limit = -statistics.NormalDist().inv_cdf(SIGNIFICANCE / max(problem.n**2, 2))
+    modelled = found.rows.support[:, : problem.n] if problem.symmetric else np.eye(problem.n, dtype=bool)
+    shown = ~modelled & (products**2 > limit**2 * spreads)
+    sizes = np.sqrt(np.outer(np.diag(products), np.diag(products)))
+    return np.divide(products, sizes, out=np.zeros_like(products), where=shown)
+
+
+def known_scores(rows: Rows) -> Float[np.ndarray, "n n+m"] | None:
+    """As `fit` has them."""
+    free = np.isnan(rows.problem.known)
+    return None if free.all() else np.where(free, np.nan, rows.estimates * np.sqrt(rows.precisions))
 
 
 def _asymmetry_pvalue(rows: Rows) -> np.ndarray:
@@ -46,25 +75,33 @@ def _asymmetry_pvalue(rows: Rows) -> np.ndarray:
 
 
 def confounded_entries(rows: Rows) -> Bool[np.ndarray, "n n+m"]:
-    """The free entries whose regressor is constant, or a combination of those that its row has."""
-    return np.isnan(rows.problem.known) & (rows.precisions == 0)
+    """The free entries whose regressor is constant, or a combination of those that its row has.
+
+    With transitions to spare, a combination of any regressors counts, since only sparsity could then tell them apart.
+    """
+    problem, free = rows.problem, np.isnan(rows.problem.known)
+    dependent, searched = np.zeros(free.shape[1], bool), free.any(0)
+    if problem.n_transitions > 2 * free.shape[1]:
+        z = problem.regressors[:-1][searched]
+        values, vectors = np.linalg.eigh(z @ z.T)
+        null_space = vectors[:, values < max(1e-13, (16 * problem.eps) ** 2) * values[-1]]
+        dependent[searched] = np.sum(null_space**2, axis=1) > 0.01 / len(z)
+    return free & (dependent | (rows.precisions == 0))
 
 
 def channel_conditioning(mean: MeanTerms, solved: Conditioning, confounded: Bool[np.ndarray, "n n+m"]) -> Conditioning:
-    """That of the unknowns, with a rank lost for each channel that could stand in for others."""
+    """That of the unknowns, and one rank short if some channels could stand in for others."""
     dependent = np.append(confounded.any(0), False)
     dependent[mean.columns[np.asarray(solved.dependent)[mean.unknown]]] = True
-    lost = np.zeros(confounded.any(0).sum())
+    lost = np.zeros(int(confounded.any()))
     return Conditioning(np.append(lost, solved.singular_values), dependent[:-1])  # type: ignore[arg-type]
 
 
 def residual_tests(found: Found, inputs: Float[np.ndarray, "rollout time m"]) -> dict[str, Any]:
     """The tests of `fit_outputs`, on the first two million values."""
-    problem = found.rows.problem
-    residuals = problem.targets - found.rows.coefficients @ problem.regressors
-    noiseless = found.deviations <= problem.rounding + 3e-5 * problem.targets.std(1)
+    problem, (standardised, noiseless) = found.rows.problem, _surprises(found)
     surprises = np.full((*problem.complete.shape, problem.n), np.nan, inputs.dtype)
-    surprises[problem.complete] = (residuals / found.deviations[:, None] / np.sqrt(found.variances)).T * ~noiseless
+    surprises[problem.complete] = standardised.T
 
     rows = min(inputs.shape[1], _MOST_TESTED_VALUES // len(problem.scale))
     lanes = max(_MOST_TESTED_VALUES // len(problem.scale) // rows, 1)

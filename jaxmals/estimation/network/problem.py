@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     scale: Float[np.ndarray, " n+m"]
     constant: Bool[np.ndarray, " n+m"]
     rounding: Float[np.ndarray, " n"]
+    eps: float
     known: Float[np.ndarray, "n n+m"]
     complete: Bool[np.ndarray, "rollout time"]
     additive: bool
@@ -51,7 +52,18 @@ class Problem(NamedTuple):
         regressors = np.vstack([z * root / scale[:, None], root])
         known = np.hstack([np.full((n, n), np.nan), known_B])
         return cls(
-            regressors, targets, centre, target_centre, scale, constant, rounding, known, complete, additive, symmetric
+            regressors=regressors,
+            targets=targets,
+            centre=centre,
+            target_centre=target_centre,
+            scale=scale,
+            constant=constant,
+            rounding=rounding,
+            eps=float(eps),
+            known=known,
+            complete=complete,
+            additive=additive,
+            symmetric=symmetric,
         )
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,7 +13,7 @@ from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import matmul
 from jaxmals._core.samples import dealt
-from jaxmals._core.tied_regressions import TiedRegressions
+from jaxmals._core.tied_regressions import Sums, TiedRegressions
 from jaxmals.estimation.sparse_noise import NoiseSample, SparseNoise, variance_floor
 
 
@@ -53,7 +54,16 @@ def refit(
 
         return sum_blocks(block, count, size)
 
-    values, inverse, conditioning = mean.solve(total(lambda block: mean.sums(*block)))
+    def improve(values: Array, _: None) -> tuple[Array, tuple[Array, Conditioning]]:
+        def sums(block: Table) -> Sums:
+            return mean.sums(block.regressors, block.targets - mean.predict(block.regressors, values), block.weights)
+
+        step, inverse, conditioning = mean.solve(total(sums))
+        return values + step, (inverse, conditioning)
+
+    # The second pass removes the rounding error of the first, which is large where one state has far less noise.
+    values, passes = lax.scan(improve, jnp.zeros(mean.n_unknowns, left.dtype), length=2)
+    inverse, conditioning = jax.tree.map(lambda both: both[1], passes)
 
     def sample(block: Table) -> NoiseSample:
         sizes = jnp.vstack([matmul(right, block.regressors), block.regressors[-1]])

@@ -80,7 +80,7 @@ def _fit_network(
 
     # 2. Choose the edges, and the entries of B.
     found = find_graph(problem, n_edges)
-    graph = checks.graph(found.rows, count_given=n_edges is not None)
+    graph = checks.graph(found, count_given=n_edges is not None)
     if n_edges not in (None, len(graph.edges)):
         raise ValueError(
             f"n_edges={n_edges}, but these data can determine only {len(graph.edges)} edges. Record more, or more "
@@ -93,6 +93,7 @@ def _fit_network(
     solved = _solve(found, mean, noise, dtype)
     figures |= checks.residual_tests(found, np.asarray(kept.inputs)) | {
         "graph": graph,
+        "known_scores": checks.known_scores(found.rows),
         "n_rollouts": np.float64(rollouts.n_rollouts),
         "n_dropped": np.asarray(figures["n_dropped"]) - problem.n_transitions,
         "constant_size": np.asarray(figures["constant_size"]) & ~problem.constant[problem.n :],

@@ -24,8 +24,8 @@ from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Give
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 _TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
 _MOST_ORDER = 10
-# In nats for each measured value: as much as bands that are a fifth narrower.
-_AMPLE_GAIN = 0.25
+# In nats for each measured value: as much as bands that are two fifths narrower.
+_AMPLE_GAIN = 0.5
 
 
 class Task(NamedTuple):

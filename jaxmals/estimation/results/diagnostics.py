@@ -14,6 +14,9 @@ from jaxmals._core.records import Record, static
 LEAST_SIGNAL_TO_NOISE = 3.0
 LEAST_EXCITATION = 4e-5
 
+# Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
+NEGLIGIBLE_NOISE = 3e-5
+
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
 INPUT_LAGS = (-1, 1, 2, 3, 4, 5, 6, 7, 8)
@@ -66,12 +69,14 @@ class Graph(Record):
     """What `fit_network` found. The edge (i, j) is the entry A[i, j], by which node j acts on node i.
 
     `evidence` is the logarithm of the odds on each edge, present or not. An absent edge whose weight is `detectable`
-    would have been found 19 times in 20. `asymmetry_pvalue` tests whether the two ways of the edges have one weight.
+    would have been found 19 times in 20. `shared_noise` has the significant correlations between residuals that the
+    model lacks. `asymmetry_pvalue` tests whether the two ways of the edges have one weight.
     """
 
     edges: Int[Array, "edge 2"]
     evidence: Float[Array, "n n"]
     detectable: Float[Array, "n n"]
+    shared_noise: Float[Array, "n n"]
     asymmetry_pvalue: Float[Array, ""] | None
     symmetric: bool = static()
     count_given: bool = static()

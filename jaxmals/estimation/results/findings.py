@@ -154,7 +154,10 @@ def _misfit(estimate: EstimateData, misfit: Misfit) -> str:
 
 def _fit_cautions(estimate: EstimateData) -> list[str]:
     d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
-    found = _contradictions(estimate) + ([] if d.graph is None else graph_wording.cautions(d.graph))
+    found = [] if d.graph is None else graph_wording.cautions(d.graph, states)
+    # A wrong entry leaves residuals that fail the other tests too, for which these would give false reasons.
+    if contradictions := _contradictions(estimate):
+        return contradictions + found
     if timing := check_wording.input_timing(d.other_inputs, d.feedback, states, inputs, d.past_residuals):
         found.append(timing)
     elif estimate.stderr is not None and (idle := _without_effect(estimate)).any():
@@ -166,7 +169,7 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
         cause = (
             "Sensor noise, a hidden state or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
             "first two."
-        ) + ("" if d.graph is None else " They also make false edges.")
+        ) + ("" if d.graph is None else graph_wording.other_causes(d.graph, estimate.offset is not None))
         explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
     if MOST_CONDITION < d.dynamics.condition < np.inf:
@@ -209,8 +212,8 @@ def _contradictions(estimate: EstimateData) -> list[str]:
     row, column = np.unravel_index(sizes.argmax(), sizes.shape)
     return [
         f"The data contradict the known entry {states[row]} <- {(states + inputs)[column]} of "
-        f"{'A' if column < len(states) else 'B'}: they put it {sizes.max():.3g} standard errors "
-        f"{'higher' if scores[row, column] > 0 else 'lower'}. That biases the others. Correct it, or make it NaN."
+        f"{'A' if column < len(states) else 'B'}, which should be {'higher' if scores[row, column] > 0 else 'lower'} "
+        f"(z = {sizes.max():.3g}). That biases the others, and spoils the other checks. Correct it, or make it NaN."
     ]
 
 

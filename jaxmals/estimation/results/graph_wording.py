@@ -11,6 +11,8 @@ from jaxmals.estimation.results.diagnostics import Graph
 # Odds of twenty to one.
 _SURE = math.log(20)
 _MOST_NAMED = 8
+# A missed edge leaves a weaker correlation than this.
+_LEAST_SHARED = 0.4
 
 
 def edge_label(graph: Graph, states: Sequence[str], row: int, column: int) -> str:
@@ -51,7 +53,7 @@ def notes(graph: Graph, states: Sequence[str]) -> list[str]:
     return found
 
 
-def cautions(graph: Graph) -> list[str]:
+def cautions(graph: Graph, states: Sequence[str]) -> list[str]:
     found, absent = [], _absent(graph)
     if graph.asymmetry_pvalue is not None and graph.asymmetry_pvalue < SIGNIFICANCE:
         found.append(
@@ -61,4 +63,19 @@ def cautions(graph: Graph) -> list[str]:
     if np.any(np.asarray(graph.evidence)[*absent.T] > _SURE):
         remedy = "Raise n_edges, or leave it to the data" if graph.count_given else "Record more transitions"
         found.append(f"The data show more edges than this graph has, which biases its weights. {remedy}.")
+    shared = np.asarray(graph.shared_noise)
+    if np.abs(shared).max() > _LEAST_SHARED:
+        i, j = np.unravel_index(np.abs(shared).argmax(), shared.shape)
+        found.append(
+            f"The noise of {states[i]} and {states[j]} is correlated ({shared[i, j]:.2g}), which this model lacks. A "
+            "disturbance that nodes share hides edges, and makes the variances wrong. Record it as an input, or use "
+            "jaxmals.fit."
+        )
     return found
+
+
+def other_causes(graph: Graph, additive: bool) -> str:
+    """What else leaves residuals that are not white."""
+    directed = ["edges that act one way (symmetric=False, --directed)"] * graph.symmetric
+    causes = [*directed, "edges that were missed", *["an offset (additive=True)"] * (not additive)]
+    return f" They also make false edges. Or the cause is {', or '.join(causes)}."

@@ -9,14 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, RESIDUAL_LAGS, Correlations
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations
 from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
-
-# Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
-_NEGLIGIBLE = 3e-5
 
 
 class Sums(NamedTuple):
@@ -35,7 +32,7 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
     """The fields of `Diagnostics` that hold the tests."""
     data, first, coefficients = lax.stop_gradient((data, first, coefficients))
     (n, d), m = coefficients.shape, data.rollouts.inputs.shape[2]
-    tested = ResidualBasis.of(data.residuals.covariance, data.rounding + _NEGLIGIBLE * first.signal, first.signal)
+    tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * first.signal, first.signal)
     past = len(RESIDUAL_LAGS) * n
     count = past + len(INPUT_LAGS) * m
 
@@ -86,7 +83,7 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
 def _known_scores(
     data: WhitenedData, free: FreeEntries, coefficients: Float[Array, "n d"], exact: Bool[Array, " n"]
 ) -> Float[Array, "n n+m"]:
-    """By how many standard errors each known entry would move if it alone were set free. NaN at the free ones."""
+    """A score for each known entry: standard normal if it is right, and zero if untestable. NaN at the others."""
     # For each row, what its free regressors cannot explain of each channel.
     left_out = free.colour - matmul(free.colour, free.projectors)
     new = jnp.sum(left_out**2, axis=2) > 1e-5 * jnp.sum(free.colour**2, axis=1)
