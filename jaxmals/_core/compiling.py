@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
 
@@ -19,6 +20,7 @@ Function = Callable[..., Any]
 # Given what sets a program apart, and a way to compile it, a store returns that program. Only the command has one.
 Store = Callable[[str, Callable[[], jax.stages.Compiled]], Function]
 program_store: ContextVar[Store | None] = ContextVar("program_store", default=None)
+_compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 def jit_heavy(*static_argnames: str) -> Callable[[Function], Function]:
@@ -42,9 +44,11 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        # Only the outermost `jit` may have compiler options.
-        if is_traced((arguments, named)) or is_traced(_constant()) or platform() != "cpu":
+        if not _outermost_on_cpu((arguments, named)):
             return nested(*arguments, **named)
+        if (workers := _compilers.get()) is not None:
+            workers.submit(jax.enable_x64(jax.config.jax_enable_x64)(alone.lower(*arguments, **named).compile))  # type: ignore[attr-defined]
+            return alone.eval_shape(*arguments, **named)
         if (store := program_store.get()) is None:
             return alone(*arguments, **named)
         traced = inspect.signature(function).bind(*arguments, **named).arguments
@@ -54,6 +58,26 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
         return store(repr(signature), lambda: alone.lower(**traced, **static).compile())(**traced)
 
     return call
+
+
+def side_by_side(steps: Function, *arguments: Any) -> Any:
+    """`steps(*arguments)`, which must do nothing but pass results between steps that are jitted as above.
+
+    XLA compiles a program on one core. So a first pass on shapes alone compiles each step while the next is traced.
+    """
+    if _outermost_on_cpu(arguments) and program_store.get() is None:
+        with ThreadPoolExecutor() as workers:
+            token = _compilers.set(workers)
+            try:
+                steps(*arguments)
+            finally:
+                _compilers.reset(token)
+    return steps(*arguments)
+
+
+def _outermost_on_cpu(arguments: Any) -> bool:
+    """Only the outermost `jit` may have compiler options."""
+    return not is_traced(arguments) and not is_traced(_constant()) and platform() == "cpu"
 
 
 @jax.jit

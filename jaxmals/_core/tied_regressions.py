@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.least_squares import Conditioning, invert_gram
-from jaxmals._core.linalg import einsum, matmul
+from jaxmals._core.linalg import einsum
 from jaxmals._core.records import Record, static
 
 Signals = Float[Array, "signal batch"]
@@ -38,6 +37,7 @@ class TiedRegressions(Record):
         unknown: Int[np.ndarray, " term"],
         factor: Float[np.ndarray, " term"],
         n_equations: int,
+        n_unknowns: int,
     ) -> "TiedRegressions":
         order = np.argsort(equation, kind="stable")
         slot = np.arange(len(order)) - np.searchsorted(equation[order], equation[order])
@@ -48,7 +48,7 @@ class TiedRegressions(Record):
             return table
 
         tables = map(in_slots, (signal.astype(np.int32), unknown.astype(np.int32), factor))
-        return cls(*tables, n_unknowns=int(unknown.max(initial=-1)) + 1)  # type: ignore[arg-type, call-arg, misc]
+        return cls(*tables, n_unknowns=n_unknowns)  # type: ignore[arg-type, call-arg, misc]
 
     def _regressors(self, signals: Signals) -> Float[Array, "equation slot batch"]:
         return self.factor[:, :, None] * signals[self.signal]
@@ -63,12 +63,11 @@ class TiedRegressions(Record):
         weighted = regressors * weights[:, None]
         return Sums(einsum("eib,ejb->eij", weighted, regressors), einsum("eib,eb->ei", weighted, targets))
 
-    def solve(self, sums: Sums) -> tuple[Float[Array, " unknown"], Float[Array, "unknown unknown"], Conditioning]:
-        """The solution, and the inverse of the Gram matrix with its conditioning."""
+    def joined(self, sums: Sums) -> tuple[Float[Array, "unknown unknown"], Float[Array, " unknown"]]:
+        """The normal equations of all the unknowns."""
         gram = jnp.zeros((self.n_unknowns, self.n_unknowns), sums.gram.dtype)
         gram = gram.at[self.unknown[:, :, None], self.unknown[:, None]].add(sums.gram, mode="drop")
-        inverse, conditioning = invert_gram(gram)
-        return matmul(inverse, self._by_unknown(sums.right)), inverse, conditioning
+        return gram, self._by_unknown(sums.right)
 
     def scores(self, signals: Signals, weighted_residuals: PerEquation) -> Float[Array, "unknown batch"]:
         """What each sample adds to the right side."""

@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.least_squares import Conditioning
-from jaxmals._core.linalg import diagonal, safe_divide, safe_sqrt
-from jaxmals._core.records import Record, static
+from jaxmals._core.blocks import materialise
+from jaxmals._core.least_squares import Conditioning, invert_gram
+from jaxmals._core.linalg import diagonal, matmul, safe_divide, safe_sqrt
+from jaxmals._core.records import Record
 from jaxmals._core.tied_regressions import Sums, TiedRegressions
 
 REWEIGHTINGS = 2
@@ -44,66 +45,77 @@ class NoiseFit(NamedTuple):
 
 
 class SparseNoise(Record):
-    """The entries of V that have terms, with the diagonal first, and a regression for each."""
+    """A regression for each state's variance, and one for the covariance of each of the `pairs` that has terms."""
 
-    rows: Int[Array, " entry"]
-    columns: Int[Array, " entry"]
-    regressions: TiedRegressions
-    n: int = static()
+    pairs: Int[Array, "2 pair"]
+    variances: TiedRegressions
+    covariances: TiedRegressions
 
     @classmethod
     def of(cls, reached: Bool[np.ndarray, "r n"], additive: bool, correlated: bool) -> "SparseNoise":
         """For directions that reach these states. Unless additive noise is `correlated`, it has only a diagonal."""
         r, n = reached.shape
-        pairs = np.argwhere(np.tril(reached.T.astype(float) @ reached, -1))
-        rows, columns = np.r_[np.arange(n), pairs[:, 0]], np.r_[np.arange(n), pairs[:, 1]]
-        direction, entry = np.nonzero(reached[:, rows] & reached[:, columns])
-        with_constant = np.arange(additive * (len(rows) if correlated else n))
-        regressions = TiedRegressions.of_terms(
-            equation=np.r_[entry, with_constant],
-            signal=np.r_[direction, np.full(len(with_constant), r)],
-            unknown=np.r_[direction, r + with_constant],
-            factor=np.ones(len(entry) + len(with_constant), np.float32),
-            n_equations=len(rows),
-        )
-        regressions = regressions.replace(n_unknowns=r + len(with_constant))
-        return cls(rows.astype(np.int32), columns.astype(np.int32), regressions, n)  # type: ignore[arg-type]
+        pairs: Any = np.argwhere(np.tril(reached.T.astype(float) @ reached, -1)).T.astype(np.int32)
+        on_diagonal, off_diagonal = n * additive, pairs.shape[1] * (additive and correlated)
+
+        def regressions(touched: Bool[np.ndarray, "r entry"], constants: np.ndarray) -> TiedRegressions:
+            direction, entry = np.nonzero(touched)
+            return TiedRegressions.of_terms(
+                equation=np.r_[entry, np.arange(len(constants))],
+                signal=np.r_[direction, np.full(len(constants), r)],
+                unknown=np.r_[direction, r + constants],
+                factor=np.ones(len(entry) + len(constants), np.float32),
+                n_equations=touched.shape[1],
+                n_unknowns=r + on_diagonal + off_diagonal,
+            )
+
+        both = reached[:, pairs[0]] & reached[:, pairs[1]]
+        return cls(pairs, regressions(reached, np.arange(on_diagonal)), regressions(both, n + np.arange(off_diagonal)))
 
     def along(self, left: Float[Array, "r n"]) -> "SparseNoise":
         """With the directions' values: one of size² s adds s · variance · left leftᵀ to V."""
-        table, signal = jnp.pad(left, [(0, 1), (0, 0)], constant_values=1), self.regressions.signal
-        factor = self.regressions.factor * table[signal, self.rows[:, None]] * table[signal, self.columns[:, None]]
-        return self.replace(regressions=self.regressions.replace(factor=factor))
+        table, states = jnp.pad(left, [(0, 1), (0, 0)], constant_values=1), jnp.arange(left.shape[1])
+
+        def scaled(group: TiedRegressions, i: Array, j: Array) -> TiedRegressions:
+            return group.replace(
+                factor=group.factor * table[group.signal, i[:, None]] * table[group.signal, j[:, None]]
+            )
+
+        return SparseNoise(self.pairs, scaled(self.variances, states, states), scaled(self.covariances, *self.pairs))
 
     def state_weights(self, sample: NoiseSample, values: Float[Array, " unknown"], floor: Array) -> Array:
         """1 / Vᵢᵢ, of shape (n, batch)."""
-        return 1 / (self.regressions.predict(sample.signals, jnp.maximum(values, 0))[: self.n] + floor)
+        return materialise(1 / (self.variances.predict(sample.signals, jnp.maximum(values, 0)) + floor))
 
-    def _weights(self, sample: NoiseSample, values: Array, floor: Array) -> Float[Array, "entry batch"]:
-        weights = self.state_weights(sample, values, floor)
-        return weights[self.rows] * weights[self.columns] / (1 + (self.rows == self.columns))[:, None]
-
-    def _products(self, sample: NoiseSample) -> Float[Array, "entry batch"]:
-        return sample.residuals[self.rows] * sample.residuals[self.columns]
+    def _groups(self, sample: NoiseSample, values: Array, floor: Array) -> list[tuple[TiedRegressions, Array, Array]]:
+        """Each group of regressions, with its targets and their weights."""
+        e, weights, (i, j) = sample.residuals, self.state_weights(sample, values, floor), self.pairs
+        return [(self.variances, e**2, weights**2 / 2), (self.covariances, e[i] * e[j], weights[i] * weights[j])]
 
     def solve(self, total: Callable[[Callable[[NoiseSample], Any]], Any], floor: Array) -> NoiseFit:
         """First with equal weights, then with those of the last result. `total(term)` sums over all the data."""
 
         def one_pass(weighting: Array, floor: Array) -> tuple[Array, NoiseFit]:
-            def term(sample: NoiseSample) -> Sums:
-                weights = self._weights(sample, weighting, floor)
-                return self.regressions.sums(sample.signals, self._products(sample), weights)
+            def term(sample: NoiseSample) -> list[Sums]:
+                return [group.sums(sample.signals, *given) for group, *given in self._groups(sample, weighting, floor)]
 
-            values, inverse, conditioning = self.regressions.solve(total(term))
+            of_variances, of_covariances = total(term)
+            parts = self.variances.joined(of_variances), self.covariances.joined(of_covariances)
+            gram, right = jax.tree.map(jnp.add, *parts)
+            inverse, conditioning = invert_gram(gram)
+            values = matmul(inverse, right)
             return values, NoiseFit(values, weighting, inverse, conditioning)
 
         floors = jnp.append(jnp.ones_like(floor), jnp.repeat(floor, REWEIGHTINGS))
-        _, fits = lax.scan(one_pass, jnp.zeros(self.regressions.n_unknowns, floor.dtype), floors)
+        _, fits = lax.scan(one_pass, jnp.zeros(self.variances.n_unknowns, floor.dtype), floors)
         return jax.tree.map(lambda passes: passes[-1], fits)
 
     def scores(self, sample: NoiseSample, fit: NoiseFit, floor: Array) -> Float[Array, "unknown batch"]:
-        surprises = self._products(sample) - self.regressions.predict(sample.signals, fit.values)
-        return self.regressions.scores(sample.signals, surprises * self._weights(sample, fit.weighting, floor))
+        of_variances, of_covariances = (
+            group.scores(sample.signals, (targets - group.predict(sample.signals, fit.values)) * weights)
+            for group, targets, weights in self._groups(sample, fit.weighting, floor)
+        )
+        return of_variances + of_covariances
 
 
 def variance_floor(count: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxmals.model.rollouts import Rollouts
 
 Tree = TypeVar("Tree")
 
-_MOST_PADDED_ROWS = 4**8
+_MOST_PADDED_ROWS, _MOST_PADDED_WORK = 4**8, 2**24
 # The missing rows that keep joined rollouts apart.
 GAP = 1
 
@@ -51,14 +51,17 @@ def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], wid
 
 
 def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
-    """The transitions as one trajectory, with gaps, whose length is a power of four. None if they are many.
+    """The transitions as one trajectory, with gaps, whose length is a power of four. None if they are large.
 
     Compiling takes far longer than going through a small data set, and this way most of them share a program.
     """
     count, length = rollouts.n_rollouts, rollouts.horizon + 1 + GAP
-    if count * length > _MOST_PADDED_ROWS:
-        return None
     total = next(4**k for k in itertools.count(6) if 4**k >= count * length)
+    if (
+        total > _MOST_PADDED_ROWS
+        or total * (rollouts.states.shape[2] + rollouts.inputs.shape[2]) ** 2 > _MOST_PADDED_WORK
+    ):
+        return None
 
     def joined(series: Array, steps: int) -> Array:
         apart = jnp.pad(series, [(0, 0), (0, length - series.shape[1]), (0, 0)], constant_values=jnp.nan)

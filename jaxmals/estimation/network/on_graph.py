@@ -30,7 +30,7 @@ class MeanTerms(NamedTuple):
         unknown = np.unique(owners, axis=1, return_inverse=True)[1].ravel()
         unit = found.deviations[owners[0]] / scale[owners[1]]
         factor = unit * scale[columns] / found.deviations[rows]
-        regressions = TiedRegressions.of_terms(rows, columns, unknown, factor, problem.n)
+        regressions = TiedRegressions.of_terms(rows, columns, unknown, factor, problem.n, int(unknown.max()) + 1)
         return cls(problem, rows, columns, unknown, unit, regressions)
 
     def placed(self, values: Float[np.ndarray, "*part unknown"]) -> Float[np.ndarray, "*part n n+m+1"]:

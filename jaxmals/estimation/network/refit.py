@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import block_budget, even_split, sum_blocks
 from jaxmals._core.compiling import jit_heavy
-from jaxmals._core.least_squares import Conditioning
+from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import matmul
 from jaxmals._core.samples import dealt
 from jaxmals._core.tied_regressions import Sums, TiedRegressions
@@ -45,7 +45,7 @@ def refit(
 ) -> tuple[Solved, Solved]:
     """The unknowns of the mean, and those of the noise along the directions left rightᵀ."""
     noise, count = noise.along(left), table.targets.shape[1]
-    size = even_split(count, max(2 * block_budget() // noise.regressions.factor.size, 512))
+    size = even_split(count, max(2 * block_budget() // noise.variances.factor.size, 512))
     floor = jnp.asarray(variance_floor(count), left.dtype)
 
     def total(term: Callable[[Table], Any]) -> Any:
@@ -58,8 +58,9 @@ def refit(
         def sums(block: Table) -> Sums:
             return mean.sums(block.regressors, block.targets - mean.predict(block.regressors, values), block.weights)
 
-        step, inverse, conditioning = mean.solve(total(sums))
-        return values + step, (inverse, conditioning)
+        gram, score = mean.joined(total(sums))
+        inverse, conditioning = invert_gram(gram)
+        return values + matmul(inverse, score), (inverse, conditioning)
 
     # The second pass removes the rounding error of the first, which is large where one state has far less noise.
     values, passes = lax.scan(improve, jnp.zeros(mean.n_unknowns, left.dtype), length=2)

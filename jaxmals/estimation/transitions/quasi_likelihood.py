@@ -1,6 +1,6 @@
 """`fit`: the steps of the quasi-likelihood fit put together."""
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,18 +10,20 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
+from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
+from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.sparse_noise import SparseNoise
 from jaxmals.estimation.transitions import scalar_weights, scoring, state_weights
 from jaxmals.estimation.transitions.assembly import assemble_estimate
-from jaxmals.estimation.transitions.first_regression import first_regression
+from jaxmals.estimation.transitions.first_regression import FirstRegression, first_regression
 from jaxmals.estimation.transitions.residual_tests import residual_tests
-from jaxmals.estimation.transitions.solution import outcome
+from jaxmals.estimation.transitions.solution import Outcome, outcome
 from jaxmals.estimation.transitions.units import Units
-from jaxmals.estimation.transitions.whitened import whiten_data
+from jaxmals.estimation.transitions.whitened import WhitenedData, whiten_data
 from jaxmals.estimation.unknowns import Unknowns, known_entries
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
@@ -30,7 +32,9 @@ from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transition
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
 _MOST_UNKNOWNS_BY_DEFAULT = 1000
 _MOST_UNKNOWNS = 6000
-# Weights for each state need a Gram matrix for each state, and one for each entry of V that a direction reaches.
+# Below this many transitions times channels³, optimising the program takes longer than many runs of it.
+_LITTLE_WORK = 2**20
+# Weights for each state need a Gram matrix for each state, in both regressions.
 _MOST_GRAM_ENTRIES, _MOST_STATES_REACHED = 2**24, 4
 
 
@@ -75,7 +79,9 @@ def fit(
     sparse = _sparse_noise(unknowns, n, m) if refinements is None and most == 0 else None
     standard, spanned = _prepare(rollouts)
     layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
-    estimate = _fit(standard or rollouts, layout, unknowns, sparse, bool(drop_outliers), most)
+    few = standard is not None and standard.horizon * (n + m) ** 3 < _LITTLE_WORK
+    steps = _LIGHT_STEPS if few else _HEAVY_STEPS
+    estimate = side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, bool(drop_outliers), most)
     estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -109,13 +115,11 @@ def _sparse_noise(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
     if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
         return None
     sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
-    entries, slots = sparse.regressions.factor.shape
-    return (
-        sparse if entries * slots**2 <= _MOST_GRAM_ENTRIES and sparse.regressions.n_unknowns <= _MOST_UNKNOWNS else None
-    )
+    affordable = n * sparse.variances.factor.shape[1] ** 2 <= _MOST_GRAM_ENTRIES
+    return sparse if affordable and sparse.variances.n_unknowns <= _MOST_UNKNOWNS else None
 
 
-@jax.jit
+@jit_light()
 def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
     return in_standard_shape(rollouts), spanned_transitions(rollouts)
 
@@ -128,8 +132,15 @@ class _Layout(NamedTuple):
     spanned_transitions: Array
 
 
-@functools.partial(jax.jit, static_argnames="refinements")
+class _Prepared(NamedTuple):
+    data: WhitenedData
+    first: FirstRegression
+    units: Units
+    outliers: Outliers
+
+
 def _fit(
+    steps: "_Steps",
     rollouts: Rollouts,
     layout: _Layout,
     unknowns: Unknowns,
@@ -137,28 +148,52 @@ def _fit(
     drop_outliers: bool,
     refinements: int,
 ) -> Estimate:
-    """The numbered steps of docs/method.md."""
+    """The numbered steps of docs/method.md, as three programs."""
+    prepared = steps.regress(rollouts, layout, unknowns, drop_outliers)
+    solution = steps.refine(prepared, sparse, refinements)
+    return steps.conclude(prepared, solution, layout, unknowns)
+
+
+def _regress(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers: bool) -> _Prepared:
     # 1. Screen for outliers, and change to units of order one.
     suspect, outliers = find_outliers(rollouts, layout.rows_per_rollout)
     units = Units.of(without(rollouts, suspect))
-    rollouts = units.of_rollouts(without(rollouts, suspect & drop_outliers))
+    rollouts, scaled = units.of_rollouts(without(rollouts, suspect & drop_outliers)), units.of_unknowns(unknowns)
 
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
-    scaled = units.of_unknowns(unknowns)
     first = first_regression(rollouts, scaled.additive, scaled.known)
     data = whiten_data(rollouts, scaled, first)
+    return _Prepared(data, first, units, outliers.replace(dropped=jnp.asarray(drop_outliers)))
 
+
+def _refine(prepared: _Prepared, sparse: SparseNoise | None, refinements: int) -> Outcome:
     # 3. Regress the residuals' outer products on the terms of V, 4. repeat both with weights from V, and 5. find the
     # standard errors.
+    data = prepared.data
     if sparse is not None:
-        solution = state_weights.solve(data, sparse)
-    else:
-        solution = outcome(data, first, scoring.solve(data, refinements) if refinements else scalar_weights.solve(data))
+        return state_weights.solve(data, sparse)
+    return outcome(
+        data, prepared.first, scoring.solve(data, refinements) if refinements else scalar_weights.solve(data)
+    )
 
+
+def _conclude(prepared: _Prepared, solution: Outcome, layout: _Layout, unknowns: Unknowns) -> Estimate:
     # 6. Test the residuals.
+    data, first, units, outliers = prepared
     figures = residual_tests(data, first, solution.coefficients) | {
-        "outliers": outliers.replace(dropped=jnp.asarray(drop_outliers)),
-        "n_rollouts": jnp.asarray(layout.n_rollouts, rollouts.states.dtype),
+        "outliers": outliers,
+        "n_rollouts": jnp.asarray(layout.n_rollouts, data.colour.dtype),
         "n_dropped": layout.spanned_transitions - first.basis.sizes.count,
     }
     return assemble_estimate(data, first, solution, units, unknowns, figures)
+
+
+class _Steps(NamedTuple):
+    regress: Callable[..., _Prepared]
+    refine: Callable[..., Outcome]
+    conclude: Callable[..., Estimate]
+
+
+_LIGHT_STEPS, _HEAVY_STEPS = (
+    _Steps(jit()(_regress), jit("refinements")(_refine), jit()(_conclude)) for jit in (jit_light, jit_heavy)
+)

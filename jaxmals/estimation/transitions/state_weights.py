@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
+from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, matmul, outer, psd_power, safe_divide, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.samples import dealt, products_in_parts
@@ -46,14 +47,15 @@ class _Problem(Record):
         leverage = jnp.sum(block.regressors**2, axis=0) / jnp.maximum(self.data.basis.sizes.count, 1)
         if self.data.free is not None:
             leverage *= diagonal(self.data.free.projectors).mean(1, keepdims=True)
-        return NoiseSample(self.residuals(block) / jnp.sqrt(1 - jnp.minimum(leverage, 0.9)), sizes**2)
+        return materialise(NoiseSample(self.residuals(block) / jnp.sqrt(1 - jnp.minimum(leverage, 0.9)), sizes**2))
 
     def residuals(self, block: WhitenedBlock) -> Float[Array, "n batch"]:
         return matmul(self.data.colour, block.targets) / self.deviations[:, None]
 
     def places(self) -> Array:
         """Where the entries of W that the noise regression has lie in half_vec(W)."""
-        return jnp.asarray(half_positions(len(self.deviations)))[self.noise.rows, self.noise.columns]
+        positions = jnp.asarray(half_positions(len(self.deviations)))
+        return jnp.append(diagonal(positions), positions[*self.noise.pairs])
 
     def with_entries(self, others: Float[Array, " half_n"], values: Float[Array, " unknown"]) -> Array:
         """half_vec(W) as a column, or no column without additive noise. `others` has the entries without terms."""
