@@ -55,7 +55,11 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
         static = {name: traced.pop(name) for name in static_argnames if name in traced}
         leaves, structure = jax.tree.flatten(traced)
         signature = function.__module__, function.__qualname__, options, static, structure, [*map(jax.typeof, leaves)]
-        return store(repr(signature), lambda: alone.lower(**traced, **static).compile())(**traced)
+
+        def of_leaves(*leaves: Any) -> Any:
+            return function(**structure.unflatten(leaves), **static)
+
+        return store(repr(signature), lambda: jax.jit(of_leaves).lower(*leaves).compile(options))(*leaves)
 
     return call
 

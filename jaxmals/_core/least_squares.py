@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import (
     deviations_and_correlation,
     diagonal,
@@ -38,6 +39,7 @@ class Conditioning(Record):
         return (self.singular_values > 0).sum(-1)
 
     @property
+    @jit_light()
     def condition(self) -> Float[Array, ""]:
         """The condition number, which is infinite if rank is lost."""
         values = jnp.asarray(self.singular_values)

@@ -76,9 +76,11 @@ class Method(NamedTuple):
 
     def from_files(self, n: int, m: int) -> dict[str, Any]:
         """The estimator's arguments that depend on the size of the data."""
-        from jaxmals.io.model_files import read_known_entries
+        known = {}
+        if self.known is not None:
+            from jaxmals.io.model_files import read_known_entries
 
-        known = {} if self.known is None else read_known_entries(self.known, n, m)
+            known = read_known_entries(self.known, n, m)
         if self.network and "known_A" in known:
             raise ValueError(f"{self.known}: holds A, but --network finds A. Give only B, or leave out --network")
         if self.network:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmals.io import archive
-from jaxmals.io.arrays.variables import SUFFIXES, open_arrays, read_variable
-from jaxmals.io.request import check_file, opening
+from jaxmals.io.arrays.variables import open_arrays, read_variable
+from jaxmals.io.request import ARRAY_SUFFIXES, check_file, opening
 from jaxmals.model.directions import Directions
 
 
@@ -60,7 +60,7 @@ def _arrays(path: Path) -> dict[str, Any] | None:
     if path.suffix.lower() == ".json":
         with opening(path, "a JSON object"):
             return dict(json.loads(path.read_bytes()))
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in ARRAY_SUFFIXES:
         return None
     with open_arrays(path) as root:
         if archive.HEADER in root.members:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 MOST_BYTES = 4 * 2**30
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 MOST_COLUMNS = 10_000
 MOST_CHANNELS = 256
 MOST_VALUES = 500_000_000

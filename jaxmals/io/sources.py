@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmals.io.arrays import series, variables
-from jaxmals.io.request import Request, check_file, check_size, option
+from jaxmals.io.request import ARRAY_SUFFIXES, Request, check_file, check_size, option
 from jaxmals.io.tables.frames import frame_table, parquet_table
 from jaxmals.io.tables.text import text_table
-from jaxmals.io.tables.workbook import workbook_tables
 from jaxmals.io.trials import Trials, same_period, table_trials
 from jaxmals.model.rollouts import Rollouts
 
@@ -86,8 +84,11 @@ def _read(source: Path | tuple[str, pd.DataFrame], request: Request) -> list[Tri
     name, suffix = (source, source.suffix.lower()) if isinstance(source, Path) else (source[0], "")
     if isinstance(source, Path):
         check_file(source)
-        if suffix in variables.SUFFIXES:
-            return [series.array_trials(source, request)]
+        if suffix in ARRAY_SUFFIXES:
+            # Each format's libraries take longer to load than a small file does.
+            from jaxmals.io.arrays.series import array_trials
+
+            return [array_trials(source, request)]
     if suffix in _NOT_READ:
         raise ValueError(f"{name}: {suffix} files are not read. Save the data as CSV, xlsx, Parquet, npz, mat or HDF5")
     if not request.states:
@@ -95,6 +96,8 @@ def _read(source: Path | tuple[str, pd.DataFrame], request: Request) -> list[Tri
     if not isinstance(source, Path):
         tables = [frame_table(*source, request)]
     elif suffix in (".xlsx", ".xlsm"):
+        from jaxmals.io.tables.workbook import workbook_tables
+
         tables = workbook_tables(source, request)
     elif suffix in (".parquet", ".pq"):
         tables = [parquet_table(source, request)]

@@ -74,7 +74,7 @@ def assemble_estimate(
     estimate = Estimate(
         **values,
         directions=directions,
-        ok=_verdict(diagnostics),
+        ok=diagnostics.verdict(),
         diagnostics=diagnostics,
         stderr=StandardErrors(**errors, directions=directions, _variance_correlation=on_device(correlation, dtype)),
         _deviations=Deviations(**changes),
@@ -90,6 +90,3 @@ def _directions(left: Float[Array, "r n"], right: Float[Array, "r n+m"], on_A: i
     """On the device from the start, since those of a large network take hundreds of megabytes."""
     n = left.shape[1]
     return Directions._unchecked(A=outer(left[:on_A], right[:on_A, :n]), B=outer(left[on_A:], right[on_A:, n:]))
-
-
-_verdict = jit_light()(Diagnostics.verdict)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.special import betainc, erfc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
 from jaxmals._core.records import Record, static
@@ -47,6 +48,7 @@ class Correlations(Record):
     bias: Float[Array, "lag n signal"] | None
 
     @property
+    @jit_light()
     def pvalues(self) -> Float[Array, "lag n signal"]:
         """The chance of each score, corrected for the number of tests (Bonferroni)."""
         tests = jnp.maximum(jnp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True), 1)
@@ -121,6 +123,7 @@ class Diagnostics(Record):
         return None if self.past_residuals is None else diagonal(self.past_residuals.score)
 
     @property
+    @jit_light()
     def whiteness_pvalue(self) -> Float[Array, ""] | None:
         """The chance of so large a correlation with any past residual if they are white. NaN if there is no noise."""
         if self.past_residuals is None:
@@ -129,6 +132,7 @@ class Diagnostics(Record):
         return jnp.where(tested, self.past_residuals.pvalues.min((-3, -2, -1)), jnp.nan)
 
     @property
+    @jit_light()
     def misfit_pvalue(self) -> Float[Array, ""] | None:
         """At most the chance that any state's means stray so far from the model. NaN if there is nothing to test."""
         if self.misfit is None:
@@ -140,6 +144,7 @@ class Diagnostics(Record):
         return jnp.where(jnp.any(self.misfit.dof > 0, -1), jnp.minimum(tails.shape[-1] * tails.min(-1), 1), jnp.nan)
 
     @property
+    @jit_light()
     def multiplicative_pvalue(self) -> Float[Array, ""] | None:
         """The chance that the residuals' size depends so much on (x, u) if all noise is additive."""
         statistic, dof = self.multiplicative_statistic, self.multiplicative_dof
@@ -147,6 +152,7 @@ class Diagnostics(Record):
             return None
         return jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1) / 2, statistic / 2), jnp.nan)
 
+    @jit_light()
     def failures(self) -> dict[str, Bool[Array, ""]]:
         """Each condition that makes `.ok` false, by name."""
         found = {
@@ -164,6 +170,7 @@ class Diagnostics(Record):
             found["too_few"] = self.n_transitions <= self.dynamics.rank + 1
         return found
 
+    @jit_light()
     def verdict(self) -> Bool[Array, ""]:
         """True if nothing failed."""
         return ~jnp.stack(list(self.failures().values())).any(0)

@@ -15,8 +15,6 @@ from jaxmals.io.arrays.numpy_files import open_npy, open_npz
 from jaxmals.io.names import find, matches
 from jaxmals.io.request import Request, opening, shown
 
-SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
-
 
 @contextlib.contextmanager
 def open_arrays(path: Path, request: Request | None = None) -> Iterator[Group]:

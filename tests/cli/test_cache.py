@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmals._core.compiling import jit_light
+from jaxmals.cli import cache
+
+TRACES = []
+
+
+@jit_light("power")
+def root(matrix, power):
+    TRACES.append(power)
+    return {"factor": jax.numpy.linalg.cholesky(matrix) ** power}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMALS_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def compiles(size=2, power=1, enabled=True):
+    """Whether one run of a command has to compile. Its result is right either way."""
+    TRACES.clear()
+    with cache.keeping_programs(enabled):
+        np.testing.assert_allclose(root(4 * np.eye(size), power)["factor"], 2**power * np.eye(size))
+    return bool(TRACES)
+
+
+def test_a_program_is_compiled_once_for_each_signature(folder):
+    compiles(enabled=False)
+    assert not folder.exists()
+    assert [compiles(), compiles(), compiles(size=3), compiles(power=2), compiles(power=2)] == [1, 0, 1, 1, 0]
+
+
+def test_a_new_process_can_run_it(folder):
+    program = "from tests.cli.test_cache import compiles; print(compiles())"
+    runs = [subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True) for _ in "ab"]
+    assert [(run.stdout, run.stderr) for run in runs] == [("True\n", ""), ("False\n", "")]
+
+
+def test_damage_and_a_full_disk_cost_only_time(folder, monkeypatch):
+    compiles(), compiles(power=2)
+    one, other = folder.iterdir()
+    whole = one.read_bytes()
+    for content in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:], other.read_bytes()):
+        one.write_bytes(content)
+        assert compiles() != compiles(power=2)
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert [compiles(size=4), compiles(size=4)] == [True, True]
+    assert set(folder.iterdir()) == {one, other}
+
+
+def test_it_stays_within_its_size_and_removes_only_its_own(folder, monkeypatch):
+    compiles()
+    (folder / "notes.program").write_bytes(bytes(10**6))
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * min(path.stat().st_size for path in folder.iterdir()))
+    compiles(power=2)
+    assert len(list(folder.iterdir())) == 2
+    assert (folder / "notes.program").exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_is_not_used(folder):
+    folder.mkdir()
+    folder.chmod(0o777)
+    compiles()
+    assert not list(folder.iterdir())
