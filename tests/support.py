@@ -88,7 +88,7 @@ def quietly(function, *arguments, **options):
 
 
 def assert_lowers_for_cuda(function, argument):
-    module = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
+    module = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", module))
     assert calls
     assert all(call.startswith(("cu", "Sharding")) for call in calls), calls

@@ -1,13 +1,42 @@
 """Working with meshes and sharded arrays, whichever axis types they were made with."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxmals._core.checks import check_type
 
 Tree = TypeVar("Tree")
+
+
+class Across(NamedTuple):
+    """Reductions over the devices of these axes of a `shard_map`. With no axes, each returns what it is given."""
+
+    axes: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return lax.axis_size(self.axes) if self.axes else 1
+
+    @property
+    def position(self) -> Any:
+        return lax.axis_index(self.axes) if self.axes else 0
+
+    def sum(self, tree: Tree) -> Tree:
+        return lax.psum(tree, self.axes) if self.axes else tree
+
+    def max(self, array: Array) -> Array:
+        """It has no derivative."""
+        return lax.pmax(lax.stop_gradient(array), self.axes) if self.axes else array
+
+    def joined(self, tree: Tree, axis: int = -1) -> Tree:
+        """All devices' arrays, end to end."""
+        if not self.axes:
+            return tree
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, self.axes, axis=axis % leaf.ndim, tiled=True), tree)
 
 
 def checked_mesh(mesh: Mesh | None) -> Mesh | None:

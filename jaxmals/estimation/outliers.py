@@ -9,15 +9,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import materialise
+from jaxmals._core.blocks import ceil_div, materialise
 from jaxmals._core.compiling import jit_light
+from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
 from jaxmals._core.samples import evenly_chosen, masked_quantile
 from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.filtering.signals import held
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.shards import across, on_each_shard
 
 _MOST_LISTED = 100
 _PILOT_SIZE = 4096
@@ -72,43 +75,60 @@ def find_outliers(
     live = ~ends & ~jnp.isnan(values).any(0) & ~jnp.isnan(_next(values[:n])).any(0)
 
     # 1. Measure each value against the bulk of its channel.
-    picked, real = evenly_chosen(live, max(_PILOT_SIZE, 32 * len(values)))
-    centre, spread = _bulk(values[:, picked], real)
+    devices = across(rollouts)
+    picked, real = evenly_chosen(live, ceil_div(max(_PILOT_SIZE, 32 * len(values)), devices.size))
+    centre, spread = _bulk(*devices.joined((values[:, picked], real)))
     z = jnp.clip(jnp.nan_to_num((values - centre[:, None]) / spread[:, None]), -1e30, 1e30)
     z = materialise(z)
     far, origin = jnp.abs(z) > _FAR, -centre / spread
     transitions = materialise(Scaled.of(z, _next(z[:n]), origin))
 
     # 2. Fit the pilot to transitions without a far value.
-    ordinary = real & ~far[:, picked].any(0) & ~far[:n, picked + 1].any(0)
-    pilot = _fit_pilot(jax.tree.map(lambda series: series[..., picked], transitions), ordinary, origin[:n])
+    ordinary = devices.joined(real & ~far[:, picked].any(0) & ~far[:n, picked + 1].any(0))
+    sample = devices.joined(jax.tree.map(lambda series: series[..., picked], transitions))
+    pilot = _fit_pilot(sample, ordinary, origin[:n])
 
     # 3. Judge every transition by it, and 4. lay each that fails on the value most likely to be wrong.
     scores, evidence = materialise(_judge(pilot, transitions))
-    limits = _gross_limits(scores[:, picked], ordinary, live.sum())
+    limits = _gross_limits(devices.joined(scores[:, picked]), ordinary, devices.sum(live.sum()))
     gross = live & (scores > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
-    found = (_blame(z, live, gross, evidence) | _lone(z, live)) & (pilot.n_samples >= 5 * len(transitions.regressors))
+    found = _blame(z, live, gross, evidence, devices) | _lone(z, live, devices)
+    found &= pilot.n_samples >= 5 * len(transitions.regressors)
 
     def listed() -> tuple[Array, Outliers]:
-        everything = found | (far & _same_as_worst(values, z, found))
+        everything = found | (far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
             everything = everything.at[:n].set(everything[:n] & lax.collapse(recorded, 0, 2).T)
-        return everything.T.reshape(table.shape), _listed(values, z, everything, rows_per_rollout)
+        return everything.T.reshape(table.shape), _listed(values, z, everything, rows_per_rollout, devices)
 
     def none() -> tuple[Array, Outliers]:
         places = jnp.full((_MOST_LISTED, 3), -1, jnp.int32)
         empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, z.dtype), dropped=jnp.array(False))
         return jnp.zeros(table.shape, bool), empty
 
-    return lax.cond(found.any(), listed, none)
+    return lax.cond(devices.sum(found.sum()) > 0, listed, none)
 
 
-@jit_light("hold_gaps")
-def screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[Rollouts, Outliers]:
+@jit_light("hold_gaps", "mesh")
+def screened(
+    rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool, mesh: Mesh | None = None
+) -> tuple[Rollouts, Outliers]:
     """The rollouts, without their outliers if so asked, and the list of these.
 
     The screen needs whole rows. `hold_gaps` fills in for single channels, as a sensor at a lower rate would leave none.
     """
+
+    def of_shard(shard: Rollouts, drop_outliers: bool) -> tuple[dict[str, Array], Outliers]:
+        kept, outliers = _screened(shard, drop_outliers, hold_gaps)
+        return {"states": kept.states, "inputs": kept.inputs}, outliers
+
+    if mesh is None:
+        return _screened(rollouts, drop_outliers, hold_gaps)
+    series, outliers = on_each_shard(mesh, of_shard, rollouts, drop_outliers)
+    return rollouts._with(**series), outliers
+
+
+def _screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[Rollouts, Outliers]:
     recorded, whole = ~jnp.isnan(rollouts.states), rollouts
     if hold_gaps:
         filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
@@ -190,7 +210,11 @@ def _gross_limits(scores: Float[Array, "n sample"], used: Bool[Array, " sample"]
 
 
 def _blame(
-    z: Float[Array, "n+m rows"], live: Bool[Array, " rows"], gross: Bool[Array, "n rows"], evidence: Array
+    z: Float[Array, "n+m rows"],
+    live: Bool[Array, " rows"],
+    gross: Bool[Array, "n rows"],
+    evidence: Array,
+    devices: Across,
 ) -> Bool[Array, "n+m rows"]:
     """The values that account for the transitions that failed."""
     n, distance = len(gross), jnp.abs(z)
@@ -198,7 +222,7 @@ def _blame(
     # Nothing leads up to an input or a first state, so only what follows can refute it.
     unpredicted = live & ((jnp.arange(len(z)) >= n)[:, None] | ~_previous(live))
     # Far values that are common are part of the experiment, unless the mean of the next state contradicts them.
-    rare = (far & unpredicted).sum(1, keepdims=True) <= jnp.maximum(3, 0.005 * live.sum())
+    rare = devices.sum((far & unpredicted).sum(1, keepdims=True)) <= jnp.maximum(3, 0.005 * devices.sum(live.sum()))
     total = evidence[0] + jnp.where(rare, evidence[1], 0)
     refuted = total > jnp.where(rare & (distance > _ABSURD), -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
     leading = distance >= distance.max(0) / 4
@@ -211,29 +235,37 @@ def _blame(
     return causes.at[:n].set(causes[:n] | effects)
 
 
-def _lone(z: Float[Array, "n+m rows"], live: Bool[Array, " rows"]) -> Bool[Array, "n+m rows"]:
+def _lone(z: Float[Array, "n+m rows"], live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m rows"]:
     """The few samples of a channel that is otherwise constant. They alone set its coefficients."""
     moves = live & (z != 0)
-    return moves & (moves.sum(1, keepdims=True) <= jnp.minimum(3, 0.02 * live.sum()))
+    return moves & (devices.sum(moves.sum(1, keepdims=True)) <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
 
 
-def _same_as_worst(values: Float[Array, "n+m rows"], z: Array, found: Bool[Array, "n+m rows"]) -> Array:
+def _same_as_worst(
+    values: Float[Array, "n+m rows"], z: Array, found: Bool[Array, "n+m rows"], devices: Across
+) -> Array:
     """A logger's code for no reading repeats exactly, also where it happens to fit, as in a run of them."""
-    worst = jnp.argmax(jnp.where(found, jnp.abs(z), -1), axis=1, keepdims=True)
-    code = jnp.where(found.any(1, keepdims=True), jnp.take_along_axis(values, worst, axis=1), jnp.nan)
-    return (values == code.ravel()[:, None, None]).any(0)
+    distance = jnp.where(found, jnp.abs(z), -1)
+    worst = found & (distance == devices.max(distance.max(1, keepdims=True)))
+    code = devices.max(jnp.where(worst, values, -jnp.inf).max(1))
+    return (values == jnp.where(code > -jnp.inf, code, jnp.nan)[:, None, None]).any(0)
 
 
 def _listed(
-    values: Array, z: Array, found: Bool[Array, "n+m rows"], rows_per_rollout: Int[Array, ""] | int
+    values: Array, z: Array, found: Bool[Array, "n+m rows"], rows_per_rollout: Int[Array, ""] | int, devices: Across
 ) -> Outliers:
     distance = jnp.where(found, jnp.abs(z), -1).astype(jnp.float32).ravel()
     worst, flat = lax.top_k(jnp.pad(distance, (0, _MOST_LISTED), constant_values=-1), _MOST_LISTED)
     channel, row = jnp.divmod(flat, values.shape[1])
-    places = jnp.stack([*jnp.divmod(row, rows_per_rollout), channel], axis=1).astype(jnp.int32)
+    rollout, step = jnp.divmod(row, rows_per_rollout)
+    rollout += devices.position * (values.shape[1] // rows_per_rollout)
+    places, seen = jnp.stack([rollout, step, channel], axis=1).astype(jnp.int32), values[channel, row]
+    if devices.axes:
+        worst, order = lax.top_k(devices.joined(worst), _MOST_LISTED)
+        places, seen = devices.joined(places, axis=0)[order], devices.joined(seen)[order]
     return Outliers(
-        count=found.sum(dtype=jnp.int32),
+        count=devices.sum(found.sum(dtype=jnp.int32)),
         places=jnp.where(worst[:, None] < 0, -1, places),
-        values=jnp.where(worst < 0, 0, values[channel, row]),
+        values=jnp.where(worst < 0, 0, seen),
         dropped=jnp.array(False),
     )

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.checks import is_traced, promote
+from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import or_zeros, safe_divide
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.observed import ObservedSystem, as_observed
@@ -18,9 +18,15 @@ def may_lack_inputs(rollouts: Rollouts) -> bool:
     """Whether an input may be missing before the end of its trial. If none is, the filter has less to do."""
     if is_traced((rollouts.states, rollouts.inputs)):
         return rollouts.inputs.shape[2] > 0
-    states, inputs = jax.device_get((rollouts.states, rollouts.inputs))
-    more_to_come = np.logical_or.accumulate(~np.isnan(states[:, :0:-1]).all(2), axis=1)[:, ::-1]
-    return bool((np.isnan(inputs).any(2) & more_to_come).any())
+    with jax.ensure_compile_time_eval():
+        return bool(_lacks_inputs(rollouts))
+
+
+@jit_light()
+def _lacks_inputs(rollouts: Rollouts) -> Bool[Array, ""]:
+    recorded, steps = ~jnp.isnan(rollouts.states[:, 1:]).all(2), jnp.arange(rollouts.horizon)
+    more_to_come = steps <= jnp.max(jnp.where(recorded, steps, -1), axis=1, keepdims=True)
+    return jnp.any(jnp.isnan(rollouts.inputs).any(2) & more_to_come)
 
 
 def held(series: Float[Array, "time k lanes"]) -> tuple[Float[Array, "time k lanes"], Int[Array, "time k lanes"]]:

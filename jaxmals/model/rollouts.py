@@ -107,7 +107,7 @@ class Rollouts(Record):
 
     def _with(self, **series: Any) -> "Rollouts":
         """The same labels on other states or inputs, which are taken as they are."""
-        return Rollouts._unchecked(**vars(self) | series)
+        return type(self)._unchecked(**vars(self) | series)
 
     def select(self, which: Any) -> "Rollouts":
         """The rollouts picked by an index, a slice, an index array or a mask."""

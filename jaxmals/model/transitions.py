@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows, sum_blocks
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.shards import across
 
 Tree = TypeVar("Tree")
 
@@ -47,7 +48,7 @@ def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], wid
         live = fresh & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
         return term(materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
 
-    return sum_blocks(block, len(states) - 1, size)
+    return across(rollouts).sum(sum_blocks(block, len(states) - 1, size))
 
 
 def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
@@ -76,4 +77,5 @@ def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
 def spanned_transitions(rollouts: Rollouts) -> Int[Array, ""]:
     """How many transitions there would be if no sample before the end of a trial were missing."""
     present = ~jnp.isnan(rollouts.states).all(-1)
-    return jnp.max(present * jnp.arange(present.shape[1], dtype=jnp.int32), axis=1).sum(dtype=jnp.int32)
+    lengths = jnp.max(present * jnp.arange(present.shape[1], dtype=jnp.int32), axis=1)
+    return across(rollouts).sum(lengths.sum(dtype=jnp.int32))

@@ -78,9 +78,10 @@ def test_two_processes_give_the_same_estimate():
     results = [json.loads(found) for found in re.findall(r"RESULT (\[.*?\]\])", done.stdout)]
     key = jax.random.key(0)
     alone = jm.simulate_mals(key, jm.examples.two_state(), jm.random_design(key, 12, 1), 100_001)
+    fitted = jm.fit(jm.simulate(key, jm.examples.two_state(), jm.random_design(key, 12, 1), 200))
     assert len(results) == 2
     for result in results:
-        assert_close(result, alone.reduced_A, 1e-8)
+        assert_close(result, np.vstack([alone.reduced_A, fitted.reduced_A]), 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """The data of `fit_outputs`: centred, scaled, and cut into blocks of rollouts that share one compiled program."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.blocks import ceil_div, even_split
@@ -62,22 +64,26 @@ def chunk_length(rows: int, lanes: int) -> int:
     return even_split(rows, min(max(rows * lanes // 128, 1), 16))
 
 
-def block_shape(rollouts: Rollouts) -> tuple[int, int, int]:
+def _block_shape(count: int, rows: int) -> tuple[int, int, int]:
     """The number of blocks, the lanes of each, and the rows of it that the search looks at."""
-    count, rows = rollouts.n_rollouts, rollouts.horizon + 1
     lanes = even_split(count, max(_BLOCK_SAMPLES // rows, _LEAST_LANES))
     return ceil_div(count, lanes), lanes, rows if rows * lanes <= 2 * _BLOCK_SAMPLES else _BLOCK_SAMPLES // lanes
 
 
 def have_same_gaps(blocks: Blocks) -> bool:
-    if is_traced(blocks):
-        return False
-    patterns = [jax.device_get(block.measured) for block in blocks.everything]
-    return all((pattern == pattern[..., :1]).all() for pattern in patterns)
+    return not is_traced(blocks) and bool(_have_same_gaps(blocks.everything))
 
 
-@jit_light("centred", "feedthrough", "lacks_inputs")
-def make_blocks(rollouts: Rollouts, centred: bool, feedthrough: bool, lacks_inputs: bool) -> Blocks:
+@jit_light()
+def _have_same_gaps(blocks: tuple[Row, ...]) -> Bool[Array, ""]:
+    return jnp.stack([block.measured.all(2) == block.measured.any(2) for block in blocks]).all()
+
+
+@jit_light("count", "centred", "feedthrough", "lacks_inputs", "mesh")
+def make_blocks(
+    rollouts: Rollouts, count: int, centred: bool, feedthrough: bool, lacks_inputs: bool, mesh: Mesh | None
+) -> Blocks:
+    """Only the first `count` rollouts are data. With a mesh, each block's lanes are spread over its devices."""
     outputs, inputs = Scaling.of(rollouts.states, centred), Scaling.of(rollouts.inputs, centred)
     scaled = {
         "states": (rollouts.states - outputs.centre) / outputs.scale,
@@ -85,10 +91,18 @@ def make_blocks(rollouts: Rollouts, centred: bool, feedthrough: bool, lacks_inpu
     }
     rows = rows_of(rollouts._with(**scaled), feedthrough, lacks_inputs)
 
-    n_blocks, lanes, searched = block_shape(rollouts)
-    rows = jax.tree.map(lambda a: jnp.pad(a, [(0, 0), (0, 0), (0, n_blocks * lanes - rollouts.n_rollouts)]), rows)
-    # Each block takes rollouts from all over the data, so that any one stands for them all.
-    blocks = tuple(jax.tree.map(lambda a, k=k: a[:, :, k::n_blocks], rows) for k in range(n_blocks))
+    n_blocks, lanes, searched = _block_shape(count, rollouts.horizon + 1)
+    lanes += 0 if mesh is None else -lanes % mesh.size
+
+    def block(series: Array, k: int) -> Array:
+        # Each block takes rollouts from all over the data, so that any one stands for them all.
+        padded = jnp.pad(series, [(0, 0), (0, 0), (0, n_blocks * lanes - rollouts.n_rollouts)])
+        part = padded.reshape(*series.shape[:2], lanes, n_blocks)[..., k]
+        if mesh is None:
+            return part
+        return lax.with_sharding_constraint(part, NamedSharding(mesh, PartitionSpec(None, None, mesh.axis_names)))
+
+    blocks = tuple(jax.tree.map(functools.partial(block, k=k), rows) for k in range(n_blocks))
     return Blocks(blocks, jax.tree.map(lambda a: a[:searched], blocks[0]), outputs, inputs)
 
 

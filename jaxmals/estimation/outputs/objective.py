@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.compiling import jit_heavy, jit_light
 from jaxmals._core.descent import Matrix, Objective, Vector
-from jaxmals._core.linalg import clip_to_psd, matmul
+from jaxmals._core.linalg import clip_to_psd, einsum, matmul
 from jaxmals._core.loops import summed
 from jaxmals.estimation.outputs.blocks import chunk_length, count_samples
 from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, plain
@@ -82,10 +82,9 @@ def information(structure: Structure, vector: Vector, givens: Givens, block: Row
             jnp.broadcast_arrays(slopes.errors * root, slopes.variances * root**2 / 2**0.5), axis=1
         )
         surprises = jnp.concatenate([found.errors * root, (1 - (found.errors * root) ** 2) / 2**0.5])
-        flat, measured = lax.collapse(sensitivities, 1), part[0].measured
-        counts = jnp.broadcast_to(measured.any(1).sum(0), lanes).astype(vector.dtype)
+        counts = jnp.broadcast_to(part[0].measured.any(1).sum(0), lanes).astype(vector.dtype)
         per_lane = counts, jnp.sum(sensitivities * surprises, (1, 2)).T
-        return (state, state_slopes, total + matmul(flat, flat.T)), per_lane
+        return (state, state_slopes, total + einsum("itpl,jtpl->ij", sensitivities, sensitivities)), per_lane
 
     chunks = jax.tree.map(in_chunks, (block, kalman.more_to_come(block)))
     (_, _, total), per_chunk = lax.scan(chunk, (first, first_slopes, 0 * units), chunks)

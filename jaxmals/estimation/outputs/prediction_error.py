@@ -6,13 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
 from jaxmals._core.compiling import jit_light
+from jaxmals._core.devices import checked_mesh
 from jaxmals._core.loops import progress, when
 from jaxmals.estimation.outliers import screened
 from jaxmals.estimation.outputs import assembly, bias, checks, influences, search, starts
@@ -28,6 +29,7 @@ from jaxmals.estimation.results.output_estimate import OutputEstimate
 from jaxmals.filtering.signals import may_lack_inputs
 from jaxmals.model.directions import Directions, checked_directions
 from jaxmals.model.rollouts import Rollouts, channel_names, check_rollouts
+from jaxmals.model.shards import everywhere, spread_over
 
 _MOST_UNKNOWNS = 1000
 
@@ -42,6 +44,7 @@ def fit_outputs(
     feedthrough: bool = False,
     focus: Literal["prediction", "simulation"] = "prediction",
     drop_outliers: bool = False,
+    mesh: Mesh | None = None,
 ) -> OutputEstimate:
     """Estimate a system from noisy measurements y = Cx + Du + output_offset + v of it, which are `rollouts.states`.
 
@@ -56,13 +59,17 @@ def fit_outputs(
         feedthrough: also estimate D.
         focus: "simulation" gives the dynamics with the least error in a free run, and then fits their noise.
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing.
+        mesh: shares the rollouts among all its devices, as for `fit`.
 
     Example:
         >>> print(fit_outputs(rollouts, n_states="auto").summary())
     """
     options = _Options(n_states, bool(additive), multiplicative, bool(feedthrough), focus)
     structure, directions = _checked(rollouts, options, directions)
-    estimate = _fit_outputs(promote(rollouts), structure, options, directions, bool(drop_outliers))
+    mesh = checked_mesh(mesh)
+    estimate = everywhere(
+        mesh, _fit_outputs(promote(rollouts), structure, options, directions, bool(drop_outliers), mesh)
+    )
     if known_false(estimate.ok):
         warn(output_findings.failure_message(jax.device_get(estimate)))
     return estimate
@@ -77,13 +84,18 @@ class _Options(NamedTuple):
 
 
 def _fit_outputs(
-    rollouts: Rollouts, simple: Structure, options: _Options, directions: Directions | None, drop_outliers: bool
+    rollouts: Rollouts,
+    simple: Structure,
+    options: _Options,
+    directions: Directions | None,
+    drop_outliers: bool,
+    mesh: Mesh | None,
 ) -> OutputEstimate:
     """The numbered steps of docs/outputs.md. They see no derivatives: those are attached to the optimum afterwards."""
     # 1. Screen for outliers, and centre and scale the data.
     progress.info("Preparing the data")
-    rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=True)
-    blocks = make_blocks(rollouts, options.additive, options.feedthrough, may_lack_inputs(rollouts))
+    kept, outliers = screened(rollouts if mesh is None else spread_over(mesh, rollouts), drop_outliers, True, mesh)
+    blocks = make_blocks(kept, rollouts.n_rollouts, options.additive, options.feedthrough, may_lack_inputs(kept), mesh)
     simple = dataclasses.replace(simple, same_gaps=have_same_gaps(blocks))
     units = assembly.DataUnits(blocks.outputs, blocks.inputs, directions)
     task = _task(rollouts, lax.stop_gradient(blocks), units, options)
@@ -209,20 +221,22 @@ def _checked(
             "known directions, or multiplicative=False"
         )
     if not is_traced(rollouts):
-        _check_values(jax.device_get(rollouts))
+        with jax.ensure_compile_time_eval():
+            _check_values(rollouts)
     return structure, directions
 
 
 def _check_values(rollouts: Rollouts) -> None:
-    for series, given, prefix in (
-        (rollouts.states, rollouts.state_names, "y"),
-        (rollouts.inputs, rollouts.input_names, "u"),
-    ):
-        for name, recorded in zip(
-            channel_names(given, prefix, series.shape[2]), np.ravel(np.isfinite(series).any((0, 1))), strict=True
-        ):
-            if not recorded:
-                raise ValueError(f"the channel {name} has no finite sample. Leave it out")
+    names = channel_names(rollouts.state_names, "y", rollouts.states.shape[2])
+    names += channel_names(rollouts.input_names, "u", rollouts.inputs.shape[2])
+    for name, recorded in zip(names, jax.device_get(_has_samples(rollouts)), strict=True):
+        if not recorded:
+            raise ValueError(f"the channel {name} has no finite sample. Leave it out")
+
+
+@jit_light()
+def _has_samples(rollouts: Rollouts) -> Bool[Array, " p+m"]:
+    return jnp.concatenate([jnp.isfinite(series).any((0, 1)) for series in (rollouts.states, rollouts.inputs)])
 
 
 def _highest_order(rollouts: Rollouts) -> int:

@@ -21,6 +21,7 @@ from jaxmals._core.linalg import (
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.shards import across
 from jaxmals.model.transitions import Transitions, sum_transitions
 
 
@@ -146,7 +147,9 @@ def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n 
 def constant_sizes(rollouts: Rollouts) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
     sizes = jnp.abs(lax.stop_gradient(rollouts.inputs))
-    return jnp.nanmin(sizes, axis=(0, 1)) >= 0.999 * jnp.nanmax(sizes, axis=(0, 1))
+    both = jnp.stack([sizes, -sizes])
+    most, negated_least = across(rollouts).max(jnp.where(jnp.isnan(both), -jnp.inf, both).max((1, 2)))
+    return (most >= 0) & (-negated_least >= 0.999 * most)
 
 
 def whiten_about_origin(

@@ -1,16 +1,18 @@
 """`fit`: the steps of the quasi-likelihood fit put together."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import check_count, float_dtype, known_false, warn
 from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
+from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
@@ -27,6 +29,7 @@ from jaxmals.estimation.transitions.whitened import WhitenedData, whiten_data
 from jaxmals.estimation.unknowns import Unknowns, known_entries
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
+from jaxmals.model.shards import on_each_shard, spread_over
 from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transitions
 
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
@@ -47,6 +50,7 @@ def fit(
     drop_outliers: bool = False,
     known_A: Float[ArrayLike, "n n"] | None = None,
     known_B: Float[ArrayLike, "n m"] | None = None,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate the model from every transition by Gaussian quasi-likelihood, with standard errors.
 
@@ -62,6 +66,8 @@ def fit(
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. By default
             they stay in, and the summary has a caution.
         known_A, known_B: entries to hold fixed, with NaN at those to estimate. Their noise is estimated all the same.
+        mesh: shares the rollouts among all its devices, with the same estimate to rounding. Rollouts that are sharded
+            over them already stay where they are.
 
     Example:
         >>> print(fit(rollouts).summary())
@@ -77,11 +83,11 @@ def fit(
     unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
     most = _refinements(refinements, n, m, unknowns, transitions)
     sparse = _sparse_noise(unknowns, n, m) if refinements is None and most == 0 else None
-    standard, spanned = _prepare(rollouts)
-    layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
-    few = standard is not None and standard.horizon * (n + m) ** 3 < _LITTLE_WORK
-    steps = _LIGHT_STEPS if few else _HEAVY_STEPS
-    estimate = side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, bool(drop_outliers), most)
+    if (mesh := checked_mesh(mesh)) is None:
+        estimate = _fit_on_one_device(rollouts, unknowns, sparse, bool(drop_outliers), most)
+    else:
+        shared = spread_over(mesh, rollouts)
+        estimate = _fit_on_mesh(shared, rollouts.n_rollouts, unknowns, sparse, bool(drop_outliers), most, mesh)
     estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -117,6 +123,33 @@ def _sparse_noise(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
     sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
     affordable = n * sparse.variances.factor.shape[1] ** 2 <= _MOST_GRAM_ENTRIES
     return sparse if affordable and sparse.variances.n_unknowns <= _MOST_UNKNOWNS else None
+
+
+def _fit_on_one_device(
+    rollouts: Rollouts, unknowns: Unknowns, sparse: SparseNoise | None, drop_outliers: bool, refinements: int
+) -> Estimate:
+    standard, spanned = _prepare(rollouts)
+    layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
+    channels = rollouts.states.shape[2] + rollouts.inputs.shape[2]
+    steps = _LIGHT_STEPS if standard is not None and standard.horizon * channels**3 < _LITTLE_WORK else _HEAVY_STEPS
+    return side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, drop_outliers, refinements)
+
+
+@jit_heavy("refinements", "mesh")
+def _fit_on_mesh(
+    rollouts: Rollouts,
+    n_rollouts: int,
+    unknowns: Unknowns,
+    sparse: SparseNoise | None,
+    drop_outliers: bool,
+    refinements: int,
+    mesh: Mesh,
+) -> Estimate:
+    def fit_shard(shard: Rollouts, n_rollouts: int, *options: Any) -> tuple[None, Estimate]:
+        layout = _Layout(n_rollouts, shard.horizon + 1, spanned_transitions(shard))
+        return None, _fit(_HEAVY_STEPS, shard, layout, *options, refinements)  # type: ignore[call-arg, arg-type]
+
+    return on_each_shard(mesh, fit_shard, rollouts, n_rollouts, unknowns, sparse, drop_outliers)[1]
 
 
 @jit_light()

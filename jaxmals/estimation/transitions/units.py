@@ -10,6 +10,7 @@ from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.shards import across
 
 
 class Units(NamedTuple):
@@ -21,7 +22,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, rollouts: Rollouts) -> "Units":
         def peak(series: Array) -> Array:
-            return power_of_two(jnp.where(jnp.isfinite(series), jnp.abs(series), 0).max((0, 1)))
+            return power_of_two(across(rollouts).max(jnp.where(jnp.isfinite(series), jnp.abs(series), 0).max((0, 1))))
 
         return cls(peak(rollouts.states), peak(rollouts.inputs))
 
