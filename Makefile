@@ -3,10 +3,11 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors networks robust_control design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering -m "not study and not compiles_long"
+ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 
-.PHONY: demo test test-optimised test-second-isa test-docs studies lint bench bench-gpu bench-rigs accuracy
+.PHONY: demo test test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-rigs accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -21,6 +22,12 @@ test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, an
 test-second-isa:  ## The same under another instruction set
 	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" $(MAKE) test-optimised
 
+test-oldest: | $(BIN)/python  ## Files, plots and the command, with every dependency at its floor
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct -r pyproject.toml --extra test
+	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup $(ON_OLDEST)
+
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs
 
@@ -34,6 +41,7 @@ lint: $(VENV)/.with-lint
 
 bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.loading
 	$(BIN)/python -m benchmarks.control_scale
 

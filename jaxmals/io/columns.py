@@ -15,6 +15,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxmals.io.cells import MISSING_FOLDED, NUMBER, decimal_mark, grouped
 from jaxmals.io.request import option, shown
 
+# Before 3.1, pandas rounds the numbers of a CSV file wrongly unless asked, and its Arrow strings lack some patterns.
+OLDER_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Column:
@@ -39,7 +42,7 @@ class Column:
             )
 
     def text(self, missing: Sequence[str] = ()) -> pd.Series:
-        text = self.cells.astype("string").str.strip()
+        text = self.cells.astype("string[python]" if OLDER_PANDAS else "string").str.strip()
         return text.mask(text.str.casefold().isin(MISSING_FOLDED | {code.casefold() for code in missing}))
 
     def numbers(self, missing: Sequence[str] = ()) -> Float[np.ndarray, " rows"]:

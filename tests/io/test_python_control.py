@@ -12,7 +12,7 @@ def test_there_and_back(key):
     model = control.ss(control.tf([1, 3, 1], [10, 4, 1]).sample(0.5))
     observed, inputs = jm.from_control(model), np.sin(np.arange(20.0))
     found = jm.simulate(key, observed, jm.InputDesign(inputs[:, None]), 1, initial_state=[0, 0])
-    assert_close(found.states[0, :-1, 0], control.forced_response(model, inputs=inputs).outputs)
+    assert_close(found.states[0, :-1, 0], control.forced_response(model, None, inputs).outputs)
     again = jm.to_control(observed, 0.5)
     assert again.dt == 0.5
     assert again(0.3j) == pytest.approx(model(0.3j))

@@ -57,7 +57,8 @@ def object_decoder(path: Path, before_loading: Callable[[str], None]) -> Callabl
     def load(name: str) -> Any:
         before_loading(name)
         try:
-            with warnings.catch_warnings(action="ignore"):  # They are about display formats and a pandas option.
+            # The warnings are about display formats, and about this option, which importing mat-io would leave on.
+            with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", True):
                 import matio
 
                 return matio.load_from_mat(path, variable_names=[name])[name]

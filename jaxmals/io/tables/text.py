@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from jaxmals.io import request as limits
 from jaxmals.io.cells import MISSING
-from jaxmals.io.columns import Column, Table
+from jaxmals.io.columns import OLDER_PANDAS, Column, Table
 from jaxmals.io.request import MOST_COLUMNS, Request, check_bytes, check_size, opening, option
 from jaxmals.io.tables.block import TAIL_LINES
 from jaxmals.io.tables.decoding import to_utf8
@@ -149,6 +149,7 @@ def _read_cells(
             skipinitialspace=not spaced,
             low_memory=in_chunks,
             index_col=False,
+            **({"float_precision": "round_trip"} if OLDER_PANDAS else {}),
         )
 
     try:

@@ -1,0 +1,63 @@
+"""How long users wait: each estimator's first and second call, and the command's, in a process of its own."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxmals as jm
+from benchmarks.common import in_new_process, peak_megabytes, report, timed
+from benchmarks.networks import white_rollouts
+
+CALLS = ("fit", "fit_outputs", "fit_network", "lqg")
+SAMPLE = Path(__file__).parents[1] / "data" / "two_state.csv"
+
+
+def small_call(name: str) -> Callable[[], object]:
+    """100 two-state rollouts of 12 steps, or 1,000 transitions of 64 nodes."""
+    key, system = jax.random.key(0), jm.examples.two_state()
+    observed = jm.ObservedSystem(system, np.eye(2), 0.1)
+    if name == "lqg":
+        return functools.partial(jm.lqg, observed, 1.0, 1.0)
+    if name == "fit_network":
+        rollouts = white_rollouts(key, jm.examples.network(64), 1000)
+    else:
+        rollouts = jm.simulate(key, system if name == "fit" else observed, jm.random_design(key, 12, 1), 100)
+    return functools.partial(getattr(jm, name), jax.block_until_ready(rollouts))
+
+
+def one_call(name: str) -> dict[str, float]:
+    call = small_call(name)
+    return {"first": timed(call)[0], "second": timed(call)[0], "megabytes": peak_megabytes()}
+
+
+def command(channels: str) -> dict[str, float]:
+    """From the start of Python to its end, first with an empty cache."""
+    options = f"{channels} position,velocity --inputs force --trial trial --time time".split()
+    with tempfile.TemporaryDirectory() as cache:
+        run = functools.partial(
+            subprocess.check_output,
+            [sys.executable, "-m", "jaxmals", "--cache", "fit", SAMPLE, *options],
+            env=os.environ | {"JAXMALS_CACHE_DIR": cache},
+        )
+        return {"first": timed(run)[0], "second": timed(run)[0]}
+
+
+def study() -> dict[str, dict[str, float]]:
+    rows = {name: in_new_process("benchmarks.first_calls", name) for name in CALLS}
+    return rows | {f"jaxmals fit {channels}": command(channels) for channels in ("--states", "--outputs")}
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        jax.config.update("jax_enable_x64", True)
+        print(json.dumps(one_call(sys.argv[1])))
+    else:
+        report("first_calls", study)
