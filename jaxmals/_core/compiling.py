@@ -57,7 +57,7 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
         signature = function.__module__, function.__qualname__, options, static, structure, [*map(jax.typeof, leaves)]
 
         def of_leaves(*leaves: Any) -> Any:
-            return function(**structure.unflatten(leaves), **static)
+            return function(**jax.tree.unflatten(structure, leaves), **static)
 
         return store(repr(signature), lambda: jax.jit(of_leaves).lower(*leaves).compile(options))(*leaves)
 

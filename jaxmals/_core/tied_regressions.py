@@ -1,6 +1,6 @@
 """Many small regressions, each on a few of the same signals, that may share unknowns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,13 +42,12 @@ class TiedRegressions(Record):
         order = np.argsort(equation, kind="stable")
         slot = np.arange(len(order)) - np.searchsorted(equation[order], equation[order])
 
-        def in_slots(values: np.ndarray) -> np.ndarray:
+        def in_slots(values: np.ndarray) -> Any:
             table = np.zeros((n_equations, slot.max(initial=0) + 1), values.dtype)
             table[equation[order], slot] = values[order]
             return table
 
-        tables = map(in_slots, (signal.astype(np.int32), unknown.astype(np.int32), factor))
-        return cls(*tables, n_unknowns=n_unknowns)  # type: ignore[arg-type, call-arg, misc]
+        return cls(in_slots(signal.astype(np.int32)), in_slots(unknown.astype(np.int32)), in_slots(factor), n_unknowns)
 
     def _regressors(self, signals: Signals) -> Float[Array, "equation slot batch"]:
         return self.factor[:, :, None] * signals[self.signal]

@@ -95,8 +95,8 @@ def _load(path: Path) -> Compiled | None:
         content = path.read_bytes()
         if content[:_DIGEST] == _digest(path, content[_DIGEST:]):
             _load_lapack()
-            parts = pickle.loads(zlib.decompress(content[_DIGEST:]))
-            program = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+            code, takes, gives = pickle.loads(zlib.decompress(content[_DIGEST:]))
+            program = serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
             with contextlib.suppress(OSError):
                 path.touch()
             return program

@@ -1,6 +1,7 @@
 """Drawing a network."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -112,17 +113,17 @@ def _draw(
     n = len(places)
     area, thickest = min(420, 14_000 / n), 4 if n <= _MOST_ON_A_CIRCLE else 2.5
     for i, j in np.argwhere(widths if directed else np.triu(widths)):
-        style = {"color": colours[i, j], "linewidth": max(thickest * widths[i, j], 0.5), "zorder": 1}
+        style: dict[str, Any] = {"color": colours[i, j], "linewidth": max(thickest * widths[i, j], 0.5), "zorder": 1}
         style["linestyle"] = "--" if dashed[i, j] else "-"
         if directed:
             # Bent, so that the two ways of a pair stay apart.
-            shape = {"arrowstyle": "-|>", "mutation_scale": 10, "connectionstyle": "arc3,rad=0.1"}
+            shape: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 10, "connectionstyle": "arc3,rad=0.1"}
             axes.add_patch(FancyArrowPatch(places[j], places[i], shrinkB=area**0.5 / 2 + 1, **shape, **style))
         else:
             axes.plot(*places[[i, j]].T, **style)
-    axes.scatter(*places.T, s=area, color="#cfe2f3", edgecolors="C0", linewidths=0.6, zorder=2)
+    axes.scatter(places[:, 0], places[:, 1], s=area, color="#cfe2f3", edgecolors="C0", linewidths=0.6, zorder=2)
     for k in range(n if n <= _MOST_LABELLED else 0):
         text = str(k + 1) if names is None else label(names[k], 10)
-        axes.text(*places[k], text, fontsize=9 if n <= 24 else 7, ha="center", va="center", **AS_TEXT)
+        axes.text(places[k, 0], places[k, 1], text, fontsize=9 if n <= 24 else 7, ha="center", va="center", **AS_TEXT)
     axes.set(aspect="equal", xlim=(-1.12, 1.12), ylim=(-1.12, 1.12))
     axes.set_axis_off()

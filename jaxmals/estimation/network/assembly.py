@@ -59,17 +59,16 @@ def assemble_estimate(
     errors = fields(nominal_errors, np.where(undetermined, np.inf, noise_errors))
     changes = fields(mean.changes(np.asarray(of_mean.changes)), np.asarray(of_noise.changes))
     representable = noise.unit.min(initial=1) > np.finfo(dtype).tiny
-    diagnostics = Diagnostics(
-        **figures,
-        n_transitions=np.float64(problem.n_transitions),
-        finite=np.bool_(representable and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values))),
-        dynamics=checks.channel_conditioning(mean, of_mean.conditioning, confounded),
-        noise=of_noise.conditioning,
-        scale=np.hypot(problem.scale * ~problem.constant, problem.centre),
-        confounded=np.array([part.any() for part in np.split(undetermined, [noise.terms.on_A, r])]),
-        constant=problem.constant,
-    )
-    diagnostics = on_device(diagnostics, dtype)
+    figures = figures | {
+        "n_transitions": float(problem.n_transitions),
+        "finite": representable and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)),
+        "dynamics": checks.channel_conditioning(mean, of_mean.conditioning, confounded),
+        "noise": of_noise.conditioning,
+        "scale": np.hypot(problem.scale * ~problem.constant, problem.centre),
+        "confounded": np.array([part.any() for part in np.split(undetermined, [noise.terms.on_A, r])]),
+        "constant": problem.constant,
+    }
+    diagnostics = Diagnostics(**on_device(figures, dtype))
     directions = _directions(*on_device(noise.terms[:2], dtype), noise.terms.on_A)
     estimate = Estimate(
         **values,

@@ -31,9 +31,14 @@ def graph(found: Found, count_given: bool) -> Graph:
     needed = prices.to_enter**0.5 + statistics.NormalDist().inv_cdf(_POWER)
     with np.errstate(divide="ignore"):
         detectable = np.where(off_diagonal & ~rows.support[:, :n], needed / np.sqrt(precisions), 0)
-    asymmetry = _asymmetry_pvalue(rows) if problem.symmetric else None
-    parts: Any = problem.edges(rows.support), evidence * off_diagonal, detectable, _shared_noise(found), asymmetry
-    return Graph(*parts, symmetric=problem.symmetric, count_given=count_given)  # type: ignore[misc]
+    figures: dict[str, Any] = {
+        "edges": problem.edges(rows.support),
+        "evidence": evidence * off_diagonal,
+        "detectable": detectable,
+        "shared_noise": _shared_noise(found),
+        "asymmetry_pvalue": _asymmetry_pvalue(rows) if problem.symmetric else None,
+    }
+    return Graph(**figures, symmetric=problem.symmetric, count_given=count_given)
 
 
 def _surprises(found: Found) -> tuple[PerState, Bool[np.ndarray, " n"]]:

@@ -84,7 +84,7 @@ class Problem(NamedTuple):
 
 
 def complete_transitions(rollouts: Rollouts) -> Bool[np.ndarray, "rollout time"]:
-    recorded = ~np.isnan(rollouts.states).any(2)
+    recorded = np.asarray(~np.isnan(rollouts.states).any(2))
     return recorded[:, :-1] & recorded[:, 1:] & ~np.isnan(rollouts.inputs).any(2)
 
 

@@ -26,7 +26,7 @@ class Found(NamedTuple):
 
 
 def find_graph(problem: Problem, n_edges: int | None) -> Found:
-    groups, diagonal = Groups.of(problem), np.eye(*problem.known.shape, dtype=bool)
+    groups, diagonal = Groups.of(problem), np.eye(problem.n, len(problem.scale), dtype=bool)
     rows = Rows(problem, diagonal, np.ones_like(problem.targets), np.ones(diagonal.shape))
     # In a directed graph any entry may be noisy. An undirected one has all its noise on the edges.
     own_noise = np.full(problem.n, not problem.symmetric)

@@ -97,7 +97,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Groups":
-        row, column = np.indices(problem.known.shape)
+        row, column = np.arange(problem.n)[:, None], np.arange(len(problem.scale))
         pairs = column > row if problem.symmetric else column != row
         return cls(pairs & (column < problem.n), np.isnan(problem.known) & (column >= problem.n))
 

@@ -1,7 +1,7 @@
 """`fit`: the steps of the quasi-likelihood fit put together."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -145,11 +145,12 @@ def _fit_on_mesh(
     refinements: int,
     mesh: Mesh,
 ) -> Estimate:
-    def fit_shard(shard: Rollouts, n_rollouts: int, *options: Any) -> tuple[None, Estimate]:
+    def fit_shard(shard: Rollouts, given: tuple[int, Unknowns, SparseNoise | None, bool]) -> tuple[None, Estimate]:
+        n_rollouts, unknowns, sparse, drop_outliers = given
         layout = _Layout(n_rollouts, shard.horizon + 1, spanned_transitions(shard))
-        return None, _fit(_HEAVY_STEPS, shard, layout, *options, refinements)  # type: ignore[call-arg, arg-type]
+        return None, _fit(_HEAVY_STEPS, shard, layout, unknowns, sparse, drop_outliers, refinements)
 
-    return on_each_shard(mesh, fit_shard, rollouts, n_rollouts, unknowns, sparse, drop_outliers)[1]
+    return on_each_shard(mesh, fit_shard, rollouts, (n_rollouts, unknowns, sparse, drop_outliers))[1]
 
 
 @jit_light()
