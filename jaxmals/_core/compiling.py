@@ -47,21 +47,29 @@ def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Func
         if not _outermost_on_cpu((arguments, named)):
             return nested(*arguments, **named)
         if (workers := _compilers.get()) is not None:
-            workers.submit(jax.enable_x64(jax.config.jax_enable_x64)(alone.lower(*arguments, **named).compile))  # type: ignore[attr-defined]
+            # A new thread would look the program up under other settings.
+            with_settings = jax.enable_x64(jax.config.values["jax_enable_x64"])
+            workers.submit(with_settings(alone.lower(*arguments, **named).compile))
             return alone.eval_shape(*arguments, **named)
         if (store := program_store.get()) is None:
             return alone(*arguments, **named)
         traced = inspect.signature(function).bind(*arguments, **named).arguments
         static = {name: traced.pop(name) for name in static_argnames if name in traced}
-        leaves, structure = jax.tree.flatten(traced)
-        signature = function.__module__, function.__qualname__, options, static, structure, [*map(jax.typeof, leaves)]
-
-        def of_leaves(*leaves: Any) -> Any:
-            return function(**jax.tree.unflatten(structure, leaves), **static)
-
-        return store(repr(signature), lambda: jax.jit(of_leaves).lower(*leaves).compile(options))(*leaves)
+        return _from_store(store, function, options, static, traced)
 
     return call
+
+
+def _from_store(
+    store: Store, function: Function, options: dict[str, Any], static: dict[str, Any], traced: dict[str, Any]
+) -> Any:
+    leaves, structure = jax.tree.flatten(traced)
+    signature = function.__module__, function.__qualname__, options, static, structure, [*map(jax.typeof, leaves)]
+
+    def of_leaves(*leaves: Any) -> Any:
+        return function(**jax.tree.unflatten(structure, leaves), **static)
+
+    return store(repr(signature), lambda: jax.jit(of_leaves).lower(*leaves).compile(options))(*leaves)
 
 
 def side_by_side(steps: Function, *arguments: Any) -> Any:

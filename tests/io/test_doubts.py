@@ -38,7 +38,7 @@ def with_times(times):
 def test_random_files_are_read_exactly_or_refused_with_cause():
     again = random_files.outcomes(ONCE_FAILED, [random_files.Writer])
     assert (again["misread"], again["refused"]) == ([], [])
-    found = random_files.outcomes([*range(300), 35_894, 40_004, 46_121, 56_774, 87_569, 98_846])
+    found = random_files.outcomes([*range(300), 5_284, 33_685, 35_894, 40_004, 46_121, 56_774, 87_569, 98_846])
     assert (found["misread"], found["refused"]) == ([], [])
     assert len(found["read"]) > 220
 

@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import check_count, float_dtype, known_false, warn
+from jaxmals._core.checks import float_dtype, known_false, warn
 from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
 from jaxmals._core.devices import checked_mesh
-from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outliers import find_outliers, without
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.diagnostics import Outliers
@@ -21,6 +19,7 @@ from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.sparse_noise import SparseNoise
 from jaxmals.estimation.transitions import scalar_weights, scoring, state_weights
 from jaxmals.estimation.transitions.assembly import assemble_estimate
+from jaxmals.estimation.transitions.effort import most_refinements, sparse_pattern
 from jaxmals.estimation.transitions.first_regression import FirstRegression, first_regression
 from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.solution import Outcome, outcome
@@ -32,13 +31,8 @@ from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.shards import on_each_shard, spread_over
 from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transitions
 
-# A refinement diagonalises a matrix with a row for each unknown of the larger regression.
-_MOST_UNKNOWNS_BY_DEFAULT = 1000
-_MOST_UNKNOWNS = 6000
 # Below this many transitions times channels³, optimising the program takes longer than many runs of it.
 _LITTLE_WORK = 2**20
-# Weights for each state need a Gram matrix for each state, in both regressions.
-_MOST_GRAM_ENTRIES, _MOST_STATES_REACHED = 2**24, 4
 
 
 def fit(
@@ -81,8 +75,8 @@ def fit(
             f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
         )
     unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
-    most = _refinements(refinements, n, m, unknowns, transitions)
-    sparse = _sparse_noise(unknowns, n, m) if refinements is None and most == 0 else None
+    most = most_refinements(refinements, n, m, unknowns, transitions)
+    sparse = sparse_pattern(unknowns, n, m) if refinements is None and most == 0 else None
     if (mesh := checked_mesh(mesh)) is None:
         estimate = _fit_on_one_device(rollouts, unknowns, sparse, bool(drop_outliers), most)
     else:
@@ -92,37 +86,6 @@ def fit(
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
     return estimate
-
-
-def _refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transitions: int) -> int:
-    d, r = n + m + unknowns.additive, unknowns.n_directions
-    free = half_size(n) * sum(map(half_size, unknowns.columns(n, m)))
-    size = max(n * d, free, r)
-    if asked is not None:
-        if check_count("refinements", asked, 0) and size > _MOST_UNKNOWNS:
-            raise ValueError(
-                f"refinements={asked} needs a system of {size:,} unknowns, and at most {_MOST_UNKNOWNS:,} are "
-                "supported: use refinements=0, or give directions"
-            )
-        return int(asked)
-    if size > _MOST_UNKNOWNS_BY_DEFAULT:
-        return 0
-    # Multiplications for one transition in one pass; those outside matrix products count several times.
-    cost = free**2 + half_size(n) * half_size(d) + 8 * (r * r * n + n**3)
-    return int(np.clip(1e11 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
-
-
-def _sparse_noise(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
-    """The pattern of the directions, if weights for each state are affordable with it."""
-    a, b = unknowns.forms
-    if a is None or b is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
-        return None
-    reached = np.vstack(jax.device_get([a.left, b.left])) != 0
-    if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
-        return None
-    sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
-    affordable = n * sparse.variances.factor.shape[1] ** 2 <= _MOST_GRAM_ENTRIES
-    return sparse if affordable and sparse.variances.n_unknowns <= _MOST_UNKNOWNS else None
 
 
 def _fit_on_one_device(

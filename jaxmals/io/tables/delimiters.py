@@ -111,7 +111,7 @@ def _merit(rows: list[Row], delimiter: str, request: Request) -> _Merit:
         is_wide=block.width > 1,
         finds_channels=bool(layout and all(block.kinds.get(k) is Kind.NUMBER for k in layout.channels)),
         divides_every_row=bool(data) and all(len(row.cells) > 1 for row in data),
-        skips_nothing=bool(layout and not by_name and data and data[0].line == rows[0].line),
+        skips_nothing=not by_name and len(data) == len(rows),
     )
 
 

@@ -1,0 +1,46 @@
+"""Which weights a fit of this size can afford."""
+
+import jax
+import numpy as np
+
+from jaxmals._core.checks import check_count
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.sparse_noise import SparseNoise
+from jaxmals.estimation.unknowns import Unknowns
+
+# A refinement diagonalises a matrix with a row for each unknown of the larger regression.
+_MOST_UNKNOWNS_BY_DEFAULT = 1000
+_MOST_UNKNOWNS = 6000
+# Weights for each state need a Gram matrix for each state, in both regressions.
+_MOST_GRAM_ENTRIES, _MOST_STATES_REACHED = 2**24, 4
+
+
+def most_refinements(asked: int | None, n: int, m: int, unknowns: Unknowns, transitions: int) -> int:
+    d, r = n + m + unknowns.additive, unknowns.n_directions
+    free = half_size(n) * sum(map(half_size, unknowns.columns(n, m)))
+    size = max(n * d, free, r)
+    if asked is not None:
+        if check_count("refinements", asked, 0) and size > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"refinements={asked} needs a system of {size:,} unknowns, and at most {_MOST_UNKNOWNS:,} are "
+                "supported: use refinements=0, or give directions"
+            )
+        return int(asked)
+    if size > _MOST_UNKNOWNS_BY_DEFAULT:
+        return 0
+    # Multiplications for one transition in one pass; those outside matrix products count several times.
+    cost = free**2 + half_size(n) * half_size(d) + 8 * (r * r * n + n**3)
+    return int(np.clip(1e11 // (cost * transitions), 1 if cost < 2e5 else 0, 20))
+
+
+def sparse_pattern(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
+    """The pattern of the directions, if weights for each state are affordable with it."""
+    a, b = unknowns.forms
+    if a is None or b is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
+        return None
+    reached = np.vstack(jax.device_get([a.left, b.left])) != 0
+    if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
+        return None
+    sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
+    affordable = n * sparse.variances.factor.shape[1] ** 2 <= _MOST_GRAM_ENTRIES
+    return sparse if affordable and sparse.variances.n_unknowns <= _MOST_UNKNOWNS else None
