@@ -56,13 +56,16 @@ class _Search(NamedTuple):
     steps: Int[Array, ""]
 
 
-def solve(A: Square, rest: Callable[[Square], Square], S: Square) -> Square:
+def solve(
+    A: Square, rest: Callable[[Square], Square], S: Square, like: Square | None = None, roughly: bool = False
+) -> Square:
     """By generalised conjugate residuals, preconditioned with the equation that lacks `rest`. NaN if that fails.
 
+    `like` is the solution of a similar equation, at any scale. Solved `roughly`, it has 12 digits at most.
     It has no derivative. JAX's `gmres` would have to transpose the preconditioner's loop, which it cannot.
     """
     powers, unit = _Powers.of(A), nonzero(jnp.abs(S).max())
-    S = S / unit
+    S, tolerance = S / unit, eps(S) ** 0.75 if roughly and S.dtype.itemsize > 4 else 4 * eps(S)
 
     def left_side(X: Square) -> Square:
         return X - sandwiched(A, X) - rest(X)
@@ -71,6 +74,8 @@ def solve(A: Square, rest: Callable[[Square], Square], S: Square) -> Square:
         # Once the memory is full it starts anew from X, which holds what has been learnt of the slowest mode.
         slot = last.steps % _DIRECTIONS_KEPT
         direction = jnp.where((slot == 0) & (last.steps > 0), last.X, powers.total(last.residual))
+        if like is not None:
+            direction = jnp.where(last.steps == 0, like, direction)
         direction, image = direction.ravel(), left_side(direction).ravel()
         current = jnp.arange(_DIRECTIONS_KEPT) < slot
         overlap = current * matmul(last.images, image)
@@ -87,10 +92,10 @@ def solve(A: Square, rest: Callable[[Square], Square], S: Square) -> Square:
         return _Search(X, residual, directions, images, error, milestone, stalled, last.steps + 1)
 
     def worth_another(last: _Search) -> Array:
-        patience = jnp.where(last.error < 256 * eps(S), 2, 4 * _DIRECTIONS_KEPT)
-        return (last.error > 4 * eps(S)) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
+        patience = jnp.where(last.error < 64 * tolerance, 2, 4 * _DIRECTIONS_KEPT)
+        return (last.error > tolerance) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
 
     none, one = jnp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), jnp.ones((), S.dtype)
     start = _Search(jnp.zeros_like(S), S, none, none, one, one, jnp.int32(0), jnp.int32(0))
     last = lax.while_loop(worth_another, step, start)
-    return jnp.where(last.error < 1024 * eps(S), unit * last.X, jnp.nan)
+    return jnp.where(last.error < 256 * tolerance, unit * last.X, jnp.nan)

@@ -59,13 +59,14 @@ class _Term(Record):
 
 
 class _Bracket(NamedTuple):
-    """The radius lies between `lower` and `upper`. `shift` is the last one tried above it, and `gap` what it gave."""
+    """The radius lies between `lower` and `upper`. `shift`, the last one tried above it, gave `gap` and `Y`."""
 
     lower: Float[Array, ""]
     upper: Float[Array, ""]
     guess: Float[Array, ""]
     shift: Float[Array, ""]
     gap: Float[Array, ""]
+    Y: Square
     steps: Int[Array, ""]
 
 
@@ -120,9 +121,9 @@ class ImplicitMap(Record):
     def _noise(self, X: Square, adjoint: bool) -> Square:
         return sum((term.quickly(X, adjoint) for term in self._terms), jnp.zeros_like(X))
 
-    def _solve(self, S: Square, discount: Array | float, adjoint: bool) -> Square:
+    def _solve(self, S: Square, discount: Array | float, adjoint: bool, **options: Any) -> Square:
         nominal = discount**0.5 * (self.nominal.T if adjoint else self.nominal)
-        return stein.solve(nominal, lambda X: discount * self._noise(X, adjoint), S)
+        return stein.solve(nominal, lambda X: discount * self._noise(X, adjoint), S, **options)
 
     def radius(self, enough: float = 0.0) -> Float[Array, ""]:
         """The spectral radius, with no derivative, or else an upper bound on it that is below `enough`.
@@ -136,12 +137,13 @@ class ImplicitMap(Record):
 
         def narrow(last: _Bracket) -> _Bracket:
             shift = last.guess + (last.upper - last.guess) / 32
-            values = jnp.linalg.eigvalsh(fixed._solve(identity, 1 / shift, adjoint=False))
+            Y = fixed._solve(identity, 1 / shift, adjoint=False, like=last.Y, roughly=True)
+            values = jnp.linalg.eigvalsh(Y)
             gap = shift / values[-1]
             upper = shift - gap
             secant = shift - gap * safe_divide(last.shift - shift, last.gap - gap)
             guess = jnp.where(secant > last.lower, jnp.minimum(secant, upper), last.lower + (upper - last.lower) / 8)
-            above = _Bracket(last.lower, upper, guess, shift, gap, last.steps + 1)
+            above = _Bracket(last.lower, upper, guess, shift, gap, Y, last.steps + 1)
             below = last._replace(lower=shift, guess=(shift + last.upper) / 2, steps=last.steps + 1)
             return select(values[0] > 0.5 - eps(identity) ** 0.5 * values[-1], above, below)
 
@@ -154,6 +156,6 @@ class ImplicitMap(Record):
         upper = jnp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
         if not fixed._terms:
             return lower
-        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, jnp.int32(0))
+        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, identity, jnp.int32(0))
         last = lax.while_loop(too_wide, narrow, start)
         return jnp.where(last.upper < enough, last.upper, jnp.where(last.steps < _MOST_SHIFTS, last.guess, jnp.nan))
