@@ -30,9 +30,8 @@ def test_examples(page, tmp_path):
     runs = [["-m", *command] for command in commands(page)] + [["-c", "\n".join(blocks(page, "python"))]]
     for arguments in runs:
         command = [sys.executable, "-W", "error::UserWarning", *arguments]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}, capture_output=True, text=True
-        )
+        settings = {"MPLBACKEND": "agg", "JAXMALS_CACHE": "on", "JAXMALS_CACHE_DIR": str(tmp_path / "cache")}
+        done = subprocess.run(command, cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
 
 

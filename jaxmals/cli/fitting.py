@@ -120,7 +120,7 @@ def fit_command(
     usable = bool(
         estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
     )
-    progress.info("Scoring")
+    progress.info("Judging the fit")
     scores = fit_report.scores(estimate, fitted, held) if held is not None and usable else None
 
     summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1)
