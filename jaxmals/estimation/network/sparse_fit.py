@@ -143,7 +143,7 @@ def _solve(found: Found, mean: MeanTerms, noise: ScaledNoise, dtype: np.dtype) -
             f"the network has {unknowns:,} unknowns in one regression, and at most {_MOST_UNKNOWNS:,} are supported. "
             "Its graph or its B is not sparse: use fit"
         )
-    table = Table(problem.regressors, problem.targets / found.deviations[:, None], 1 / found.variances)  # type: ignore[arg-type]
+    table = Table._make([problem.regressors, problem.targets / found.deviations[:, None], 1 / found.variances])
     pattern = SparseNoise.of(noise.left != 0, problem.additive, correlated=False)
     n_parts = affordable_parts(problem.known.size + problem.n**2) or _LEAST_PARTS
     return jax.device_get(
