@@ -96,11 +96,25 @@ def _load(path: Path) -> Compiled | None:
         if content[:_DIGEST] == _digest(path, content[_DIGEST:]):
             _load_lapack()
             code, takes, gives = pickle.loads(zlib.decompress(content[_DIGEST:]))
-            program = serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
+            with _without_native_messages():
+                program = serialize_executable.deserialize_and_load(code, takes, gives, None, jax.devices()[:1])
             with contextlib.suppress(OSError):
                 path.touch()
             return program
     return None
+
+
+@contextlib.contextmanager
+def _without_native_messages() -> Iterator[None]:
+    """Some versions of XLA take their own tuning flags for instructions that this very processor lacks, and say so."""
+    kept = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
 
 
 def _digest(path: Path, payload: bytes) -> bytes:
