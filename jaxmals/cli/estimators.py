@@ -88,10 +88,8 @@ class Method(NamedTuple):
         directions = Directions.entrywise(n, m) if self.independent else _read_directions(self.directions, n, m)
         return {"directions": directions, **known}
 
-    def estimate(
-        self, rollouts: Rollouts, from_files: dict[str, Any], drop_outliers: bool
-    ) -> Estimate | OutputEstimate:
-        shared = {"additive": self.additive is not False, "drop_outliers": drop_outliers, **from_files}
+    def estimate(self, rollouts: Rollouts, from_files: dict[str, Any]) -> Estimate | OutputEstimate:
+        shared = {"additive": self.additive is not False, **from_files}
         if self.network:
             return fit_network(rollouts, n_edges=self.edges, symmetric=not self.directed, **shared)
         if self.of_outputs:

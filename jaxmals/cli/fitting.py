@@ -101,10 +101,10 @@ def fit_command(
     if holdout is not None and not predictable:
         raise ValueError(f"--holdout takes up to {MOST_PREDICTED_CHANNELS} states and inputs, got {n} and {m}")
     from_files = method.from_files(n, m)
-    # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
-    # Otherwise each estimator but MALS screens for itself.
+    # Screening all trials at once keeps their numbers in the report, and spares the held-out score and the plots the
+    # outliers too. Otherwise each estimator but MALS screens for itself.
     outliers = None
-    if holdout is not None or method.method == "mals":
+    if drop_outliers or holdout is not None or method.method == "mals":
         progress.info("Screening for outliers")
         rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
@@ -114,7 +114,7 @@ def fit_command(
         output.say(f"Warning: {printable(message)}", aside=True)
 
     progress.info("Fitting")
-    estimate = method.estimate(fitted, from_files, drop_outliers and outliers is None)
+    estimate = method.estimate(fitted, from_files)
     if outliers is not None:
         estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
     usable = bool(
