@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div, sum_blocks
 from jaxmals._core.checks import known_false, warn
-from jaxmals._core.devices import checked_mesh
+from jaxmals._core.devices import Across, checked_mesh
 from jaxmals._core.linalg import SHORT_AXIS, gram
 from jaxmals.model.design import InputDesign
 from jaxmals.model.moments import DesignMoments, Moments
@@ -60,14 +60,13 @@ def streamed_moments(plan: Plan, mesh: Mesh | None) -> DesignMoments:
     share = ceil_div(count, 1 if mesh is None else mesh.size)
 
     def local_moments(plan: Plan) -> DesignMoments:
-        simulator = Simulator.of(plan)
-        first = 0 if mesh is None else share * jax.lax.axis_index(mesh.axis_names)
+        simulator, devices = Simulator.of(plan), Across(() if mesh is None else mesh.axis_names)
+        first = share * devices.position
 
         def term(indices: Array, live: Array) -> Sums:
             return block_sums(simulator, first + indices, live & (first + indices < count), count)
 
-        sums = sum_blocks(term, share, plan.block)
-        mean, second = sums if mesh is None else jax.lax.psum(sums, mesh.axis_names)
+        mean, second = devices.sum(sum_blocks(term, share, plan.block))
         return DesignMoments(mean, second, simulator.plan.design, jnp.asarray(count, mean.dtype))
 
     if mesh is None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import outer
 from jaxmals.estimation.network import checks
-from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
+from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise, deviations_of
 from jaxmals.estimation.network.refit import Solved
 from jaxmals.estimation.network.search import Found
 from jaxmals.estimation.results.diagnostics import Diagnostics
@@ -52,7 +52,7 @@ def assemble_estimate(
     nominal_errors = mean.errors(np.asarray(of_mean.covariance))
     nominal_errors[:, :-1][confounded] = np.inf
     nominal_errors[mean.placed(np.asarray(of_mean.conditioning.dependent)) != 0] = np.inf
-    noise_errors = np.sqrt(np.maximum(np.diag(of_noise.covariance), 0))
+    noise_errors = deviations_of(np.diag(of_noise.covariance))
     correlation = (of_noise.covariance / np.maximum(np.outer(noise_errors, noise_errors), np.finfo(dtype).tiny))[:r, :r]
 
     values = fields(mean.nominal(np.asarray(of_mean.values)), np.asarray(of_noise.values))

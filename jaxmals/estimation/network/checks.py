@@ -43,8 +43,7 @@ def graph(found: Found, count_given: bool) -> Graph:
 
 def _surprises(found: Found) -> tuple[PerState, Bool[np.ndarray, " n"]]:
     """The standardised residuals, and the states that have no noise, whose residuals count as zero."""
-    problem = found.rows.problem
-    residuals = problem.targets - found.rows.coefficients @ problem.regressors
+    problem, residuals = found.rows.problem, found.rows.residuals()
     noiseless = np.linalg.norm(residuals, axis=1) / problem.n_transitions**0.5 <= (
         problem.rounding + NEGLIGIBLE_NOISE * problem.targets.std(1)
     )

@@ -51,12 +51,12 @@ class MeanTerms(NamedTuple):
     def errors(self, covariance: Float[np.ndarray, "unknown unknown"]) -> Float[np.ndarray, "n n+m+1"]:
         on_offsets = np.zeros((self.problem.n, len(covariance)))
         on_offsets[self.rows, self.unknown] = self.unit * np.append(-self.problem.centre, 1)[self.columns]
-        table = self.placed(_deviations(np.diag(covariance)))
-        table[:, -1] = _deviations(np.sum((on_offsets @ covariance) * on_offsets, axis=1))
+        table = self.placed(deviations_of(np.diag(covariance)))
+        table[:, -1] = deviations_of(np.sum((on_offsets @ covariance) * on_offsets, axis=1))
         return table
 
 
-def _deviations(variances: np.ndarray) -> np.ndarray:
+def deviations_of(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(variances, 0))
 
 

@@ -56,7 +56,7 @@ def _select(rows: Rows, groups: Groups, n_edges: int | None) -> None:
 def _residual_squares(rows: Rows) -> tuple[Float[np.ndarray, " n"], PerState]:
     """Each state's typical residual, and the squared residuals in that unit."""
     problem = rows.problem
-    squares = (problem.targets - rows.coefficients @ problem.regressors) ** 2
+    squares = rows.residuals() ** 2
     # A state without noise must not outweigh its neighbours by more than the digits of a joint solution can hold.
     typical = np.maximum(squares.mean(1), problem.rounding**2 + problem.eps * np.mean(problem.targets**2, axis=1))
     typical[typical == 0] = 1

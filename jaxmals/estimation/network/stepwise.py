@@ -69,6 +69,9 @@ class Rows:
         self.estimates[row] = estimates[:-1] / self.problem.scale
         self.precisions[row] = (unexplained / variances)[:-1] * self.problem.scale**2 / self._spread[row]
 
+    def residuals(self) -> PerState:
+        return self.problem.targets - self.coefficients @ self.problem.regressors
+
     def pooled(self) -> tuple[Entries, Entries]:
         """The estimates and precisions, with the two ways of an undirected edge taken together."""
         n, weighted, precisions = self.problem.n, self.estimates * self.precisions, self.precisions.copy()

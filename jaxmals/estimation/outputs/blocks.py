@@ -94,10 +94,11 @@ def make_blocks(
     n_blocks, lanes, searched = _block_shape(count, rollouts.horizon + 1)
     lanes += 0 if mesh is None else -lanes % mesh.size
 
+    rows = jax.tree.map(lambda a: jnp.pad(a, [(0, 0), (0, 0), (0, n_blocks * lanes - rollouts.n_rollouts)]), rows)
+
     def block(series: Array, k: int) -> Array:
         # Each block takes rollouts from all over the data, so that any one stands for them all.
-        padded = jnp.pad(series, [(0, 0), (0, 0), (0, n_blocks * lanes - rollouts.n_rollouts)])
-        part = padded.reshape(*series.shape[:2], lanes, n_blocks)[..., k]
+        part = series.reshape(*series.shape[:2], lanes, n_blocks)[..., k]
         if mesh is None:
             return part
         return lax.with_sharding_constraint(part, NamedSharding(mesh, PartitionSpec(None, None, mesh.axis_names)))

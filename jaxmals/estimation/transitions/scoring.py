@@ -15,6 +15,7 @@ from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_sqrt
 from jaxmals._core.symmetric import half_indices, half_positions, half_size, pack_weights
 from jaxmals.estimation import valid_noise
+from jaxmals.estimation.sparse_noise import variance_floor
 from jaxmals.estimation.transitions import scalar_weights
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.sandwich import Sandwich, Surprises, Variances, noise_influence
@@ -85,7 +86,7 @@ def floor(data: WhitenedData) -> Float[Array, ""]:
     Any weights leave the regressions unbiased. These keep a few transitions with almost no noise from
     deciding the estimate, which would void its error bars, and the floor shrinks as the data grow.
     """
-    return jnp.minimum(0.05, 3 * lax.rsqrt(data.basis.sizes.count.astype(data.colour.dtype)))
+    return jnp.minimum(0.05, variance_floor(data.basis.sizes.count.astype(data.colour.dtype)))
 
 
 def _centred(data: WhitenedData, noise: NoiseParameters) -> ReducedNoise:
