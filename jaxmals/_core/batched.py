@@ -60,3 +60,17 @@ def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch
 
     negated, pivots = lax.scan(sweep, matrices, jnp.arange(n))
     return -negated, pivots
+
+
+def invert_definite(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
+    """`invert` for positive definite matrices, by halves. It runs several times faster, but compiles 4n kernels."""
+    if len(matrices) == 1:
+        return 1 / matrices, matrices[0]
+    top, bottom = slice(None, len(matrices) // 2), slice(len(matrices) // 2, None)
+    top_inverse, top_pivots = materialise(invert_definite(matrices[top, top]))
+    slopes = materialise(times(matrices[bottom, top], top_inverse))
+    complement = materialise(matrices[bottom, bottom] - times(slopes, matrices[top, bottom]))
+    bottom_inverse, bottom_pivots = materialise(invert_definite(complement))
+    mixed = materialise(-times(bottom_inverse, slopes))
+    upper = jnp.hstack([top_inverse - times(slopes.swapaxes(0, 1), mixed), mixed.swapaxes(0, 1)])
+    return jnp.vstack([upper, jnp.hstack([mixed, bottom_inverse])]), jnp.vstack([top_pivots, bottom_pivots])

@@ -1,6 +1,5 @@
 """Sums over many items in bounded memory, in blocks sized for the hardware."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
+Each = TypeVar("Each")
 
 
 def platform() -> str:
@@ -54,17 +54,33 @@ def sum_blocks(term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tre
     The last block reaches back into the one before, and those repeats are not `live`. Reverse mode computes
     each block again instead of storing it.
     """
+    return scan_blocks(lambda indices, live: (term(indices, live), None), count, size)[0]
+
+
+def scan_blocks(
+    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], tuple[Tree, Each]], count: int, size: int
+) -> tuple[Tree, Each]:
+    """`sum_blocks` for a term that also gives arrays with its items as their last axis. These are joined."""
 
     @jax.checkpoint
-    def block(first: Array) -> Tree:
-        indices = jnp.minimum(first, max(count - size, 0)) + jnp.arange(size, dtype=jnp.int32)
+    def block(first: Array) -> tuple[Tree, Each]:
+        indices = start_of(first) + jnp.arange(size, dtype=jnp.int32)
         return term(indices, (first <= indices) & (indices < count))
+
+    def start_of(first: Array) -> Array:
+        return jnp.minimum(first, max(count - size, 0))
+
+    def add(so_far: tuple[Tree, Each], first: Array) -> tuple[tuple[Tree, Each], None]:
+        sums, each = block(first)
+        return (jax.tree.map(jnp.add, so_far[0], sums), with_rows(so_far[1], each, start_of(first), axis=-1)), None
 
     firsts = np.arange(0, count, size, dtype=np.int32)
     if len(firsts) == 1:
         return block(firsts[0])
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, firsts[0]))
-    return lax.scan(lambda total, first: (jax.tree.map(jnp.add, total, block(first)), None), zeros, firsts)[0]
+    sums, each = jax.eval_shape(block, firsts[0])
+    empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], count), part.dtype), each)
+    # Backwards, so that the repeats are written over.
+    return lax.scan(add, (jax.tree.map(jnp.zeros_like, sums), empty), firsts, reverse=each is not None)[0]
 
 
 def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], int]:
@@ -79,7 +95,10 @@ def rows(array: Array, start: Array | int, count: int) -> Array:
     return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
 
 
-def with_rows(tree: Tree, parts: Tree, start: Any) -> Tree:
+def with_rows(tree: Tree, parts: Tree, start: Any, axis: int = 0) -> Tree:
     """Each array with its part written over the rows from `start` on."""
-    write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
+
+    def write(whole: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(whole, part, start, axis, allow_negative_indices=False)
+
     return jax.tree.map(write, tree, parts)

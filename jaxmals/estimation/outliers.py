@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import ceil_div, materialise
+from jaxmals._core.blocks import ceil_div, materialise, scan_blocks
 from jaxmals._core.compiling import jit_light
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
@@ -21,6 +21,7 @@ from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.filtering.signals import held
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import across, on_each_shard
+from jaxmals.model.transitions import block_size
 
 _MOST_LISTED = 100
 _PILOT_SIZE = 4096
@@ -58,6 +59,42 @@ class Scaled(NamedTuple):
         return cls(regressors, jnp.clip(following / size, -1e8, 1e8), terms, size)
 
 
+class Bulk(NamedTuple):
+    """Each channel's median, and the distance from it within which three quarters of its samples lie."""
+
+    centre: Float[Array, "n+m 1"]
+    spread: Float[Array, "n+m 1"]
+
+    @classmethod
+    def of(cls, values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]) -> "Bulk":
+        centre = masked_quantile(values, real, [0.5]).T
+        distances = jnp.abs(values - centre)
+        # Values at the median do not count, so that pulses set their own scale.
+        spread = masked_quantile(distances, real & (distances > 0) & jnp.isfinite(distances), [0.75]).T
+        return cls(centre, jnp.where(spread > 0, spread, jnp.inf))
+
+    @property
+    def origin(self) -> Float[Array, " n+m"]:
+        return -(self.centre / self.spread)[:, 0]
+
+    def measure(self, values: Float[Array, "n+m batch"]) -> Float[Array, "n+m batch"]:
+        return materialise(jnp.clip(jnp.nan_to_num((values - self.centre) / self.spread), -1e30, 1e30))
+
+
+class Marks(NamedTuple):
+    """Of each value: whether it is off the median, far from it, absurdly far, and among the farthest of its row."""
+
+    moves: Bool[Array, "n+m rows"]
+    far: Bool[Array, "n+m rows"]
+    absurd: Bool[Array, "n+m rows"]
+    leading: Bool[Array, "n+m rows"]
+
+    @classmethod
+    def of(cls, z: Float[Array, "n+m rows"]) -> "Marks":
+        distance = jnp.abs(z)
+        return cls(distance > 0, distance > _FAR, distance > _ABSURD, distance >= distance.max(0) / 4)
+
+
 @jax.jit
 def find_outliers(
     rollouts: Rollouts, rows_per_rollout: int, recorded: Bool[Array, "rollout time+1 n"] | None = None
@@ -68,45 +105,53 @@ def find_outliers(
     that were not `recorded` have only been filled in, and are never listed.
     """
     states, inputs = lax.stop_gradient((rollouts.states, rollouts.inputs))
-    count, length, n = states.shape
-    table = jnp.concatenate([states, jnp.pad(inputs, [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)], axis=2)
-    values = materialise(lax.collapse(table, 0, 2).T)
-    ends = jnp.arange(count * length) % length == length - 1
-    live = ~ends & ~jnp.isnan(values).any(0) & ~jnp.isnan(_next(values[:n])).any(0)
+    (count, length, n), devices = states.shape, across(rollouts)
+    total, channels = count * length, n + inputs.shape[2]
+    has_state, has_input = ~jnp.isnan(states).any(2), ~jnp.isnan(inputs).any(2)
+    live = jnp.pad(has_state[:, :-1] & has_input & has_state[:, 1:], [(0, 0), (0, 1)]).ravel()
 
-    # 1. Measure each value against the bulk of its channel.
-    devices = across(rollouts)
-    picked, real = evenly_chosen(live, ceil_div(max(_PILOT_SIZE, 32 * len(values)), devices.size))
-    centre, spread = _bulk(*devices.joined((values[:, picked], real)))
-    z = jnp.clip(jnp.nan_to_num((values - centre[:, None]) / spread[:, None]), -1e30, 1e30)
-    z = materialise(z)
-    far, origin = jnp.abs(z) > _FAR, -centre / spread
-    transitions = materialise(Scaled.of(z, _next(z[:n]), origin))
+    def values_at(rows: Int[Array, " batch"]) -> Float[Array, "n+m batch"]:
+        at = jnp.divmod(rows, length)
+        return jnp.hstack(materialise((states[at], inputs.at[at].get(mode="fill", fill_value=jnp.nan)))).T
+
+    # 1. Find the bulk of each channel.
+    picked, real = evenly_chosen(live, ceil_div(max(_PILOT_SIZE, 32 * channels), devices.size))
+    now, then, real = devices.joined((values_at(picked), values_at(picked + 1), real))
+    bulk = Bulk.of(now, real)
 
     # 2. Fit the pilot to transitions without a far value.
-    ordinary = devices.joined(real & ~far[:, picked].any(0) & ~far[:n, picked + 1].any(0))
-    sample = devices.joined(jax.tree.map(lambda series: series[..., picked], transitions))
-    pilot = _fit_pilot(sample, ordinary, origin[:n])
+    z, following = bulk.measure(now), bulk.measure(then)[:n]
+    ordinary = real & (jnp.abs(jnp.vstack([z, following])) <= _FAR).all(0)
+    pilot = _fit_pilot(materialise(Scaled.of(z, following, bulk.origin)), ordinary, bulk.origin[:n])
 
-    # 3. Judge every transition by it, and 4. lay each that fails on the value most likely to be wrong.
-    scores, evidence = materialise(_judge(pilot, transitions))
+    # 3. Judge every transition by it.
+    def judge(rows: Int[Array, " batch"], _: Array) -> tuple[None, tuple[Marks, Array, Array]]:
+        z = bulk.measure(values_at(jnp.append(rows, rows[-1] + 1)))
+        transitions = materialise(Scaled.of(z[:, :-1], z[:n, 1:], bulk.origin))
+        return None, materialise((Marks.of(z[:, :-1]), *_judge(pilot, transitions)))
+
+    marks, scores, evidence = scan_blocks(judge, total, block_size(total, 32 * channels))[1]
     limits = _gross_limits(devices.joined(scores[:, picked]), ordinary, devices.sum(live.sum()))
-    gross = live & (scores > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
-    found = _blame(z, live, gross, evidence, devices) | _lone(z, live, devices)
-    found &= pilot.n_samples >= 5 * len(transitions.regressors)
+    gross = live & (scores > jnp.where(_next(marks.far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
+
+    # 4. Lay each transition that fails on the value most likely to be wrong.
+    found = _blame(marks, live, gross, evidence, devices) | _lone(marks, live, devices)
+    found &= pilot.n_samples >= 5 * (channels + 1)
 
     def listed() -> tuple[Array, Outliers]:
-        everything = found | (far & _same_as_worst(values, z, found, devices))
+        values = values_at(jnp.arange(total))
+        z = bulk.measure(values)
+        everything = found | (marks.far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
             everything = everything.at[:n].set(everything[:n] & lax.collapse(recorded, 0, 2).T)
-        return everything.T.reshape(table.shape), _listed(values, z, everything, rows_per_rollout, devices)
+        return everything.T.reshape(count, length, channels), _listed(values, z, everything, rows_per_rollout, devices)
 
     def none() -> tuple[Array, Outliers]:
         places = jnp.full((_MOST_LISTED, 3), -1, jnp.int32)
-        empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, z.dtype), dropped=jnp.array(False))
-        return jnp.zeros(table.shape, bool), empty
+        empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, states.dtype), dropped=jnp.array(False))
+        return jnp.zeros((count, length, channels), bool), empty
 
-    return lax.cond(devices.sum(found.sum()) > 0, listed, none)
+    return lax.cond(devices.sum(found.any().astype(jnp.int32)) > 0, listed, none)
 
 
 @jit_light("hold_gaps", "mesh")
@@ -151,14 +196,6 @@ def _next(series: Array) -> Array:
 
 def _previous(series: Array) -> Array:
     return jnp.roll(series, 1, axis=-1)
-
-
-def _bulk(values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]) -> tuple[Array, Array]:
-    """Each channel's median and spread. Values at the median do not count, so that pulses set their own scale."""
-    centre = masked_quantile(values, real, [0.5])[0]
-    distances = jnp.abs(values - centre[:, None])
-    spread = masked_quantile(distances, real & (distances > 0) & jnp.isfinite(distances), [0.75])[0]
-    return centre, jnp.where(spread > 0, spread, jnp.inf)
 
 
 def _fit_pilot(sample: Scaled, used: Bool[Array, " sample"], origin: Float[Array, " n"]) -> Pilot:
@@ -210,23 +247,21 @@ def _gross_limits(scores: Float[Array, "n sample"], used: Bool[Array, " sample"]
 
 
 def _blame(
-    z: Float[Array, "n+m rows"],
+    marks: Marks,
     live: Bool[Array, " rows"],
     gross: Bool[Array, "n rows"],
     evidence: Array,
     devices: Across,
 ) -> Bool[Array, "n+m rows"]:
     """The values that account for the transitions that failed."""
-    n, distance = len(gross), jnp.abs(z)
-    far = distance > _FAR
+    n, far = len(gross), marks.far
     # Nothing leads up to an input or a first state, so only what follows can refute it.
-    unpredicted = live & ((jnp.arange(len(z)) >= n)[:, None] | ~_previous(live))
+    unpredicted = live & ((jnp.arange(len(far)) >= n)[:, None] | ~_previous(live))
     # Far values that are common are part of the experiment, unless the mean of the next state contradicts them.
-    rare = devices.sum((far & unpredicted).sum(1, keepdims=True)) <= jnp.maximum(3, 0.005 * devices.sum(live.sum()))
+    rare = _count(far & unpredicted, devices) <= jnp.maximum(3, 0.005 * devices.sum(live.sum()))
     total = evidence[0] + jnp.where(rare, evidence[1], 0)
-    refuted = total > jnp.where(rare & (distance > _ABSURD), -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
-    leading = distance >= distance.max(0) / 4
-    causes = unpredicted & far & leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
+    refuted = total > jnp.where(rare & marks.absurd, -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
+    causes = unpredicted & far & marks.leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
 
     # A wrong state also fails the transition that starts from it, which says nothing against the state after it.
     arrivals = _previous(gross)
@@ -235,10 +270,14 @@ def _blame(
     return causes.at[:n].set(causes[:n] | effects)
 
 
-def _lone(z: Float[Array, "n+m rows"], live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m rows"]:
+def _lone(marks: Marks, live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m rows"]:
     """The few samples of a channel that is otherwise constant. They alone set its coefficients."""
-    moves = live & (z != 0)
-    return moves & (devices.sum(moves.sum(1, keepdims=True)) <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
+    moves = live & marks.moves
+    return moves & (_count(moves, devices) <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
+
+
+def _count(marked: Bool[Array, "n+m rows"], devices: Across) -> Int[Array, "n+m 1"]:
+    return devices.sum(marked.sum(1, keepdims=True, dtype=jnp.int32))
 
 
 def _same_as_worst(

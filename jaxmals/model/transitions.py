@@ -1,30 +1,42 @@
 """Rollouts as a stream of transitions (x, u) → x⁺, a block at a time."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import block_budget, even_split, materialise, rows, sum_blocks
+from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
+from jaxmals._core.linalg import safe_divide
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import across
 
 Tree = TypeVar("Tree")
+Each = TypeVar("Each")
 
 _MOST_PADDED_ROWS, _MOST_PADDED_WORK = 4**8, 2**24
 # The missing rows that keep joined rollouts apart.
 GAP = 1
 
 
+class Selection(NamedTuple):
+    """Some transitions, numbered as the rows of all states, and the square root of how many each stands for."""
+
+    numbers: Int[Array, " chosen"]
+    root_counts: Float[Array, " chosen"]
+
+
 class Transitions(NamedTuple):
-    """Consecutive transitions. Those that are not `live` hold zeros, so no NaN reaches a gradient."""
+    """Consecutive or selected transitions. Those that are not `live` hold zeros, so no NaN reaches a gradient."""
 
     z: Float[Array, "n+m batch"]
     following: Float[Array, "n batch"]
     live: Bool[Array, " batch"]
+    root_counts: Float[Array, " batch"] | float = 1.0
 
     @property
     def x(self) -> Float[Array, "n batch"]:
@@ -37,18 +49,69 @@ class Transitions(NamedTuple):
 
 def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
     """Σ term(block) over all transitions without a NaN. `term` holds about `width` numbers for each."""
+    return scan_transitions(rollouts, lambda block: (term(block), None), width)[0]
+
+
+def scan_transitions(
+    rollouts: Rollouts,
+    term: Callable[[Transitions], tuple[Tree, Each]],
+    width: int = 0,
+    selection: Selection | None = None,
+) -> tuple[Tree, Each]:
+    """The same over all or a `selection`, for a term that also gives values for each transition."""
     (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
     states, inputs = (rollouts.states.reshape(count * (horizon + 1), n), rollouts.inputs.reshape(count * horizon, m))
-    size = even_split(len(states) - 1, max(2 * block_budget() // max(width, 16 * (n + m)), 128))
+    total = len(states) - 1 if selection is None else len(selection.numbers)
+    size = block_size(total, max(width, 16 * (n + m)))
 
-    def block(indices: Array, fresh: Array) -> Tree:
-        rollout, step = jnp.divmod(indices, horizon + 1)
-        x, u = materialise((rows(states, indices[0], size + 1), inputs.at[indices - rollout].get(mode="clip")))
-        z, following = jnp.vstack([x[:-1].T, u.T]), x[1:].T
-        live = fresh & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
-        return term(materialise(Transitions(jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
+    def transitions(numbers: Array, x: Array, following: Array, wanted: Array) -> Transitions:
+        rollout, step = jnp.divmod(numbers, horizon + 1)
+        x, following, u = materialise((x, following, inputs.at[numbers - rollout].get(mode="clip")))
+        z, following = jnp.vstack([x.T, u.T]), following.T
+        live = wanted & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
+        return Transitions(*materialise((jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
 
-    return across(rollouts).sum(sum_blocks(block, len(states) - 1, size))
+    def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
+        if selection is None:
+            return term(transitions(indices, rows(states, indices[0], size), rows(states, indices[0] + 1, size), fresh))
+        numbers, root_counts = selection.numbers[indices], selection.root_counts[indices]
+        chosen = transitions(numbers, states[numbers], states[numbers + 1], fresh & (root_counts > 0))
+        return term(chosen._replace(root_counts=root_counts))
+
+    sums, each = scan_blocks(block, total, size)
+    return across(rollouts).sum(sums), each
+
+
+def block_size(count: int, width: int) -> int:
+    """How many of these transitions to take at once, if each needs `width` numbers."""
+    return even_split(count, max(2 * block_budget() // width, 128))
+
+
+def by_importance(rollouts: Rollouts, importance: Float[Array, "kind rows"], count: int) -> Selection:
+    """About `count` transitions, each with a chance in proportion to its share of every kind of importance.
+
+    One that matters alone is sure to be among them. The choice is the same on any number of devices.
+    """
+    devices, importance = across(rollouts), lax.stop_gradient(importance)
+    shares = safe_divide(importance, devices.sum(importance.sum(1, keepdims=True)))
+    chances = jnp.minimum(count * shares.mean(0), 1)
+    # Multiples of the golden ratio fill (0, 1) evenly, also along any one step of all rollouts.
+    first = jnp.asarray(devices.position, jnp.uint32) * np.uint32(len(chances) + 1)
+    turns = (first + jnp.arange(1, len(chances) + 1, dtype=jnp.uint32)) * np.uint32(0x9E3779B9)
+    taken = (turns.astype(chances.dtype) + 0.5) * 2.0**-32 <= chances
+    ranks, slots = jnp.cumsum(taken, dtype=jnp.int32), jnp.arange(_room_for(count), dtype=jnp.int32)
+    numbers = jnp.minimum(jnp.searchsorted(ranks, slots, side="right"), len(chances) - 1).astype(jnp.int32)
+    return Selection(numbers, jnp.where(slots < ranks[-1], lax.rsqrt(chances[numbers]), 0))
+
+
+def no_selection(count: int, dtype: np.dtype) -> Selection:
+    """An empty one, of the shape that `by_importance` gives."""
+    return Selection(jnp.zeros(_room_for(count), jnp.int32), jnp.zeros(_room_for(count), dtype))
+
+
+def _room_for(count: int) -> int:
+    """Eight standard deviations more than are expected."""
+    return count + 8 * math.isqrt(count)
 
 
 def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:

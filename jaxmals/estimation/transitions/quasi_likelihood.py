@@ -19,7 +19,7 @@ from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.sparse_noise import SparseNoise
 from jaxmals.estimation.transitions import scalar_weights, scoring, state_weights
 from jaxmals.estimation.transitions.assembly import assemble_estimate
-from jaxmals.estimation.transitions.effort import most_refinements, sparse_pattern
+from jaxmals.estimation.transitions.effort import Effort, choose_effort, sparse_pattern
 from jaxmals.estimation.transitions.first_regression import FirstRegression, first_regression
 from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.solution import Outcome, outcome
@@ -75,13 +75,13 @@ def fit(
             f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
         )
     unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
-    most = most_refinements(refinements, n, m, unknowns, transitions)
-    sparse = sparse_pattern(unknowns, n, m) if refinements is None and most == 0 else None
+    effort = choose_effort(refinements, n, m, unknowns, transitions)
+    sparse = sparse_pattern(unknowns, n, m) if refinements is None and effort.refinements == 0 else None
     if (mesh := checked_mesh(mesh)) is None:
-        estimate = _fit_on_one_device(rollouts, unknowns, sparse, bool(drop_outliers), most)
+        estimate = _fit_on_one_device(rollouts, unknowns, sparse, bool(drop_outliers), effort)
     else:
         shared = spread_over(mesh, rollouts)
-        estimate = _fit_on_mesh(shared, rollouts.n_rollouts, unknowns, sparse, bool(drop_outliers), most, mesh)
+        estimate = _fit_on_mesh(shared, rollouts.n_rollouts, unknowns, sparse, bool(drop_outliers), effort, mesh)
     estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
     if known_false(estimate.ok):
         warn(findings.failure_message(jax.device_get(estimate)))
@@ -89,29 +89,29 @@ def fit(
 
 
 def _fit_on_one_device(
-    rollouts: Rollouts, unknowns: Unknowns, sparse: SparseNoise | None, drop_outliers: bool, refinements: int
+    rollouts: Rollouts, unknowns: Unknowns, sparse: SparseNoise | None, drop_outliers: bool, effort: Effort
 ) -> Estimate:
     standard, spanned = _prepare(rollouts)
     layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
     channels = rollouts.states.shape[2] + rollouts.inputs.shape[2]
     steps = _LIGHT_STEPS if standard is not None and standard.horizon * channels**3 < _LITTLE_WORK else _HEAVY_STEPS
-    return side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, drop_outliers, refinements)
+    return side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, drop_outliers, effort)
 
 
-@jit_heavy("refinements", "mesh")
+@jit_heavy("effort", "mesh")
 def _fit_on_mesh(
     rollouts: Rollouts,
     n_rollouts: int,
     unknowns: Unknowns,
     sparse: SparseNoise | None,
     drop_outliers: bool,
-    refinements: int,
+    effort: Effort,
     mesh: Mesh,
 ) -> Estimate:
     def fit_shard(shard: Rollouts, given: tuple[int, Unknowns, SparseNoise | None, bool]) -> tuple[None, Estimate]:
         n_rollouts, unknowns, sparse, drop_outliers = given
         layout = _Layout(n_rollouts, shard.horizon + 1, spanned_transitions(shard))
-        return None, _fit(_HEAVY_STEPS, shard, layout, unknowns, sparse, drop_outliers, refinements)
+        return None, _fit(_HEAVY_STEPS, shard, layout, unknowns, sparse, drop_outliers, effort)
 
     return on_each_shard(mesh, fit_shard, rollouts, (n_rollouts, unknowns, sparse, drop_outliers))[1]
 
@@ -143,11 +143,11 @@ def _fit(
     unknowns: Unknowns,
     sparse: SparseNoise | None,
     drop_outliers: bool,
-    refinements: int,
+    effort: Effort,
 ) -> Estimate:
     """The numbered steps of docs/method.md, as three programs."""
     prepared = steps.regress(rollouts, layout, unknowns, drop_outliers)
-    solution = steps.refine(prepared, sparse, refinements)
+    solution = steps.refine(prepared, sparse, effort)
     return steps.conclude(prepared, solution, layout, unknowns)
 
 
@@ -163,14 +163,14 @@ def _regress(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outli
     return _Prepared(data, first, units, outliers.replace(dropped=jnp.asarray(drop_outliers)))
 
 
-def _refine(prepared: _Prepared, sparse: SparseNoise | None, refinements: int) -> Outcome:
+def _refine(prepared: _Prepared, sparse: SparseNoise | None, effort: Effort) -> Outcome:
     # 3. Regress the residuals' outer products on the terms of V, 4. repeat both with weights from V, and 5. find the
     # standard errors.
     data = prepared.data
     if sparse is not None:
         return state_weights.solve(data, sparse)
     return outcome(
-        data, prepared.first, scoring.solve(data, refinements) if refinements else scalar_weights.solve(data)
+        data, prepared.first, scoring.solve(data, effort) if effort.refinements else scalar_weights.solve(data)
     )
 
 
@@ -192,5 +192,5 @@ class _Steps(NamedTuple):
 
 
 _LIGHT_STEPS, _HEAVY_STEPS = (
-    _Steps(jit()(_regress), jit("refinements")(_refine), jit()(_conclude)) for jit in (jit_light, jit_heavy)
+    _Steps(jit()(_regress), jit("effort")(_refine), jit()(_conclude)) for jit in (jit_light, jit_heavy)
 )

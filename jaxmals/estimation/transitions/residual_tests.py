@@ -16,10 +16,16 @@ from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 
-class Sums(NamedTuple):
-    """Over all transitions. A candidate is a regressor that the model leaves out, less its projection on the others."""
+class Projecting(NamedTuple):
+    """Sums over all transitions of the candidates, which are regressors that the model leaves out."""
 
     on_regressors: Float[Array, "candidates d"]
+    squares: Float[Array, " candidates"]
+
+
+class Sums(NamedTuple):
+    """Over all transitions, with each candidate less its projection on the regressors."""
+
     candidate_squares: Float[Array, " candidates"]
     products: Float[Array, "n candidates"]
     squared_products: Float[Array, "n candidates"]
@@ -36,28 +42,31 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
     past = len(RESIDUAL_LAGS) * n
     count = past + len(INPUT_LAGS) * m
 
-    def one_pass(projection: Array, _: None) -> tuple[Array, Sums]:
-        def term(block: WhitenedBlock) -> Sums:
+    def one_pass(projection: Array, is_first: Array) -> tuple[Array, tuple[Projecting, Sums]]:
+        def term(block: WhitenedBlock) -> tuple[Projecting, Sums]:
             e = matmul(data.colour, block.residuals(coefficients)) * ~tested.exact[:, None]
-            candidates = _candidates(block, e) - matmul(projection, block.regressors)
-            return Sums(
-                matmul(candidates, block.regressors.T),
-                jnp.sum(candidates**2, axis=1),
-                matmul(e, candidates.T),
-                matmul(e**2, candidates.T**2),
-                jnp.sum(e**2, axis=1),
-                *_size_sums(data, block, matmul(tested.whitener, e)),
-            )
+            candidates = _candidates(block, e)
 
-        sums = data.sum(
-            term, 3 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
-        )
-        return projection + matmul(sums.on_regressors, data.inverse_gram), sums
+            def projecting() -> Projecting:
+                return Projecting(matmul(candidates, block.regressors.T), jnp.sum(candidates**2, axis=1))
 
-    # The first pass finds the projections, and the second uses them.
-    projection, passes = lax.scan(one_pass, jnp.zeros((count, d), coefficients.dtype), length=2)
-    sums = jax.tree.map(lambda both: both[1], passes)
-    found = _correlations(sums, passes.candidate_squares[0])
+            def testing() -> Sums:
+                new = candidates - matmul(projection, block.regressors)
+                squares = matmul(jnp.vstack([e**2, jnp.ones_like(e[:1])]), new.T**2)
+                size_sums = _size_sums(data, block, matmul(tested.whitener, e))
+                return Sums(squares[-1], matmul(e, new.T), squares[:-1], jnp.sum(e**2, axis=1), *size_sums)
+
+            no_projecting, no_sums = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: (projecting(), testing())))
+            return lax.cond(is_first, lambda: (projecting(), no_sums), lambda: (no_projecting, testing()))
+
+        width = 3 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
+        both = data.sum(term, width)
+        return projection + matmul(both[0].on_regressors, data.inverse_gram), both
+
+    # The first pass finds the projections, and the second uses them. As one loop, they share their compilation.
+    projection, passes = lax.scan(one_pass, jnp.zeros((count, d), coefficients.dtype), jnp.array([True, False]))
+    projecting, sums = jax.tree.map(lambda both: both.sum(0), passes)
+    found = _correlations(sums, projecting.squares)
     statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
     following = slice(past, past + m)
     shifted = _shifted(

@@ -12,6 +12,7 @@ from jaxmals._core.samples import dealt, products_in_parts
 from jaxmals.estimation.results.entries import Parts, affordable_parts
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import ReducedNoise
+from jaxmals.model.transitions import Selection
 
 NoiseSolver = Callable[[ReducedNoise], ReducedNoise]
 
@@ -34,7 +35,8 @@ class Surprises(NamedTuple):
 class Sandwich(NamedTuple):
     """The variances are finish(Σ share(block, surprises(block))), which holds `width` numbers for each transition.
 
-    The two solvers take a score of the coefficients, or of the noise, to the change that it makes.
+    The two solvers take a score of the coefficients, or of the noise, to the change that it makes. With a `selection`
+    the sum is over these transitions, whose surprises are scaled to stand for all.
     """
 
     surprises: Callable[[WhitenedBlock], Surprises]
@@ -43,6 +45,7 @@ class Sandwich(NamedTuple):
     solve_nominal: Callable[[Float[Array, "n d"]], Float[Array, "n d"]]
     solve_noise: NoiseSolver
     width: int
+    selection: Selection | None = None
 
     def spread(self, data: WhitenedData) -> tuple[Variances, Parts | None]:
         """The variances, and the change that each part of the data makes, unless the model is too large for that."""
@@ -56,7 +59,7 @@ class Sandwich(NamedTuple):
             of_noise = data.noise_in_data_units(self.solve_noise(noise))
             return data.nominal_in_data_units(self.solve_nominal(nominal)), *of_noise
 
-        total, scores = data.sum(term, self.width)
+        total, scores = data.sum(term, self.width, self.selection)
         return self.finish(total), None if scores is None else jax.vmap(change)(*scores)
 
 

@@ -21,9 +21,10 @@ from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.transitions import Transitions, sum_transitions
+from jaxmals.model.transitions import Selection, Transitions, scan_transitions, sum_transitions
 
 Tree = TypeVar("Tree")
+Each = TypeVar("Each")
 
 
 class WhitenedBlock(NamedTuple):
@@ -118,10 +119,16 @@ class WhitenedData(Record):
     def dense_directions(self) -> bool:
         return isinstance(self.directions, Dense)
 
-    def sum(self, term: Callable[[WhitenedBlock], Tree], width: int) -> Tree:
+    def sum(self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None) -> Tree:
         """Σ term(block) over all blocks, where `term` holds about `width` numbers for each transition."""
+        return self.scan(lambda block: (term(block), None), width, selection)[0]
 
-        def on_block(block: Transitions) -> Tree:
+    def scan(
+        self, term: Callable[[WhitenedBlock], tuple[Tree, Each]], width: int, selection: Selection | None = None
+    ) -> tuple[Tree, Each]:
+        """The same for a term that also gives values for each transition."""
+
+        def on_block(block: Transitions) -> tuple[Tree, Each]:
             root = self.basis.root_weight(block)
             regressors = self.basis.regressors(block, root)
             residuals = self.basis.targets(block, root) - matmul(self.baseline, regressors)
@@ -130,7 +137,7 @@ class WhitenedData(Record):
                 WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
             )
 
-        return sum_transitions(self.rollouts, on_block, width)
+        return scan_transitions(self.rollouts, on_block, width, selection)
 
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
