@@ -14,6 +14,8 @@ from jaxmals._core.checks import is_traced
 
 # JAX 0.10's older code generator for the CPU compiles in half the time. Later versions no longer have it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# By default XLA leaves half of an AVX-512 register unused. Other processors take no notice.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 Function = Callable[..., Any]
@@ -25,7 +27,7 @@ _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", defa
 
 def jit_heavy(*static_argnames: str) -> Callable[[Function], Function]:
     """For a step that takes much of the running time."""
-    return functools.partial(_jit, _QUICK, static_argnames)
+    return functools.partial(_jit, _QUICK | _WIDE, static_argnames)
 
 
 def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
@@ -35,7 +37,7 @@ def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
 
 def jit_plain(*static_argnames: str) -> Callable[[Function], Function]:
     """For a step whose arithmetic may take far longer than any compiler."""
-    return functools.partial(_jit, {}, static_argnames)
+    return functools.partial(_jit, _WIDE, static_argnames)
 
 
 def _jit(options: dict[str, Any], static_argnames: Sequence[str], function: Function) -> Function:

@@ -47,7 +47,7 @@ def normals(
     seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two standard normals for each numbered pair and lane, by Box and Muller's method."""
-    words = materialise(threefry(seed, pairs[:, None], lanes))
+    words = _written_out(threefry(seed, pairs[:, None], lanes), dtype)
     if len(lanes) >= _MANY_LANES:
         return lax.collapse(materialise(_box_muller(*words, dtype)), 0, 2)
     # Few lanes do not vectorise, so the transform runs along one long axis.
@@ -59,7 +59,8 @@ def uniforms(
     seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two numbers uniform on (0, 1] for each numbered pair and lane."""
-    return lax.collapse(_to_unit(jnp.stack(materialise(threefry(seed, pairs[:, None], lanes)), axis=1), dtype), 0, 2)
+    words = _written_out(threefry(seed, pairs[:, None], lanes), dtype)
+    return lax.collapse(_to_unit(jnp.stack(words, axis=1), dtype), 0, 2)
 
 
 def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Words:
@@ -76,6 +77,14 @@ def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UIn
             a = lax.add(a, keys[count % 3])
             b = lax.add(b, lax.add(keys[(count + 1) % 3], np.uint32(count)))
     return a, b
+
+
+def _written_out(words: Words, dtype: DTypeLike) -> Words:
+    """A CPU's kernel has one result, so each word takes all rounds, unless 64 bits are there to hold both."""
+    if dtype != np.float64:
+        return materialise(words)
+    both = materialise(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
+    return (both >> 32).astype(np.uint32), both.astype(np.uint32)
 
 
 def _box_muller(

@@ -1,9 +1,11 @@
 """Least squares that reports its rank, ignores units and keeps finite gradients when rank is lost."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -21,6 +23,8 @@ from jaxmals._core.linalg import (
     significant,
 )
 from jaxmals._core.records import Record
+
+RowsAt = Callable[[Array | int, int], tuple[Float[Array, "size d"], Float[Array, "size targets"]]]
 
 
 class Conditioning(Record):
@@ -52,40 +56,50 @@ def _conditioning(singular_values: Array, vectors: Float[Array, "d d"], kept: Bo
 
 
 class Regression(NamedTuple):
-    """The regressors times `whitener` are orthonormal, apart from a zero column for each rank lost."""
+    """The regressors times `whitener` are orthonormal, apart from a zero column for each rank lost.
+
+    `gram` holds their products, and has no derivative.
+    """
 
     coefficients: Float[Array, "d targets"]
     whitener: Float[Array, "d d"]
     conditioning: Conditioning
+    gram: Float[Array, "d d"]
 
 
 def least_squares(regressors: Float[Array, "rows d"], targets: Float[Array, "rows targets"]) -> Regression:
     """The Θ that minimises ‖targets − regressors Θ‖, by a QR factorisation of both side by side."""
+    return least_squares_by_rows(lambda *at: (rows(regressors, *at), rows(targets, *at)), len(targets))
+
+
+def least_squares_by_rows(rows_at: RowsAt, count: int) -> Regression:
+    """The same for `count` rows that `rows_at(start, size)` makes. Only a derivative needs all of them at once."""
+    regressors, targets = rows_at(0, count)
     d = regressors.shape[1]
-    triangle = _triangular_factor(*lax.stop_gradient((regressors, targets)))[:d]
+    triangle = _triangular_factor(rows_at, count, d + targets.shape[1], targets.dtype)[:d]
     scale = nonzero(jnp.abs(triangle[:, :d]).max(0))
     left, values, right = jnp.linalg.svd(triangle[:, :d] / scale, full_matrices=False)
     kept = values > 64 * eps(values) * values[0]
     whitener = right.T * jnp.where(kept, 1 / values, 0) / scale[:, None]
     solution = matmul(whitener, left.T, triangle[:, d:])
     coefficients = _as_function_of_data(solution, whitener, regressors, targets)
-    return Regression(coefficients, whitener, _conditioning(values, right.T, kept))
+    gram = matmul(triangle[:, :d].T, triangle[:, :d])
+    return Regression(coefficients, whitener, _conditioning(values, right.T, kept), gram)
 
 
-def _triangular_factor(left: Float[Array, "rows a"], right: Float[Array, "rows b"]) -> Float[Array, "k a+b"]:
-    """R of [left right], updated block by block. LAPACK is fastest on blocks that fit the first cache."""
-    count, width = len(left), left.shape[1] + right.shape[1]
+def _triangular_factor(rows_at: RowsAt, count: int, width: int, dtype: np.dtype) -> Float[Array, "k width"]:
+    """R of [regressors targets], updated block by block. LAPACK is fastest on blocks that fit the first cache."""
     size = even_split(count, max(block_budget() // (48 * width), 8 * width))
     if size == count:
-        return jnp.linalg.qr(jnp.hstack([left, right]), mode="r")
+        return jnp.linalg.qr(jnp.hstack(lax.stop_gradient(rows_at(0, count))), mode="r")
 
     def update(triangle: Array, first: Array) -> tuple[Array, None]:
         start = jnp.minimum(first, count - size)
-        block = jnp.hstack(materialise([rows(left, start, size), rows(right, start, size)]))
+        block = jnp.hstack(materialise(lax.stop_gradient(rows_at(start, size))))
         fresh = jnp.where(start + jnp.arange(size)[:, None] >= first, block, 0)
         return jnp.linalg.qr(jnp.vstack([triangle, fresh]), mode="r"), None
 
-    return lax.scan(update, jnp.zeros((width, width), left.dtype), jnp.arange(0, count, size))[0]
+    return lax.scan(update, jnp.zeros((width, width), dtype), jnp.arange(0, count, size))[0]
 
 
 @jax.custom_jvp

@@ -33,6 +33,12 @@ class Unknowns(Record):
     def n_directions(self) -> int:
         return 0 if self.directions is None else len(self.directions.A) + len(self.directions.B)
 
+    @property
+    def rank_one(self) -> tuple[RankOne, RankOne] | None:
+        """The directions of A and of B as pairs of vectors, if all have that form."""
+        a, b = self.forms
+        return None if a is None or b is None else (a, b)
+
     def columns(self, n: int, m: int) -> list[int]:
         """The widths of the random matrices whose full covariance is unknown. Additive noise has one column."""
         return ([n, m] if self.directions is None else []) + [1] * self.additive

@@ -62,10 +62,13 @@ def check_moments(moments: Moments) -> None:
 
 
 class DesignMoments(Record):
-    """Moments whose input side follows from a design, and is only worked out for the steps that are asked for."""
+    """Moments whose input side follows from a design, and is only worked out for the steps that are asked for.
+
+    The second moments may end early, where sums stand in for the rest.
+    """
 
     state_mean: Float[Array, "time+1 n"]
-    state_second: Float[Array, "time+1 n n"]
+    state_second: Float[Array, "kept+1 n n"]
     design: InputDesign
     count: Float[Array, ""]
 
@@ -118,9 +121,13 @@ def most_precise(moments: Moments) -> Moments | CentralMoments:
 
 def window(moments: AnyMoments, start: Array | int, steps: int) -> AnyMoments:
     """The moments of some consecutive steps."""
-    extra = steps - len(moments.input_mean)
-    part = jax.tree.map(lambda series: rows(series, start, len(series) + extra) if series.ndim else series, moments)
-    return materialise(part) if extra and isinstance(part, DesignMoments) else part
+    horizon = len(moments.input_mean)
+
+    def cut(series: Array) -> Array:
+        return rows(series, start, steps if len(series) == horizon else steps + 1) if series.ndim else series
+
+    part = jax.tree.map(cut, moments)
+    return materialise(part) if steps < horizon and isinstance(part, DesignMoments) else part
 
 
 def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Moments:

@@ -1,7 +1,5 @@
 """Moments summed block by block and device by device, without keeping the rollouts."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
@@ -9,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div, sum_blocks
 from jaxmals._core.checks import known_false, warn
+from jaxmals._core.compiling import jit_plain
 from jaxmals._core.devices import Across, checked_mesh
 from jaxmals._core.linalg import SHORT_AXIS, gram
 from jaxmals.model.design import InputDesign
@@ -49,7 +48,7 @@ def simulate_moments(
     return moments
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@jit_plain("mesh")
 def _complete_moments(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Array, ""]]:
     moments = streamed_moments(plan, mesh)
     return moments.complete(), jnp.isfinite(moments.state_second[-1]).all()
@@ -77,12 +76,12 @@ def streamed_moments(plan: Plan, mesh: Mesh | None) -> DesignMoments:
 
 def block_sums(simulator: Simulator, ids: Int[Array, " batch"], live: Bool[Array, " batch"], count: int) -> Sums:
     """Σ x / count and Σ xxᵀ / count over the live rollouts of one block, at every step from 0 to ℓ."""
+    return simulator.run(ids, lambda states, _inputs: state_sums(states, live, count))
 
-    def sums(x: Float[Array, "steps n batch"], _inputs: Array) -> Sums:
-        x = jnp.where(live, x, 0)
-        # A few long reductions beat a matrix product with so few rows.
-        narrow = x.shape[1] <= 4 and x.shape[2] > SHORT_AXIS
-        second = (x[:, :, None] * x[:, None]).sum(-1) if narrow else gram(x)
-        return x.sum(-1) / count, second / count
 
-    return simulator.run(ids, sums)
+def state_sums(states: Float[Array, "time n batch"], live: Bool[Array, " batch"], count: int) -> Sums:
+    x = jnp.where(live, states, 0)
+    # A few long reductions beat a matrix product with so few rows.
+    narrow = x.shape[1] <= 4 and x.shape[2] > SHORT_AXIS
+    second = (x[:, :, None] * x[:, None]).sum(-1) if narrow else gram(x)
+    return x.sum(-1) / count, second / count

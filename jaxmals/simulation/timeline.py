@@ -1,13 +1,13 @@
 """Running a block of rollouts through time, one segment after another or all segments side by side."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import even_windows, materialise, rows, with_rows
 from jaxmals._core.checks import promote
@@ -24,6 +24,15 @@ Inputs = Float[Array, "steps m batch"]
 
 # From this many rollouts on, vectorising a step matters more than the number of kernels in it.
 _WIDE_BATCH = 256
+
+
+class Segment(NamedTuple):
+    """Some steps of a block, from `start` on. Segments may overlap, but each step is the `own` of only one."""
+
+    states: States
+    inputs: Inputs
+    start: Int[Array, ""]
+    own: Bool[Array, " steps"]
 
 
 class Simulator(Record):
@@ -44,30 +53,46 @@ class Simulator(Record):
         Where segments overlap they draw the same numbers, and so repeat the same rows.
         """
         horizon = self.plan.design.horizon
-        windows, steps = even_windows(horizon, self.plan.segment)
-        starts, strides = jnp.asarray(windows), jnp.asarray(np.diff(windows, append=windows[-1]))
+        steps = even_windows(horizon, self.plan.segment)[1]
+
+        def empty(part: Tree) -> Tree:
+            return jax.tree.map(lambda s: jnp.zeros((len(s) + horizon - steps, *s.shape[1:]), s.dtype), part)
+
+        return self.fold(ids, lambda segment: observe(segment.states, segment.inputs), empty, with_rows)
+
+    def fold(
+        self,
+        ids: Int[Array, " batch"],
+        observe: Callable[[Segment], Any],
+        empty: Callable[[Any], Tree],
+        collect: Callable[[Tree, Any, Int[Array, ""]], Tree],
+    ) -> Tree:
+        """`collect(whole, observe(segment), segment.start)` for each in turn, from `empty(a part's shapes)` on."""
+        windows, steps = even_windows(self.plan.design.horizon, self.plan.segment)
+        starts, strides = jnp.asarray(windows), jnp.asarray(np.diff(windows, append=windows[-1] + steps))
         ids = jnp.minimum(ids, self.plan.n_rollouts - 1).astype(jnp.uint32)
 
-        def advance(x: State, start: Array, stride: Array) -> tuple[State, Tree]:
+        def advance(x: State, start: Array, stride: Array) -> tuple[State, Any]:
             states, inputs = self._paths(x, ids, start, steps)
-            return lax.dynamic_index_in_dim(states, stride, keepdims=False), observe(states, inputs)
+            part = observe(Segment(states, inputs, start, jnp.arange(steps) < stride))
+            return lax.dynamic_index_in_dim(states, stride, keepdims=False), part
 
         zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
         if len(starts) == 1:
-            return advance(zero, jnp.int32(0), jnp.int32(0))[1]
+            part = advance(zero, jnp.int32(0), jnp.int32(steps))[1]
+            return collect(empty(part), part, jnp.int32(0))
         segment = jax.checkpoint(advance)
-        shapes = jax.eval_shape(segment, zero, windows[0], windows[0])[1]
-        empty = jax.tree.map(lambda s: jnp.zeros((len(s) + horizon - steps, *s.shape[1:]), s.dtype), shapes)
+        nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
         if self.plan.time_parallel:
             firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
             parts = jax.vmap(segment)(firsts, starts, strides)[1]
-            return lax.scan(lambda whole, part: (with_rows(whole, *part), None), empty, (parts, starts))[0]
+            return lax.scan(lambda whole, part: (collect(whole, *part), None), nothing, (parts, starts))[0]
 
         def in_turn(carry: tuple[State, Tree], at: tuple[Array, Array]) -> tuple[tuple[State, Tree], None]:
             x, part = segment(carry[0], *at)
-            return (x, with_rows(carry[1], part, at[0])), None
+            return (x, collect(carry[1], part, at[0])), None
 
-        return lax.scan(in_turn, (zero, empty), (starts, strides))[0][1]
+        return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
 
     def _paths(self, x: State, ids: Int[Array, " batch"], start: Array, steps: int) -> tuple[States, Inputs]:
         if self.plan.batching == "lanes":

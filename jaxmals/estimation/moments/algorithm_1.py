@@ -11,7 +11,8 @@ from jaxmals._core.compiling import jit_plain
 from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.moments.diagnosis import diagnose
-from jaxmals.estimation.moments.regressions import regress_means, regress_noise
+from jaxmals.estimation.moments.long_horizon import can_be_summed, summed_moments
+from jaxmals.estimation.moments.regressions import RankOneSums, regress_means, regress_noise
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.entries import entry_fields
 from jaxmals.estimation.results.estimate import Estimate
@@ -93,18 +94,21 @@ def mals_unknowns(
 
 @jit_plain("mesh")
 def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimate:
+    if mesh is None and unknowns.rank_one is not None and can_be_summed(plan, unknowns):
+        moments, sums = summed_moments(plan, unknowns.rank_one)
+        return solve_mals(moments, unknowns, sums)
     return solve_mals(streamed_moments(plan, mesh), unknowns)
 
 
 @jit_plain()
-def solve_mals(moments: AnyMoments, unknowns: Unknowns) -> Estimate:
+def solve_mals(moments: AnyMoments, unknowns: Unknowns, sums: RankOneSums | None = None) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
     # 1. Regress each step's mean on the mean and the input before it.
     means = regress_means(moments, unknowns.additive)
     nominal = means.coefficients.T
 
     # 2. Regress what that leaves of each second moment on the second moments before it.
-    noise = regress_noise(moments, nominal, unknowns)
+    noise = regress_noise(moments, nominal, unknowns, sums)
 
     # 3. Check that the data determine both, and follow the model.
     diagnostics = diagnose(moments, means, noise, unknowns)

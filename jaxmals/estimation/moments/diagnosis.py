@@ -15,7 +15,7 @@ from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.moments import AnyMoments, CentralMoments, DesignMoments, centred, window
 
 # The tests look at this many steps from the start, which keeps them cheap beside a very long horizon.
-_MOST_TESTED_STEPS = 1024
+MOST_TESTED_STEPS = 1024
 _SPIKE = 20
 
 
@@ -28,11 +28,11 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseFit, unknowns: 
     checksum = sum(jnp.sum(0 * part) for part in (means.coefficients, noise.variances, noise.reduced, second))
 
     moments, means, second = lax.stop_gradient((moments, means, second))
-    tested = centred(window(moments, 0, min(horizon, _MOST_TESTED_STEPS)))
+    tested = centred(window(moments, 0, min(horizon, MOST_TESTED_STEPS)))
     regressors, residuals = mean_regressors(tested, unknowns.additive), mean_residuals(tested, means.coefficients.T)
     precise, constant_size = isinstance(moments, CentralMoments), _constant_size(tested)
     undetermined = undetermined_noise(noise.conditioning.dependent, len(X), constant_size, unknowns)
-    excitation = _excitation(_spread(moments, second), means.whitener)
+    excitation = _excitation(_spread(moments, second, means), means.whitener)
     if isinstance(moments, DesignMoments):
         # A simulated input is never late, and the fused program is spared the compilation.
         nothing = jnp.zeros((len(INPUT_LAGS), *W.shape), W.dtype)
@@ -143,12 +143,11 @@ def _other_inputs(
     return Correlations(correlation, score, jnp.zeros_like(score))
 
 
-def _spread(moments: AnyMoments, second: Float[Array, "n+m n+m"]) -> Float[Array, "n+m n+m"]:
+def _spread(moments: AnyMoments, second: Float[Array, "n+m n+m"], means: Regression) -> Float[Array, "n+m n+m"]:
     """The covariance of (x, u) over the rollouts, summed over the steps like `second`."""
     if isinstance(moments, CentralMoments):
         return _summed_covariance(moments)
-    means = mean_regressors(moments, False)
-    return second - matmul(means.T, means)
+    return second - means.gram[: len(second), : len(second)]
 
 
 def _excitation(spread: Float[Array, "n+m n+m"], whitener: Float[Array, "d d"]) -> Float[Array, ""]:

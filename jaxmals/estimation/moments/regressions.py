@@ -1,6 +1,6 @@
 """The two regressions of Algorithm 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -8,8 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
-from jaxmals._core.blocks import block_budget, even_split, sum_blocks
-from jaxmals._core.least_squares import Conditioning, Regression, centring_error, invert_gram, least_squares
+from jaxmals._core.blocks import block_budget, even_split, rows, sum_blocks
+from jaxmals._core.least_squares import (
+    Conditioning,
+    Regression,
+    centring_error,
+    invert_gram,
+    least_squares,
+    least_squares_by_rows,
+)
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.unknowns import Unknowns
@@ -31,11 +38,12 @@ class Steps(NamedTuple):
     following: Float[Array, "... n n"]
 
     @classmethod
-    def of(cls, moments: AnyMoments, nominal: Nominal) -> "Steps":
+    def of(cls, moments: AnyMoments, nominal: Nominal | None = None) -> "Steps":
+        """Only a model with an offset needs to be given."""
         raw = uncentred(moments)
         x, u, ones = raw.state_mean[:-1], raw.input_mean, jnp.ones_like(raw.state_mean[1:, 0])
         now = StepMoments(ones, x, u, raw.state_second[:-1], raw.input_second, raw.cross)
-        if nominal.shape[1] == x.shape[1] + u.shape[1]:
+        if nominal is None or nominal.shape[1] == x.shape[1] + u.shape[1]:
             return cls(now, None, raw.state_second[1:])
         # With an offset the origin is arbitrary. About zero, C would hold the error of each mean times its level.
         central, error = centred(moments), mean_residuals(moments, nominal)
@@ -62,6 +70,35 @@ class NoiseFit(NamedTuple):
     total: StepMoments
 
 
+class RankOneSums(NamedTuple):
+    """Sums over time, weighted by the size of each direction and lastly by one: of these weights, and of the moments.
+
+    A direction l rᵀ contributes (rᵀ X r) l lᵀ: a size that varies over time, times a fixed shape. C is linear in the
+    moments, so summing first avoids forming it at every step.
+    """
+
+    products: Float[Array, "r+s+1 r+s+1"]
+    steps: Steps
+
+    @classmethod
+    def of(
+        cls, steps: Steps, live: Float[Array, " steps"], forms: Sequence[RankOne], centre: StepMoments | None = None
+    ) -> "RankOneSums":
+        now, probes = _less(steps.now, centre), [outer(form.right, form.right) for form in forms]
+        sizes = map(einsum, ["tij,rij->tr"] * 2, (now.state_second, now.input_second), probes)
+        weights = live[:, None] * jnp.hstack([*sizes, live[:, None]])
+        return cls(matmul(weights.T, weights), steps.weighted(weights))
+
+    def equations(
+        self, nominal: Nominal, forms: Sequence[RankOne]
+    ) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
+        left = jnp.vstack([form.left for form in forms])
+        shapes = algebra.half_vec(outer(left, left))
+        projected = einsum("rh,rh->r", shapes, self.steps.unexplained(nominal)[:-1])
+        total = jax.tree.map(lambda sums: sums[-1], self.steps.now)
+        return self.products[:-1, :-1] * matmul(shapes, shapes.T), projected, total
+
+
 def _with_constant(columns: list[Array], additive: bool) -> Array:
     constant = jnp.ones((len(columns[0]), int(additive)), columns[0].dtype)
     return jnp.hstack([*columns, constant])
@@ -73,7 +110,12 @@ def mean_regressors(moments: AnyMoments, additive: bool) -> Float[Array, "time n
 
 def regress_means(moments: AnyMoments, additive: bool) -> Regression:
     """Line 14: [A B offset]ᵀ from μ⁺ = Aμ + Bν + offset."""
-    return least_squares(mean_regressors(moments, additive), moments.state_mean[1:])
+
+    def rows_at(start: Array | int, size: int) -> tuple[Array, Array]:
+        now = [rows(means, start, size) for means in (moments.state_mean, moments.input_mean)]
+        return _with_constant(now, additive), rows(moments.state_mean, start + 1, size)
+
+    return least_squares_by_rows(rows_at, len(moments.input_mean))
 
 
 def mean_residuals(moments: AnyMoments, nominal: Nominal) -> Float[Array, "time n"]:
@@ -81,11 +123,13 @@ def mean_residuals(moments: AnyMoments, nominal: Nominal) -> Float[Array, "time 
     return moments.state_mean[1:] - matmul(mean_regressors(moments, additive), nominal.T)
 
 
-def regress_noise(moments: AnyMoments, nominal: Nominal, unknowns: Unknowns) -> NoiseFit:
-    """Line 15, for full covariances or for the variances along known directions."""
+def regress_noise(
+    moments: AnyMoments, nominal: Nominal, unknowns: Unknowns, sums: RankOneSums | None = None
+) -> NoiseFit:
+    """Line 15, for full covariances or for the variances along known directions, whose `sums` may be at hand."""
     if unknowns.directions is None:
         return regress_covariances(moments, nominal, unknowns.additive)
-    return regress_variances(moments, nominal, unknowns.directions, unknowns.forms, unknowns.additive)
+    return regress_variances(moments, nominal, unknowns.directions, unknowns.rank_one, unknowns.additive, sums)
 
 
 def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseFit:
@@ -101,8 +145,9 @@ def regress_variances(
     moments: AnyMoments,
     nominal: Nominal,
     directions: Directions,
-    forms: tuple[RankOne | None, RankOne | None],
+    forms: tuple[RankOne, RankOne] | None,
     additive: bool,
+    sums: RankOneSums | None,
 ) -> NoiseFit:
     """The variances along known directions, from C = Σ σᵢ² Aᵢ X Aᵢᵀ + Σ δⱼ² Bⱼ U Bⱼᵀ + W.
 
@@ -111,10 +156,11 @@ def regress_variances(
     horizon = len(moments.input_mean)
     average = _sum_over_time(moments, nominal, lambda steps, live: steps.weighted(live / horizon)) if additive else None
     centre = None if average is None else average.now
-    if forms[0] is None or forms[1] is None:
+    if forms is None:
         gram, projected, total = _general_equations(moments, nominal, directions, centre)
     else:
-        gram, projected, total = _rank_one_equations(moments, nominal, (forms[0], forms[1]), centre)
+        sums = sums or _sum_over_time(moments, nominal, lambda steps, live: RankOneSums.of(steps, live, forms, centre))
+        gram, projected, total = sums.equations(nominal, forms)
     if average is None:
         inverse, conditioning = invert_gram(gram)
         no_columns = jnp.zeros((half_size(len(nominal)), 0), nominal.dtype)
@@ -157,26 +203,6 @@ def _general_equations(
         return einsum("krh,ksh->rs", regressors, regressors), projected, steps.weighted(live).now
 
     return _sum_over_time(moments, nominal, term, extra=(directions.A.size + directions.B.size) // 4 + 1)
-
-
-def _rank_one_equations(
-    moments: AnyMoments, nominal: Nominal, forms: tuple[RankOne, RankOne], centre: StepMoments | None
-) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
-    """A direction l rᵀ contributes (rᵀ X r) l lᵀ: a size that varies over time, times a fixed shape."""
-    probes = [outer(form.right, form.right) for form in forms]
-
-    def term(steps: Steps, live: Array) -> tuple[Array, Steps]:
-        now = _less(steps.now, centre)
-        sizes = map(einsum, ["tij,rij->tr"] * 2, (now.state_second, now.input_second), probes)
-        weights = live[:, None] * jnp.hstack([*sizes, live[:, None]])
-        return matmul(weights.T, weights), steps.weighted(weights)
-
-    # C is linear in the moments, so summing first avoids forming it at every step.
-    products, sums = _sum_over_time(moments, nominal, term)
-    left = jnp.vstack([form.left for form in forms])
-    shapes = algebra.half_vec(outer(left, left))
-    projected = einsum("rh,rh->r", shapes, sums.unexplained(nominal)[:-1])
-    return products[:-1, :-1] * matmul(shapes, shapes.T), projected, jax.tree.map(lambda s: s[-1], sums.now)
 
 
 def _less(now: StepMoments, centre: StepMoments | None) -> StepMoments:

@@ -27,13 +27,14 @@ def whitened_directions(
     def size(values: Array) -> Array:
         return nonzero(safe_sqrt(jnp.sum(values**2, axis=tuple(range(1, values.ndim)))))
 
-    directions, (a, b) = unknowns.directions, unknowns.forms
+    directions = unknowns.directions
     if directions is None:
         return RankOne(jnp.zeros((0, n), scale.dtype), jnp.zeros((0, n + m), scale.dtype)), jnp.zeros(0, scale.dtype)
-    if a is None or b is None:
+    if unknowns.rank_one is None:
         matrices = matmul(whitener, on_both(directions.A, directions.B))
         sizes = size(matrices * scale)
         return Dense(matrices / sizes[:, None, None]), sizes
+    a, b = unknowns.rank_one
     left, right = matmul(jnp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
     return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(right * scale)
 

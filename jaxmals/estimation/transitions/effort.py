@@ -49,10 +49,9 @@ def choose_effort(asked: int | None, n: int, m: int, unknowns: Unknowns, transit
 
 def sparse_pattern(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
     """The pattern of the directions, if weights for each state are affordable with it."""
-    a, b = unknowns.forms
-    if a is None or b is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
+    if unknowns.rank_one is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
         return None
-    reached = np.vstack(jax.device_get([a.left, b.left])) != 0
+    reached = np.vstack(jax.device_get([form.left for form in unknowns.rank_one])) != 0
     if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
         return None
     sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)
