@@ -58,9 +58,15 @@ def sum_blocks(term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tre
 
 
 def scan_blocks(
-    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], tuple[Tree, Each]], count: int, size: int
+    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], tuple[Tree, Each]],
+    count: int,
+    size: int,
+    every: Any = 1,
 ) -> tuple[Tree, Each]:
-    """`sum_blocks` for a term that also gives arrays with its items as their last axis. These are joined."""
+    """`sum_blocks` for a term that also gives arrays with its items as their last axis. These are joined.
+
+    Only one block in `every` is taken. If that number is traced, there is no reverse mode.
+    """
 
     @jax.checkpoint
     def block(first: Array) -> tuple[Tree, Each]:
@@ -70,17 +76,17 @@ def scan_blocks(
     def start_of(first: Array) -> Array:
         return jnp.minimum(first, max(count - size, 0))
 
-    def add(so_far: tuple[Tree, Each], first: Array) -> tuple[tuple[Tree, Each], None]:
+    def add(done: Array, so_far: tuple[Tree, Each]) -> tuple[Tree, Each]:
+        # Backwards, so that the repeats are written over.
+        first = jnp.int32((taken - 1 - done) * every * size)
         sums, each = block(first)
-        return (jax.tree.map(jnp.add, so_far[0], sums), with_rows(so_far[1], each, start_of(first), axis=-1)), None
+        return jax.tree.map(jnp.add, so_far[0], sums), with_rows(so_far[1], each, start_of(first), axis=-1)
 
-    firsts = np.arange(0, count, size, dtype=np.int32)
-    if len(firsts) == 1:
-        return block(firsts[0])
-    sums, each = jax.eval_shape(block, firsts[0])
+    if count <= size:
+        return block(np.int32(0))
+    taken, (sums, each) = ceil_div(count, every * size), jax.eval_shape(block, np.int32(0))
     empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], count), part.dtype), each)
-    # Backwards, so that the repeats are written over.
-    return lax.scan(add, (jax.tree.map(jnp.zeros_like, sums), empty), firsts, reverse=each is not None)[0]
+    return lax.fori_loop(0, taken, add, (jax.tree.map(jnp.zeros_like, sums), empty))
 
 
 def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], int]:

@@ -27,7 +27,7 @@ _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", defa
 
 def jit_heavy(*static_argnames: str) -> Callable[[Function], Function]:
     """For a step that takes much of the running time."""
-    return functools.partial(_jit, _QUICK | _WIDE, static_argnames)
+    return functools.partial(_jit, _QUICK, static_argnames)
 
 
 def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
@@ -37,6 +37,11 @@ def jit_light(*static_argnames: str) -> Callable[[Function], Function]:
 
 def jit_plain(*static_argnames: str) -> Callable[[Function], Function]:
     """For a step whose arithmetic may take far longer than any compiler."""
+    return functools.partial(_jit, {}, static_argnames)
+
+
+def jit_wide(*static_argnames: str) -> Callable[[Function], Function]:
+    """For a step that draws many random numbers. Others gain little from wide registers, and compile more slowly."""
     return functools.partial(_jit, _WIDE, static_argnames)
 
 

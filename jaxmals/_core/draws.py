@@ -6,7 +6,6 @@ normals call scalar library functions; straight-line arithmetic vectorises (docs
 """
 
 import enum
-import math
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxmals._core.blocks import materialise
+from jaxmals._core.elementary import cos_of_turns, vector_log
 
 Words = tuple[UInt32[Array, "pairs lanes"], UInt32[Array, "pairs lanes"]]
 
@@ -90,37 +90,10 @@ def _written_out(words: Words, dtype: DTypeLike) -> Words:
 def _box_muller(
     first: UInt32[Array, "... k"], second: UInt32[Array, "... k"], dtype: DTypeLike
 ) -> Float[Array, "... 2 k"]:
-    radius = jnp.sqrt(-2 * _log(_to_unit(first, dtype)))
+    radius = jnp.sqrt(-2 * vector_log(_to_unit(first, dtype)))
     turns = _to_unit(second, dtype)[..., None, :] - np.array([[0], [0.25]], dtype)
-    return radius[..., None, :] * _cos_of_turns(turns)
+    return radius[..., None, :] * cos_of_turns(turns)
 
 
 def _to_unit(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     return (word.astype(dtype) + 0.5) * 2.0**-32
-
-
-def _polynomial(x: Array, coefficients: list[float]) -> Array:
-    terms = np.array(coefficients, x.dtype)
-    total = lax.full_like(x, terms[-1])
-    for term in terms[-2::-1]:
-        total = lax.add(lax.mul(total, x), term)
-    return total
-
-
-def _log(x: Array) -> Array:
-    """log x to rounding, for normal positive numbers."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
-    # x = mantissa · 2^exponent with the mantissa in [√½, √2), where the series of 2 artanh converges fast.
-    bits = lax.bitcast_convert_type(x, np.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + ratio * _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
-
-
-def _cos_of_turns(turns: Array) -> Array:
-    """cos(2π · turns) to rounding, as the Taylor series of a sine on [-π/2, π/2]."""
-    angle = 2 * math.pi * (0.25 - jnp.abs(turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN)))
-    terms = 11 if turns.dtype == np.float64 else 7
-    return angle * _polynomial(angle * angle, [(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)])

@@ -135,10 +135,10 @@ def find_outliers(
     gross = live & (scores > jnp.where(_next(marks.far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
 
     # 4. Lay each transition that fails on the value most likely to be wrong.
-    found = _blame(marks, live, gross, evidence, devices) | _lone(marks, live, devices)
-    found &= pilot.n_samples >= 5 * (channels + 1)
+    lone = _lone(marks, live, devices)
 
     def listed() -> tuple[Array, Outliers]:
+        found = _blame(marks, live, gross, evidence, devices) | (lone & live & marks.moves)
         values = values_at(jnp.arange(total))
         z = bulk.measure(values)
         everything = found | (marks.far & _same_as_worst(values, z, found, devices))
@@ -151,7 +151,8 @@ def find_outliers(
         empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, states.dtype), dropped=jnp.array(False))
         return jnp.zeros((count, length, channels), bool), empty
 
-    return lax.cond(devices.sum(found.any().astype(jnp.int32)) > 0, listed, none)
+    suspicious = devices.sum((gross.any() | marks.far.any() | lone.any()).astype(jnp.int32)) > 0
+    return lax.cond(suspicious & (pilot.n_samples >= 5 * (channels + 1)), listed, none)
 
 
 @jit_light("hold_gaps", "mesh")
@@ -270,10 +271,10 @@ def _blame(
     return causes.at[:n].set(causes[:n] | effects)
 
 
-def _lone(marks: Marks, live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m rows"]:
-    """The few samples of a channel that is otherwise constant. They alone set its coefficients."""
-    moves = live & marks.moves
-    return moves & (_count(moves, devices) <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
+def _lone(marks: Marks, live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m 1"]:
+    """The channels that are constant but for a few samples, which alone set their coefficients."""
+    moves = _count(live & marks.moves, devices)
+    return (moves > 0) & (moves <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
 
 
 def _count(marked: Bool[Array, "n+m rows"], devices: Across) -> Int[Array, "n+m 1"]:

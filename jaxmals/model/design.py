@@ -19,7 +19,7 @@ from jaxmals._core.checks import (
     checked_covariance,
     is_traced,
 )
-from jaxmals._core.compiling import jit_plain
+from jaxmals._core.compiling import jit_wide
 from jaxmals._core.linalg import gram, psd_factor
 from jaxmals._core.records import Record
 
@@ -101,7 +101,7 @@ def random_design(
     return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
 
 
-@jit_plain("horizon", "m", "dtype")
+@jit_wide("horizon", "m", "dtype")
 def _draw_design(
     key: PRNGKeyArray, mean_scale: Array, wishart_scale: Array, horizon: int, m: int, dtype: np.dtype
 ) -> InputDesign:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
-from jaxmals._core.linalg import safe_divide
+from jaxmals._core.linalg import matmul, safe_divide
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import across
 
@@ -57,8 +57,9 @@ def scan_transitions(
     term: Callable[[Transitions], tuple[Tree, Each]],
     width: int = 0,
     selection: Selection | None = None,
+    every: Any = 1,
 ) -> tuple[Tree, Each]:
-    """The same over all or a `selection`, for a term that also gives values for each transition."""
+    """The same for a term that also gives values for each transition, over a `selection` or one block in `every`."""
     (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
     states, inputs = (rollouts.states.reshape(count * (horizon + 1), n), rollouts.inputs.reshape(count * horizon, m))
     total = len(states) - 1 if selection is None else len(selection.numbers)
@@ -78,7 +79,7 @@ def scan_transitions(
         chosen = transitions(numbers, states[numbers], states[numbers + 1], fresh & (root_counts > 0))
         return term(chosen._replace(root_counts=root_counts))
 
-    sums, each = scan_blocks(block, total, size)
+    sums, each = scan_blocks(block, total, size, every)
     return across(rollouts).sum(sums), each
 
 
@@ -93,8 +94,8 @@ def by_importance(rollouts: Rollouts, importance: Float[Array, "kind rows"], cou
     One that matters alone is sure to be among them. The choice is the same on any number of devices.
     """
     devices, importance = across(rollouts), lax.stop_gradient(importance)
-    shares = safe_divide(importance, devices.sum(importance.sum(1, keepdims=True)))
-    chances = jnp.minimum(count * shares.mean(0), 1)
+    per_unit = safe_divide(count / len(importance), devices.sum(importance.sum(1)))
+    chances = jnp.minimum(matmul(per_unit, importance), 1)
     # Multiples of the golden ratio fill (0, 1) evenly, also along any one step of all rollouts.
     first = jnp.asarray(devices.position, jnp.uint32) * np.uint32(len(chances) + 1)
     turns = (first + jnp.arange(1, len(chances) + 1, dtype=jnp.uint32)) * np.uint32(0x9E3779B9)

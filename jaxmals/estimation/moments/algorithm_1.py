@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import float_dtype, known_false, warn
-from jaxmals._core.compiling import jit_plain
+from jaxmals._core.compiling import jit_plain, jit_wide
 from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.moments.diagnosis import diagnose
@@ -92,7 +92,7 @@ def mals_unknowns(
     return unknowns
 
 
-@jit_plain("mesh")
+@jit_wide("mesh")
 def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimate:
     if mesh is None and unknowns.rank_one is not None and can_be_summed(plan, unknowns):
         moments, sums = summed_moments(plan, unknowns.rank_one)

@@ -44,13 +44,13 @@ class DenseImages(Record):
 
     vectors: Float[Array, "r n batch"]
 
-    def covariance(self, variances: Float[Array, " r"]) -> Matrices:
-        """Σ σₖ² gₖ gₖᵀ."""
-        return batched.times(self.vectors.swapaxes(0, 1) * variances[:, None], self.vectors)
+    def covariance(self, variances: Float[Array, " r"]) -> Float[Array, "half_n batch"]:
+        """half_vec(Σ σₖ² gₖ gₖᵀ)."""
+        return batched.half(batched.times(self.vectors.swapaxes(0, 1) * variances[:, None], self.vectors))
 
-    def quadratic(self, S: Matrices) -> Float[Array, "r batch"]:
-        """gₖᵀ S gₖ."""
-        return jnp.sum(batched.times(self.vectors, S) * self.vectors, axis=1)
+    def quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, "r batch"]:
+        """gₖᵀ S gₖ, from pack(S)."""
+        return jnp.sum(batched.times(self.vectors, batched.unpack(packed)) * self.vectors, axis=1)
 
     def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
         """(gₖᵀ e)²."""
@@ -73,11 +73,11 @@ class RankOneImages(Record):
     left: Float[Array, "r n"]
     sizes: Float[Array, "r batch"]
 
-    def covariance(self, variances: Float[Array, " r"]) -> Matrices:
-        return einsum("rij,rb->ijb", variances[:, None, None] * outer(self.left, self.left), self.sizes)
+    def covariance(self, variances: Float[Array, " r"]) -> Float[Array, "half_n batch"]:
+        return matmul(variances * algebra.half_vec(outer(self.left, self.left)).T, self.sizes)
 
-    def quadratic(self, S: Matrices) -> Float[Array, "r batch"]:
-        return self.sizes * einsum("rij,ijb->rb", outer(self.left, self.left), S)
+    def quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, "r batch"]:
+        return self.sizes * matmul(batched.packed_square(self.left.T).T, packed)
 
     def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
         return self.sizes * matmul(self.left, e) ** 2

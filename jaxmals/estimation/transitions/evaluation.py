@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core import batched
 from jaxmals._core.blocks import materialise
+from jaxmals._core.elementary import vector_log
 from jaxmals._core.linalg import einsum, matmul
 from jaxmals._core.symmetric import half_indices, half_positions, half_size, pack_weights
 from jaxmals.estimation import valid_noise
@@ -108,13 +109,13 @@ def _with_selection(data: WhitenedData, model: Candidate, count: int) -> Evaluat
         P, pivots = materialise(batched.invert_definite(materialise(_floored(data, block, noise))))
         weighted_e = materialise(batched.times(P, e[:, None])[:, 0])
         # P (e eᵀ − V) P, since V is P⁻¹ less the floor.
-        surprise = materialise(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P))
-        on_features = matmul(batched.pack(surprise), block.features.T)
+        surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
+        on_features = matmul(surprise, block.features.T)
         noise_score = ReducedNoise(batched.total(block.images.quadratic(surprise)), on_features)
         loss = _loss(data, block, P, pivots, e * weighted_e)
         return (loss, matmul(weighted_e, block.regressors.T), noise_score), _importance(block, P, weighted_e)
 
-    (loss, score, noise_score), importance = data.scan(term, scalar_weights.width(data) + 2 * n * n)
+    (loss, score, noise_score), importance = data.scan(term, 2 * scalar_weights.width(data) + 4 * n * n)
     selection = by_importance(data.rollouts, importance, count)
     curvature = data.sum(lambda block: _curvature(block, weights(data, block, noise)[0]), width(data), selection)
     found = _evaluation(data, model, loss, score, noise_score, curvature)
@@ -126,8 +127,8 @@ def _loss(
     data: WhitenedData, block: WhitenedBlock, P: Array, pivots: Float[Array, "n batch"], energy: Float[Array, "n batch"]
 ) -> Float[Array, ""]:
     # The trace makes this the loss whose minimum solves the floored equations.
-    losses = jnp.log(pivots) + energy + floor(data) * P[np.diag_indices(len(P))]
-    return jnp.where(block.root > 0, losses, 0).sum()
+    losses = vector_log(pivots) + energy + floor(data) * P[np.diag_indices(len(P))]
+    return lax.stop_gradient(jnp.where(block.root > 0, losses, 0).sum())
 
 
 def _importance(

@@ -8,19 +8,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import diagonal, einsum, matmul, psd_power, safe_divide, safe_sqrt
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations
 from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
+# With this many transitions, or 4,096 for each regressor, the error of a projection changes a score by about 1 %.
+_ENOUGH_TO_PROJECT = 2**17
+
 
 class Projecting(NamedTuple):
-    """Sums over all transitions of the candidates, which are regressors that the model leaves out."""
+    """The regressors' products with themselves and with the candidates, which the model leaves out."""
 
+    gram: Float[Array, "d d"]
     on_regressors: Float[Array, "candidates d"]
-    squares: Float[Array, " candidates"]
 
 
 class Sums(NamedTuple):
@@ -41,14 +44,15 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * first.signal, first.signal)
     past = len(RESIDUAL_LAGS) * n
     count = past + len(INPUT_LAGS) * m
+    every = max(data.rollouts.n_rollouts * data.rollouts.horizon // max(_ENOUGH_TO_PROJECT, 4096 * d), 1)
 
-    def one_pass(projection: Array, is_first: Array) -> tuple[Array, tuple[Projecting, Sums]]:
+    def one_pass(projection: Array, is_first: Array) -> tuple[Array, Sums]:
         def term(block: WhitenedBlock) -> tuple[Projecting, Sums]:
             e = matmul(data.colour, block.residuals(coefficients)) * ~tested.exact[:, None]
             candidates = _candidates(block, e)
 
             def projecting() -> Projecting:
-                return Projecting(matmul(candidates, block.regressors.T), jnp.sum(candidates**2, axis=1))
+                return Projecting(matmul(block.regressors, block.regressors.T), matmul(candidates, block.regressors.T))
 
             def testing() -> Sums:
                 new = candidates - matmul(projection, block.regressors)
@@ -59,14 +63,15 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
             no_projecting, no_sums = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: (projecting(), testing())))
             return lax.cond(is_first, lambda: (projecting(), no_sums), lambda: (no_projecting, testing()))
 
-        width = 3 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
-        both = data.sum(term, width)
-        return projection + matmul(both[0].on_regressors, data.inverse_gram), both
+        width = 2 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
+        projecting, sums = data.sum(term, width, every=jnp.where(is_first, every, 1))
+        inverse_gram = data.inverse_gram if every == 1 else psd_power(projecting.gram, -1)
+        return projection + matmul(projecting.on_regressors, inverse_gram), sums
 
     # The first pass finds the projections, and the second uses them. As one loop, they share their compilation.
     projection, passes = lax.scan(one_pass, jnp.zeros((count, d), coefficients.dtype), jnp.array([True, False]))
-    projecting, sums = jax.tree.map(lambda both: both.sum(0), passes)
-    found = _correlations(sums, projecting.squares)
+    sums = jax.tree.map(lambda both: both[1], passes)
+    found = _correlations(sums, data.basis.sizes.count * jnp.sum(projection**2, axis=1))
     statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
     following = slice(past, past + m)
     shifted = _shifted(
@@ -133,14 +138,14 @@ def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array
     return jnp.vstack([*residuals, *inputs])
 
 
-def _correlations(sums: Sums, unprojected_squares: Float[Array, " candidates"]) -> Correlations:
+def _correlations(sums: Sums, projected_squares: Float[Array, " candidates"]) -> Correlations:
     # A candidate that is a regressor already, as a delayed input may be, has nothing left to test.
-    new = sums.candidate_squares > 1e-5 * unprojected_squares
+    new = sums.candidate_squares > 1e-5 * projected_squares
     sizes = safe_sqrt(sums.residual_squares[:, None] * sums.candidate_squares)
     # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
     score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products))
     # Leaving out a regressor biases the others by its score, times the odds that they can stand in for it.
-    odds = safe_divide(unprojected_squares, sums.candidate_squares) - 1
+    odds = safe_divide(projected_squares, sums.candidate_squares)
     return Correlations(new * safe_divide(sums.products, sizes), score, jnp.abs(score) * safe_sqrt(odds))
 
 

@@ -66,8 +66,9 @@ class Sandwich(NamedTuple):
 def _scores_in_parts(
     block: WhitenedBlock, surprises: Surprises, most: int
 ) -> tuple[Float[Array, "part n d"], ReducedNoise]:
-    on_directions = dealt(block.images.quadratic(surprises.covariance), most).sum(0)
-    noise = ReducedNoise(on_directions, products_in_parts(batched.pack(surprises.covariance), block.features, most))
+    packed = batched.pack(surprises.covariance)
+    on_directions = dealt(block.images.quadratic(packed), most).sum(0)
+    noise = ReducedNoise(on_directions, products_in_parts(packed, block.features, most))
     return products_in_parts(surprises.mean, block.regressors, most), noise
 
 
@@ -75,6 +76,7 @@ def noise_influence(
     data: WhitenedData, solve: NoiseSolver, block: WhitenedBlock, surprise: Float[Array, "n n batch"]
 ) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
     """A block's share in the noise parameters' variances, given each transition's weighted e eᵀ − V."""
-    scores = ReducedNoise(block.images.quadratic(surprise), batched.pack(surprise)[:, None] * block.features)
+    packed = batched.pack(surprise)
+    scores = ReducedNoise(block.images.quadratic(packed), packed[:, None] * block.features)
     variances, reduced = jax.vmap(lambda score: data.noise_in_data_units(solve(score)), -1, -1)(scores)
     return matmul(variances, variances.T), batched.total(reduced**2)

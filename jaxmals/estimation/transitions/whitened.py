@@ -1,7 +1,7 @@
 """The two regressions of the fit, set up in whitened coordinates, and the way back to the data's units."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +12,7 @@ from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, psd_power, safe_sqrt
 from jaxmals._core.records import Record
-from jaxmals._core.symmetric import half_size, pack_weights
+from jaxmals._core.symmetric import half_positions, half_size, pack_weights
 from jaxmals.estimation import valid_noise
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.transitions.first_regression import FirstRegression, RegressorBasis, whiten_about_origin
@@ -41,8 +41,8 @@ class WhitenedBlock(NamedTuple):
         return self.targets - matmul(coefficients, self.regressors)
 
     def covariance(self, noise: valid_noise.ReducedNoise) -> Float[Array, "n n batch"]:
-        free = einsum("ijp,pb->ijb", batched.unpack(noise.reduced), self.features)
-        return free + self.images.covariance(noise.variances)
+        free = matmul(batched.half(batched.unpack(noise.reduced)), self.features)
+        return (free + self.images.covariance(noise.variances))[half_positions(len(self.targets))]
 
 
 class Features(Record):
@@ -119,12 +119,18 @@ class WhitenedData(Record):
     def dense_directions(self) -> bool:
         return isinstance(self.directions, Dense)
 
-    def sum(self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None) -> Tree:
+    def sum(
+        self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None, every: Any = 1
+    ) -> Tree:
         """Σ term(block) over all blocks, where `term` holds about `width` numbers for each transition."""
-        return self.scan(lambda block: (term(block), None), width, selection)[0]
+        return self.scan(lambda block: (term(block), None), width, selection, every)[0]
 
     def scan(
-        self, term: Callable[[WhitenedBlock], tuple[Tree, Each]], width: int, selection: Selection | None = None
+        self,
+        term: Callable[[WhitenedBlock], tuple[Tree, Each]],
+        width: int,
+        selection: Selection | None = None,
+        every: Any = 1,
     ) -> tuple[Tree, Each]:
         """The same for a term that also gives values for each transition."""
 
@@ -137,7 +143,7 @@ class WhitenedData(Record):
                 WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
             )
 
-        return scan_transitions(self.rollouts, on_block, width, selection)
+        return scan_transitions(self.rollouts, on_block, width, selection, every)
 
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
