@@ -11,11 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.blocks import materialise
+
 # GPUs round float32 products to TF32 unless each one asks otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 # Up to this length a sum of products fuses into one kernel, and beats a call to the matrix library.
 SHORT_AXIS = 16
+_STACKS_IN_CACHE = range(128, 2048)
 
 
 def matmul(*factors: Array) -> Array:
@@ -25,12 +28,20 @@ def matmul(*factors: Array) -> Array:
 def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """`a @ b`, in the form that XLA's CPU back end runs fastest if the shared axis is short."""
     size, narrow = a.shape[-1], b.shape[-1] <= SHORT_AXIS
+    if narrow and 4 < size <= SHORT_AXIS and b.ndim == 3 and len(b) in _STACKS_IN_CACHE:
+        # The library is called once for each matrix of a stack, which costs more than the product.
+        return materialise(_sum_of_terms(a, materialise(b)))
     if not 0 < size <= SHORT_AXIS or (narrow and size > 4 and b.ndim > 2):
         return matmul(a, b)
     if narrow and b.ndim == 2:
         # Unlike a sum of terms, a reduction is not computed again by each product that follows it.
         return jnp.sum(a[..., None] * b, axis=-2)
-    terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in range(size))
+    return _sum_of_terms(a, b)
+
+
+def _sum_of_terms(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
+    shared = range(a.shape[-1])
+    terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in shared)
     return functools.reduce(jnp.add, terms)
 
 
