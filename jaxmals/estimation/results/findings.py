@@ -241,8 +241,8 @@ def notes(estimate: EstimateData) -> list[str]:
 def noise_verdict(estimate: EstimateData) -> str | None:
     """The outcome of the test for multiplicative noise, where there is one."""
     d, (states, inputs) = estimate.diagnostics, channel_labels(estimate)
-    p = d.multiplicative_pvalue
-    if p is None or not np.isfinite(p):
+    p = np.nan if (found := d.multiplicative_pvalue) is None else float(found)
+    if not np.isfinite(p):
         return None
     figure = "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
     if p >= 0.01:
