@@ -23,6 +23,10 @@ def total(values: Float[Array, "... batch"]) -> Float[Array, "..."]:
     return matmul(values, lax.optimization_barrier(jnp.ones(values.shape[-1], values.dtype)))
 
 
+def trace(matrices: Float[Array, "n n batch"]) -> Float[Array, " batch"]:
+    return functools.reduce(jnp.add, (matrices[k, k] for k in range(len(matrices))))
+
+
 def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
     return matrices[half_indices(len(matrices))]
 

@@ -4,7 +4,7 @@ A fit cannot be trusted to show its own outliers, since it bends to them. So a r
 bulk of the data, and every transition is judged against that.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,20 +81,6 @@ class Bulk(NamedTuple):
         return materialise(jnp.clip(jnp.nan_to_num((values - self.centre) / self.spread), -1e30, 1e30))
 
 
-class Marks(NamedTuple):
-    """Of each value: whether it is off the median, far from it, absurdly far, and among the farthest of its row."""
-
-    moves: Bool[Array, "n+m rows"]
-    far: Bool[Array, "n+m rows"]
-    absurd: Bool[Array, "n+m rows"]
-    leading: Bool[Array, "n+m rows"]
-
-    @classmethod
-    def of(cls, z: Float[Array, "n+m rows"]) -> "Marks":
-        distance = jnp.abs(z)
-        return cls(distance > 0, distance > _FAR, distance > _ABSURD, distance >= distance.max(0) / 4)
-
-
 @jax.jit
 def find_outliers(
     rollouts: Rollouts, rows_per_rollout: int, recorded: Bool[Array, "rollout time+1 n"] | None = None
@@ -125,23 +111,27 @@ def find_outliers(
     pilot = _fit_pilot(materialise(Scaled.of(z, following, bulk.origin)), ordinary, bulk.origin[:n])
 
     # 3. Judge every transition by it.
-    def judge(rows: Int[Array, " batch"], _: Array) -> tuple[None, tuple[Marks, Array, Array]]:
+    def judge(rows: Int[Array, " batch"], fresh: Bool[Array, " batch"]) -> tuple[tuple[Array, Array], Any]:
         z = bulk.measure(values_at(jnp.append(rows, rows[-1] + 1)))
         transitions = materialise(Scaled.of(z[:, :-1], z[:n, 1:], bulk.origin))
-        return None, materialise((Marks.of(z[:, :-1]), *_judge(pilot, transitions)))
+        moving = fresh & live[rows] & (z[:, :-1] != 0)
+        counts = moving.sum(1, dtype=jnp.int32), (transitions.size > _FAR).any().astype(jnp.int32)
+        return counts, materialise(_judge(pilot, transitions))
 
-    marks, scores, evidence = scan_blocks(judge, total, block_size(total, 32 * channels))[1]
-    limits = _gross_limits(devices.joined(scores[:, picked]), ordinary, devices.sum(live.sum()))
-    gross = live & (scores > jnp.where(_next(marks.far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
+    counts, (scores, evidence) = scan_blocks(judge, total, block_size(total, 32 * channels))
+    (n_moves, n_far), n_live = devices.sum(counts), devices.sum(live.sum())
+    limits = _gross_limits(devices.joined(scores[:, picked]), ordinary, n_live)
+    # The few samples of a channel that is otherwise constant alone set its coefficients.
+    lone = (n_moves > 0) & (n_moves <= jnp.minimum(3, 0.02 * n_live))
 
     # 4. Lay each transition that fails on the value most likely to be wrong.
-    lone = _lone(marks, live, devices)
-
     def listed() -> tuple[Array, Outliers]:
-        found = _blame(marks, live, gross, evidence, devices) | (lone & live & marks.moves)
         values = values_at(jnp.arange(total))
         z = bulk.measure(values)
-        everything = found | (marks.far & _same_as_worst(values, z, found, devices))
+        far = jnp.abs(z) > _FAR
+        gross = live & (scores > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
+        found = _blame(z, live, gross, evidence, devices) | (lone[:, None] & live & (z != 0))
+        everything = found | (far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
             everything = everything.at[:n].set(everything[:n] & lax.collapse(recorded, 0, 2).T)
         return everything.T.reshape(count, length, channels), _listed(values, z, everything, rows_per_rollout, devices)
@@ -151,7 +141,7 @@ def find_outliers(
         empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, states.dtype), dropped=jnp.array(False))
         return jnp.zeros((count, length, channels), bool), empty
 
-    suspicious = devices.sum((gross.any() | marks.far.any() | lone.any()).astype(jnp.int32)) > 0
+    suspicious = (n_far + devices.sum((live & (scores > limits)).any().astype(jnp.int32)) > 0) | lone.any()
     return lax.cond(suspicious & (pilot.n_samples >= 5 * (channels + 1)), listed, none)
 
 
@@ -248,37 +238,30 @@ def _gross_limits(scores: Float[Array, "n sample"], used: Bool[Array, " sample"]
 
 
 def _blame(
-    marks: Marks,
+    z: Float[Array, "n+m rows"],
     live: Bool[Array, " rows"],
     gross: Bool[Array, "n rows"],
     evidence: Array,
     devices: Across,
 ) -> Bool[Array, "n+m rows"]:
     """The values that account for the transitions that failed."""
-    n, far = len(gross), marks.far
+    n, distance = len(gross), jnp.abs(z)
+    far = distance > _FAR
     # Nothing leads up to an input or a first state, so only what follows can refute it.
-    unpredicted = live & ((jnp.arange(len(far)) >= n)[:, None] | ~_previous(live))
+    unpredicted = live & ((jnp.arange(len(z)) >= n)[:, None] | ~_previous(live))
     # Far values that are common are part of the experiment, unless the mean of the next state contradicts them.
-    rare = _count(far & unpredicted, devices) <= jnp.maximum(3, 0.005 * devices.sum(live.sum()))
+    n_far = devices.sum((far & unpredicted).sum(1, keepdims=True, dtype=jnp.int32))
+    rare = n_far <= jnp.maximum(3, 0.005 * devices.sum(live.sum()))
     total = evidence[0] + jnp.where(rare, evidence[1], 0)
-    refuted = total > jnp.where(rare & marks.absurd, -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
-    causes = unpredicted & far & marks.leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
+    refuted = total > jnp.where(rare & (distance > _ABSURD), -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
+    leading = distance >= distance.max(0) / 4
+    causes = unpredicted & far & leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
 
     # A wrong state also fails the transition that starts from it, which says nothing against the state after it.
     arrivals = _previous(gross)
     accounted_for = arrivals.any(0) | causes.any(0)
     effects = arrivals & (far[:n] | ~_previous(accounted_for))
     return causes.at[:n].set(causes[:n] | effects)
-
-
-def _lone(marks: Marks, live: Bool[Array, " rows"], devices: Across) -> Bool[Array, "n+m 1"]:
-    """The channels that are constant but for a few samples, which alone set their coefficients."""
-    moves = _count(live & marks.moves, devices)
-    return (moves > 0) & (moves <= jnp.minimum(3, 0.02 * devices.sum(live.sum())))
-
-
-def _count(marked: Bool[Array, "n+m rows"], devices: Across) -> Int[Array, "n+m 1"]:
-    return devices.sum(marked.sum(1, keepdims=True, dtype=jnp.int32))
 
 
 def _same_as_worst(

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -111,7 +110,7 @@ def _with_selection(data: WhitenedData, model: Candidate, count: int) -> Evaluat
         # P (e eᵀ − V) P, since V is P⁻¹ less the floor.
         surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
         on_features = matmul(surprise, block.features.T)
-        noise_score = ReducedNoise(batched.total(block.images.quadratic(surprise)), on_features)
+        noise_score = ReducedNoise(block.images.summed_quadratic(surprise), on_features)
         loss = _loss(data, block, P, pivots, e * weighted_e)
         return (loss, matmul(weighted_e, block.regressors.T), noise_score), _importance(block, P, weighted_e)
 
@@ -127,15 +126,15 @@ def _loss(
     data: WhitenedData, block: WhitenedBlock, P: Array, pivots: Float[Array, "n batch"], energy: Float[Array, "n batch"]
 ) -> Float[Array, ""]:
     # The trace makes this the loss whose minimum solves the floored equations.
-    losses = vector_log(pivots) + energy + floor(data) * P[np.diag_indices(len(P))]
-    return lax.stop_gradient(jnp.where(block.root > 0, losses, 0).sum())
+    each_state = jnp.where(block.root > 0, vector_log(pivots) + energy, 0)
+    return lax.stop_gradient(each_state.sum() + floor(data) * jnp.where(block.root > 0, batched.trace(P), 0).sum())
 
 
 def _importance(
     block: WhitenedBlock, P: Float[Array, "n n batch"], weighted_e: Float[Array, "n batch"]
 ) -> Float[Array, "2 batch"]:
     """Bounds on what each transition adds to the information and to the squared scores, of the mean and the noise."""
-    weight = jnp.sum(P[np.diag_indices(len(P))] + weighted_e**2, axis=0)
+    weight = batched.trace(P) + jnp.sum(weighted_e**2, axis=0)
     terms = jnp.vstack([block.features, block.images.squares()])
     return jnp.stack([weight * jnp.sum(block.regressors**2, axis=0), weight**2 * jnp.sum(terms**2, axis=0)])
 

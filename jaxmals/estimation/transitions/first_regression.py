@@ -147,8 +147,8 @@ def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n 
 def constant_sizes(rollouts: Rollouts) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
     sizes = jnp.abs(lax.stop_gradient(rollouts.inputs))
-    both = jnp.stack([sizes, -sizes])
-    most, negated_least = across(rollouts).max(jnp.where(jnp.isnan(both), -jnp.inf, both).max((1, 2)))
+    peaks = [jnp.where(jnp.isnan(sizes), -jnp.inf, signed).max((0, 1)) for signed in (sizes, -sizes)]
+    most, negated_least = across(rollouts).max(jnp.stack(peaks))
     return (most >= 0) & (-negated_least >= 0.999 * most)
 
 
