@@ -22,6 +22,7 @@ Function = Callable[..., Any]
 # Given what sets a program apart, and a way to compile it, a store returns that program. Only the command has one.
 Store = Callable[[str, Callable[[], jax.stages.Compiled]], Function]
 program_store: ContextVar[Store | None] = ContextVar("program_store", default=None)
+_seen: set[int] = set()
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
@@ -84,7 +85,7 @@ def side_by_side(steps: Function, *arguments: Any) -> Any:
 
     XLA compiles a program on one core. So a first pass on shapes alone compiles each step while the next is traced.
     """
-    if _outermost_on_cpu(arguments) and program_store.get() is None:
+    if _outermost_on_cpu(arguments) and program_store.get() is None and _is_new(steps, arguments):
         with ThreadPoolExecutor() as workers:
             token = _compilers.set(workers)
             try:
@@ -92,6 +93,16 @@ def side_by_side(steps: Function, *arguments: Any) -> Any:
             finally:
                 _compilers.reset(token)
     return steps(*arguments)
+
+
+def _is_new(steps: Function, arguments: Any) -> bool:
+    """Whether these shapes come for the first time. A wrong answer costs only time."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = [(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves]
+    signature = hash((steps, structure, *shapes))
+    new = signature not in _seen
+    _seen.add(signature)
+    return new
 
 
 def _outermost_on_cpu(arguments: Any) -> bool:

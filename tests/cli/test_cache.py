@@ -38,10 +38,28 @@ def test_a_program_is_compiled_once_for_each_signature(folder):
     assert [compiles(), compiles(), compiles(size=3), compiles(power=2), compiles(power=2)] == [1, 0, 1, 1, 0]
 
 
-def test_a_new_process_can_run_it(folder):
-    program = "from tests.cli.test_cache import compiles; print(compiles())"
-    runs = [subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True) for _ in "ab"]
-    assert [(run.stdout, run.stderr) for run in runs] == [("True\n", ""), ("False\n", "")]
+def test_two_runs_at_once_leave_a_program_that_a_new_process_can_run(folder):
+    def start():
+        program = "from tests.cli.test_cache import compiles; print(compiles())"
+        return subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+    together = [run.communicate() for run in [start(), start()]]
+    assert min(together)[1] == b""
+    assert max(together) == (b"True\n", b"")
+    assert start().communicate() == (b"False\n", b"")
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_read_only_cache_is_read_and_left_alone(folder, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(30, "Read-only file system")
+
+    compiles()
+    # Permissions would not stop the superuser.
+    for name in ("open", "utime", "replace"):
+        monkeypatch.setattr(os, name, refuse)
+    assert [compiles(), compiles(power=2), compiles(power=2)] == [False, True, True]
+    assert len(list(folder.iterdir())) == 1
 
 
 def test_damage_and_a_full_disk_cost_only_time(folder, monkeypatch):

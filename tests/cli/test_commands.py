@@ -60,6 +60,15 @@ def test_outliers_are_named_by_their_trial_and_dropped(tmp_path):
     assert (coded["read"][0]["header_line"], coded["read"][0]["rows"]) == (1, 1300)
 
 
+def test_dropped_outliers_stay_out_of_the_plots(tmp_path, monkeypatch):
+    table, drawn = pd.read_csv(SAMPLE), []
+    table.loc[13 * 7 + 5, "velocity"] = -999
+    table.to_csv(tmp_path / "log.csv", index=False)
+    monkeypatch.setattr("jaxmals.cli.fitting._write", lambda *arguments: drawn.append(arguments[-1]))
+    run("fit", tmp_path / "log.csv", *COLUMNS, "--drop-outliers", "--out", tmp_path / "out")
+    assert np.argwhere(np.isnan(drawn[0].states)).tolist() == [[7, 5, 1]]
+
+
 def test_json_is_the_python_result():
     printed = json.loads(run("fit", SAMPLE, *COLUMNS, "--json").stdout)
     estimate = jm.fit(jm.read_rollouts(SAMPLE, states="position,velocity", inputs="force", trial="trial", time="time"))

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmals._core import blocks, linalg
+from jaxmals._core import batched, blocks, linalg
 from tests.support import assert_close, covariance
 
 
@@ -29,3 +29,16 @@ def test_windows_start_evenly_and_cover_everything(count, most):
     starts, length = blocks.even_windows(count, most)
     assert not (starts % 2).any()
     assert {k for start in starts for k in range(start, start + length)} == set(range(count))
+
+
+@pytest.mark.parametrize("n", [1, 5])
+def test_inverses_by_halves_are_those_of_numpy(rng, n):
+    matrices = np.stack([covariance(rng, n, 2 * n) for _ in range(3)])
+    inverses, pivots = jax.jit(batched.invert_definite)(matrices.T)
+    assert_close(inverses.T, np.linalg.inv(matrices))
+    assert_close(pivots.prod(0), np.linalg.det(matrices))
+
+
+def test_overlapping_blocks_count_and_report_each_item_once():
+    total, each = blocks.scan_blocks(lambda items, live: ((items * live).sum(), 2 * items * live), 23, 5)
+    assert (total, each.tolist()) == (253, list(range(0, 46, 2)))

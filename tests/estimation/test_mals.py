@@ -67,6 +67,15 @@ def test_long_horizons_with_directions_agree_with_numpy(key):
     estimate = jm.simulate_mals(jax.random.split(key)[1], system, design, 3, directions=system.directions)
     _, noise = reference.mals(rollouts.states, design.mean, design.covariance, jax.tree.leaves(system.directions))
     assert_close(np.r_[estimate.variances_A, estimate.variances_B], noise, 1e-8)
+    stored = jm.mals(jm.sample_moments(rollouts, design), directions=system.directions).diagnostics
+    assert_close(estimate.diagnostics.excitation, stored.excitation, 1e-8)
+    assert_close(estimate.diagnostics.misfit.ratio, stored.misfit.ratio, 1e-6)
+
+
+def test_long_horizons_with_directions_keep_no_second_moment_for_each_step(key):
+    system, design = jm.examples.network(), jm.InputDesign(np.ones((10**5, 8)), np.ones((10**5, 8, 1)))
+    program = jax.make_jaxpr(lambda: jm.simulate_mals(key, system, design, 7, directions=system.directions))()
+    assert largest_array(program) <= 16 * 10**5
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 5e-3)])

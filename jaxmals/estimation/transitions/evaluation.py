@@ -114,7 +114,8 @@ def _with_selection(data: WhitenedData, model: Candidate, count: int) -> Evaluat
         loss = _loss(data, block, P, pivots, e * weighted_e)
         return (loss, matmul(weighted_e, block.regressors.T), noise_score), _importance(block, P, weighted_e)
 
-    (loss, score, noise_score), importance = data.scan(term, 2 * scalar_weights.width(data) + 4 * n * n)
+    sums, importance = data.scan(term, 2 * scalar_weights.width(data) + 4 * n * n)
+    loss, score, noise_score = sums
     selection = by_importance(data.rollouts, importance, count)
     curvature = data.sum(lambda block: _curvature(block, weights(data, block, noise)[0]), width(data), selection)
     found = _evaluation(data, model, loss, score, noise_score, curvature)
