@@ -63,6 +63,11 @@ def uniforms(
     return lax.collapse(_to_unit(jnp.stack(words, axis=1), dtype), 0, 2)
 
 
+def lots(numbers: UInt32[Array, " items"], dtype: DTypeLike) -> Float[Array, " items"]:
+    """For each number, one that is uniform on (0, 1] and always the same."""
+    return materialise(_to_unit(threefry(jnp.zeros(2, np.uint32), numbers, numbers)[0], dtype))
+
+
 def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> Words:
     """Two random 32-bit words for each pair of counters."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)

@@ -1,17 +1,14 @@
 """Rollouts as a stream of transitions (x, u) → x⁺, a block at a time."""
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
-from jaxmals._core.linalg import matmul, safe_divide
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import across
 
@@ -86,33 +83,6 @@ def scan_transitions(
 def block_size(count: int, width: int) -> int:
     """How many of these transitions to take at once, if each needs `width` numbers."""
     return even_split(count, max(2 * block_budget() // width, 128))
-
-
-def by_importance(rollouts: Rollouts, importance: Float[Array, "kind rows"], count: int) -> Selection:
-    """About `count` transitions, each with a chance in proportion to its share of every kind of importance.
-
-    One that matters alone is sure to be among them. The choice is the same on any number of devices.
-    """
-    devices, importance = across(rollouts), lax.stop_gradient(importance)
-    per_unit = safe_divide(count / len(importance), devices.sum(importance.sum(1)))
-    chances = jnp.minimum(matmul(per_unit, importance), 1)
-    # Multiples of the golden ratio fill (0, 1) evenly, also along any one step of all rollouts.
-    first = jnp.asarray(devices.position, jnp.uint32) * np.uint32(len(chances) + 1)
-    turns = (first + jnp.arange(1, len(chances) + 1, dtype=jnp.uint32)) * np.uint32(0x9E3779B9)
-    taken = (turns.astype(chances.dtype) + 0.5) * 2.0**-32 <= chances
-    ranks, slots = jnp.cumsum(taken, dtype=jnp.int32), jnp.arange(_room_for(count), dtype=jnp.int32)
-    numbers = jnp.minimum(jnp.searchsorted(ranks, slots, side="right"), len(chances) - 1).astype(jnp.int32)
-    return Selection(numbers, jnp.where(slots < ranks[-1], lax.rsqrt(chances[numbers]), 0))
-
-
-def no_selection(count: int, dtype: np.dtype) -> Selection:
-    """An empty one, of the shape that `by_importance` gives."""
-    return Selection(jnp.zeros(_room_for(count), jnp.int32), jnp.zeros(_room_for(count), dtype))
-
-
-def _room_for(count: int) -> int:
-    """Eight standard deviations more than are expected."""
-    return count + 8 * math.isqrt(count)
 
 
 def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:

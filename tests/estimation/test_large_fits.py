@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals.estimation.transitions import quasi_likelihood
+from jaxmals.estimation.transitions import quasi_likelihood, selection
 from jaxmals.estimation.transitions.effort import Effort, choose_effort
 from jaxmals.estimation.unknowns import Unknowns
-from jaxmals.model import shards, transitions
+from jaxmals.model import shards
 from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_within_errors
 
 pytestmark = pytest.mark.compiles_long
@@ -47,13 +47,13 @@ def test_a_selection_stands_for_all_and_is_the_same_on_a_mesh(rng):
 
     def counts(part):
         """How many transitions each one stands for. The states hold the importance."""
-        numbers, roots = transitions.by_importance(part, part.states.reshape(-1, 2)[:-1].T, 4000)
+        numbers, roots = selection.by_importance(part, part.states.reshape(-1, 2)[:-1].T, 4000)
         return jax.numpy.zeros(part.states.size // 2).at[numbers].add(roots**2), None
 
     rollouts = rollouts.replace(states=importance)
     alone = np.asarray(jax.jit(counts)(rollouts)[0])
     assert alone[2 * 25_000 + 77] == 1
-    assert np.count_nonzero(alone) < 2200
+    assert np.count_nonzero(alone) < 2000 + 5 * 2000**0.5
     # Each term is at most 1/2000 of the sum, and its variance at most that times its mean.
     assert alone @ importance[..., 0].ravel() == pytest.approx(importance[..., 0].sum(), rel=5 / 2000**0.5)
     mesh = jax.make_mesh((2,), ("rollouts",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])

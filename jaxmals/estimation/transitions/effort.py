@@ -1,4 +1,4 @@
-"""Which weights a fit of this size can afford."""
+"""Which weights, and how many passes with them, a fit of this size can afford."""
 
 from typing import NamedTuple
 

@@ -16,9 +16,10 @@ from jaxmals.estimation import valid_noise
 from jaxmals.estimation.sparse_noise import variance_floor
 from jaxmals.estimation.transitions import scalar_weights
 from jaxmals.estimation.transitions.equations import NoiseEquations
+from jaxmals.estimation.transitions.selection import by_importance, no_selection
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.estimation.valid_noise import NoiseParameters, ReducedNoise
-from jaxmals.model.transitions import Selection, by_importance, no_selection
+from jaxmals.model.transitions import Selection
 
 
 class Candidate(NamedTuple):

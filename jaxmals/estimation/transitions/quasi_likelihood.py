@@ -56,7 +56,8 @@ def fit(
         additive: also estimate an offset and additive noise.
         refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
             weights. They stop at convergence. By default up to 20, and fewer for large problems. The largest get
-            cheaper weights instead if each direction reaches only a few states, as in a network.
+            cheaper weights instead if each direction reaches only a few states, as in a network. With very many
+            transitions, the default takes the standard errors from a selection of them, to a few per cent.
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. By default
             they stay in, and the summary has a caution.
         known_A, known_B: entries to hold fixed, with NaN at those to estimate. Their noise is estimated all the same.

@@ -14,8 +14,9 @@ from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
+from jaxmals.model.shards import across
 
-# With this many transitions, or 4,096 for each regressor, the error of a projection changes a score by about 1 %.
+# A projection from this many transitions, or 4,096 for each regressor, leaves a score right to about 1 %.
 _ENOUGH_TO_PROJECT = 2**17
 
 
@@ -44,7 +45,9 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * first.signal, first.signal)
     past = len(RESIDUAL_LAGS) * n
     count = past + len(INPUT_LAGS) * m
-    every = max(data.rollouts.n_rollouts * data.rollouts.horizon // max(_ENOUGH_TO_PROJECT, 4096 * d), 1)
+    enough = max(_ENOUGH_TO_PROJECT, 4096 * d)
+    every = jnp.maximum(data.basis.sizes.count // enough, 1)
+    few = across(data.rollouts).size * data.rollouts.n_rollouts * data.rollouts.horizon < 2 * enough
 
     def one_pass(projection: Array, is_first: Array) -> tuple[Array, Sums]:
         def term(block: WhitenedBlock) -> tuple[Projecting, Sums]:
@@ -65,7 +68,7 @@ def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Flo
 
         width = 2 * count + 4 * len(data.features.mean) + len(data.directions) * (n if data.dense_directions else 2)
         projecting, sums = data.sum(term, width, every=jnp.where(is_first, every, 1))
-        inverse_gram = data.inverse_gram if every == 1 else psd_power(projecting.gram, -1)
+        inverse_gram = data.inverse_gram if few else psd_power(projecting.gram, -1)
         return projection + matmul(projecting.on_regressors, inverse_gram), sums
 
     # The first pass finds the projections, and the second uses them. As one loop, they share their compilation.

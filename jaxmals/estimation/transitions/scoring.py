@@ -118,9 +118,8 @@ def refine(
         return lax.cond(unsettled, improve, lambda settled: settled, search), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_first, start))._replace(model=start)
-    return lax.scan(iterate, ScoringState(blank, start, one, noise, one, jnp.int32(-1)), length=1 + effort.refinements)[
-        0
-    ]
+    search = ScoringState(blank, start, one, noise, one, jnp.int32(-1))
+    return lax.scan(iterate, search, length=1 + effort.refinements)[0]
 
 
 def sandwich(data: WhitenedData, best: Evaluation, coefficients: Float[Array, "n d"], noise: ReducedNoise) -> Sandwich:
