@@ -11,6 +11,7 @@ import importlib.metadata
 import os
 import pickle
 import platform
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,6 +26,7 @@ from jax.stages import Compiled
 import jaxmals
 from jaxmals._core.compiling import program_store
 from jaxmals._core.loops import progress
+from jaxmals.cli.output import say
 from jaxmals.io.atomic import replacing
 
 MOST_BYTES = 256 * 2**20
@@ -34,6 +36,8 @@ _SUFFIX, _DIGEST = ".program", hashlib.sha256().digest_size
 @contextlib.contextmanager
 def keeping_programs(enabled: bool) -> Iterator[None]:
     folder = _own_folder() if enabled else None
+    if enabled and folder is None and sys.stderr.isatty():
+        say("Compiled programs are not kept: the cache's folder cannot be made, or others can write to it.", aside=True)
     token = program_store.set(None if folder is None else _Store(folder))
     try:
         yield

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-import shutil
+import os
 import sys
 import threading
 import time
@@ -12,7 +12,7 @@ import click
 
 from jaxmals._core.loops import progress
 
-_PERIOD = 0.5
+_PERIOD, _USUAL_COLUMNS = 0.5, 80
 _ERASE = "\r\033[K"
 _terminal = threading.RLock()
 _shown = threading.Event()
@@ -39,7 +39,7 @@ def showing_progress() -> Iterator[None]:
         while not done.wait(_PERIOD):
             text = f"{time.monotonic() - start:3.0f} s  {'. '.join(filter(None, (latest.task, latest.aside)))}"
             with _terminal:
-                click.echo(_ERASE + text[: shutil.get_terminal_size().columns - 1], err=True, nl=False)
+                click.echo(_ERASE + text[: _columns() - 1], err=True, nl=False)
                 _shown.set()
 
     painter = threading.Thread(target=redraw, daemon=True)
@@ -62,6 +62,13 @@ def out_of_the_way() -> Iterator[None]:
     with _terminal:
         _erase()
         yield
+
+
+def _columns() -> int:
+    """The width of standard error's terminal. Standard output may go elsewhere."""
+    with contextlib.suppress(OSError, ValueError):
+        return os.get_terminal_size(sys.stderr.fileno()).columns or _USUAL_COLUMNS
+    return _USUAL_COLUMNS
 
 
 def _erase() -> None:

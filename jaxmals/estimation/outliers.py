@@ -4,6 +4,7 @@ A fit cannot be trusted to show its own outliers, since it bends to them. So a r
 bulk of the data, and every transition is judged against that.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jaxmals.model.shards import across, on_each_shard
 from jaxmals.model.transitions import block_size
 
 _MOST_LISTED = 100
-_PILOT_SIZE = 4096
+_PILOT_SIZE, _MOST_ADDED, _ENOUGH_MOVES = 4096, 256, 32
 # Distances from a channel's median, in units of the distance within which three quarters of its samples lie.
 _FAR, _ABSURD = 8.0, 100.0
 # A residual is gross from this many standard deviations on, or from more if the others have heavy tails.
@@ -66,8 +67,9 @@ class Bulk(NamedTuple):
     spread: Float[Array, "n+m 1"]
 
     @classmethod
-    def of(cls, values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]) -> "Bulk":
-        centre = masked_quantile(values, real, [0.5]).T
+    def of(
+        cls, centre: Float[Array, "n+m 1"], values: Float[Array, "n+m sample"], real: Bool[Array, " sample"]
+    ) -> "Bulk":
         distances = jnp.abs(values - centre)
         # Values at the median do not count, so that pulses set their own scale.
         spread = masked_quantile(distances, real & (distances > 0) & jnp.isfinite(distances), [0.75]).T
@@ -101,9 +103,9 @@ def find_outliers(
         return jnp.hstack(materialise((states[at], inputs.at[at].get(mode="fill", fill_value=jnp.nan)))).T
 
     # 1. Find the bulk of each channel.
-    picked, real = evenly_chosen(live, ceil_div(max(_PILOT_SIZE, 32 * channels), devices.size))
+    centre, picked, real = _pilot_sample(values_at, live, max(_PILOT_SIZE, 32 * channels), devices)
     now, then, real = devices.joined((values_at(picked), values_at(picked + 1), real))
-    bulk = Bulk.of(now, real)
+    bulk = Bulk.of(centre, now, real)
 
     # 2. Fit the pilot to transitions without a far value.
     z, following = bulk.measure(now), bulk.measure(then)[:n]
@@ -187,6 +189,34 @@ def _next(series: Array) -> Array:
 
 def _previous(series: Array) -> Array:
     return jnp.roll(series, 1, axis=-1)
+
+
+def _pilot_sample(
+    values_at: Callable[[Array], Array], live: Bool[Array, " rows"], size: int, devices: Across
+) -> tuple[Float[Array, "n+m 1"], Int[Array, " sample"], Bool[Array, " sample"]]:
+    """The channels' medians, the rows to learn from, and which of these slots are filled.
+
+    An even sample may miss the pulses of a channel that mostly rests, and their responses would then look wrong. So
+    some rows in which such a channel moves are added.
+    """
+    picked, real = evenly_chosen(live, ceil_div(size, devices.size))
+    sample, in_sample = devices.joined((values_at(picked), real))
+    centre = masked_quantile(sample, in_sample, [0.5]).T
+    if len(picked) == len(live):
+        return centre, picked, real
+    resting = (in_sample & (sample != centre)).sum(1, keepdims=True) < _ENOUGH_MOVES
+    room = min(max(_MOST_ADDED // devices.size, _ENOUGH_MOVES), len(live))
+
+    def moving() -> tuple[Array, Array]:
+        rows = jnp.arange(len(live))
+        moves = (live & resting & (values_at(rows) != centre)).astype(jnp.int32)
+        stride = jnp.maximum(devices.sum(moves.sum(1, keepdims=True)) // _ENOUGH_MOVES, 1)
+        wanted = ((moves > 0) & ((jnp.cumsum(moves, axis=1) - 1) % stride == 0)).any(0)
+        added, filled = evenly_chosen(wanted & ~jnp.zeros_like(live).at[picked].max(real), room)
+        return added.astype(picked.dtype), filled
+
+    added, filled = lax.cond(resting.any(), moving, lambda: (jnp.zeros(room, picked.dtype), jnp.zeros(room, bool)))
+    return centre, jnp.append(picked, added), jnp.append(real, filled)
 
 
 def _fit_pilot(sample: Scaled, used: Bool[Array, " sample"], origin: Float[Array, " n"]) -> Pilot:

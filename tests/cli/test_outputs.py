@@ -1,5 +1,6 @@
 import json
 import logging
+import os
 import time
 
 import jax
@@ -92,6 +93,20 @@ def test_a_terminal_shows_progress_while_nothing_is_reported(capsys, monkeypatch
     assert shown.count("s  Free run, step 3") > 1
     assert capsys.readouterr().err.endswith("\r\033[K")
     assert progress.level == logging.NOTSET
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_the_status_line_has_the_width_of_standard_error(monkeypatch):
+    import termios
+
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 20))
+    with open(terminal, "w") as stream, open(screen, "rb", buffering=0) as shown:
+        monkeypatch.setattr("sys.stderr", stream)
+        with status.showing_progress():
+            progress.info("A message that is far too long for this terminal")
+            line = shown.read(1000).split(b"\r\033[K")[1]
+    assert len(line) == 19
 
 
 def test_control_holds_a_named_output_and_saves_its_compensator(fitted, tmp_path):

@@ -22,9 +22,9 @@ def test_fit_on_a_mesh_is_the_same_and_gathers_no_rollouts(key):
     assert_fields_close(shared.stderr, alone.stderr, 1e-8)
     assert shared.diagnostics.n_dropped == alone.diagnostics.n_dropped
     assert shared.diagnostics.outliers.places[:2].tolist() == [[7, 5, 1], [2900, 5, 1]]
-    # Only the outlier screen's sample of 4,096 transitions goes to every device.
+    # Only the outlier screen's sample of 4,096 + 256 transitions goes to every device.
     gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
-    assert max(int(size) for shape in gathered for size in shape.split(",")) == 4096
+    assert max(int(size) for shape in gathered for size in shape.split(",")) == 4096 + 256
 
 
 @pytest.mark.study

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import jaxmals as jm
 from benchmarks import checks
@@ -43,6 +43,26 @@ def test_an_outlier_is_named_and_can_be_dropped(rng, place, value):
     assert f"Outliers left out: {named}" in words(dropped.summary())
     kept = quietly(jm.fit, jm.Rollouts(x, u))
     assert f"Caution: Outliers can decide this estimate: {named}" in words(kept.summary())
+
+
+@pytest.mark.parametrize("pulses", [5, 25])
+def test_pulses_that_an_even_sample_would_miss_explain_their_responses(rng, pulses):
+    u = np.zeros((100, 1000, 1))
+    u.flat[rng.choice(u.size, pulses, replace=False)] = rng.choice([-1, 1], pulses) * rng.uniform(1, 2, pulses)
+    x = np.pad(signal.lfilter([2], [1, -0.7], u + 0.05 * rng.normal(size=u.shape), axis=1), [(0, 0), (1, 0), (0, 0)])
+    x[40, 500] = -999
+    assert places(find_outliers(jm.Rollouts(x, u), 1001)[1]) == [(40, 500, 0)]
+
+
+def test_refinements_that_end_on_a_large_step_get_a_caution(rng):
+    estimate = jm.fit(jm.Rollouts(*checks.experiment(rng)))
+
+    def summary(passes, step):
+        figures = estimate.diagnostics.replace(refinements=np.int32(passes), last_step=np.float64(step))
+        return words(estimate.replace(diagnostics=figures).summary())
+
+    assert "Not settled: refinement 5, the last allowed, still moved the estimate by 16 standard" in summary(5, 15.9)
+    assert "Not settled" not in summary(1, 15.9) + summary(5, 0.5)
 
 
 def test_many_codes_do_not_hide_each_other(rng):

@@ -172,6 +172,12 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
         ) + ("" if d.graph is None else graph_wording.other_causes(d.graph, estimate.offset is not None))
         explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
+    # The first refinements make large steps by right, and from the tenth on this is a failure.
+    if estimate.ok and d.refinements is not None and d.last_step is not None and d.refinements > 2 and d.last_step > 1:
+        found.append(
+            f"Not settled: refinement {d.refinements}, the last allowed, still moved the estimate by {d.last_step:.2g} "
+            "standard errors, so these may be far off. Look for outliers, or ask for more refinements."
+        )
     if MOST_CONDITION < d.dynamics.condition < np.inf:
         found.append(
             f"Weak excitation: the channels move almost together (condition number {d.dynamics.condition:.3g}). "

@@ -90,7 +90,8 @@ def _sensor_noise(estimate: OutputEstimateData) -> Table:
     # Unlike the derivative of the square root, this stays finite for a sensor without noise.
     reach = np.sqrt(variances + errors) - np.sqrt(variances)
     names = output_findings.channel_labels(estimate)[0]
-    return _table("sensor_noise", "sensor noise (deviation)", list(zip(names, np.sqrt(variances), reach, strict=True)))
+    figures = list(zip(names, np.sqrt(variances), reach, strict=True))
+    return _table("sensor_noise", "sensor noise (deviation)", figures)._replace(least=0.0)
 
 
 def characteristics(estimate: OutputEstimateData) -> list[Table]:

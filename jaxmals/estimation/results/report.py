@@ -25,7 +25,7 @@ _WIDTH = 100
 
 
 class Table(NamedTuple):
-    """Entries of one field of an estimate. `omitted` counts those of the field that are not listed."""
+    """Entries of one field of an estimate. `omitted` counts those of the field that are not listed, and none is below `least`."""
 
     field: str
     title: str
@@ -33,6 +33,7 @@ class Table(NamedTuple):
     values: np.ndarray
     errors: np.ndarray | None
     omitted: int
+    least: float = -np.inf
 
 
 def normal_quantile(level: float) -> float:
@@ -126,7 +127,7 @@ def _format(table: Table, width: int, level: float) -> Iterator[str]:
         line = f"  {label:<{width}}{value:>12.5g}"
         if table.errors is not None:
             value, reach = float(value), normal_quantile(level) * float(table.errors[k])
-            line += f"{table.errors[k]:>11.2g}   [{value - reach:.5g}, {value + reach:.5g}]"
+            line += f"{table.errors[k]:>11.2g}   [{max(value - reach, table.least):.5g}, {value + reach:.5g}]"
         yield line
     if table.omitted:
         yield f"  ... and {table.omitted} more in .{table.field}"
@@ -147,7 +148,7 @@ def _heading(estimate: EstimateData) -> Iterator[str]:
     yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
     yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
     if d.refinements:
-        yield f"Refinements: {d.refinements}, the last by {d.last_step:.1g} standard errors"
+        yield f"Refinements: {d.refinements}, the last by {d.last_step:.2g} standard errors"
     if d.finite and (verdict := findings.noise_verdict(estimate)):
         yield f"Multiplicative noise: {verdict}"
     yield from findings.notes(estimate)
