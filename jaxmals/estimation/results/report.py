@@ -25,7 +25,10 @@ _WIDTH = 100
 
 
 class Table(NamedTuple):
-    """Entries of one field of an estimate. `omitted` counts those of the field that are not listed, and none is below `least`."""
+    """Entries of one field of an estimate. `omitted` counts those of the field that are not listed.
+
+    No entry can be below `least`.
+    """
 
     field: str
     title: str
