@@ -58,7 +58,10 @@ class Simulator(Record):
         def empty(part: Tree) -> Tree:
             return jax.tree.map(lambda s: jnp.zeros((len(s) + horizon - steps, *s.shape[1:]), s.dtype), part)
 
-        return self.fold(ids, lambda segment: observe(segment.states, segment.inputs), empty, with_rows)
+        def collect(whole: Tree, part: Tree, start: Array) -> Tree:
+            return part if steps == horizon else with_rows(whole, part, start)
+
+        return self.fold(ids, lambda segment: observe(segment.states, segment.inputs), empty, collect)
 
     def fold(
         self,
