@@ -64,6 +64,9 @@ def replicated(tree: Tree, mesh: Mesh | None) -> Tree:
         leaf = jax.sharding.reshard(
             leaf, NamedSharding(own if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh, PartitionSpec())
         )
+        if mesh is None and not isinstance(leaf, jax.core.Tracer) and jax.sharding.get_abstract_mesh().empty:
+            # Arrays that a computation makes for itself would be on no mesh, and could not be joined with this one.
+            return leaf.addressable_data(0)
         return (
             leaf if mesh is None or mesh.explicit_axes else jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
         )
