@@ -199,10 +199,11 @@ def _pilot_sample(
     An even sample may miss the pulses of a channel that mostly rests, and their responses would then look wrong. So
     some rows in which such a channel moves are added.
     """
-    picked, real = evenly_chosen(live, ceil_div(size, devices.size))
+    # The last row starts no transition. Without it, a small data set fits whole, which spares compiling the rest.
+    picked, real = evenly_chosen(live[:-1], ceil_div(size, devices.size))
     sample, in_sample = devices.joined((values_at(picked), real))
     centre = masked_quantile(sample, in_sample, [0.5]).T
-    if len(picked) == len(live):
+    if len(picked) == len(live) - 1:
         return centre, picked, real
     resting = (in_sample & (sample != centre)).sum(1, keepdims=True) < _ENOUGH_MOVES
     room = min(max(_MOST_ADDED // devices.size, _ENOUGH_MOVES), len(live))
