@@ -1,8 +1,10 @@
 """`jax.jit` for the steps of long computations, whose users wait longer for the compiler than for the arithmetic."""
 
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
@@ -86,13 +88,25 @@ def side_by_side(steps: Function, *arguments: Any) -> Any:
     XLA compiles a program on one core. So a first pass on shapes alone compiles each step while the next is traced.
     """
     if _outermost_on_cpu(arguments) and program_store.get() is None and _is_new(steps, arguments):
-        with ThreadPoolExecutor() as workers:
+        with ThreadPoolExecutor() as workers, _without_garbage_collection():
             token = _compilers.set(workers)
             try:
                 steps(*arguments)
             finally:
                 _compilers.reset(token)
     return steps(*arguments)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay. Searching them again and again would keep the compilers waiting."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _is_new(steps: Function, arguments: Any) -> bool:
