@@ -97,8 +97,8 @@ def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], in
     return np.r_[np.arange(0, count - length, stride), count - length].astype(np.int32), length
 
 
-def rows(array: Array, start: Array | int, count: int) -> Array:
-    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+def rows(array: Array, start: Array | int, count: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
 
 
 def with_rows(tree: Tree, parts: Tree, start: Any, axis: int = 0) -> Tree:

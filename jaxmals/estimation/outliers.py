@@ -4,7 +4,6 @@ A fit cannot be trusted to show its own outliers, since it bends to them. So a r
 bulk of the data, and every transition is judged against that.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.blocks import ceil_div, materialise, scan_blocks
+from jaxmals._core.blocks import ceil_div, materialise, rows, scan_blocks
 from jaxmals._core.compiling import jit_light
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
@@ -21,8 +20,8 @@ from jaxmals._core.samples import evenly_chosen, masked_quantile
 from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.filtering.signals import held
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.shards import across, on_each_shard
-from jaxmals.model.transitions import block_size
+from jaxmals.model.shards import on_each_shard
+from jaxmals.model.transitions import TransitionTable, block_size
 
 _MOST_LISTED = 100
 _PILOT_SIZE, _MOST_ADDED, _ENOUGH_MOVES = 4096, 256, 32
@@ -85,26 +84,18 @@ class Bulk(NamedTuple):
 
 @jax.jit
 def find_outliers(
-    rollouts: Rollouts, rows_per_rollout: int, recorded: Bool[Array, "rollout time+1 n"] | None = None
-) -> tuple[Bool[Array, "rollout time+1 n+m"], Outliers]:
-    """A mask of the outliers among the states and inputs, and the list of the worst.
+    table: TransitionTable, rows_per_rollout: int, recorded: Bool[Array, "n rows"] | None = None
+) -> tuple[Bool[Array, "n+m rows"], Outliers]:
+    """A mask of the outliers among the table's values, and the list of the worst.
 
-    `rows_per_rollout` numbers the samples, since `rollouts` may be many that were joined into one. States
-    that were not `recorded` have only been filled in, and are never listed.
+    `rows_per_rollout` numbers the samples. States that were not `recorded` are only filled in, and never listed.
     """
-    states, inputs = lax.stop_gradient((rollouts.states, rollouts.inputs))
-    (count, length, n), devices = states.shape, across(rollouts)
-    total, channels = count * length, n + inputs.shape[2]
-    has_state, has_input = ~jnp.isnan(states).any(2), ~jnp.isnan(inputs).any(2)
-    live = jnp.pad(has_state[:, :-1] & has_input & has_state[:, 1:], [(0, 0), (0, 1)]).ravel()
-
-    def values_at(rows: Int[Array, " batch"]) -> Float[Array, "n+m batch"]:
-        at = jnp.divmod(rows, length)
-        return jnp.hstack(materialise((states[at], inputs.at[at].get(mode="fill", fill_value=jnp.nan)))).T
+    values, live, n, devices = lax.stop_gradient(table.values), table.live, table.n_states, table.devices
+    channels, total = values.shape
 
     # 1. Find the bulk of each channel.
-    centre, picked, real = _pilot_sample(values_at, live, max(_PILOT_SIZE, 32 * channels), devices)
-    now, then, real = devices.joined((values_at(picked), values_at(picked + 1), real))
+    centre, picked, real = _pilot_sample(values, live, max(_PILOT_SIZE, 32 * channels), devices)
+    now, then, real = devices.joined((values[:, picked], values[:, picked + 1], real))
     bulk = Bulk.of(centre, now, real)
 
     # 2. Fit the pilot to transitions without a far value.
@@ -113,14 +104,14 @@ def find_outliers(
     pilot = _fit_pilot(materialise(Scaled.of(z, following, bulk.origin)), ordinary, bulk.origin[:n])
 
     # 3. Judge every transition by it.
-    def judge(rows: Int[Array, " batch"], fresh: Bool[Array, " batch"]) -> tuple[tuple[Array, Array], Any]:
-        z = bulk.measure(values_at(jnp.append(rows, rows[-1] + 1)))
+    def judge(indices: Int[Array, " batch"], fresh: Bool[Array, " batch"]) -> tuple[tuple[Array, Array], Any]:
+        z = bulk.measure(rows(values, indices[0], len(indices) + 1, axis=1))
         transitions = materialise(Scaled.of(z[:, :-1], z[:n, 1:], bulk.origin))
-        moving = fresh & live[rows] & (z[:, :-1] != 0)
-        counts = moving.sum(1, dtype=jnp.int32), (transitions.size > _FAR).any().astype(jnp.int32)
+        moving = fresh & rows(live, indices[0], len(indices)) & (z[:, :-1] != 0)
+        counts = moving.sum(1, dtype=jnp.int32), (jnp.abs(z) > _FAR).any().astype(jnp.int32)
         return counts, materialise(_judge(pilot, transitions))
 
-    counts, (scores, evidence) = scan_blocks(judge, total, block_size(total, 32 * channels))
+    counts, (scores, evidence) = scan_blocks(judge, total - 1, block_size(total - 1, 32 * channels))
     (n_moves, n_far), n_live = devices.sum(counts), devices.sum(live.sum())
     limits = _gross_limits(devices.joined(scores[:, picked]), ordinary, n_live)
     # The few samples of a channel that is otherwise constant alone set its coefficients.
@@ -128,22 +119,21 @@ def find_outliers(
 
     # 4. Lay each transition that fails on the value most likely to be wrong.
     def listed() -> tuple[Array, Outliers]:
-        values = values_at(jnp.arange(total))
         z = bulk.measure(values)
         far = jnp.abs(z) > _FAR
-        gross = live & (scores > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
-        found = _blame(z, live, gross, evidence, devices) | (lone[:, None] & live & (z != 0))
+        gross = live & (_padded(scores) > jnp.where(_next(far[:n]), jnp.minimum(limits, _GROSS_IF_FAR), limits))
+        found = _blame(z, live, gross, _padded(evidence), devices) | (lone[:, None] & live & (z != 0))
         everything = found | (far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
-            everything = everything.at[:n].set(everything[:n] & lax.collapse(recorded, 0, 2).T)
-        return everything.T.reshape(count, length, channels), _listed(values, z, everything, rows_per_rollout, devices)
+            everything = everything.at[:n].set(everything[:n] & recorded)
+        return everything, _listed(values, z, everything, rows_per_rollout, devices)
 
     def none() -> tuple[Array, Outliers]:
         places = jnp.full((_MOST_LISTED, 3), -1, jnp.int32)
-        empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, states.dtype), dropped=jnp.array(False))
-        return jnp.zeros((count, length, channels), bool), empty
+        empty = Outliers(jnp.int32(0), places, jnp.zeros(_MOST_LISTED, values.dtype), dropped=jnp.array(False))
+        return jnp.zeros(values.shape, bool), empty
 
-    suspicious = (n_far + devices.sum((live & (scores > limits)).any().astype(jnp.int32)) > 0) | lone.any()
+    suspicious = (n_far + devices.sum((live[:-1] & (scores > limits)).any().astype(jnp.int32)) > 0) | lone.any()
     return lax.cond(suspicious & (pilot.n_samples >= 5 * (channels + 1)), listed, none)
 
 
@@ -171,16 +161,22 @@ def _screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple
     if hold_gaps:
         filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
         whole = rollouts._with(states=jnp.where(recorded.any(2, keepdims=True), filled, jnp.nan))
-    suspect, outliers = find_outliers(whole, rollouts.horizon + 1, recorded)
-    return without(rollouts, suspect & drop_outliers), outliers.replace(dropped=jnp.asarray(drop_outliers))
+    suspect, outliers = find_outliers(TransitionTable.of(whole), rollouts.horizon + 1, lax.collapse(recorded, 0, 2).T)
+    dropped = (suspect & drop_outliers).T.reshape(*recorded.shape[:2], -1)
+    return _without(rollouts, dropped), outliers.replace(dropped=jnp.asarray(drop_outliers))
 
 
-def without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Rollouts:
+def _without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Rollouts:
     """The rollouts with the marked samples missing."""
     n = rollouts.states.shape[2]
     states = jnp.where(mask[:, :, :n], jnp.nan, rollouts.states)
     inputs = jnp.where(mask[:, :-1, n:], jnp.nan, rollouts.inputs)
     return rollouts._with(states=states, inputs=inputs)
+
+
+def _padded(of_transitions: Float[Array, "k rows-1"]) -> Float[Array, "k rows"]:
+    """The last row starts no transition."""
+    return jnp.pad(of_transitions, [(0, 0), (0, 1)])
 
 
 def _next(series: Array) -> Array:
@@ -192,7 +188,7 @@ def _previous(series: Array) -> Array:
 
 
 def _pilot_sample(
-    values_at: Callable[[Array], Array], live: Bool[Array, " rows"], size: int, devices: Across
+    values: Float[Array, "n+m rows"], live: Bool[Array, " rows"], size: int, devices: Across
 ) -> tuple[Float[Array, "n+m 1"], Int[Array, " sample"], Bool[Array, " sample"]]:
     """The channels' medians, the rows to learn from, and which of these slots are filled.
 
@@ -201,7 +197,7 @@ def _pilot_sample(
     """
     # The last row starts no transition. Without it, a small data set fits whole, which spares compiling the rest.
     picked, real = evenly_chosen(live[:-1], ceil_div(size, devices.size))
-    sample, in_sample = devices.joined((values_at(picked), real))
+    sample, in_sample = devices.joined((values[:, picked], real))
     centre = masked_quantile(sample, in_sample, [0.5]).T
     if len(picked) == len(live) - 1:
         return centre, picked, real
@@ -209,8 +205,7 @@ def _pilot_sample(
     room = min(max(_MOST_ADDED // devices.size, _ENOUGH_MOVES), len(live))
 
     def moving() -> tuple[Array, Array]:
-        rows = jnp.arange(len(live))
-        moves = (live & resting & (values_at(rows) != centre)).astype(jnp.int32)
+        moves = (live & resting & (values != centre)).astype(jnp.int32)
         stride = jnp.maximum(devices.sum(moves.sum(1, keepdims=True)) // _ENOUGH_MOVES, 1)
         wanted = ((moves > 0) & ((jnp.cumsum(moves, axis=1) - 1) % stride == 0)).any(0)
         added, filled = evenly_chosen(wanted & ~jnp.zeros_like(live).at[picked].max(real), room)
@@ -301,8 +296,12 @@ def _same_as_worst(
     """A logger's code for no reading repeats exactly, also where it happens to fit, as in a run of them."""
     distance = jnp.where(found, jnp.abs(z), -1)
     worst = found & (distance == devices.max(distance.max(1, keepdims=True)))
-    code = devices.max(jnp.where(worst, values, -jnp.inf).max(1))
-    return (values == jnp.where(code > -jnp.inf, code, jnp.nan)[:, None, None]).any(0)
+    codes = devices.max(jnp.where(worst, values, -jnp.inf).max(1))
+    # One code at a time, since all at once would take the data's memory again for each channel.
+    codes = jnp.sort(codes, descending=True)
+    return lax.fori_loop(
+        0, jnp.sum(codes > -jnp.inf), lambda k, same: same | (values == codes[k]), jnp.zeros_like(found)
+    )
 
 
 def _listed(

@@ -17,7 +17,7 @@ from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
-from jaxmals.model.transitions import Transitions, sum_transitions
+from jaxmals.model.transitions import Transitions, TransitionTable
 
 
 def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
@@ -91,5 +91,5 @@ def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
 
     n = system.n_states
     width = 4 * n * n + min(noise_width(system.noise_A) + noise_width(system.noise_B), 4 * n) * n
-    total, count, impossible = sum_transitions(rollouts, term, width)
+    total, count, impossible = TransitionTable.of(rollouts).sum(term, width)
     return jnp.where(impossible > 0, -jnp.inf, total / count)

@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
+from jaxmals._core.devices import Across
+from jaxmals._core.records import Record, static
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import across
 
@@ -21,7 +23,7 @@ GAP = 1
 
 
 class Selection(NamedTuple):
-    """Some transitions, numbered as the rows of all states, and the square root of how many each stands for."""
+    """Some transitions, numbered as the columns of their table, and the square root of how many each stands for."""
 
     numbers: Int[Array, " chosen"]
     root_counts: Float[Array, " chosen"]
@@ -44,40 +46,70 @@ class Transitions(NamedTuple):
         return self.z[len(self.following) :]
 
 
-def sum_transitions(rollouts: Rollouts, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
-    """Σ term(block) over all transitions without a NaN. `term` holds about `width` numbers for each."""
-    return scan_transitions(rollouts, lambda block: (term(block), None), width)[0]
+class TransitionTable(Record):
+    """All rollouts end to end, with a column for each step: its state, and the input that follows it.
 
+    A column is `live` if it starts a transition without a NaN. In this layout each pass over the data reads its blocks
+    as they lie.
+    """
 
-def scan_transitions(
-    rollouts: Rollouts,
-    term: Callable[[Transitions], tuple[Tree, Each]],
-    width: int = 0,
-    selection: Selection | None = None,
-    every: Any = 1,
-) -> tuple[Tree, Each]:
-    """The same for a term that also gives values for each transition, over a `selection` or one block in `every`."""
-    (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
-    states, inputs = (rollouts.states.reshape(count * (horizon + 1), n), rollouts.inputs.reshape(count * horizon, m))
-    total = len(states) - 1 if selection is None else len(selection.numbers)
-    size = block_size(total, max(width, 16 * (n + m)))
+    values: Float[Array, "n+m steps"]
+    live: Bool[Array, " steps"]
+    n_states: int = static()
+    devices: Across = static()
 
-    def transitions(numbers: Array, x: Array, following: Array, wanted: Array) -> Transitions:
-        rollout, step = jnp.divmod(numbers, horizon + 1)
-        x, following, u = materialise((x, following, inputs.at[numbers - rollout].get(mode="clip")))
-        z, following = jnp.vstack([x.T, u.T]), following.T
-        live = wanted & (step < horizon) & ~jnp.isnan(z).any(0) & ~jnp.isnan(following).any(0)
-        return Transitions(*materialise((jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
+    @classmethod
+    def of(cls, rollouts: Rollouts) -> "TransitionTable":
+        (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
+        states, inputs = lax.collapse(rollouts.states, 0, 2), lax.collapse(rollouts.inputs, 0, 2)
 
-    def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
-        if selection is None:
-            return term(transitions(indices, rows(states, indices[0], size), rows(states, indices[0] + 1, size), fresh))
-        numbers, root_counts = selection.numbers[indices], selection.root_counts[indices]
-        chosen = transitions(numbers, states[numbers], states[numbers + 1], fresh & (root_counts > 0))
-        return term(chosen._replace(root_counts=root_counts))
+        def columns(numbers: Int[Array, " batch"], _: Array) -> tuple[None, tuple[Array, Array, Array]]:
+            rollout, step = jnp.divmod(numbers, horizon + 1)
+            x, u = materialise((rows(states, numbers[0], len(numbers)), inputs.at[numbers - rollout].get(mode="clip")))
+            z = materialise(jnp.vstack([x.T, jnp.where(step < horizon, u.T, jnp.nan)]))
+            return None, (z, ~jnp.isnan(z).any(0) & (step < horizon), ~jnp.isnan(z[:n]).any(0))
 
-    sums, each = scan_blocks(block, total, size, every)
-    return across(rollouts).sum(sums), each
+        # XLA transposes a whole array by reading all of it once for each channel.
+        total = count * (horizon + 1)
+        values, can_start, can_end = scan_blocks(columns, total, block_size(total, 16 * (n + m)))[1]
+        return cls(values, can_start & jnp.roll(can_end, -1), n, across(rollouts))
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.values) - self.n_states
+
+    def without(self, marked: Bool[Array, "n+m steps"]) -> "TransitionTable":
+        """The transitions that touch none of the marked values."""
+        return self.replace(live=self.live & ~marked.any(0) & ~jnp.roll(marked[: self.n_states].any(0), -1))
+
+    def sum(self, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
+        """Σ term(block) over all live transitions. `term` holds about `width` numbers for each."""
+        return self.scan(lambda block: (term(block), None), width)[0]
+
+    def scan(
+        self,
+        term: Callable[[Transitions], tuple[Tree, Each]],
+        width: int = 0,
+        selection: Selection | None = None,
+        every: Any = 1,
+    ) -> tuple[Tree, Each]:
+        """The same for a term with values for each transition too, over a `selection` or one block in `every`."""
+        total = len(self.live) - 1 if selection is None else len(selection.numbers)
+        size = block_size(total, max(width, 16 * len(self.values)))
+
+        def transitions(z: Array, following: Array, live: Array) -> Transitions:
+            return Transitions(*materialise((jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
+
+        def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
+            if selection is None:
+                z, live = rows(self.values, indices[0], size + 1, axis=1), rows(self.live, indices[0], size)
+                return term(transitions(z[:, :-1], z[: self.n_states, 1:], fresh & live))
+            numbers, root_counts = selection.numbers[indices], selection.root_counts[indices]
+            following, live = self.values[: self.n_states, numbers + 1], fresh & self.live[numbers] & (root_counts > 0)
+            return term(transitions(self.values[:, numbers], following, live)._replace(root_counts=root_counts))
+
+        sums, each = scan_blocks(block, total, size, every)
+        return self.devices.sum(sums), each
 
 
 def block_size(count: int, width: int) -> int:

@@ -47,7 +47,7 @@ def test_a_selection_stands_for_all_and_is_the_same_on_a_mesh(rng):
 
     def counts(part):
         """How many transitions each one stands for. The states hold the importance."""
-        numbers, roots = selection.by_importance(part, part.states.reshape(-1, 2)[:-1].T, 4000)
+        numbers, roots = selection.by_importance(shards.across(part), part.states.reshape(-1, 2)[:-1].T, 4000)
         return jax.numpy.zeros(part.states.size // 2).at[numbers].add(roots**2), None
 
     rollouts = rollouts.replace(states=importance)

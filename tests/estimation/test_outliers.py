@@ -5,10 +5,14 @@ from scipy import signal, stats
 
 import jaxmals as jm
 from benchmarks import checks
-from jaxmals.estimation.outliers import find_outliers
+from jaxmals.estimation.outliers import screened
 from tests.support import assert_close, assert_fields_close, quietly, words
 
 pytestmark = pytest.mark.xdist_group("fit")
+
+
+def outliers_of(x, u):
+    return screened(jm.Rollouts(x, u), drop_outliers=False, hold_gaps=False)[1]
 
 
 def places(outliers):
@@ -51,7 +55,7 @@ def test_pulses_that_an_even_sample_would_miss_explain_their_responses(rng, puls
     u.flat[rng.choice(u.size, pulses, replace=False)] = rng.choice([-1, 1], pulses) * rng.uniform(1, 2, pulses)
     x = np.pad(signal.lfilter([2], [1, -0.7], u + 0.05 * rng.normal(size=u.shape), axis=1), [(0, 0), (1, 0), (0, 0)])
     x[40, 500] = -999
-    assert places(find_outliers(jm.Rollouts(x, u), 1001)[1]) == [(40, 500, 0)]
+    assert places(outliers_of(x, u)) == [(40, 500, 0)]
 
 
 def test_refinements_that_end_on_a_large_step_get_a_caution(rng):
@@ -71,8 +75,9 @@ def test_many_codes_do_not_hide_each_other(rng):
     codes = rng.random(table.shape) < 0.04
     codes[7, 3:15], codes[:, -1, 2] = True, False
     table[codes] = -999
-    mask, outliers = find_outliers(jm.Rollouts(table[..., :2], table[..., 2:]), 21)
-    np.testing.assert_array_equal(mask, codes)
+    kept, outliers = screened(jm.Rollouts(table[..., :2], table[..., 2:]), drop_outliers=True, hold_gaps=False)
+    np.testing.assert_array_equal(np.isnan(kept.states), codes[..., :2])
+    np.testing.assert_array_equal(np.isnan(kept.inputs), codes[:, :-1, 2:])
     assert outliers.count == codes.sum()
 
 
@@ -92,7 +97,7 @@ def test_outliers_are_placed_in_long_data_and_by_the_bootstrap(key, rng):
 @pytest.mark.usefixtures("precision")
 @pytest.mark.parametrize("kind", ["one pulse", "late step"])
 def test_the_response_to_a_rare_input_is_no_outlier(rng, kind):
-    assert sum(find_outliers(jm.Rollouts(*checks.MULTIPLICATIVE[kind](rng)), 21)[1].count > 0 for _ in range(10)) <= 1
+    assert sum(outliers_of(*checks.MULTIPLICATIVE[kind](rng)).count > 0 for _ in range(10)) <= 1
 
 
 def test_mals_names_the_step(rng):
@@ -106,7 +111,7 @@ def test_clean_data_seldom_raise_the_caution(rng):
     kinds = [
         make for make in (checks.MULTIPLICATIVE | checks.ADDITIVE_ONLY).values() if make(rng)[1].shape == (200, 20, 1)
     ]
-    alarms = [int(find_outliers(jm.Rollouts(*make(rng)), 21)[1].count > 0) for make in kinds for _ in range(20)]
+    alarms = [int(outliers_of(*make(rng)).count > 0) for make in kinds for _ in range(20)]
     assert stats.binomtest(sum(alarms), len(alarms), 0.01, alternative="greater").pvalue > 1e-4
 
 

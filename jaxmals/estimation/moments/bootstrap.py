@@ -11,7 +11,7 @@ from jaxmals._core.linalg import matmul, safe_divide, safe_norm
 from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
-from jaxmals.estimation.outliers import find_outliers
+from jaxmals.estimation.outliers import screened
 from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import Deviations, Parts, StandardErrors, entry_fields, unbounded
 from jaxmals.estimation.results.estimate import Estimate
@@ -44,7 +44,7 @@ def bootstrap_mals(
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
     stderr, deviations = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
-    _, outliers = find_outliers(rollouts, rollouts.horizon + 1)
+    _, outliers = screened(rollouts, drop_outliers=False, hold_gaps=False)
     diagnostics = estimate.diagnostics.replace(outliers=outliers)
     return estimate.replace(stderr=stderr, _deviations=deviations, diagnostics=diagnostics)
 

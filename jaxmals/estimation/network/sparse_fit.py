@@ -25,7 +25,7 @@ from jaxmals.estimation.sparse_noise import SparseNoise
 from jaxmals.estimation.transitions.first_regression import constant_sizes
 from jaxmals.estimation.unknowns import checked_known
 from jaxmals.model.rollouts import Rollouts, check_rollouts
-from jaxmals.model.transitions import spanned_transitions
+from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
 _LEAST_TRANSITIONS, _MOST_UNKNOWNS, _LEAST_PARTS = 12, 6000, 32
 
@@ -132,7 +132,7 @@ def _screened(rollouts: Rollouts, drop_outliers: bool) -> tuple[Rollouts, dict[s
     return kept, {
         "outliers": outliers,
         "n_dropped": spanned_transitions(rollouts),
-        "constant_size": constant_sizes(kept),
+        "constant_size": constant_sizes(TransitionTable.of(kept)),
     }
 
 

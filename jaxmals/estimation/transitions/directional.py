@@ -52,9 +52,6 @@ class DenseImages(Record):
         """gₖᵀ S gₖ, from pack(S)."""
         return jnp.sum(batched.times(self.vectors, batched.unpack(packed)) * self.vectors, axis=1)
 
-    def summed_quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, " r"]:
-        return batched.total(self.quadratic(packed))
-
     def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
         """(gₖᵀ e)²."""
         return batched.times(self.vectors, e[:, None])[:, 0] ** 2
@@ -81,9 +78,6 @@ class RankOneImages(Record):
 
     def quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, "r batch"]:
         return self.sizes * matmul(batched.packed_square(self.left.T).T, packed)
-
-    def summed_quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, " r"]:
-        return jnp.sum(batched.packed_square(self.left.T) * matmul(packed, self.sizes.T), axis=0)
 
     def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
         return self.sizes * matmul(self.left, e) ** 2

@@ -111,13 +111,13 @@ def _with_selection(data: WhitenedData, model: Candidate, count: int) -> Evaluat
         # P (e eᵀ − V) P, since V is P⁻¹ less the floor.
         surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
         on_features = matmul(surprise, block.features.T)
-        noise_score = ReducedNoise(block.images.summed_quadratic(surprise), on_features)
+        noise_score = ReducedNoise(batched.total(block.images.quadratic(surprise)), on_features)
         loss = _loss(data, block, P, pivots, e * weighted_e)
         return (loss, matmul(weighted_e, block.regressors.T), noise_score), _importance(block, P, weighted_e)
 
     sums, importance = data.scan(term, 2 * scalar_weights.width(data) + 4 * n * n)
     loss, score, noise_score = sums
-    selection = by_importance(data.rollouts, importance, count)
+    selection = by_importance(data.table.devices, importance, count)
     curvature = data.sum(lambda block: _curvature(block, weights(data, block, noise)[0]), width(data), selection)
     found = _evaluation(data, model, loss, score, noise_score, curvature)
     right = jax.tree.map(jnp.add, found.equations.times(noise), noise_score)
@@ -185,5 +185,5 @@ def with_scalar_weights(data: WhitenedData, model: Candidate, selected: int) -> 
     dtype = scalar.free.dtype
     free = einsum("hk,pq->hpkq", jnp.eye(half_size(n), dtype=dtype), scalar.free)
     settled = jnp.eye(n * d, dtype=dtype), jnp.zeros_like(model.coefficients)
-    selection = no_selection(selected, dtype) if selected else None
+    selection = no_selection(data.table, selected) if selected else None
     return Evaluation(model, jnp.asarray(jnp.inf, dtype), *settled, scalar.replace(free=free), selection)

@@ -20,9 +20,7 @@ from jaxmals._core.linalg import (
 )
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
-from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.shards import across
-from jaxmals.model.transitions import Transitions, sum_transitions
+from jaxmals.model.transitions import Transitions, TransitionTable
 
 
 class TransitionSizes(Record):
@@ -34,9 +32,9 @@ class TransitionSizes(Record):
     additive: bool = static()
 
     @classmethod
-    def of(cls, rollouts: Rollouts, additive: bool) -> "TransitionSizes":
-        n = rollouts.states.shape[2]
-        squares, count = sum_transitions(rollouts, lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32)))
+    def of(cls, table: TransitionTable, additive: bool) -> "TransitionSizes":
+        n = table.n_states
+        squares, count = table.sum(lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32)))
         scale = safe_sqrt(squares / jnp.maximum(count, 1))
 
         def logs(block: Transitions) -> tuple[Array, Array]:
@@ -46,7 +44,7 @@ class TransitionSizes(Record):
             return jnp.log(jnp.where(usable, square, 1)).sum(), usable.sum()
 
         # A geometric mean, because the last steps of a growing trajectory would dominate any other.
-        total, used = sum_transitions(rollouts, logs)
+        total, used = table.sum(logs)
         return cls(scale, jnp.exp(total / jnp.maximum(used, 1)), count, additive)
 
     @property
@@ -107,8 +105,8 @@ class FirstRegression(NamedTuple):
     free: FreeEntries | None
 
 
-def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n n+m"] | None) -> FirstRegression:
-    sizes, n = TransitionSizes.of(rollouts, additive), rollouts.states.shape[2]
+def first_regression(table: TransitionTable, additive: bool, known: Float[Array, "n n+m"] | None) -> FirstRegression:
+    sizes, n = TransitionSizes.of(table, additive), table.n_states
 
     def stacked(block: Transitions) -> Array:
         return jnp.vstack([block.z, block.following])
@@ -117,7 +115,7 @@ def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n 
         weights = sizes.inverse(block) ** 2
         return weights.sum(), matmul(stacked(block), weights)
 
-    weight, first = sum_transitions(rollouts, weighted)
+    weight, first = table.sum(weighted)
     weight = nonzero(weight)
     centre = first / weight * additive
 
@@ -127,7 +125,7 @@ def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n 
         return matmul(values, root) * additive, matmul(values, values.T)
 
     # The second pass also measures the rounding error of the first.
-    drift, second = sum_transitions(rollouts, centred)
+    drift, second = table.sum(centred)
     centre, joint = centre + drift, second - outer(drift, drift)
     constant = diagonal(joint)[:-n] <= (4 * eps(joint) * centre[:-n]) ** 2 + 1e-3 * drift[:-n] ** 2
     covariance = jnp.where(constant | constant[:, None], 0, joint[:-n, :-n])
@@ -138,17 +136,17 @@ def first_regression(rollouts: Rollouts, additive: bool, known: Float[Array, "n 
     free = None if known is None else FreeEntries.of(known, covariance, whitener, basis.centre, additive)
     if free is not None:
         coefficients = free.known_whitened + free.project(coefficients - free.known_whitened)
-    signal, constant_size = safe_sqrt(diagonal(joint)[-n:]), constant_sizes(rollouts) & ~constant[n:]
+    signal, constant_size = safe_sqrt(diagonal(joint)[-n:]), constant_sizes(table) & ~constant[n:]
     return FirstRegression(
         basis, coefficients, covariance, signal, constant, constant_size, gram_conditioning(correlation), free
     )
 
 
-def constant_sizes(rollouts: Rollouts) -> Bool[Array, " m"]:
+def constant_sizes(table: TransitionTable) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
-    sizes = jnp.abs(lax.stop_gradient(rollouts.inputs))
-    peaks = [jnp.where(jnp.isnan(sizes), -jnp.inf, signed).max((0, 1)) for signed in (sizes, -sizes)]
-    most, negated_least = across(rollouts).max(jnp.stack(peaks))
+    sizes = jnp.abs(lax.stop_gradient(table.values[table.n_states :]))
+    peaks = [jnp.where(table.live, signed, -jnp.inf).max(1) for signed in (sizes, -sizes)]
+    most, negated_least = table.devices.max(jnp.stack(peaks))
     return (most >= 0) & (-negated_least >= 0.999 * most)
 
 

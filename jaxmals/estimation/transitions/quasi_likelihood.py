@@ -12,7 +12,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import float_dtype, known_false, warn
 from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
 from jaxmals._core.devices import checked_mesh
-from jaxmals.estimation.outliers import find_outliers, without
+from jaxmals.estimation.outliers import find_outliers
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.estimation.results.estimate import Estimate
@@ -29,7 +29,7 @@ from jaxmals.estimation.unknowns import Unknowns, known_entries
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.shards import on_each_shard, spread_over
-from jaxmals.model.transitions import GAP, in_standard_shape, spanned_transitions
+from jaxmals.model.transitions import GAP, TransitionTable, in_standard_shape, spanned_transitions
 
 # Below this many transitions times channels³, optimising the program takes longer than many runs of it.
 _LITTLE_WORK = 2**20
@@ -154,13 +154,14 @@ def _fit(
 
 def _regress(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers: bool) -> _Prepared:
     # 1. Screen for outliers, and change to units of order one.
-    suspect, outliers = find_outliers(rollouts, layout.rows_per_rollout)
-    units = Units.of(without(rollouts, suspect))
-    rollouts, scaled = units.of_rollouts(without(rollouts, suspect & drop_outliers)), units.of_unknowns(unknowns)
+    table = TransitionTable.of(rollouts)
+    suspect, outliers = find_outliers(table, layout.rows_per_rollout)
+    units = Units.of(table, suspect)
+    table, scaled = units.of_table(table.without(suspect & drop_outliers)), units.of_unknowns(unknowns)
 
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
-    first = first_regression(rollouts, scaled.additive, scaled.known)
-    data = whiten_data(rollouts, scaled, first)
+    first = first_regression(table, scaled.additive, scaled.known)
+    data = whiten_data(table, scaled, first)
     return _Prepared(data, first, units, outliers.replace(dropped=jnp.asarray(drop_outliers)))
 
 

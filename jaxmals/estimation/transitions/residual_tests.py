@@ -14,7 +14,6 @@ from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
-from jaxmals.model.shards import across
 
 # A projection from this many transitions, or 4,096 for each regressor, leaves a score right to about 1 %.
 _ENOUGH_TO_PROJECT = 2**17
@@ -41,13 +40,13 @@ class Sums(NamedTuple):
 def residual_tests(data: WhitenedData, first: FirstRegression, coefficients: Float[Array, "n d"]) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the tests."""
     data, first, coefficients = lax.stop_gradient((data, first, coefficients))
-    (n, d), m = coefficients.shape, data.rollouts.inputs.shape[2]
+    (n, d), m = coefficients.shape, data.table.n_inputs
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * first.signal, first.signal)
     past = len(RESIDUAL_LAGS) * n
     count = past + len(INPUT_LAGS) * m
     enough = max(_ENOUGH_TO_PROJECT, 4096 * d)
     every = jnp.maximum(data.basis.sizes.count // enough, 1)
-    few = across(data.rollouts).size * data.rollouts.n_rollouts * data.rollouts.horizon < 2 * enough
+    few = data.table.devices.size * len(data.table.live) < 2 * enough
 
     def one_pass(projection: Array, is_first: Array) -> tuple[Array, Sums]:
         def term(block: WhitenedBlock) -> tuple[Projecting, Sums]:

@@ -8,18 +8,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core import draws
+from jaxmals._core.devices import Across
 from jaxmals._core.linalg import matmul, safe_divide
-from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.shards import across
-from jaxmals.model.transitions import Selection
+from jaxmals._core.samples import evenly_chosen
+from jaxmals.model.transitions import Selection, TransitionTable
 
 
-def by_importance(rollouts: Rollouts, importance: Float[Array, "kind rows"], count: int) -> Selection:
+def by_importance(devices: Across, importance: Float[Array, "kind rows"], count: int) -> Selection:
     """About `count` transitions, each with a chance in proportion to its mean share of the kinds of importance.
 
     One that matters alone is sure to be among them. The choice is the same on any number of devices.
     """
-    devices, importance = across(rollouts), lax.stop_gradient(importance)
+    importance = lax.stop_gradient(importance)
     per_unit = safe_divide(count / len(importance), devices.sum(importance.sum(1)))
     chances = jnp.minimum(matmul(per_unit, importance), 1)
 
@@ -27,14 +27,14 @@ def by_importance(rollouts: Rollouts, importance: Float[Array, "kind rows"], cou
     first = jnp.asarray(devices.position, jnp.uint32) * np.uint32(len(chances) + 1)
     taken = draws.lots(first + jnp.arange(len(chances), dtype=jnp.uint32), chances.dtype) <= chances
 
-    ranks, slots = jnp.cumsum(taken, dtype=jnp.int32), jnp.arange(_room_for(count), dtype=jnp.int32)
-    numbers = jnp.minimum(jnp.searchsorted(ranks, slots, side="right"), len(chances) - 1).astype(jnp.int32)
-    return Selection(numbers, jnp.where(slots < ranks[-1], lax.rsqrt(chances[numbers]), 0))
+    numbers, filled = evenly_chosen(taken, _room_for(count))
+    return Selection(numbers.astype(jnp.int32), jnp.where(filled, lax.rsqrt(chances[numbers]), 0))
 
 
-def no_selection(count: int, dtype: np.dtype) -> Selection:
+def no_selection(table: TransitionTable, count: int) -> Selection:
     """An empty one, of the shape that `by_importance` gives."""
-    return Selection(jnp.zeros(_room_for(count), jnp.int32), jnp.zeros(_room_for(count), dtype))
+    size = min(_room_for(count), len(table.live) - 1)
+    return Selection(jnp.zeros(size, jnp.int32), jnp.zeros(size, table.values.dtype))
 
 
 def _room_for(count: int) -> int:

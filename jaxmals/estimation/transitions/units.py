@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.linalg import power_of_two
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
-from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.shards import across
+from jaxmals.model.transitions import TransitionTable
 
 
 class Units(NamedTuple):
@@ -20,15 +19,12 @@ class Units(NamedTuple):
     inputs: Float[Array, " m"]
 
     @classmethod
-    def of(cls, rollouts: Rollouts) -> "Units":
-        def peak(series: Array) -> Array:
-            return power_of_two(across(rollouts).max(jnp.where(jnp.isfinite(series), jnp.abs(series), 0).max((0, 1))))
+    def of(cls, table: TransitionTable, ignored: Bool[Array, "n+m steps"]) -> "Units":
+        peaks = jnp.where(jnp.isfinite(table.values) & ~ignored, jnp.abs(table.values), 0).max(1)
+        return cls(*jnp.split(power_of_two(table.devices.max(peaks)), [table.n_states]))
 
-        return cls(peak(rollouts.states), peak(rollouts.inputs))
-
-    def of_rollouts(self, rollouts: Rollouts) -> Rollouts:
-        changed = {"states": rollouts.states / self.states, "inputs": rollouts.inputs / self.inputs}
-        return rollouts._with(**changed)
+    def of_table(self, table: TransitionTable) -> TransitionTable:
+        return table.replace(values=table.values / jnp.concatenate(self)[:, None])
 
     def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
         """The known entries in these units, and the directions, each with entries of order one."""

@@ -20,8 +20,7 @@ from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
-from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.transitions import Selection, Transitions, scan_transitions, sum_transitions
+from jaxmals.model.transitions import Selection, Transitions, TransitionTable
 
 Tree = TypeVar("Tree")
 Each = TypeVar("Each")
@@ -86,7 +85,7 @@ class WhitenedData(Record):
     `rounding` is the size of the rounding error in each state's residuals.
     """
 
-    rollouts: Rollouts
+    table: TransitionTable
     unknowns: Unknowns
     basis: RegressorBasis
     inverse_gram: Float[Array, "d d"]
@@ -104,7 +103,7 @@ class WhitenedData(Record):
 
     @property
     def columns(self) -> list[int]:
-        return self.unknowns.columns(len(self.colour), self.rollouts.inputs.shape[2])
+        return self.unknowns.columns(len(self.colour), self.table.n_inputs)
 
     @property
     def n_entries(self) -> int:
@@ -143,7 +142,7 @@ class WhitenedData(Record):
                 WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
             )
 
-        return scan_transitions(self.rollouts, on_block, width, selection, every)
+        return self.table.scan(on_block, width, selection, every)
 
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
@@ -170,8 +169,8 @@ class WhitenedData(Record):
         return batched.half(einsum("ia,abk,jb->ijk", self.colour, matrices, self.colour))
 
 
-def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) -> WhitenedData:
-    basis, n, dtype = first.basis, rollouts.states.shape[2], rollouts.states.dtype
+def whiten_data(table: TransitionTable, unknowns: Unknowns, first: FirstRegression) -> WhitenedData:
+    basis, n, dtype = first.basis, table.n_states, table.values.dtype
     sides = (slice(None, n), slice(n, None)) if unknowns.directions is None else ()
     pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
     size = sum(half_size(len(w)) for w, _ in pairs) + unknowns.additive
@@ -185,7 +184,7 @@ def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) 
         return matmul(both, both.T), features(basis, block, root).sum(1)
 
     count = jnp.maximum(basis.sizes.count, 1)
-    gram, feature_sum = sum_transitions(rollouts, term, 4 * size)
+    gram, feature_sum = table.sum(term, 4 * size)
     if unknowns.additive:
         features = features.replace(mean=feature_sum.at[-1].set(0) / count)
 
@@ -202,7 +201,7 @@ def whiten_data(rollouts: Rollouts, unknowns: Unknowns, first: FirstRegression) 
 
     directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, basis.sizes.typical_values)
     return WhitenedData(
-        rollouts=rollouts,
+        table=table,
         unknowns=unknowns,
         basis=basis,
         inverse_gram=inverse_gram,
