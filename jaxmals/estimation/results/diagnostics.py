@@ -18,6 +18,10 @@ LEAST_EXCITATION = 4e-5
 # Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
 NEGLIGIBLE_NOISE = 3e-5
 
+# A last refinement of more standard errors than this has not settled. The first few make large steps by right; after
+# those it deserves a caution, and after enough to have converged it is a failure.
+SETTLED_STEP, FIRST_REFINEMENTS, ENOUGH_REFINEMENTS = 1, 2, 10
+
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
 INPUT_LAGS = (-1, 1, 2, 3, 4, 5, 6, 7, 8)
@@ -166,7 +170,7 @@ class Diagnostics(Record):
             found["unexcited"] = self.excitation < limit
         if self.refinements is not None and self.last_step is not None:
             # Every iterate is a consistent estimate, so stopping early on request is no failure.
-            found["not_converged"] = (self.refinements >= 10) & (self.last_step > 1)
+            found["not_converged"] = (self.refinements >= ENOUGH_REFINEMENTS) & (self.last_step > SETTLED_STEP)
             found["too_few"] = self.n_transitions <= self.dynamics.rank + 1
         return found
 

@@ -8,7 +8,13 @@ import numpy as np
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.results import check_wording, graph_wording
 from jaxmals.estimation.results.check_wording import listed
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, LEAST_SIGNAL_TO_NOISE, Misfit
+from jaxmals.estimation.results.diagnostics import (
+    FIRST_REFINEMENTS,
+    INPUT_LAGS,
+    LEAST_SIGNAL_TO_NOISE,
+    SETTLED_STEP,
+    Misfit,
+)
 from jaxmals.estimation.results.entries import EstimateData
 from jaxmals.model.rollouts import channel_names
 
@@ -172,8 +178,8 @@ def _fit_cautions(estimate: EstimateData) -> list[str]:
         ) + ("" if d.graph is None else graph_wording.other_causes(d.graph, estimate.offset is not None))
         explained = check_wording.explains_colour(d.outliers, d.other_inputs if timing else None)
         found.append(f"{colour} {'The fault above may be the cause.' if explained else cause}")
-    # The first refinements make large steps by right, and from the tenth on this is a failure.
-    if estimate.ok and d.refinements is not None and d.last_step is not None and d.refinements > 2 and d.last_step > 1:
+    unsettled = d.last_step is not None and d.last_step > SETTLED_STEP
+    if estimate.ok and unsettled and d.refinements is not None and d.refinements > FIRST_REFINEMENTS:
         found.append(
             f"Not settled: refinement {d.refinements}, the last allowed, still moved the estimate by {d.last_step:.2g} "
             "standard errors, so these may be far off. Look for outliers, or ask for more refinements."
