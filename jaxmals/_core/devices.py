@@ -1,5 +1,6 @@
 """Working with meshes and sharded arrays, whichever axis types they were made with."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -52,6 +53,13 @@ def checked_mesh(mesh: Mesh | None) -> Mesh | None:
     if current.axis_names == mesh.axis_names:
         return Mesh(mesh.devices, mesh.axis_names, axis_types=current.axis_types)
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def on_mesh_of(array: Array | None) -> AbstractContextManager[Any]:
+    """New arrays made in this context can be joined with those that derive from `array`, if it has explicit axes."""
+    if array is None or not (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def replicated(tree: Tree, mesh: Mesh | None) -> Tree:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.blocks import even_windows, materialise, rows, with_rows
 from jaxmals._core.checks import promote
+from jaxmals._core.devices import on_mesh_of
 from jaxmals._core.linalg import einsum, small_matmul
 from jaxmals._core.records import Record
 from jaxmals.simulation.plan import Plan
@@ -80,22 +81,21 @@ class Simulator(Record):
             part = observe(Segment(states, inputs, start, jnp.arange(steps) < stride))
             return lax.dynamic_index_in_dim(states, stride, keepdims=False), part
 
-        zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
-        if len(starts) == 1:
-            part = advance(zero, jnp.int32(0), jnp.int32(steps))[1]
-            return collect(empty(part), part, jnp.int32(0))
-        segment = jax.checkpoint(advance)
-        nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
-        if self.plan.time_parallel:
-            firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
-            parts = jax.vmap(segment)(firsts, starts, strides)[1]
-            return lax.scan(lambda whole, part: (collect(whole, *part), None), nothing, (parts, starts))[0]
-
         def in_turn(carry: tuple[State, Tree], at: tuple[Array, Array]) -> tuple[tuple[State, Tree], None]:
             x, part = segment(carry[0], *at)
             return (x, collect(carry[1], part, at[0])), None
 
-        return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
+        zero, segment = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype), jax.checkpoint(advance)
+        if len(starts) == 1:
+            part = advance(zero, jnp.int32(0), jnp.int32(steps))[1]
+            return collect(empty(part), part, jnp.int32(0))
+        with on_mesh_of(self.plan.initial_states):
+            nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
+            if not self.plan.time_parallel:
+                return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
+            firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
+            parts = jax.vmap(segment)(firsts, starts, strides)[1]
+            return lax.scan(lambda whole, part: (collect(whole, *part), None), nothing, (parts, starts))[0]
 
     def _paths(self, x: State, ids: Int[Array, " batch"], start: Array, steps: int) -> tuple[States, Inputs]:
         if self.plan.batching == "lanes":

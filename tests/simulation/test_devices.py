@@ -53,8 +53,12 @@ def test_plain_grad_and_sharded_initial_states(key, axis_type, entered):
                 assert_close(function(0.5, given), 8 * 0.5**7 * np.mean(starts**2))
         assert_close(jax.grad(last_square, 1)(0.5, sharded), 2 * 0.5**8 * starts / 10)
         long = jm.InputDesign(np.zeros((3000, 1)))
-        rollouts = jm.simulate(key, jm.System([[0.5]], [[1.0]]), long, 10, initial_state=sharded)
-    assert_close(np.asarray(rollouts.states)[:, 1], 0.5 * starts)
+
+        def states(starts):
+            return jm.simulate(key, jm.System([[0.5]], [[1.0]]), long, 10, initial_state=starts).states
+
+        for function in (states, jax.jit(states)):
+            assert_close(np.asarray(function(sharded))[:, 1], 0.5 * starts)
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
