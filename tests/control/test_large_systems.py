@@ -1,7 +1,9 @@
 """Above 20 states, directional noise takes a path that forms no matrix of the second-moment map."""
 
+import math
+import re
+
 import jax
-import jax.extend
 import numpy as np
 import pytest
 
@@ -58,14 +60,10 @@ def test_gradients_see_every_entry_of_a_direction(rng):
 
 
 def test_no_array_is_larger_than_the_directions():
-    def sizes(jaxpr):
-        for equation in jaxpr.eqns:
-            yield from (np.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)
-        for inner in jax.extend.core.subjaxprs(jaxpr):
-            yield from sizes(inner)
-
     system = jm.examples.network(64)
-    assert max(sizes(jax.make_jaxpr(jax.grad(figure))(system).jaxpr)) <= 4 * system.noise_A.directions.size < 64**4 / 4
+    shapes = re.findall(r"tensor<([\dx]+)x[a-z]", jax.jit(jax.grad(figure)).lower(system).as_text())
+    largest = max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+    assert system.noise_A.directions.size <= largest <= 4 * system.noise_A.directions.size < 64**4 / 4
 
 
 def test_directions_at_hand_are_solved_as_vectors(rng):
