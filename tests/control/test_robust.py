@@ -53,11 +53,12 @@ def test_the_probability_is_the_share_of_stable_draws(key):
     assert jm.stability_probability(key, estimate, K) == pytest.approx(stable.mean())
 
 
-def test_the_robust_gain_stabilises_where_the_plain_one_fails(seed):
-    found = robust_control.trials(robust_control.heated_rooms(), seed, 10, 25)
+@pytest.mark.parametrize("repeats", [12, pytest.param(25, marks=pytest.mark.study)])
+def test_the_robust_gain_stabilises_where_the_plain_one_fails(seed, repeats):
+    found = robust_control.trials(robust_control.heated_rooms(), seed, 10, repeats)
     plain, robust = np.isfinite(found[:, :2]).sum(0)
-    assert plain <= stats.binom.isf(1e-5, 25, 0.35)
-    assert robust >= stats.binom.ppf(1e-5, 25, 0.97)
+    assert plain <= stats.binom.isf(1e-5, repeats, 0.35)
+    assert robust >= stats.binom.ppf(1e-5, repeats, 0.97)
 
 
 def test_with_ample_data_it_is_lqr(key):

@@ -119,7 +119,8 @@ def test_a_focus_on_simulation_has_the_better_free_run(key):
     assert jm.log_likelihood(fits[0].system, bent) > jm.log_likelihood(fits[1].system, bent)
 
 
-def test_the_free_run_of_one_step_test_has_honest_errors(key):
+@pytest.mark.parametrize("repeats", [4, pytest.param(10, marks=pytest.mark.study)])
+def test_the_free_run_of_one_step_test_has_honest_errors(key, repeats):
     step = jm.InputDesign((np.arange(1500) >= 300)[:, None] * 5.0)
     truth = np.r_[0.9, (C @ np.linalg.solve(np.eye(2) - A, B)).ravel()]
 
@@ -128,8 +129,8 @@ def test_the_free_run_of_one_step_test_has_honest_errors(key):
         values, errors = np.hstack([np.array(found["poles"])[:, :1], found["static_gains"]])
         return (values - truth) / errors
 
-    squares = np.array([scores(key) ** 2 for key in jax.random.split(key, 10)]).sum(0)
-    assert np.all((stats.chi2.ppf(1e-5, 10) < squares) & (squares < stats.chi2.isf(1e-5, 10)))
+    squares = np.array([scores(key) ** 2 for key in jax.random.split(key, repeats)]).sum(0)
+    assert np.all((stats.chi2.ppf(1e-5, repeats) < squares) & (squares < stats.chi2.isf(1e-5, repeats)))
 
 
 def test_a_single_sine_is_doubted(key):
