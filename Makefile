@@ -7,7 +7,7 @@ ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py 
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 
-.PHONY: demo test test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-rigs accuracy
+.PHONY: demo test test-slow test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-rigs accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -15,6 +15,9 @@ demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-slow: $(VENV)/.with-test  ## Repeated fits, derivatives of whole estimators, large systems, several processes
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "slow and not study"
 
 test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, and any that ALSO names
 	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL) $(ALSO)
@@ -26,7 +29,7 @@ test-oldest: | $(BIN)/python  ## Files, plots and the command, with every depend
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct -r pyproject.toml --extra test
-	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup $(ON_OLDEST)
+	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup -m "not study" $(ON_OLDEST)
 
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs

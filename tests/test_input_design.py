@@ -24,6 +24,7 @@ def test_the_default_lowers_the_error_at_the_same_energy(key):
     assert np.median(errors(tuned)) < np.median(errors(design)) / 1.2
 
 
+@pytest.mark.slow
 def test_own_objective_and_optimiser_where_some_experiments_fail(key):
     def cost(estimate):
         K = jm.lqr(jm.System(estimate.A, estimate.B), 1, 1).K

@@ -47,11 +47,12 @@ def forward(function):
     return lambda x: jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))(jnp.eye(3))
 
 
-@pytest.mark.parametrize("mode", [forward, jax.value_and_grad])
+@pytest.mark.parametrize("mode", [pytest.param(forward, marks=pytest.mark.slow), jax.value_and_grad])
 def test_through_mals(key, rng, mode):
     check_gradients(key, rng, mals, [mode], missing=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [pytest.param(forward, marks=pytest.mark.study), jax.value_and_grad])
 def test_through_fit_with_missing_samples(key, rng, mode):
     check_gradients(key, rng, jm.fit, [mode], missing=20)
@@ -66,6 +67,7 @@ def degenerate_cases(key):
         yield system, jm.InputDesign(np.zeros((12, 1))), nudge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [mals, pytest.param(jm.fit, marks=pytest.mark.study)])
 def test_gradients_stay_finite_in_degenerate_cases(key, estimator):
     gradient = jax.jit(jax.grad(pipeline(key, estimator, 50), (0, 1, 2)))
@@ -73,6 +75,7 @@ def test_gradients_stay_finite_in_degenerate_cases(key, estimator):
         assert_finite(gradient(*case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time_parallel", [False, True])
 def test_gradient_of_the_fused_program_over_many_segments(key, rng, time_parallel):
     base, design = directional_system(rng, 2, 1, rank_one=True), jm.random_design(key, 1100, 1)

@@ -12,6 +12,7 @@ def assert_like_the_published_curves(rows):
         assert all(0.5 < ratio < 2 for name, ratio in row.items() if "published" in name), row
 
 
+@pytest.mark.slow
 def test_figure_1_at_small_counts(seed):
     assert_like_the_published_curves(paper.figure_1(seed, repeats=100, most=10**4))
 

@@ -144,6 +144,7 @@ def test_a_failed_write_prints_no_result_and_keeps_the_old_files(tmp_path, monke
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_measured_temperatures_with_their_gaps(measured_data):
     files = sorted((measured_data / "tclab").glob("*.csv"))
     summary = words(run("fit", *files, "--time", "Time", "--states", "T1,T2", "--inputs", "Q1").stdout)
@@ -151,6 +152,7 @@ def test_measured_temperatures_with_their_gaps(measured_data):
     assert summary.count("in time,") == 3
 
 
+@pytest.mark.slow
 def test_two_state_demo(tmp_path):
     result = run("demo", "two-state", "--rollouts", 3000, "--repeats", 5, "--seed", 3, "--out", tmp_path, "--json")
     printed = json.loads(result.stdout)

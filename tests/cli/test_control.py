@@ -26,6 +26,7 @@ def test_a_plain_and_a_robust_gain(key, tmp_path):
     assert f"{jm.load(tmp_path / 'controller.npz').K[2, 1]:.10g}" in printed
 
 
+@pytest.mark.slow
 def test_a_model_of_unknown_uncertainty_and_one_that_cannot_be_held(tmp_path):
     assert "fit again" in words(run("control", FIXTURES / "v1-fit.npz").stdout)
     jm.save(tmp_path / "plant", jm.System(np.diag([2, 0.5]), [[0], [1]]))

@@ -8,6 +8,7 @@ from benchmarks.networks import white_rollouts
 from tests.cli.test_commands import COLUMNS, SAMPLE, run
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("network")
 def test_a_network_from_a_file(key, tmp_path):
     system, path, known = jm.examples.network(), tmp_path / "net.npz", tmp_path / "known.npz"
@@ -26,6 +27,7 @@ def test_a_network_from_a_file(key, tmp_path):
     assert "--network finds A" in run("fit", path, *options, code=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("known")
 def test_known_entries_from_a_file(tmp_path):
     known = tmp_path / "known.json"

@@ -32,6 +32,7 @@ def fitted(tmp_path_factory, optimised):
     return folder, json.loads(printed)
 
 
+@pytest.mark.slow
 def test_fit_reports_the_free_run_on_the_end_of_one_trial(fitted):
     folder, printed = fitted
     assert (printed["ok"], printed["order"], printed["sample_time"], printed["n_samples"]) == (True, 2, 0.25, 1501)
@@ -43,6 +44,7 @@ def test_fit_reports_the_free_run_on_the_end_of_one_trial(fitted):
     assert len(list(folder.glob("*.png"))) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [[], ["--steps", 5], ["--free-run"]])
 def test_predict_writes_bands_and_keeps_names_as_text(fitted, tmp_path, how):
     folder, _ = fitted
@@ -60,6 +62,7 @@ def test_predict_writes_bands_and_keeps_names_as_text(fitted, tmp_path, how):
         )
 
 
+@pytest.mark.slow
 def test_predict_refuses_another_sample_time_and_what_is_no_model(fitted, tmp_path):
     folder, _ = fitted
     pd.read_csv(folder / "log.csv").eval("t = 2 * t").to_csv(tmp_path / "slow.csv", index=False)
@@ -109,6 +112,7 @@ def test_the_status_line_has_the_width_of_standard_error(monkeypatch):
     assert len(line) == 19
 
 
+@pytest.mark.slow
 def test_control_holds_a_named_output_and_saves_its_compensator(fitted, tmp_path):
     model = fitted[0] / "model.npz"
     printed = json.loads(run("control", model, "--target", "level=5", "-R", 2, "--out", tmp_path, "--json").stdout)

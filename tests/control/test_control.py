@@ -21,6 +21,7 @@ def test_two_state_values():
     assert jm.mean_square_radius(system) == pytest.approx(0.581735, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-5), (False, 5e-4)])
 def test_suspension_values(x64, tolerance):
     with jax.enable_x64(x64):
@@ -78,6 +79,7 @@ def test_it_is_quick_at_the_edge_of_stabilisability(margin):
     assert regulator.diagnostics.iterations < 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [scalar(1 + 1e-6), jm.System(np.diag([2, 0.5]), [[0], [1]])])
 def test_an_unstabilisable_plant_is_flagged(system):
     with pytest.warns(jm.ResultWarning, match="No gain stabilises"):
@@ -100,6 +102,7 @@ def test_vmap_flags_each_plant():
     assert jax.vmap(lambda system: jm.lqr(system, 1, 1))(plants).ok.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences(rng):
     @jax.jit
     def figures(t):

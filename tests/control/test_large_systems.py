@@ -10,7 +10,7 @@ import pytest
 import jaxmals as jm
 from tests.support import assert_close, directional_system
 
-pytestmark = [pytest.mark.xdist_group("large_systems"), pytest.mark.compiles_long]
+pytestmark = [pytest.mark.xdist_group("large_systems"), pytest.mark.slow, pytest.mark.compiles_long]
 N = 21
 
 

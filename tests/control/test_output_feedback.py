@@ -86,12 +86,14 @@ def test_no_compensator_of_its_order_does_better_at_a_set_point():
     assert np.abs(found.L - jm.lqg(observed, 1, 0.3).L).max() > 0.01
 
 
+@pytest.mark.slow
 def test_an_output_is_held_at_its_target():
     found = jm.lqg(rig(0, 0), C.T @ C, 0.3, output_target=[45], input_target="mean")
     assert found.mean_output[0] == pytest.approx(45)
     assert jm.lqg(rig(0, 0), C.T @ C, 0.3, output_target=[45]).mean_output[0] < 44.9
 
 
+@pytest.mark.slow
 def test_an_output_without_a_static_gain_takes_no_input(precision):
     sensors = np.array([[1.0, -0.5]])
     found = jm.lqg(
@@ -101,6 +103,7 @@ def test_an_output_without_a_static_gain_takes_no_input(precision):
     assert abs(found.mean_output[0]) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_compensator_of_another_order_and_in_other_coordinates(tmp_path):
     observed = plant(0.05, 0.2)
     found, T = jm.lqg(observed, 1, 1), np.array([[2.0, 1, 0], [0, 1, 3], [1, 0, 1]])
@@ -127,6 +130,7 @@ def test_a_plant_that_no_compensator_holds_is_flagged(observed, reason):
         assert not jm.lqg(observed, 1, 1).ok
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_long
 def test_gradients_agree_with_finite_differences():
     def figure(t, b):

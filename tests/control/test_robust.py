@@ -20,6 +20,7 @@ def entries(systems, fields):
     return np.hstack([np.reshape(getattr(systems, name), (len(systems.A), -1)) for name in fields])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refinements", [None, pytest.param(0, marks=pytest.mark.study)])
 def test_draws_are_valid_and_spread_as_repeated_fits_do(key, refinements):
     fields, repeats = ("A", "B", "offset", "reduced_B", "additive_covariance"), 100
@@ -38,6 +39,7 @@ def test_draws_are_valid_and_spread_as_repeated_fits_do(key, refinements):
     assert np.abs(drawn - seen).max() < 5 * (1 / repeats + 1 / 512) ** 0.5
 
 
+@pytest.mark.slow
 def test_draws_of_the_bootstrap_have_its_errors(key, tmp_path):
     rollouts, _ = experiment(key, jm.examples.two_state(), 12, 2000)
     estimate = quietly(jm.bootstrap_mals, key, rollouts)
@@ -53,6 +55,7 @@ def test_the_probability_is_the_share_of_stable_draws(key):
     assert jm.stability_probability(key, estimate, K) == pytest.approx(stable.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [12, pytest.param(25, marks=pytest.mark.study)])
 def test_the_robust_gain_stabilises_where_the_plain_one_fails(seed, repeats):
     found = robust_control.trials(robust_control.heated_rooms(), seed, 10, repeats)

@@ -60,6 +60,7 @@ def test_without_a_target_there_is_no_feedforward_and_without_stability_no_numbe
     assert found.cost == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_long
 def test_gradients_agree_with_finite_differences(rng):
     system = full_system(rng, 2, 2, **ADDITIVE)

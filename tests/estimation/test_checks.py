@@ -20,6 +20,7 @@ def mals(data, **options):
     return quietly(jm.mals, jm.sample_moments(jm.Rollouts(*data)), **options)
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("kind", [kind for kind in checks.ADDITIVE_ONLY if kind != "no noise"])
 def test_additive_noise_converges_and_keeps_the_level_of_the_test(rng, kind):
@@ -55,6 +56,7 @@ def test_data_without_noise_converge(rng):
     assert "Multiplicative" not in heading(estimate)
 
 
+@pytest.mark.slow
 def test_known_directions_on_a_state_without_noise(rng):
     data = checks.experiment(rng, on_A=[[0, 0], [0.1, 0.2]], on_B=[[0], [0.2]], additive=[0, 0.1])
     estimate = fit(data, directions=jm.Directions.entrywise(2, 1))
@@ -117,6 +119,7 @@ def test_a_level_that_takes_all_digits_is_reported(rng):
     assert "Too few digits: x1 " in heading(mals((x + np.array([1e4, 0]), u)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("directions", [None, jm.Directions.entrywise(2, 1)], ids=["full", "directions"])
 def test_error_bars_in_mixed_units(rng, directions):
@@ -143,6 +146,7 @@ def test_the_noise_of_mals_does_not_depend_on_the_level(rng, directions):
         np.testing.assert_allclose(estimate.reduced_B.ravel(), [0.04, 0, 0.04], atol=0.01)
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("directions", [None, jm.Directions.entrywise(2, 1)], ids=["full", "directions"])
 def test_a_binary_input_confounds_noise_on_b_with_additive_noise(rng, directions):

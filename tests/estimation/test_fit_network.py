@@ -57,6 +57,7 @@ def test_a_diffusion_network_with_its_noise(key, tmp_path):
     assert [len(side.lines) for side in axes.child_axes] == [len(edges)] * 2
 
 
+@pytest.mark.slow
 def test_a_directed_graph_in_odd_units_is_least_squares_on_its_edges(rng):
     A, B, units = 0.5 * np.eye(N) + 0.3 * np.roll(np.eye(N), 1, axis=0), np.eye(N, 2), np.logspace(-4, 4, N)
     plain = rolled_out(rng, A, B, offset=5.0)
@@ -79,6 +80,7 @@ def test_a_directed_graph_in_odd_units_is_least_squares_on_its_edges(rng):
     assert "not symmetric" in heading(jm.fit_network(plain))
 
 
+@pytest.mark.slow
 def test_fewer_transitions_than_nodes_and_inputs(key):
     system = jm.examples.network(64)
     estimate = quietly(jm.fit_network, white_rollouts(key, system, 100))
@@ -86,6 +88,7 @@ def test_fewer_transitions_than_nodes_and_inputs(key):
     assert " ? " in estimate.summary()
 
 
+@pytest.mark.slow
 def test_no_edges_no_inputs_and_no_noise(rng, precision):
     assert_graph(jm.fit_network(rolled_out(rng, 0.8 * np.eye(N), np.zeros((N, 0)))), 0.8 * np.eye(N))
     exact = jm.fit_network(rolled_out(rng, ring(), np.eye(N), noise=0.0))
@@ -101,6 +104,7 @@ def test_one_node_without_noise_does_not_spoil_the_others(rng, precision):
     assert np.all(errors <= 5 * np.c_[estimate.stderr.A, estimate.stderr.B] + 1e3 * np.finfo(precision).eps)
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_show_is_said(rng):
     assert "more edges than this graph has" in heading(jm.fit_network(rolled_out(rng, ring(), np.eye(N)), n_edges=5))
     twins = np.repeat(rng.normal(size=(30, 100, 1)), 2, axis=2)

@@ -75,6 +75,7 @@ def test_draws_of_a_hidden_model_have_its_errors(key):
         jm.robust_lqr(key, estimate, 1, 1)
 
 
+@pytest.mark.slow
 def test_the_intervals_of_poles_and_gains_cover(key):
     def scores(key):
         found = figures(constant_fit(jm.simulate(key, HIDDEN, WHITE, 1)))
@@ -85,6 +86,7 @@ def test_the_intervals_of_poles_and_gains_cover(key):
     assert stats.chi2.ppf(1e-5, 16) < squares.sum() < stats.chi2.isf(1e-5, 16)
 
 
+@pytest.mark.slow
 def test_a_sensor_at_half_the_rate_and_gaps_in_everything(key):
     rollouts = jm.simulate(key, HIDDEN, WHITE, 1)
     y, u = np.array(rollouts.states), np.array(rollouts.inputs)
@@ -106,6 +108,7 @@ def test_an_unstable_plant_in_closed_loop(rng):
     assert "Under feedback" in heading(estimate)
 
 
+@pytest.mark.slow
 def test_a_focus_on_simulation_has_the_better_free_run(key):
     rollouts = jm.simulate(key, HIDDEN, WHITE, 1)
     bent = rollouts.replace(states=rollouts.states + 2 * jnp.tanh(rollouts.states - HIDDEN.output_offset))
@@ -119,6 +122,7 @@ def test_a_focus_on_simulation_has_the_better_free_run(key):
     assert jm.log_likelihood(fits[0].system, bent) > jm.log_likelihood(fits[1].system, bent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [4, pytest.param(10, marks=pytest.mark.study)])
 def test_the_free_run_of_one_step_test_has_honest_errors(key, repeats):
     step = jm.InputDesign((np.arange(1500) >= 300)[:, None] * 5.0)
@@ -133,12 +137,14 @@ def test_the_free_run_of_one_step_test_has_honest_errors(key, repeats):
     assert np.all((stats.chi2.ppf(1e-5, repeats) < squares) & (squares < stats.chi2.isf(1e-5, repeats)))
 
 
+@pytest.mark.slow
 def test_a_single_sine_is_doubted(key):
     sine = jm.InputDesign(3 + np.sin(0.1 * np.arange(1500))[:, None])
     assert "too few frequencies" in heading(quietly(constant_fit, jm.simulate(key, HIDDEN, sine, 1)))
     assert "too few frequencies" not in heading(constant_fit(jm.simulate(key, HIDDEN, WHITE, 1)))
 
 
+@pytest.mark.slow
 def test_an_integrator_has_no_time_constant_or_static_gain(key):
     plant = HIDDEN.replace(system=HIDDEN.system.replace(A=[[1, 0], [0.3, 0.6]]))
     estimate = constant_fit(jm.simulate(key, plant, WHITE, 1))
@@ -147,6 +153,7 @@ def test_an_integrator_has_no_time_constant_or_static_gain(key):
     assert np.isinf(figures(estimate)["static_gains"][1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_noise_below_the_rounding_of_float32_is_named(key):
     plant = jm.ObservedSystem(jm.System(A, B), C, 1e-8)
@@ -155,6 +162,7 @@ def test_noise_below_the_rounding_of_float32_is_named(key):
     assert "more states" not in found
 
 
+@pytest.mark.slow
 def test_outliers_and_constant_inputs_are_reported(key):
     rollouts = jm.simulate(key, HIDDEN, WHITE, 1)
     spoiled = rollouts.replace(states=rollouts.states.at[0, 40, 1].set(-999))
@@ -167,6 +175,7 @@ def test_outliers_and_constant_inputs_are_reported(key):
         assert "NOT OK" in constant_fit(rollouts.replace(states=rollouts.states.at[0, 3].set(np.inf))).summary()
 
 
+@pytest.mark.slow
 def test_the_order_is_chosen_and_too_low_a_one_is_doubted(key):
     rollouts = jm.simulate(key, HIDDEN, WHITE, 1)
     estimate = jm.fit_outputs(rollouts, n_states="auto", multiplicative=False)
@@ -176,6 +185,7 @@ def test_the_order_is_chosen_and_too_low_a_one_is_doubted(key):
     assert "Try more states" in heading(jm.fit_outputs(rollouts, n_states=1, multiplicative=False))
 
 
+@pytest.mark.slow
 def test_without_inputs_it_is_the_maximum_that_statsmodels_finds(key):
     observed = jm.ObservedSystem(jm.System([[0.8]], None, additive_covariance=[[1.0]]), [[1.0]], 0.5)
     rollouts = jm.simulate(key, observed, jm.InputDesign(np.zeros((3000, 0))), 1)
@@ -188,6 +198,7 @@ def test_without_inputs_it_is_the_maximum_that_statsmodels_finds(key):
         assert abs(getattr(estimate, name).item() - value) < 0.5 * getattr(estimate.stderr, name).item(), name
 
 
+@pytest.mark.slow
 def test_noisy_sensors_leave_no_bias(key):
     fits = [jm.fit_outputs(two_state(key, 1.0), additive=False) for key in jax.random.split(key, 12)]
     system = jm.examples.two_state()
@@ -203,6 +214,7 @@ def test_noisy_sensors_leave_no_bias(key):
         assert stats.chi2.ppf(1e-5, 12) < squares < stats.chi2.isf(1e-5, 12), name
 
 
+@pytest.mark.slow
 def test_multiplicative_noise_must_earn_its_place(key):
     observed = jm.ObservedSystem(jm.System(A, B, offset=[1, -1], additive_covariance=0.2 * np.eye(2)), np.eye(2), 0.3)
     rollouts = jm.simulate(key, observed, jm.random_design(key, 12, 1), 1000)
@@ -220,6 +232,7 @@ def test_bursts_are_not_taken_for_noise_that_explodes(measured_data):
     assert jm.mean_square_radius(estimate.system.system) < 1
 
 
+@pytest.mark.slow
 def test_known_directions_feedthrough_units_and_unequal_trials(key, rng):
     units, directions = np.array([1e3, 1e-2]), jm.Directions.entrywise(2, 1)
     noises = jm.DirectionalNoise(directions.A, [0.04, 0, 0, 0.09]), jm.DirectionalNoise(directions.B, [0.1 * 1e6, 0])
@@ -251,6 +264,7 @@ def check_derivative(figure, step):
     assert_close(slope, (figure(step) - figure(-step)) / (2 * step), 2e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("focus", ["prediction", pytest.param("simulation", marks=pytest.mark.study)])
 def test_the_derivative_of_a_hidden_model_is_implicit(key, rng, focus):
     rollouts = jm.simulate(key, HIDDEN, WHITE, 1)

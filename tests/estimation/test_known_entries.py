@@ -38,6 +38,7 @@ def test_an_integrator_and_pure_feedback(key):
     assert np.all(np.abs(estimate.A - A)[1] < 5 * estimate.stderr.A[1])
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_long
 def test_a_row_is_least_squares_on_its_free_entries_and_has_derivatives(rng):
     """States of one size make the scalar weights equal."""
@@ -53,6 +54,7 @@ def test_a_row_is_least_squares_on_its_free_entries_and_has_derivatives(rng):
     assert_close(slope, -np.mean(x[:, 0] * x[:, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_long
 @pytest.mark.parametrize("known", [False, True])
 def test_large_fits_weigh_each_state_by_its_variance(key, known):

@@ -11,7 +11,7 @@ from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model import shards
 from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_within_errors
 
-pytestmark = pytest.mark.compiles_long
+pytestmark = [pytest.mark.slow, pytest.mark.compiles_long]
 FIELDS = ("A", "B", "offset", "variances_A", "variances_B", "additive_covariance")
 
 

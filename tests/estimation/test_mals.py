@@ -61,6 +61,7 @@ def test_full_covariance_agrees_with_numpy_and_the_fused_program(key, rng, horiz
     assert_close(np.c_[estimate.reduced_A, estimate.reduced_B], noise, 1e-9)
 
 
+@pytest.mark.slow
 def test_long_horizons_with_directions_agree_with_numpy(key):
     system = jm.examples.network(4)
     rollouts, design = experiment(key, system, 9001, 3)
@@ -157,6 +158,7 @@ def test_no_array_grows_with_the_rollouts(key):
     assert sizes[1] < 1.1 * sizes[0]
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_match_the_spread_over_experiments(key):
     system, design = jm.examples.two_state().replace(B=[[1.0], [0.0]]), jm.random_design(key, 12, 1)
     keys = jax.random.split(key, 400)

@@ -107,6 +107,7 @@ def test_mals_names_the_step(rng):
     assert "the variance of x2 jumps at step 7 " in words(estimate.summary())
 
 
+@pytest.mark.slow
 def test_clean_data_seldom_raise_the_caution(rng):
     kinds = [
         make for make in (checks.MULTIPLICATIVE | checks.ADDITIVE_ONLY).values() if make(rng)[1].shape == (200, 20, 1)

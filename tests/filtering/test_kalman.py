@@ -126,6 +126,7 @@ def test_a_missing_input_widens_the_band(key):
     assert abs(np.mean(scores**2) - 1) < 5 * (2 / 4000) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.compiles_long
 @pytest.mark.usefixtures("precision")
 def test_jit_vmap_and_grad(key, rng):
@@ -149,6 +150,7 @@ def test_jit_vmap_and_grad(key, rng):
     assert_close(slopes[1], (values[2] - values[0]) / (2 * step), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32", "optimised")
 def test_covariances_stay_positive_over_a_million_steps(key):
     """A chain of integrators under one noise, a nearly exact sensor, and a vast initial spread."""

@@ -35,6 +35,7 @@ def test_gradients_pass_through_a_mesh(key):
     assert_trees_close(gradient(Mesh(np.array(jax.devices()), "devices")), gradient(None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Explicit, AxisType.Auto])
 @pytest.mark.parametrize("entered", [False, True])
 def test_plain_grad_and_sharded_initial_states(key, axis_type, entered):
@@ -70,6 +71,7 @@ def test_samplers_draw_the_same_on_any_mesh_with_any_generator(seed, generator):
     assert_trees_close(shared, alone)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_estimate():
     """They meet on 127.0.0.1, in a network namespace that has no other interface."""
     prefix = ["unshare", "-n", "-u", "sh", "-c"]
@@ -89,6 +91,7 @@ def test_two_processes_give_the_same_estimate():
         assert_close(result, np.vstack([alone.reduced_A, fitted.reduced_A]), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "horizon", "count"), [(jm.examples.two_state(), 12, 10**7), (jm.examples.network(), 133_185, 7)]
 )
