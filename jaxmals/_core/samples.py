@@ -16,7 +16,8 @@ def evenly_chosen(marked: Bool[Array, " items"], most: int) -> tuple[Int[Array, 
     ranks, slots = jnp.cumsum(marked, dtype=jnp.int32), jnp.arange(most, dtype=jnp.float32)
     stride = jnp.maximum(ranks[-1].astype(jnp.float32) / most, 1)
     # The golden ratio varies the place within each stride, which a periodic pattern would otherwise alias with.
-    wanted = (slots * stride + slots * 0.618034 % 1 * jnp.where(stride > 1, stride, 0)).astype(jnp.int32)
+    within = (slots * 0.618034) % 1 * jnp.where(stride > 1, stride, 0)
+    wanted = (slots * stride + within).astype(jnp.int32)
     return jnp.minimum(jnp.searchsorted(ranks, wanted, side="right"), len(marked) - 1), wanted < ranks[-1]
 
 

@@ -81,11 +81,13 @@ class Simulator(Record):
             part = observe(Segment(states, inputs, start, jnp.arange(steps) < stride))
             return lax.dynamic_index_in_dim(states, stride, keepdims=False), part
 
+        segment = jax.checkpoint(advance)
+
         def in_turn(carry: tuple[State, Tree], at: tuple[Array, Array]) -> tuple[tuple[State, Tree], None]:
             x, part = segment(carry[0], *at)
             return (x, collect(carry[1], part, at[0])), None
 
-        zero, segment = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype), jax.checkpoint(advance)
+        zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
         if len(starts) == 1:
             part = advance(zero, jnp.int32(0), jnp.int32(steps))[1]
             return collect(empty(part), part, jnp.int32(0))
