@@ -71,6 +71,7 @@ def test_standard_errors_are_at_the_cramer_rao_bound(key):
         assert 0.9 < ratio < 1.3, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "refinements"), [("bernoulli", None), ("uniform", 0)])
 def test_standardised_errors_have_unit_variance(key, noise, refinements):
     def scores(key):
@@ -83,6 +84,7 @@ def test_standardised_errors_have_unit_variance(key, noise, refinements):
     assert abs(squares.mean() - 1) < 5 * squares.std() / 60**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank_one", "refinements"), [(True, None), (False, None), (True, 0)])
 def test_known_directions(key, rng, rank_one, refinements):
     system = directional_system(rng, 2, 3, rank_one, **ADDITIVE)
@@ -97,6 +99,7 @@ def test_known_directions(key, rng, rank_one, refinements):
         assert 0.35 < squares.mean() < 2.1
 
 
+@pytest.mark.slow
 def test_large_problems_default_to_no_refinement(key, rng):
     system = full_system(rng, 7, 5)
     estimate = jm.fit(experiment(key, system, 40, 3000)[0], additive=False)
@@ -114,6 +117,7 @@ def test_one_long_trajectory_in_closed_loop(key):
     assert_within_errors(jm.fit(jm.Rollouts(rollouts.states[0], rollouts.inputs[0])), SYSTEM, EVERYTHING)
 
 
+@pytest.mark.slow
 def test_one_channel_without_inputs(key):
     system = jm.System([[0.5]], None, jm.CovarianceNoise([[0.2]], (1, 1)), additive_covariance=[[1.0]])
     series = experiment(key, system, 4000, 1)[0].states.ravel()
@@ -165,6 +169,7 @@ def test_growing_trajectories(key):
     assert_within_errors(jm.fit(experiment(key, system, 40, 300)[0]), system, EVERYTHING)
 
 
+@pytest.mark.slow
 def test_additive_noise_alone_is_not_called_multiplicative(key):
     system = SYSTEM.replace(noise_A=None, noise_B=None)
     found = [jm.fit(data(key, system, noise="bernoulli")) for key in jax.random.split(key, 20)]
@@ -209,6 +214,13 @@ def test_an_input_of_constant_size_cannot_be_told_from_additive_noise(key):
     )
 
 
+def test_an_input_that_starts_no_transition_does_not_vary_the_size(key):
+    design = jm.InputDesign(0.7 * np.array([[1, -1, -1, 1, 1, 1, -1, 1, -1, -1, 1, 1]]).T)
+    rollouts = jm.simulate(key, SYSTEM, design, 1000)
+    states, inputs = rollouts.states.at[3, 5].set(np.nan), rollouts.inputs.at[3, 4:6].set(2.0)
+    failing(rollouts.replace(states=states, inputs=inputs), "Vary the size")
+
+
 def test_data_without_noise(key):
     estimate = jm.fit(data(key, jm.System(SYSTEM.A, SYSTEM.B)))
     assert_fields_close(estimate, SYSTEM, 1e-12, ("A", "B"))
@@ -225,6 +237,7 @@ def test_unusable_data(key):
         jm.fit(jm.Rollouts(np.ones((400, 16))), refinements=1)
 
 
+@pytest.mark.slow
 def test_measured_car(measured_data):
     estimate, scores = measured.score(measured.car(measured_data))
     assert scores["gain"] > 0.4
