@@ -27,6 +27,18 @@ from jaxmals.cli.status import showing_progress
 @click.pass_context
 def main(context: click.Context, cache: bool) -> None:
     """Identify linear systems with multiplicative noise."""
+    context.obj = cache
     context.with_resource(jax.enable_x64(True))
-    context.with_resource(keeping_programs(cache))
     context.with_resource(showing_progress())
+
+
+def _open_cache(context: click.Context, _: click.Parameter, refused: bool) -> None:
+    """`--no-cache` may stand before or after a command's name."""
+    context.find_root().with_resource(keeping_programs(context.obj and not refused))
+
+
+_no_cache = click.option(
+    "--no-cache", is_flag=True, expose_value=False, callback=_open_cache, help="Keep and load no compiled programs."
+)
+for _command in (control_command, fit_command, predict_command, *demo.commands.values()):
+    _no_cache(_command)

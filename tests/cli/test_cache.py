@@ -5,9 +5,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
-from jaxmals._core.compiling import jit_light
-from jaxmals.cli import cache
+from jaxmals._core.compiling import jit_light, program_store
+from jaxmals.cli import cache, main
 
 TRACES = []
 
@@ -38,6 +39,18 @@ def test_a_program_is_compiled_once_for_each_signature(folder):
     assert [compiles(), compiles(), compiles(size=3), compiles(power=2), compiles(power=2)] == [1, 0, 1, 1, 0]
 
 
+@pytest.mark.parametrize("command", ["fit junk --states a", "predict junk junk", "control junk"])
+@pytest.mark.parametrize(("before", "after"), [("", ""), ("--no-cache", ""), ("", "--no-cache")])
+def test_no_cache_may_stand_on_either_side_of_the_command(folder, monkeypatch, command, before, after):
+    monkeypatch.chdir(folder.parent)
+    (folder.parent / "junk").touch()
+    result = CliRunner().invoke(main, f"{before} {command} {after}", env={"JAXMALS_CACHE": None})
+    assert "No such option" not in result.output
+    assert folder.exists() == (before == after)
+    assert program_store.get() is None
+
+
+@pytest.mark.slow
 def test_two_runs_at_once_leave_a_program_that_a_new_process_can_run(folder):
     def start():
         program = "from tests.cli.test_cache import compiles; print(compiles())"
