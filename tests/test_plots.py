@@ -23,6 +23,7 @@ def test_prediction_shows_the_exact_moments_and_restarts_after_a_gap(key):
     design, start = jm.InputDesign(rollouts.inputs[0]), rollouts.states[0, 0]
     exact = jm.exact_moments(SYSTEM, design, initial_mean=start, initial_covariance=np.zeros((2, 2)))
     axes = jm.plots.prediction(SYSTEM, rollouts, figure=Figure()).axes[1]
+    assert axes.figure.legends[0].get_title().get_text() == "Free run"
     mean, band = exact.state_mean[:, 1], axes.collections[0].get_paths()[0].vertices
     assert_close(axes.lines[0].get_ydata(), mean)
     assert band[band[:, 0] == 12, 1].max() == pytest.approx(

@@ -135,7 +135,9 @@ def prediction(
         column[-1].set_xlabel("step" if rollouts.sample_time is None else "time")
     for axes, name in zip(grid[:, 0], names, strict=True):
         axes.set_ylabel(label(name, 24), **AS_TEXT)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    title = "Free run" if steps is None else "1 step ahead" if steps == 1 else f"{steps} steps ahead"
+    entries = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*entries, title=title, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
