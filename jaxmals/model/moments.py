@@ -108,10 +108,12 @@ def uncentred(moments: AnyMoments) -> Moments:
 def centred(moments: AnyMoments) -> CentralMoments:
     if isinstance(moments, CentralMoments):
         return moments
-    raw = uncentred(moments)
-    x, u = raw.state_mean, raw.input_mean
-    covariances = raw.state_second - outer(x, x), raw.input_second - outer(u, u), raw.cross - outer(x[:-1], u)
-    return CentralMoments(x, u, *covariances, raw.count)
+    x, u = moments.state_mean, moments.input_mean
+    if isinstance(moments, DesignMoments):
+        inputs, cross = moments.design.covariance, jnp.zeros_like(outer(x[:-1], u))
+    else:
+        inputs, cross = moments.input_second - outer(u, u), moments.cross - outer(x[:-1], u)
+    return CentralMoments(x, u, moments.state_second - outer(x, x), inputs, cross, moments.count)
 
 
 def most_precise(moments: Moments) -> Moments | CentralMoments:
