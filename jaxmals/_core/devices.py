@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxmals._core.checks import check_type
+from jaxmals._core.checks import check_type, is_traced
 
 Tree = TypeVar("Tree")
 
@@ -80,3 +80,19 @@ def replicated(tree: Tree, mesh: Mesh | None) -> Tree:
         )
 
     return jax.tree.map(whole, tree)
+
+
+def on_automatic_axes(tree: Tree) -> Tree:
+    """The same arrays on the same devices, but free of explicit axes, along which JAX refuses to pad, slice or index.
+
+    Under a trace or `jax.set_mesh` the axes cannot change, so there each array becomes whole on every device.
+    """
+
+    def freed(leaf: Any) -> Any:
+        if not jax.typeof(leaf).sharding.mesh.explicit_axes:
+            return leaf
+        if is_traced(leaf) or not jax.sharding.get_abstract_mesh().empty:
+            return replicated(leaf, None)
+        return jax.device_put(leaf, leaf.sharding.update(mesh=checked_mesh(leaf.sharding.mesh)))
+
+    return jax.tree.map(freed, tree)

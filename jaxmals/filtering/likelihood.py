@@ -9,6 +9,7 @@ from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.checks import known_false, promote, warn
 from jaxmals._core.compiling import jit_plain
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
 from jaxmals.filtering import kalman
 from jaxmals.filtering.signals import prepared
@@ -29,7 +30,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     For an `ObservedSystem` it is the mean, over the rows with a measurement, of the Gaussian log-density of that
     row's measurements given all earlier ones.
     """
-    system = checked_model(system, rollouts)
+    system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
     value = (_of_outputs if isinstance(system, ObservedSystem) else _log_likelihood)(system, rollouts)
     if known_false(jnp.isfinite(value)):
         warn(

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.checks import check_count, known_false, warn
 from jaxmals._core.compiling import jit_plain
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import diagonal, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals.filtering import kalman
@@ -46,7 +47,8 @@ def predict(system: System | ObservedSystem, rollouts: Rollouts, *, steps: int =
         >>> forecast = predict(estimate.system, rollouts, steps=10)
         >>> upper = forecast.mean + 2 * forecast.deviations
     """
-    prediction, finite = _predict(checked_model(system, rollouts), rollouts, check_count("steps", steps))
+    system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
+    prediction, finite = _predict(system, rollouts, check_count("steps", steps))
     if known_false(finite):
         warn(_OVERFLOW)
     return prediction
@@ -58,7 +60,8 @@ def estimate_states(observed: ObservedSystem, rollouts: Rollouts, *, smooth: boo
     Example:
         >>> states = estimate_states(estimate.system, rollouts, smooth=True).mean
     """
-    prediction, finite = _estimate_states(checked_model(observed, rollouts), rollouts, bool(smooth))
+    model, rollouts = checked_model(observed, rollouts), on_automatic_axes(rollouts)
+    prediction, finite = _estimate_states(model, rollouts, bool(smooth))
     if known_false(finite):
         warn(_OVERFLOW)
     return prediction

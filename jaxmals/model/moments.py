@@ -9,6 +9,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, is_traced, promote
 from jaxmals._core.compiling import jit_plain
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import einsum, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
@@ -147,7 +148,7 @@ def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Mom
             "rollouts has missing samples (NaN) or trials of unequal length, and averages over a changing set "
             "of rollouts do not follow the moment dynamics. Use jaxmals.fit, which takes such data"
         )
-    moments, central = _both_forms(rollouts, design)
+    moments, central = _both_forms(on_automatic_axes(rollouts), design)
     # This is no field, so any changed or rebuilt copy goes without it, and it cannot fall out of date.
     moments._set(_central=central)
     return moments

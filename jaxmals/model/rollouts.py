@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype, is_traced
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.records import Record, static
 
 Names = tuple[str, ...] | None
@@ -114,7 +115,8 @@ class Rollouts(Record):
         picked = np.atleast_1d(np.arange(self.n_rollouts)[which])
         if len(picked) == 0:
             raise ValueError(f"{which!r} selects none of the {self.n_rollouts} rollouts")
-        return self._with(states=self.states[picked], inputs=self.inputs[picked])
+        states, inputs = on_automatic_axes((self.states, self.inputs))
+        return self._with(states=states[picked], inputs=inputs[picked])
 
 
 def check_rollouts(rollouts: Rollouts) -> None:

@@ -1,3 +1,4 @@
+import contextlib
 import re
 
 import jax
@@ -6,9 +7,9 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import blocks
-from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, experiment
+from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_trees_close, experiment
 
-pytestmark = pytest.mark.compiles_long
+pytestmark = [pytest.mark.slow, pytest.mark.compiles_long]
 
 
 def test_fit_on_a_mesh_is_the_same_and_gathers_no_rollouts(key):
@@ -20,11 +21,48 @@ def test_fit_on_a_mesh_is_the_same_and_gathers_no_rollouts(key):
     shared, alone = jax.device_get((program(sharded), jm.fit(rollouts, drop_outliers=True)))
     assert_fields_close(shared, alone, 1e-8)
     assert_fields_close(shared.stderr, alone.stderr, 1e-8)
+    assert_close(jm.log_likelihood(program(sharded).system, sharded), jm.log_likelihood(alone.system, rollouts), 1e-8)
     assert shared.diagnostics.n_dropped == alone.diagnostics.n_dropped
     assert shared.diagnostics.outliers.places[:2].tolist() == [[7, 5, 1], [2900, 5, 1]]
     # Only the outlier screen's sample of 4,096 + 256 transitions goes to every device.
     gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
     assert max(int(size) for shape in gathered for size in shape.split(",")) == 4096 + 256
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [
+        (13, {"multiplicative": False}),
+        pytest.param(1, {"multiplicative": False}, marks=pytest.mark.study),
+        pytest.param(13, {"multiplicative": True}, marks=pytest.mark.study),
+        pytest.param(4, {"multiplicative": False, "focus": "simulation"}, marks=pytest.mark.study),
+    ],
+)
+def test_a_mesh_that_does_not_divide_the_rollouts_leaves_the_errors_of_fit_outputs(key, count, options):
+    observed = jm.ObservedSystem(jm.System([[0.8]], [[1.0]], additive_covariance=[[0.1]]), [[1.0]], 0.1)
+    rollouts = jm.simulate(key, observed, jm.random_design(key, 780 // count, 1), count)
+    mesh = jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])
+    shared, alone = jax.device_get([jm.fit_outputs(rollouts, mesh=on, **options) for on in (mesh, None)])
+    assert_fields_close(shared, alone, 1e-7, ("A", "B", "sensor_covariance"))
+    assert_fields_close(shared.stderr, alone.stderr, 1e-5, ("A", "B", "sensor_covariance"))
+
+
+@pytest.mark.parametrize("where", ["outside", "set_mesh", "jit"])
+def test_functions_without_a_mesh_take_sharded_rollouts(key, where):
+    system = jm.System([[0.8]], [[1.0]], additive_covariance=[[0.1]])
+    rollouts = jm.simulate(key, system, jm.random_design(key, 12, 1), 30)
+    system, observed, rollouts = jax.device_get((system, jm.ObservedSystem(system, [[1.0]], 0.1), rollouts))
+    mesh = jax.make_mesh((3,), ("rollouts",), (jax.sharding.AxisType.Explicit,), devices=jax.devices()[:3])
+    sharded = jax.device_put(rollouts, jax.NamedSharding(mesh, jax.P("rollouts")))
+
+    def results(data):
+        filtered = jm.predict(system, data).mean, jm.estimate_states(observed, data).mean
+        return *filtered, jm.log_likelihood(system, data), jm.mals(jm.sample_moments(data)).A, data.select(5).states
+
+    with jax.set_mesh(mesh) if where == "set_mesh" else contextlib.nullcontext():
+        found = jax.device_get((jax.jit(results) if where == "jit" else results)(sharded))
+    assert_trees_close(found, results(rollouts))
 
 
 @pytest.mark.study

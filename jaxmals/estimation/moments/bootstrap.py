@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, float_dtype
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import matmul, safe_divide, safe_norm
 from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
@@ -37,7 +38,7 @@ def bootstrap_mals(
     """
     check_key(key)
     n_resamples = check_count("n_resamples", n_resamples, 2)
-    moments = sample_moments(rollouts, design)
+    moments, rollouts = sample_moments(rollouts, design), on_automatic_axes(rollouts)
     if rollouts.n_rollouts < 2:
         raise ValueError("rollouts holds one rollout, expected several to resample; jaxmals.fit needs only one")
     estimate = mals(moments, directions=directions, additive=additive)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
 from jaxmals._core.compiling import jit_light
+from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.loops import progress
 from jaxmals.estimation.network import checks
 from jaxmals.estimation.network.assembly import assemble_estimate, on_device
@@ -56,6 +57,7 @@ def fit_network(
         >>> print(fit_network(rollouts).summary())
     """
     known = _checked(rollouts, n_edges, bool(symmetric), known_B)
+    rollouts = on_automatic_axes(rollouts)
     # The host's products are long and thin. Shared among threads, they take a hundred times longer on a busy machine.
     with threadpool_limits(1, user_api="blas"):
         estimate = _fit_network(promote(rollouts), known, n_edges, bool(symmetric), bool(additive), bool(drop_outliers))

@@ -26,15 +26,15 @@ _MOST_PASSES = 6
 _TOLERANCE = 0.05
 
 
-def n_copies(blocks: Sequence[Row]) -> int:
+def n_copies(structure: Structure, blocks: Sequence[Row]) -> int:
     """How often the experiment is simulated. The estimate's variance grows by the inverse of this."""
-    rows, _, lanes = blocks[0].outputs.shape
+    rows, lanes = len(blocks[0].outputs), structure.lanes(blocks[0])
     return int(np.clip(2**18 // (rows * lanes * len(blocks)), 4, 16))
 
 
 def expected_gradient(structure: Structure, point: Vector, givens: Givens, blocks: Sequence[Row]) -> Vector:
     """The mean gradient of the loss with respect to the plain vector, over data that the model itself produces."""
-    vector, copies = plain_vector(structure, point, givens), n_copies(blocks)
+    vector, copies = plain_vector(structure, point, givens), n_copies(structure, blocks)
 
     def of_block(numbered: tuple[Any, Row]) -> Vector:
         def of_copy(copy: Any) -> Vector:

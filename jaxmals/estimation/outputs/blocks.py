@@ -70,13 +70,20 @@ def _block_shape(count: int, rows: int) -> tuple[int, int, int]:
     return ceil_div(count, lanes), lanes, rows if rows * lanes <= 2 * _BLOCK_SAMPLES else _BLOCK_SAMPLES // lanes
 
 
-def have_same_gaps(blocks: Blocks) -> bool:
-    return not is_traced(blocks) and bool(_have_same_gaps(blocks.everything))
+def spare_lanes(blocks: Blocks, count: int) -> int:
+    """The empty lanes that let a mesh divide each block of `count` rollouts."""
+    rows, _, lanes = blocks.everything[0].outputs.shape
+    return lanes - _block_shape(count, rows)[1]
+
+
+def have_same_gaps(blocks: Blocks, spare: int) -> bool:
+    return not is_traced(blocks) and bool(_have_same_gaps(blocks.everything, spare))
 
 
 @jit_light()
-def _have_same_gaps(blocks: tuple[Row, ...]) -> Bool[Array, ""]:
-    return jnp.stack([block.measured.all(2) == block.measured.any(2) for block in blocks]).all()
+def _have_same_gaps(blocks: tuple[Row, ...], spare: int) -> Bool[Array, ""]:
+    counts = jnp.stack([block.measured.sum(2) for block in blocks])
+    return jnp.all((counts == 0) | (counts == blocks[0].measured.shape[2] - spare))
 
 
 @jit_light("count", "centred", "feedthrough", "lacks_inputs", "mesh")

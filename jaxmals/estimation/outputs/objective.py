@@ -32,7 +32,8 @@ class Information(NamedTuple):
 
 
 def _compact(structure: Structure, block: Row) -> Row:
-    return block._replace(measured=block.measured[..., :1]) if structure.same_gaps else block
+    alike = structure.same_gaps and not structure.spare_lanes
+    return block._replace(measured=block.measured[..., :1]) if alike else block
 
 
 @jit_heavy("structure")
@@ -52,7 +53,7 @@ def information(structure: Structure, vector: Vector, givens: Givens, block: Row
     """With respect to the plain vector. Time goes by in chunks, so that no derivative is stored for long."""
     rows, _, lanes = block.outputs.shape
     block = _compact(structure, block)
-    length = chunk_length(rows, lanes)
+    length = chunk_length(rows, structure.lanes(block))
     n_chunks = ceil_div(rows, length)
 
     def in_chunks(series: Array) -> Array:
@@ -112,9 +113,9 @@ def _curvature(
     return matmul(jacobian.T, fisher / share, jacobian) + clip_to_psd(bending)
 
 
-def _typical(blocks: Sequence[Row]) -> Sequence[Row]:
+def _typical(structure: Structure, blocks: Sequence[Row]) -> Sequence[Row]:
     """Enough of the data for an information matrix that guides the search."""
-    rows, _, lanes = blocks[0].outputs.shape
+    rows, lanes = len(blocks[0].outputs), structure.lanes(blocks[0])
     if lanes < _ENOUGH_ROLLOUTS:
         return blocks
     stride = max(lanes // max(_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES // rows), 1)
@@ -125,7 +126,7 @@ def make_objective(
     structure: Structure, givens: Givens, blocks: Sequence[Row], held: tuple[str, ...], tilt: Vector | None = None
 ) -> Objective:
     """The loss on these blocks as a function of the search's vector, less `tilt` times the plain vector."""
-    typical = _typical(blocks)
+    typical = _typical(structure, blocks)
     n_samples = count_samples(tuple(blocks))
     share = count_samples(tuple(typical)) / n_samples
     slope = jnp.zeros(len(structure.mask((), factored=False)), n_samples.dtype) if tilt is None else tilt
@@ -143,7 +144,7 @@ def make_objective(
 
     # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
     shared = structure.same_gaps and not structure.multiplicative
-    dear = 2 < blocks[0].outputs.shape[2] < _ENOUGH_ROLLOUTS and not shared
+    dear = 2 < structure.lanes(blocks[0]) < _ENOUGH_ROLLOUTS and not shared
     free = jnp.asarray(structure.mask(held))
     return Objective(of_factors, curvature, free, n_samples, 6 if dear else 1, _tolerance(n_samples))
 

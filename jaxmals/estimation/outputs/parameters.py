@@ -16,7 +16,7 @@ from jaxmals import algebra
 from jaxmals._core.descent import Vector, least_damping
 from jaxmals._core.linalg import gram, matmul
 from jaxmals._core.symmetric import half_indices, half_size
-from jaxmals.filtering.kalman import FilterModel, Gaussian
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.directions import Directions
 from jaxmals.model.noise import DirectionalNoise
 
@@ -35,8 +35,8 @@ Fields = dict[str, Array]
 class Structure:
     """What sets the shapes of the unknowns.
 
-    `n_directions` counts the known directions of A and of B, if any. With `same_gaps`, all lanes of the data lack the
-    same samples.
+    `n_directions` counts the known directions of A and of B, if any. With `same_gaps`, all rollouts of a block lack
+    the same samples. A mesh may add `spare_lanes` to each block, which are empty and must change no result.
     """
 
     n: int
@@ -45,8 +45,13 @@ class Structure:
     hidden: bool
     feedthrough: bool
     same_gaps: bool = False
+    spare_lanes: int = 0
     multiplicative: bool = False
     n_directions: tuple[int, int] | None = None
+
+    def lanes(self, block: Row) -> int:
+        """Those that the block has without a mesh."""
+        return block.outputs.shape[2] - self.spare_lanes
 
     def noise_kind(self, name: str) -> str:
         if self.n_directions is not None:

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
 from jaxmals._core.compiling import jit_light
-from jaxmals._core.devices import checked_mesh
+from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.loops import progress, when
 from jaxmals.estimation.outliers import screened
 from jaxmals.estimation.outputs import assembly, bias, checks, influences, search, starts
-from jaxmals.estimation.outputs.blocks import Blocks, have_same_gaps, make_blocks
+from jaxmals.estimation.outputs.blocks import Blocks, have_same_gaps, make_blocks, spare_lanes
 from jaxmals.estimation.outputs.derivatives import following_the_data
 from jaxmals.estimation.outputs.parameters import Givens, Structure
 from jaxmals.estimation.outputs.search import Choice, Stage, Task
@@ -94,9 +94,11 @@ def _fit_outputs(
     """The numbered steps of docs/outputs.md. They see no derivatives: those are attached to the optimum afterwards."""
     # 1. Screen for outliers, and centre and scale the data.
     progress.info("Preparing the data")
-    kept, outliers = screened(rollouts if mesh is None else spread_over(mesh, rollouts), drop_outliers, True, mesh)
+    placed = on_automatic_axes(rollouts) if mesh is None else spread_over(mesh, rollouts)
+    kept, outliers = screened(placed, drop_outliers, True, mesh)
     blocks = make_blocks(kept, rollouts.n_rollouts, options.additive, options.feedthrough, may_lack_inputs(kept), mesh)
-    simple = dataclasses.replace(simple, same_gaps=have_same_gaps(blocks))
+    spare = spare_lanes(blocks, rollouts.n_rollouts)
+    simple = dataclasses.replace(simple, same_gaps=have_same_gaps(blocks, spare), spare_lanes=spare)
     units = assembly.DataUnits(blocks.outputs, blocks.inputs, directions)
     task = _task(rollouts, lax.stop_gradient(blocks), units, options)
 
@@ -137,7 +139,7 @@ def _fit_outputs(
 
     # 6. Find the standard errors, and return to the data's units.
     progress.info("Standard errors")
-    inflation = 1 + jnp.isfinite(bias_removed) / bias.n_copies(task.blocks.everything)
+    inflation = 1 + jnp.isfinite(bias_removed) / bias.n_copies(simple, task.blocks.everything)
     found = influences.of_likelihood(final, choice.kept, inflation, rollouts.n_rollouts)
     if free_run is not None:
         of_dynamics = influences.of_free_run(free_run, constant, rollouts.n_rollouts)

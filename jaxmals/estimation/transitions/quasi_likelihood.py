@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import float_dtype, known_false, warn
 from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
-from jaxmals._core.devices import checked_mesh
+from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals.estimation.outliers import find_outliers
 from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.diagnostics import Outliers
@@ -79,7 +79,7 @@ def fit(
     effort = choose_effort(refinements, n, m, unknowns, transitions)
     sparse = sparse_pattern(unknowns, n, m) if refinements is None and effort.refinements == 0 else None
     if (mesh := checked_mesh(mesh)) is None:
-        estimate = _fit_on_one_device(rollouts, unknowns, sparse, bool(drop_outliers), effort)
+        estimate = _fit_on_one_device(on_automatic_axes(rollouts), unknowns, sparse, bool(drop_outliers), effort)
     else:
         shared = spread_over(mesh, rollouts)
         estimate = _fit_on_mesh(shared, rollouts.n_rollouts, unknowns, sparse, bool(drop_outliers), effort, mesh)
