@@ -122,7 +122,7 @@ def _heading(estimate: OutputEstimateData) -> Iterator[str]:
         estimate.system.D is not None
     )
     yield f"Model: {states}, m = {m}, sensor noise{extras}"
-    period = "" if estimate.sample_time is None else f", {estimate.sample_time:g} units of time apart"
+    period = "" if estimate.sample_time is None else f", sample time {estimate.sample_time:g}"
     yield f"Data: {d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_samples:,.0f} samples{period}"
     yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
     yield from output_findings.notes(estimate)
