@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, check_shape, known_false, promote, warn
 from jaxmals._core.linalg import safe_divide, safe_sqrt
+from jaxmals._core.loops import for_each
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.design import InputDesign, check_design
@@ -113,12 +114,12 @@ def _optimize(
     ) -> tuple[tuple[InputDesign, optax.OptState], Array]:
         shape, state = carry
         keys = jax.random.split(key, batch_size)
-        values, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(shape, keys)
+        values, gradients = for_each(functools.partial(jax.value_and_grad(loss), shape), keys)
         usable = jnp.isfinite(values) & jnp.isfinite(gradients.energy)
         value, gradient = jax.tree.map(lambda batch: _mean_where(batch, usable), (values, gradients))
 
         def on_same_experiments(other: InputDesign) -> Array:
-            return _mean_where(jax.vmap(loss, (None, 0))(other, keys), usable)
+            return _mean_where(for_each(functools.partial(loss, other), keys), usable)
 
         # The keywords are for optimisers with a line search.
         updates, state = rule.update(gradient, state, shape, value=value, grad=gradient, value_fn=on_same_experiments)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmals._core import blocks
 from jaxmals._core.checks import is_traced
 from jaxmals._core.compiling import jit_light
 
@@ -34,6 +35,15 @@ def when(condition: Any, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     if is_traced(condition):
         return lax.cond(condition, function, lambda: otherwise)
     return function() if condition else otherwise
+
+
+def for_each(function: Callable[[Item], Tree], batch: Item) -> Tree:
+    """`jax.vmap(function)(batch)`, for a function that factorises matrices. A CPU takes the items in turn.
+
+    There jaxlib 0.10 shares a batch of factorisations among its threads, and blocks one of them to wait. With as many
+    batches under way as threads, it waits forever.
+    """
+    return lax.map(function, batch) if blocks.platform() == "cpu" else jax.vmap(function)(batch)
 
 
 @jit_light()

@@ -13,6 +13,7 @@ from jaxmals._core.checks import check_count, check_key, known_false, promote, w
 from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.descent import Objective, Vector, as_root, begin, descend
 from jaxmals._core.linalg import matmul, nonzero, spectral_map
+from jaxmals._core.loops import for_each
 from jaxmals._core.similarity import Basis, spectral_radius
 from jaxmals._core.stein import sandwiched
 from jaxmals.control.closed_loop import (
@@ -192,7 +193,7 @@ def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Squar
     loop = ClosedLoop.of(system, start)
     margin = jnp.abs(1 - spectral_radius(loop.nominal) ** 2)
     doublings = jnp.clip(jnp.ceil(jnp.log2(8 / margin)), _LEAST_DOUBLINGS, _MOST_DOUBLINGS).astype(jnp.int32)
-    systems = plant_of(jax.vmap(belief.draw)(jax.random.split(key, count)))
+    systems = plant_of(for_each(belief.draw, jax.random.split(key, count)))
     left = loop.weight_in_loop(jnp.where(jnp.isfinite(plain.P), plain.P, 0))
     problem = _Problem(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
 

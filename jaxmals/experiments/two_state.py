@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra, examples
 from jaxmals._core.compiling import jit_plain
+from jaxmals._core.loops import for_each
 from jaxmals.estimation.moments.algorithm_1 import solve_mals
 from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.input_design import relative_errors
@@ -64,4 +65,4 @@ def _errors(key: PRNGKeyArray, system: System, counts: Int[Array, " points"], mo
 
     zeros = jnp.zeros((horizon + 1, n), dtype), jnp.zeros((horizon + 1, n, n), dtype)
     sums = lax.scan(extend, zeros, (jnp.pad(counts[:-1], (1, 0)), counts))[1]
-    return jax.vmap(errors)(sums, counts.astype(dtype))
+    return for_each(lambda point: errors(*point), (sums, counts.astype(dtype)))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxmals._core.checks import check_count, check_key, known_false, promote
 from jaxmals._core.compiling import jit_heavy, jit_light
 from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, nonzero, outer, safe_norm, safe_sqrt
+from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import half_positions, half_size
 from jaxmals.estimation.results.entries import Deviations, EstimateData
 from jaxmals.estimation.results.output_entries import OutputDeviations, OutputEstimateData
@@ -90,7 +91,7 @@ def sample(estimate: Any, key: PRNGKeyArray, count: int) -> Any:
 
 @jit_heavy("count")
 def _sample(belief: Uncertain, key: PRNGKeyArray, count: int) -> Any:
-    return jax.vmap(belief.draw)(jax.random.split(key, count))
+    return for_each(belief.draw, jax.random.split(key, count))
 
 
 def _moved(value: Any, changes: Any, weights: Float[Array, " part"]) -> Any:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
 from jaxmals._core.linalg import einsum, matmul
+from jaxmals._core.loops import for_each
 
 
 def to_data_units(whitener: Float[Array, "n+m n+m"], centre: Float[Array, " n+m"], additive: bool) -> Array:
@@ -50,7 +50,7 @@ class FreeEntries(NamedTuple):
             row_map = matmul(frame.T, to_data_units(own, centre, additive))
             return matmul(frame.T, frame), row_map, gram_conditioning(correlation + jnp.diag(~free))
 
-        projectors, row_maps, conditioning = jax.vmap(row)(jnp.isnan(known))
+        projectors, row_maps, conditioning = for_each(row, jnp.isnan(known))
         colour = jnp.pad(colour, [(0, 0), (0, extra)])
         with_offset = jnp.hstack([values, jnp.tile(-matmul(values, centre)[:, None], extra)])
         return cls(with_offset, matmul(values, colour), projectors, row_maps, colour, conditioning)

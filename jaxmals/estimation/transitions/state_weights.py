@@ -8,6 +8,7 @@ from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, matmul, outer, psd_power, safe_divide, safe_sqrt
+from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
 from jaxmals._core.samples import dealt, products_in_parts
 from jaxmals._core.symmetric import half_positions, half_size
@@ -116,7 +117,7 @@ def _weighted_rows(problem: _Problem, fit: NoiseFit) -> _Rows:
     # A row moves only along the regressors that vary, and whose entries are not known.
     free = psd_power(count * data.inverse_gram, 0) if data.free is None else data.free.projectors
     regular = matmul(free, gram, free) / count + jnp.eye(d, dtype=gram.dtype) - free
-    inverse = jnp.linalg.solve(regular, jnp.broadcast_to(free, regular.shape)) / count
+    inverse = for_each(lambda row: jnp.linalg.solve(*row), (regular, jnp.broadcast_to(free, regular.shape))) / count
     step = einsum("ijk,ik->ij", inverse, score)
     return _Rows(step, inverse, score_squares, safe_divide(products, product_weights), product_weights)
 
