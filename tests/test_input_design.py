@@ -16,7 +16,7 @@ def test_the_default_lowers_the_error_at_the_same_energy(key):
 
     @jax.jit
     def errors(design):
-        estimates = jax.vmap(lambda key: jm.simulate_mals(key, SYSTEM, design, 200))(jax.random.split(k3, 400))
+        estimates = jax.lax.map(lambda key: jm.simulate_mals(key, SYSTEM, design, 200), jax.random.split(k3, 400))
         return sum(jax.vmap(jm.relative_errors, (0, None))(estimates, SYSTEM).values())
 
     assert losses.shape == (150,)
