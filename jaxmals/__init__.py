@@ -16,8 +16,7 @@ from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
 from jaxmals.estimation.network.sparse_fit import fit_network
 from jaxmals.estimation.outputs.prediction_error import fit_outputs
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.filtering.likelihood import log_likelihood
 from jaxmals.filtering.prediction import Prediction, estimate_states, predict

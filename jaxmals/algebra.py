@@ -6,15 +6,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import symmetric
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.checks import as_floats, check_count, check_shape
-from jaxmals._core.linalg import einsum, eps, matmul, nonzero
+from jaxmals._core.linalg import einsum, eps, matmul, nonzero, outer
+from jaxmals._core.loops import repeat
 
 __all__ = [
     "F",
@@ -40,7 +41,7 @@ __all__ = [
 
 def vec(matrix: Float[ArrayLike, "... rows cols"]) -> Float[Array, "... rows*cols"]:
     """Stack the columns."""
-    array = jnp.asarray(matrix)
+    array = xp.asarray(matrix)
     if array.ndim < 2:
         raise ValueError(f"matrix has shape {array.shape}, expected (..., rows, cols)")
     return array.mT.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
@@ -48,7 +49,7 @@ def vec(matrix: Float[ArrayLike, "... rows cols"]) -> Float[Array, "... rows*col
 
 def unvec(vector: Float[ArrayLike, "... rows*cols"], shape: tuple[int, int]) -> Float[Array, "... rows cols"]:
     """The inverse of `vec`."""
-    array, (rows, cols) = jnp.asarray(vector), shape
+    array, (rows, cols) = xp.asarray(vector), shape
     if array.shape[-1:] != (rows * cols,):
         raise ValueError(f"vector has shape {array.shape}, expected (..., {rows * cols}) for shape {shape}")
     return array.reshape(*array.shape[:-1], cols, rows).mT
@@ -56,7 +57,7 @@ def unvec(vector: Float[ArrayLike, "... rows*cols"], shape: tuple[int, int]) -> 
 
 def half_vec(matrix: Float[ArrayLike, "... n n"]) -> Float[Array, "... half_n"]:
     """The lower triangle, column by column: P vec(matrix)."""
-    array = jnp.asarray(matrix)
+    array = xp.asarray(matrix)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(f"matrix has shape {array.shape}, expected (..., n, n)")
     return array[..., *symmetric.half_indices(array.shape[-1])]
@@ -64,18 +65,18 @@ def half_vec(matrix: Float[ArrayLike, "... n n"]) -> Float[Array, "... half_n"]:
 
 def unhalf_vec(vector: Float[ArrayLike, "... half_n"]) -> Float[Array, "... n n"]:
     """The symmetric matrix with this half-vectorisation: unvec(Q vector)."""
-    array = jnp.atleast_1d(jnp.asarray(vector))
+    array = xp.atleast_1d(xp.asarray(vector))
     return array[..., symmetric.half_positions(symmetric.full_size(array.shape[-1], "vector"))]
 
 
 def P(n: int) -> Float[Array, "half_n n*n"]:
     """The matrix that takes vec X to the half-vectorisation of X."""
-    return half_vec(unvec(jnp.eye(check_count("n", n) ** 2), (n, n))).T
+    return half_vec(unvec(xp.eye(check_count("n", n) ** 2), (n, n))).T
 
 
 def Q(n: int) -> Float[Array, "n*n half_n"]:
     """The matrix that takes the half-vectorisation of a symmetric X to vec X."""
-    return vec(unhalf_vec(jnp.eye(symmetric.half_size(check_count("n", n))))).T
+    return vec(unhalf_vec(xp.eye(symmetric.half_size(check_count("n", n))))).T
 
 
 def T(n: int) -> Float[Array, "n*n n*n"]:
@@ -85,38 +86,36 @@ def T(n: int) -> Float[Array, "n*n n*n"]:
 
 def F(blocks: Float[ArrayLike, "m*p n*q"], m: int, n: int, p: int, q: int) -> Float[Array, "m*n p*q"]:
     """Turn each p×q block into a row, so that F(A ⊗ A, m, n, m, n) = vec(A) vec(A)ᵀ."""
-    array = jnp.asarray(blocks)
+    array = xp.asarray(blocks)
     check_shape("blocks", array, mp=m * p, nq=n * q)
     return array.reshape(m, p, n, q).transpose(2, 0, 3, 1).reshape(m * n, p * q)
 
 
 def G(rows: Float[ArrayLike, "m*n p*q"], m: int, n: int, p: int, q: int) -> Float[Array, "m*p n*q"]:
     """The inverse of `F`."""
-    array = jnp.asarray(rows)
+    array = xp.asarray(rows)
     check_shape("rows", array, mn=m * n, pq=p * q)
     return array.reshape(n, m, q, p).transpose(1, 3, 0, 2).reshape(m * p, n * q)
 
 
 def reduce_covariance(
-    covariance: Float[ArrayLike, "rows*cols rows*cols"], shape: tuple[int, int]
-) -> Float[Array, "half_rows half_cols"]:
+    covariance: Float[ArrayLike, "... rows*cols rows*cols"], shape: tuple[int, int]
+) -> Float[Array, "... half_rows half_cols"]:
     """P E[M ⊗ M] Q from Cov(vec M): the part of a covariance that data can determine.
 
     It maps the half-vectorisation of a symmetric X to that of E[M X Mᵀ].
     """
     (array,), (rows, cols) = as_floats(covariance=covariance), shape
-    check_shape("covariance", array, rows=rows * cols, columns=rows * cols)
-    i, j = (index[:, None] for index in symmetric.half_indices(rows))
-    p, q = symmetric.half_indices(cols)
-    both = array[p * rows + i, q * rows + j] + array[q * rows + i, p * rows + j]
-    return both * (symmetric.multiplicity(cols, array.dtype) / 2)
+    stack = {f"stack{k}": None for k in range(array.ndim - 2)}
+    check_shape("covariance", array, **stack, rows=rows * cols, columns=rows * cols)
+    return symmetric.reduced_of(array, rows, cols)
 
 
-def reduced_kron(matrix: Float[ArrayLike, "rows cols"]) -> Float[Array, "half_rows half_cols"]:
+def reduced_kron(matrix: Float[ArrayLike, "... rows cols"]) -> Float[Array, "... half_rows half_cols"]:
     """P (M ⊗ M) Q, the paper's Ã for M = A: it maps half_vec(X) to half_vec(M X Mᵀ)."""
     (array,) = as_floats(matrix=matrix)
     column = vec(array)
-    return reduce_covariance(jnp.outer(column, column), array.shape)
+    return symmetric.reduced_of(outer(column, column), *array.shape[-2:])
 
 
 def covariance_family(
@@ -130,16 +129,16 @@ def covariance_family(
     values, free = as_floats(reduced=reduced, alpha=alpha)
     check_shape("reduced", values, half_rows=None, half_cols=None)
     rows, cols = (symmetric.full_size(size, "reduced") for size in values.shape)
-    shared = values / symmetric.multiplicity(cols, values.dtype)
-    kron = shared[symmetric.half_positions(rows).reshape(-1, 1), symmetric.half_positions(cols).ravel()]
-    if free is not None:
-        check_shape("alpha", free, row_pairs=rows * (rows - 1) // 2, col_pairs=cols * (cols - 1) // 2)
-        kron += matmul(_skew_basis(rows, free.dtype).T, free, _skew_basis(cols, free.dtype))
-    return F(kron, rows, cols, rows, cols)
+    least = symmetric.covariance_of(values, rows, cols)
+    if free is None:
+        return least
+    check_shape("alpha", free, row_pairs=rows * (rows - 1) // 2, col_pairs=cols * (cols - 1) // 2)
+    unseen = matmul(_skew_basis(rows, free.dtype).T, free, _skew_basis(cols, free.dtype))
+    return least + F(unseen, rows, cols, rows, cols)
 
 
 def _skew_basis(n: int, dtype: np.dtype) -> Float[Array, "pairs n*n"]:
-    (i, j), unit = np.triu_indices(n, 1), jnp.eye(n * n, dtype=dtype)
+    (i, j), unit = np.triu_indices(n, 1), xp.eye(n * n, dtype=dtype)
     return unit[i * n + j] - unit[j * n + i]
 
 
@@ -179,15 +178,15 @@ def covariance_horizon(n: int, m: int) -> int:
 
 def is_controllable(A: Float[ArrayLike, "n n"], B: Float[ArrayLike, "n m"]) -> Bool[Array, ""]:
     """Whether (A, B) is controllable, to the precision of their dtype. States should be in units of like size."""
-    a, b = jax.lax.stop_gradient(_nominal(A, B))
-    a, b = a / nonzero(jnp.linalg.norm(a)), b / nonzero(jnp.linalg.norm(b, axis=0))
+    a, b = stop_gradient(_nominal(A, B))
+    a, b = a / nonzero(xp.linalg.norm(a)), b / nonzero(xp.linalg.norm(b, axis=0))
 
     # Growing an orthonormal basis avoids the powers of A, which drown the weak modes of a large system.
     def grow(_: int, basis: Array) -> Array:
-        vectors, values, _rows = jnp.linalg.svd(jnp.hstack([b, basis, matmul(a, basis)]), full_matrices=False)
+        vectors, values, _rows = xp.linalg.svd(xp.hstack([b, basis, matmul(a, basis)]), full_matrices=False)
         return vectors * (values > eps(a) ** 0.75)
 
-    return jnp.any(jax.lax.fori_loop(0, len(a), grow, jnp.zeros_like(a)) != 0, axis=0).all()
+    return xp.any(repeat(len(a), grow, xp.zeros_like(a)) != 0, axis=0).all()
 
 
 def is_second_moment_controllable(

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, is_traced
+from jaxmals._core.backend import is_traced
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
 from jaxmals.model.system import System
 

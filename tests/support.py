@@ -1,5 +1,6 @@
 """Systems and assertions that several test files use."""
 
+import contextlib
 import re
 import warnings
 
@@ -64,10 +65,27 @@ def assert_trees_close(actual, expected, tolerance=1e-10):
 
 
 def assert_within_errors(estimate, system, fields=FIELDS):
-    """No entry is more than five standard errors off."""
+    """No entry is more than five standard errors off, and these are finite."""
     for name in fields:
+        assert np.isfinite(getattr(estimate.stderr, name)).all(), name
         truth = 0 if getattr(system, name) is None else getattr(system, name)
         assert np.all(np.abs(getattr(estimate, name) - truth) <= 5 * getattr(estimate.stderr, name)), name
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile."""
+    names = []
+
+    def listen(event, duration, **details):
+        if "backend_compile" in event:
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_finite(tree):

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -58,4 +59,4 @@ def test_every_public_name_is_documented():
     for module in (jm, jm.algebra, jm.examples, jm.plots):
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
-            assert any(f"{mark}{name}" in manual for mark in "`."), name
+            assert re.search(rf"[`.]{name}\b", manual), name

@@ -2,12 +2,13 @@
 
 import functools
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
+from jaxmals._core.loops import scan
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, pack_weights
 
 
@@ -15,25 +16,26 @@ def times(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Float[A
     """The matrix product, for each member of the batch."""
     if not 0 < len(b) <= 2 * SHORT_AXIS:
         return einsum("ikb,kjb->ijb", a, b)
-    return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
+    return functools.reduce(xp.add, (a[:, k, None] * b[k] for k in range(len(b))))
 
 
 def total(values: Float[Array, "... batch"]) -> Float[Array, "..."]:
     """The sum over the batch, as a matrix product: XLA's CPU reductions are slow once fused with their input."""
-    return matmul(values, lax.optimization_barrier(jnp.ones(values.shape[-1], values.dtype)))
+    ones = xp.ones(values.shape[-1], values.dtype)
+    return matmul(values, ones if on_numpy() else lax.optimization_barrier(ones))
 
 
 def trace(matrices: Float[Array, "n n batch"]) -> Float[Array, " batch"]:
-    return functools.reduce(jnp.add, (matrices[k, k] for k in range(len(matrices))))
+    return functools.reduce(xp.add, (matrices[k, k] for k in range(len(matrices))))
 
 
 def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
     return matrices[half_indices(len(matrices))]
 
 
-def pack(matrices: Float[Array, "n n k"]) -> Float[Array, "half_n k"]:
+def pack(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
     """Symmetric matrices as vectors with the same inner products."""
-    return half(matrices) * pack_weights(len(matrices), matrices.dtype)[:, None]
+    return (half(matrices).T * pack_weights(len(matrices), matrices.dtype)).T
 
 
 def unpack(packed: Float[Array, "half_n k"]) -> Float[Array, "n n k"]:
@@ -53,16 +55,16 @@ def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch
     A channel that the earlier ones determine gets a zero pivot and is left out of the inverse.
     """
     n = len(matrices)
-    rounding = 32 * n * eps(matrices) * jnp.diagonal(matrices).T
+    rounding = 32 * n * eps(matrices) * xp.diagonal(matrices).T
 
     def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
-        own = (jnp.arange(n) == k)[:, None]
-        pivot = jnp.where(swept[k, k] < rounding[k], 0, swept[k, k])
-        column = jnp.where(own, -1, swept[k])
+        own = (xp.arange(n) == k)[:, None]
+        pivot = xp.where(swept[k, k] < rounding[k], 0, swept[k, k])
+        column = xp.where(own, -1, swept[k])
         column, scaled, own = materialise((column, column * safe_divide(1.0, pivot), own))
-        return jnp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot
+        return xp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot
 
-    negated, pivots = lax.scan(sweep, matrices, jnp.arange(n))
+    negated, pivots = scan(sweep, matrices, xp.arange(n))
     return -negated, pivots
 
 
@@ -76,5 +78,5 @@ def invert_definite(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "
     complement = materialise(matrices[bottom, bottom] - times(slopes, matrices[top, bottom]))
     bottom_inverse, bottom_pivots = materialise(invert_definite(complement))
     mixed = materialise(-times(bottom_inverse, slopes))
-    upper = jnp.hstack([top_inverse - times(slopes.swapaxes(0, 1), mixed), mixed.swapaxes(0, 1)])
-    return jnp.vstack([upper, jnp.hstack([mixed, bottom_inverse])]), jnp.vstack([top_pivots, bottom_pivots])
+    upper = xp.hstack([top_inverse - times(slopes.swapaxes(0, 1), mixed), mixed.swapaxes(0, 1)])
+    return xp.vstack([upper, xp.hstack([mixed, bottom_inverse])]), xp.vstack([top_pivots, bottom_pivots])

@@ -1,5 +1,6 @@
 """Sums over many items in bounded memory, in blocks sized for the hardware."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,19 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxmals._core import backend
+from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.loops import recomputed, scan
+
 Tree = TypeVar("Tree")
 Each = TypeVar("Each")
 
 
-def platform() -> str:
-    """The platform on which a new computation runs."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
-
-
 def block_budget() -> int:
     """How many numbers a block may hold: a CPU's cache, or enough to keep an accelerator busy."""
-    return 2**18 if platform() == "cpu" else 2**24
+    return 2**18 if on_numpy() or backend.platform() == "cpu" else 2**24
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -40,6 +39,8 @@ def materialise(tree: Tree) -> Tree:
     to vectorise the result. Older versions drop an optimization barrier before they fuse, but nothing fuses
     across a conditional.
     """
+    if on_numpy():
+        return tree
 
     def fence(arrays: Tree) -> Tree:
         always = lax.optimization_barrier(jnp.array(True))
@@ -58,35 +59,36 @@ def sum_blocks(term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tre
 
 
 def scan_blocks(
-    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], tuple[Tree, Each]],
-    count: int,
-    size: int,
-    every: Any = 1,
+    term: Callable[[Int[Array, " block"], Bool[Array, " block"]], tuple[Tree, Each]], count: int, size: int
 ) -> tuple[Tree, Each]:
-    """`sum_blocks` for a term that also gives arrays with its items as their last axis. These are joined.
+    """`sum_blocks` for a term that also gives arrays with its items as their last axis. These are joined."""
 
-    Only one block in `every` is taken. If that number is traced, there is no reverse mode.
-    """
-
-    @jax.checkpoint
     def block(first: Array) -> tuple[Tree, Each]:
-        indices = start_of(first) + jnp.arange(size, dtype=jnp.int32)
+        indices = start_of(first) + xp.arange(size, dtype=np.int32)
         return term(indices, (first <= indices) & (indices < count))
 
     def start_of(first: Array) -> Array:
-        return jnp.minimum(first, max(count - size, 0))
+        return xp.minimum(first, max(count - size, 0))
 
-    def add(done: Array, so_far: tuple[Tree, Each]) -> tuple[Tree, Each]:
-        # Backwards, so that the repeats are written over.
-        first = jnp.int32((taken - 1 - done) * every * size)
+    def add(so_far: tuple[Tree, Each], first: Array) -> tuple[tuple[Tree, Each], None]:
         sums, each = block(first)
-        return jax.tree.map(jnp.add, so_far[0], sums), with_rows(so_far[1], each, start_of(first), axis=-1)
+        return (jax.tree.map(xp.add, so_far[0], sums), with_rows(so_far[1], each, start_of(first), axis=-1)), None
 
+    firsts = xp.arange(0, count, size, dtype=np.int32)
     if count <= size:
-        return block(np.int32(0))
-    taken, (sums, each) = ceil_div(count, every * size), jax.eval_shape(block, np.int32(0))
-    empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], count), part.dtype), each)
-    return lax.fori_loop(0, taken, add, (jax.tree.map(jnp.zeros_like, sums), empty))
+        return recomputed(block)(firsts[0])
+    if on_numpy():
+        total, parts = block(firsts[0])
+        pieces = [parts]
+        for first in firsts[1:]:
+            sums, parts = block(first)
+            total = jax.tree.map(xp.add, total, sums)
+            pieces.append(jax.tree.map(operator.itemgetter(np.s_[..., first - start_of(first) :]), parts))
+        return total, jax.tree.map(lambda *parts: xp.concatenate(parts, axis=-1), *pieces)
+    sums, each = jax.eval_shape(block, firsts[0])
+    empty = jax.tree.map(lambda part: xp.zeros((*part.shape[:-1], count), part.dtype), each)
+    # Backwards, so that the repeats are written over.
+    return scan(recomputed(add), (jax.tree.map(xp.zeros_like, sums), empty), firsts, reverse=True)[0]
 
 
 def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], int]:
@@ -98,6 +100,8 @@ def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], in
 
 
 def rows(array: Array, start: Array | int, count: int, axis: int = 0) -> Array:
+    if on_numpy():
+        return array[(slice(None),) * axis + (slice(start, start + count),)]
     return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
 
 
@@ -108,3 +112,9 @@ def with_rows(tree: Tree, parts: Tree, start: Any, axis: int = 0) -> Tree:
         return lax.dynamic_update_slice_in_dim(whole, part, start, axis, allow_negative_indices=False)
 
     return jax.tree.map(write, tree, parts)
+
+
+def padded_length(count: int) -> int:
+    """The next of 16, 24, 32, 48, 64, …. Data of like length then share their compiled programs."""
+    power = 1 << (count - 1).bit_length()
+    return count if count <= 16 else power * 3 // 4 if count <= power * 3 // 4 else power

@@ -1,5 +1,6 @@
 """Turning arguments into arrays, and saying clearly when that cannot be done."""
 
+import inspect
 import numbers
 import sys
 import warnings
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmals._core.backend import is_traced, on_numpy, using_numpy, xp
 from jaxmals._core.linalg import covariance_defects
 
 Tree = TypeVar("Tree")
@@ -20,12 +22,11 @@ class ResultWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the line that called the public function which calls this."""
-    warnings.warn(message, ResultWarning, stacklevel=3)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    """Warn at the line that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmals."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
 
 
 def known_false(flag: Any) -> bool:
@@ -47,7 +48,7 @@ def float_dtype(*arrays: Any) -> np.dtype:
 def promote(tree: Tree) -> Tree:
     """Give the float arrays of a pytree one float type."""
     dtype = float_dtype(tree)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -98,13 +99,13 @@ def _table_values(table: Any) -> np.ndarray:
 
 
 def as_floats(**values: Any) -> list[Any]:
-    """Named arguments as JAX arrays of one float type. None stays None."""
+    """Named arguments as arrays of one float type. None stays None."""
     arrays = [None if value is None else as_numbers(name, value) for name, value in values.items()]
     # Lists, like Python scalars in JAX, have no precision of their own.
     dtype = float_dtype([a for a, v in zip(arrays, values.values(), strict=True) if hasattr(v, "dtype")])
 
     def convert(array: Any) -> Array:
-        if isinstance(array, jax.Array):
+        if on_numpy() or isinstance(array, jax.Array):
             return array.astype(dtype)
         # Constants stay concrete inside `jit`, so that their values can be checked. The copy keeps a
         # record from sharing memory with an array that its owner may change.
@@ -153,8 +154,8 @@ def check_finite(**arrays: Any) -> None:
 def checked_square(name: str, matrix: Array, size: int) -> Float[Array, "size size"]:
     """A positive semidefinite matrix of this size, from one or from a number that stands for a multiple of I."""
     if matrix.ndim == 0:
-        with jax.ensure_compile_time_eval():
-            matrix = matrix * np.eye(size, dtype=matrix.dtype)
+        multiple = matrix if is_traced(matrix) else np.asarray(matrix)
+        (matrix,) = as_floats(**{name: multiple * np.eye(size, dtype=matrix.dtype)})
     check_shape(name, matrix, rows=size, columns=size)
     return checked_covariance(name, matrix)
 
@@ -164,11 +165,12 @@ def checked_covariance(name: str, matrix: Float[Array, "*batch d d"]) -> Float[A
     if matrix.size == 0:
         return matrix
     if is_traced(matrix):
-        asymmetric, indefinite = covariance_defects(jax.lax.stop_gradient(matrix), jnp)
+        asymmetric, indefinite = covariance_defects(jax.lax.stop_gradient(matrix))
         return jnp.where((asymmetric | indefinite)[..., None, None], jnp.nan, (matrix + matrix.mT) / 2)
     check_finite(**{name: matrix})
     values = jax.device_get(matrix)
-    asymmetric, indefinite = covariance_defects(values, np)
+    with using_numpy():
+        asymmetric, indefinite = covariance_defects(values)
     if asymmetric.any():
         gap = np.abs(values - values.mT).max()
         raise ValueError(f"{name} must be symmetric, but differs from its transpose by up to {gap:.3g}")

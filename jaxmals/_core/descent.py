@@ -9,23 +9,32 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.compiling import jit_light
+from jaxmals._core.arrays import rsqrt
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.linalg import diagonal, eps, matmul, outer, safe_divide, safe_sqrt
-from jaxmals._core.loops import repeat_while
+from jaxmals._core.loops import progress, repeat_while
 from jaxmals._core.records import select
 
 Vector = Float[Array, " k"]
 Matrix = Float[Array, "k k"]
 
+# Early on, the information changes fast. Later, BFGS needs longer to learn how the Hessian differs from it.
 _STEPS_IN_ROUNDS = (3, 3, 4, 4, 6, 8, 10, 12, 16, 20)
+# The first rounds are short, and may spend all their steps on finding the right damping.
+_OPENING_ROUNDS = 4
+# Against a curvature of one: nearly Newton's step, but finite in a direction that has none.
+_FIRST_DAMPING = 1e-4
+# The factors on the damping after a perfect step and after a failed one.
+_MOST_EASING, _STIFFENING = 1 / 20, 8
+# Powell's choice: an update may flatten the curvature along a step to this share, but no further.
+_LEAST_CURVATURE_KEPT = 0.2
 # A step that promises fewer nats than this moves the estimate by a hundredth of a standard error.
-_NEGLIGIBLE = 5e-5
+_NEGLIGIBLE_GAIN = 5e-5
 # A descent is given up if it would need more than this many rounds at its present pace to take the lead.
-_HOPE = 8
+_ROUNDS_TO_CATCH_UP = 8
 
 
 class Objective(NamedTuple):
@@ -61,18 +70,14 @@ class Descent(NamedTuple):
 
 
 def begin(objective: Objective, point: Vector) -> Descent:
-    return _begin(point, *objective.loss_and_gradient(point))
-
-
-@jit_light()
-def _begin(point: Vector, loss: Array, gradient: Vector) -> Descent:
-    usable, zero, none = jnp.isfinite(loss) & jnp.isfinite(gradient).all(), jnp.zeros_like(loss), jnp.int32(0)
+    loss, gradient = objective.loss_and_gradient(point)
+    usable, zero, none = xp.isfinite(loss) & xp.isfinite(gradient).all(), xp.zeros_like(loss), xp.int32(0)
     return Descent(
         point=point,
-        loss=jnp.where(usable, loss, jnp.inf),
+        loss=xp.where(usable, loss, xp.inf),
         gradient=gradient,
-        hessian=jnp.zeros_like(outer(point, point)),
-        damping=zero + 1e-4,
+        hessian=xp.zeros_like(outer(point, point)),
+        damping=zero + _FIRST_DAMPING,
         trial=point,
         promise=zero,
         steps_left=none,
@@ -87,8 +92,8 @@ def descend(
     objective: Objective,
     state: Descent,
     most_rounds: int,
-    to_beat: Array | float = jnp.inf,
-    report: Callable[[Descent], None] = lambda _: None,
+    to_beat: Array | float = xp.inf,
+    label: str = "Searching",
 ) -> Descent:
     """Go on until the descent has settled, has had this many rounds in all, or is too slow to reach `to_beat`."""
 
@@ -96,18 +101,17 @@ def descend(
         return _step(state, *objective.loss_and_gradient(state.trial), objective.free, objective.n_samples)
 
     def one_round(state: Descent) -> Descent:
-        report(state)
+        if on_numpy():
+            progress.info("%s, step %d", label, state.steps)
         opened = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
         stepped = repeat_while(lambda state: state.steps_left > 0, step, opened)
         return _close_round(stepped, state.gain, objective.free, objective.tolerance)
 
-    return repeat_while(lambda state: _worth_going_on(state, most_rounds, to_beat), one_round, state)
+    def worth_going_on(state: Descent) -> Bool[Array, ""]:
+        in_reach = (state.rounds == 0) | (state.loss - _ROUNDS_TO_CATCH_UP * state.gain < to_beat)
+        return ~state.settled & (state.rounds < most_rounds) & in_reach
 
-
-@jit_light()
-def _worth_going_on(state: Descent, most_rounds: int, to_beat: Array) -> Bool[Array, ""]:
-    in_reach = (state.rounds == 0) | (state.loss - _HOPE * state.gain < to_beat)
-    return ~state.settled & (state.rounds < most_rounds) & in_reach
+    return repeat_while(worth_going_on, one_round, state)
 
 
 def damped_solve(
@@ -115,9 +119,9 @@ def damped_solve(
 ) -> Array:
     """(H + damping · diag H)⁻¹ right over the free entries, and zero elsewhere."""
     # The 1 is a weak prior of unit width, for entries of which the data say nothing.
-    scale = free * lax.rsqrt(1 + jnp.abs(diagonal(hessian)))
-    scaled = hessian * outer(scale, scale) + damping * jnp.eye(len(scale), dtype=scale.dtype)
-    return scale[:, None] * jnp.linalg.solve(scaled, scale[:, None] * right)
+    scale = free * rsqrt(1 + xp.abs(diagonal(hessian)))
+    scaled = hessian * outer(scale, scale) + damping * xp.eye(len(scale), dtype=scale.dtype)
+    return scale[:, None] * xp.linalg.solve(scaled, scale[:, None] * right)
 
 
 def least_damping(like: Array) -> float:
@@ -127,33 +131,31 @@ def least_damping(like: Array) -> float:
 def _propose(state: Descent, free: Bool[Array, " k"]) -> Descent:
     step = -damped_solve(state.hessian, state.gradient[:, None], free, state.damping)[:, 0]
     promise = -matmul(step, state.gradient) - matmul(step, state.hessian, step) / 2
-    finished = jnp.abs(promise) < _NEGLIGIBLE
+    finished = xp.abs(promise) < _NEGLIGIBLE_GAIN
     return state._replace(trial=state.point + step, promise=promise, steps_left=state.steps_left * ~finished)
 
 
-@jit_light()
 def _open_round(state: Descent, curvature: Matrix, free: Bool[Array, " k"], length: int) -> Descent:
-    steps = jnp.array(_STEPS_IN_ROUNDS, jnp.int32)[jnp.minimum(state.rounds, len(_STEPS_IN_ROUNDS) - 1)]
+    steps = xp.array(_STEPS_IN_ROUNDS, xp.int32)[xp.minimum(state.rounds, len(_STEPS_IN_ROUNDS) - 1)]
     fresh = state._replace(
         hessian=curvature,
-        damping=jnp.minimum(state.damping, 1),
-        steps_left=steps * jnp.int32(length),
-        gain=jnp.zeros_like(state.gain),
+        damping=xp.minimum(state.damping, 1),
+        steps_left=steps * xp.int32(length),
+        gain=xp.zeros_like(state.gain),
     )
     return _propose(fresh, free)
 
 
-@jit_light()
 def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"], n_samples: Array) -> Descent:
     step, change = state.trial - state.point, gradient - state.gradient
     # Where the loss's rounding error would decide, the gradients at both ends still tell how far it fell.
     by_gradients = -matmul(step, state.gradient + gradient) / 2
-    rounding = 8 * eps(loss) * (jnp.abs(loss) + n_samples)
-    gain = jnp.where(jnp.abs(state.loss - loss) < rounding, by_gradients, state.loss - loss)
-    better = (gain > 0) & (state.promise > 0) & jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+    rounding = 8 * eps(loss) * (xp.abs(loss) + n_samples)
+    gain = xp.where(xp.abs(state.loss - loss) < rounding, by_gradients, state.loss - loss)
+    better = (gain > 0) & (state.promise > 0) & xp.isfinite(loss) & xp.isfinite(gradient).all()
 
     quality = safe_divide(gain, state.promise)
-    factor = jnp.where(better, jnp.maximum(1 / 20, 1 - (2 * quality - 1) ** 3), 8)
+    factor = xp.where(better, xp.maximum(_MOST_EASING, 1 - (2 * quality - 1) ** 3), _STIFFENING)
     moved = state._replace(
         point=state.trial,
         loss=loss,
@@ -162,7 +164,7 @@ def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"]
         gain=state.gain + gain,
     )
     state = select(better, moved, state)._replace(
-        damping=jnp.maximum(state.damping * factor, least_damping(loss)),
+        damping=xp.maximum(state.damping * factor, least_damping(loss)),
         steps_left=state.steps_left - 1,
         steps=state.steps + 1,
     )
@@ -173,29 +175,27 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     """The update with Powell's safeguard, which keeps the matrix positive semidefinite."""
     expected = matmul(hessian, step)
     modelled, seen = matmul(step, expected), matmul(step, change)
-    share = jnp.where(seen < 0.2 * modelled, safe_divide(0.8 * modelled, modelled - seen), 1)
+    least = _LEAST_CURVATURE_KEPT * modelled
+    share = xp.where(seen < least, safe_divide(modelled - least, modelled - seen), 1)
     change = share * change + (1 - share) * expected
     updated = hessian + outer(change, change) / matmul(step, change) - outer(expected, expected) / modelled
-    return jnp.where(modelled > 0, updated, hessian)
+    return xp.where(modelled > 0, updated, hessian)
 
 
-@jit_light()
 def _close_round(state: Descent, gain_before: Array, free: Bool[Array, " k"], tolerance: Array | float) -> Descent:
-    arrived = jnp.abs(state.promise) < _NEGLIGIBLE
-    # The first rounds are short, and may spend all their steps on finding the right damping. Gains that grow, however
-    # small, are the way down from a saddle.
-    slowing = (state.rounds >= 4) & (state.gain <= gain_before)
+    arrived = xp.abs(state.promise) < _NEGLIGIBLE_GAIN
+    # Gains that grow, however small, are the way down from a saddle.
+    slowing = (state.rounds >= _OPENING_ROUNDS) & (state.gain <= gain_before)
     settled = (arrived | slowing) & (state.gain < tolerance)
     # A round may also gain little because its updates have spoilt the matrix, which the next one renews.
-    settled &= remaining_step(state.gradient, state.hessian, free) <= 1
+    settled = settled & (remaining_step(state.gradient, state.hessian, free) <= 1)
     return state._replace(rounds=state.rounds + 1, settled=settled)
 
 
-@jit_light()
 def remaining_step(gradient: Vector, information: Matrix, free: Bool[Array, " k"]) -> Float[Array, ""]:
     """The step that is still to go, in standard errors and in root mean square over the free entries."""
-    energy = matmul(gradient, damped_solve(information, gradient[:, None], free, 1e-4)[:, 0])
-    return safe_sqrt(energy / free.sum())
+    energy = matmul(gradient, damped_solve(information, gradient[:, None], free, _FIRST_DAMPING)[:, 0])
+    return safe_sqrt(energy / free.sum(dtype=energy.dtype))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -210,11 +210,11 @@ def _as_root_jvp(
 ) -> tuple[Vector, Vector]:
     point, free, data = primals
     point = as_root(equations, point, free, data)
-    held = jnp.where(free, 0, tangents[0])
+    held = xp.where(free, 0, tangents[0])
     _, change = jax.jvp(equations, (point, data), (held, tangents[2]))
     # One column at a time, since each takes as much memory as a gradient.
     columns = lax.map(
         lambda unit: jax.jvp(lambda at: equations(at, data), (point,), (unit,))[1],
-        jnp.eye(len(point), dtype=point.dtype),
+        xp.eye(len(point), dtype=point.dtype),
     )
     return point, held - damped_solve(columns.T, change[:, None], free, 64 * least_damping(point))[:, 0]

@@ -8,7 +8,8 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxmals._core.checks import check_type, is_traced
+from jaxmals._core.backend import is_traced
+from jaxmals._core.checks import check_type
 
 Tree = TypeVar("Tree")
 
@@ -38,6 +39,9 @@ class Across(NamedTuple):
         if not self.axes:
             return tree
         return jax.tree.map(lambda leaf: lax.all_gather(leaf, self.axes, axis=axis % leaf.ndim, tiled=True), tree)
+
+
+ALONE = Across()
 
 
 def checked_mesh(mesh: Mesh | None) -> Mesh | None:

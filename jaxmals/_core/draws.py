@@ -14,6 +14,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import materialise
 from jaxmals._core.elementary import cos_of_turns, vector_log
 
@@ -63,6 +64,7 @@ def uniforms(
     return lax.collapse(_to_unit(jnp.stack(words, axis=1), dtype), 0, 2)
 
 
+@compiled(static="dtype")
 def lots(numbers: UInt32[Array, " items"], dtype: DTypeLike) -> Float[Array, " items"]:
     """For each number, one that is uniform on (0, 1] and always the same."""
     return materialise(_to_unit(threefry(jnp.zeros(2, np.uint32), numbers, numbers)[0], dtype))

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxmals._core.backend import on_numpy, xp
+
 
 def _polynomial(x: Array, coefficients: list[float]) -> Array:
     terms = np.array(coefficients, x.dtype)
@@ -18,8 +20,8 @@ def _polynomial(x: Array, coefficients: list[float]) -> Array:
 
 def vector_log(x: Array) -> Array:
     """log x to rounding, for normal positive numbers. In float64 its derivative is zero."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
+    if on_numpy() or x.dtype != np.float64:
+        return xp.log(x)
     # x = mantissa · 2^exponent with the mantissa in [√½, √2), where the series of 2 artanh converges fast.
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows
-from jaxmals._core.compiling import jit_light
 from jaxmals._core.linalg import (
     deviations_and_correlation,
     diagonal,
@@ -22,6 +21,7 @@ from jaxmals._core.linalg import (
     safe_sqrt,
     significant,
 )
+from jaxmals._core.loops import scan
 from jaxmals._core.records import Record
 
 RowsAt = Callable[[Array | int, int], tuple[Float[Array, "size d"], Float[Array, "size targets"]]]
@@ -38,21 +38,26 @@ class Conditioning(Record):
     dependent: Bool[Array, " unknowns"]
 
     @property
+    @at_once()
     def rank(self) -> Int[Array, ""]:
         """The numerical rank."""
         return (self.singular_values > 0).sum(-1)
 
     @property
-    @jit_light()
+    @at_once()
     def condition(self) -> Float[Array, ""]:
         """The condition number, which is infinite if rank is lost."""
-        values = jnp.asarray(self.singular_values)
+        values = self.singular_values
         return values.max(-1, initial=1) / values.min(-1, initial=1)
 
 
 def _conditioning(singular_values: Array, vectors: Float[Array, "d d"], kept: Bool[Array, " d"]) -> Conditioning:
-    in_null_space = jnp.sum(jnp.where(kept, 0, vectors**2), axis=1)
-    return Conditioning(jnp.where(kept, singular_values, 0), in_null_space > 0.01 / max(len(kept), 1))
+    return Conditioning(xp.where(kept, singular_values, 0), in_null_space(xp.where(kept, 0, vectors)))
+
+
+def in_null_space(basis: Float[Array, "d k"]) -> Bool[Array, " d"]:
+    """The regressors that have more than a hundredth of an even share in it. Less is rounding error."""
+    return xp.sum(basis**2, axis=1) > 0.01 / max(len(basis), 1)
 
 
 class Regression(NamedTuple):
@@ -77,10 +82,10 @@ def least_squares_by_rows(rows_at: RowsAt, count: int) -> Regression:
     regressors, targets = rows_at(0, count)
     d = regressors.shape[1]
     triangle = _triangular_factor(rows_at, count, d + targets.shape[1], targets.dtype)[:d]
-    scale = nonzero(jnp.abs(triangle[:, :d]).max(0))
-    left, values, right = jnp.linalg.svd(triangle[:, :d] / scale, full_matrices=False)
+    scale = nonzero(xp.abs(triangle[:, :d]).max(0))
+    left, values, right = xp.linalg.svd(triangle[:, :d] / scale, full_matrices=False)
     kept = values > 64 * eps(values) * values[0]
-    whitener = right.T * jnp.where(kept, 1 / values, 0) / scale[:, None]
+    whitener = right.T * xp.where(kept, 1 / values, 0) / scale[:, None]
     solution = matmul(whitener, left.T, triangle[:, d:])
     coefficients = _as_function_of_data(solution, whitener, regressors, targets)
     gram = matmul(triangle[:, :d].T, triangle[:, :d])
@@ -91,15 +96,15 @@ def _triangular_factor(rows_at: RowsAt, count: int, width: int, dtype: np.dtype)
     """R of [regressors targets], updated block by block. LAPACK is fastest on blocks that fit the first cache."""
     size = even_split(count, max(block_budget() // (48 * width), 8 * width))
     if size == count:
-        return jnp.linalg.qr(jnp.hstack(lax.stop_gradient(rows_at(0, count))), mode="r")
+        return xp.linalg.qr(xp.hstack(stop_gradient(rows_at(0, count))), mode="r")
 
     def update(triangle: Array, first: Array) -> tuple[Array, None]:
-        start = jnp.minimum(first, count - size)
-        block = jnp.hstack(materialise(lax.stop_gradient(rows_at(start, size))))
-        fresh = jnp.where(start + jnp.arange(size)[:, None] >= first, block, 0)
-        return jnp.linalg.qr(jnp.vstack([triangle, fresh]), mode="r"), None
+        start = xp.minimum(first, count - size)
+        block = xp.hstack(materialise(stop_gradient(rows_at(start, size))))
+        fresh = xp.where(start + xp.arange(size)[:, None] >= first, block, 0)
+        return xp.linalg.qr(xp.vstack([triangle, fresh]), mode="r"), None
 
-    return lax.scan(update, jnp.zeros((width, width), dtype), jnp.arange(0, count, size))[0]
+    return scan(update, xp.zeros((width, width), dtype), xp.arange(0, count, size))[0]
 
 
 @jax.custom_jvp
@@ -117,8 +122,8 @@ def _least_squares_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
 
     def solve(regressors: Array, targets: Array) -> Array:
         basis = matmul(regressors, whitener)
-        gram = matmul(basis.T, basis) + jnp.diag((whitener == 0).all(0)).astype(basis.dtype)
-        return matmul(whitener, jnp.linalg.solve(gram, matmul(basis.T, targets)))
+        gram = matmul(basis.T, basis) + xp.diag((whitener == 0).all(0)).astype(basis.dtype)
+        return matmul(whitener, xp.linalg.solve(gram, matmul(basis.T, targets)))
 
     return jax.jvp(solve, primals[2:], tangents[2:])
 
@@ -147,9 +152,9 @@ def centring_error(removed: Array) -> Array:
 
     It then counts as constant if it varies by less than about 200 roundings of its mean.
     """
-    return lax.stop_gradient(1e3 * eps(removed) * removed)
+    return stop_gradient(1e3 * eps(removed) * removed)
 
 
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(scaled))
+    values, vectors = xp.linalg.eigh(stop_gradient(scaled))
     return _conditioning(safe_sqrt(values), vectors, significant(values))

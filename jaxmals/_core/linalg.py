@@ -1,32 +1,42 @@
 """Products and factorisations at full precision, with finite gradients at singular matrices."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import materialise
+from jaxmals._core.loops import scan
 
 # GPUs round float32 products to TF32 unless each one asks otherwise.
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-
+_EXACT = lax.Precision.HIGHEST
+# From this many numbers on, NumPy's search for the best order of products takes less time than it saves.
+_WORTH_ORDERING = 512
 # Up to this length a sum of products fuses into one kernel, and beats a call to the matrix library.
 SHORT_AXIS = 16
 _STACKS_IN_CACHE = range(128, 2048)
 
 
 def matmul(*factors: Array) -> Array:
-    return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
+    return functools.reduce(xp.matmul if on_numpy() else functools.partial(xp.matmul, precision=_EXACT), factors)
+
+
+def einsum(formula: str, *factors: Array) -> Array:
+    if on_numpy():
+        return xp.einsum(formula, *factors, optimize=max(factor.size for factor in factors) >= _WORTH_ORDERING)
+    return xp.einsum(formula, *factors, precision=_EXACT)
 
 
 def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """`a @ b`, in the form that XLA's CPU back end runs fastest if the shared axis is short."""
+    if on_numpy():
+        return matmul(a, b)
     size, narrow = a.shape[-1], b.shape[-1] <= SHORT_AXIS
     if narrow and 4 < size <= SHORT_AXIS and b.ndim == 3 and len(b) in _STACKS_IN_CACHE:
         # The library is called once for each matrix of a stack, which costs more than the product.
@@ -35,18 +45,22 @@ def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Floa
         return matmul(a, b)
     if narrow and b.ndim == 2:
         # Unlike a sum of terms, a reduction is not computed again by each product that follows it.
-        return jnp.sum(a[..., None] * b, axis=-2)
+        return xp.sum(a[..., None] * b, axis=-2)
     return _sum_of_terms(a, b)
 
 
 def _sum_of_terms(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     shared = range(a.shape[-1])
     terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in shared)
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(xp.add, terms)
 
 
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
     return a[..., :, None] * b[..., None, :]
+
+
+def sandwiched(matrix: Float[Array, "... i k"], X: Float[Array, "... k k"]) -> Float[Array, "... i i"]:
+    return matmul(matrix, X, matrix.mT)
 
 
 def gram(a: Float[Array, "... i k"]) -> Float[Array, "... i i"]:
@@ -54,44 +68,59 @@ def gram(a: Float[Array, "... i k"]) -> Float[Array, "... i i"]:
 
 
 def eps(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).eps)
+    return float(np.finfo(array.dtype).eps)
+
+
+def _is_zero(x: Array) -> Array:
+    """A subnormal number counts, as its inverse may overflow. XLA makes it zero on a CPU, but NumPy and GPUs do not."""
+    return abs(x) < np.finfo(x.dtype).tiny
 
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and gradient zero at and below zero. NaN stays NaN."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def safe_divide(a: Array | float, b: Array) -> Array:
     """a / b, with value and gradient zero where b is zero."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    return xp.where(_is_zero(b), 0, a / nonzero(b))
 
 
 def or_zeros(array: Array | None, shape: int | tuple[int, ...], dtype: np.dtype) -> Array:
-    return jnp.zeros(shape, dtype) if array is None else array
+    return xp.zeros(shape, dtype) if array is None else array
 
 
 def nonzero(scale: Array) -> Array:
     """A scale that is safe to divide by."""
-    return jnp.where(scale == 0, 1, scale)
+    return xp.where(_is_zero(scale), 1, scale)
 
 
 def power_of_two(size: Array) -> Array:
     """The largest power of two up to `size`, or 1 for zero. Scaling by it rounds nothing."""
-    info, whole = jnp.finfo(size.dtype), f"uint{8 * size.dtype.itemsize}"
+    info, whole = xp.finfo(size.dtype), f"uint{8 * size.dtype.itemsize}"
     exponent_bits = np.array(((1 << info.nexp) - 1) << info.nmant, whole)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(size), whole)
-    return nonzero(lax.bitcast_convert_type(bits & exponent_bits, size.dtype))
+    return nonzero((stop_gradient(size).view(whole) & exponent_bits).view(size.dtype))
 
 
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    return xp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def bordered(matrix: Float[Array, "... i j"], rows: tuple[int, int], columns: tuple[int, int]) -> Array:
+    """With so many rows of zeros above and below, and so many columns to the left and to the right."""
+    return xp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [rows, columns])
+
+
+def block_diag(*matrices: Float[Array, "_ _"]) -> Float[Array, "size size"]:
+    ends = list(itertools.accumulate(map(len, matrices)))
+    pairs = zip(matrices, ends, strict=True)
+    return xp.vstack([bordered(matrix, (0, 0), (end - len(matrix), ends[-1] - end)) for matrix, end in pairs])
 
 
 def safe_norm(array: Array, axis: int) -> Array:
     """The Euclidean norm along an axis, also where the squares would overflow or underflow."""
-    unit = power_of_two(jnp.abs(array).max(axis, initial=0))
-    return unit * safe_sqrt(jnp.sum((array / jnp.expand_dims(unit, axis)) ** 2, axis=axis))
+    unit = power_of_two(xp.abs(array).max(axis, initial=0))
+    return unit * safe_sqrt(xp.sum((array / xp.expand_dims(unit, axis)) ** 2, axis=axis))
 
 
 def deviations_and_correlation(covariance: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
@@ -101,10 +130,10 @@ def deviations_and_correlation(covariance: Float[Array, "d d"]) -> tuple[Float[A
     return deviations, covariance * inverse[..., :, None] * inverse[..., None, :]
 
 
-def covariance_defects(matrix: Any, xp: ModuleType) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
-    """Whether a matrix is asymmetric, and whether it is indefinite, beyond rounding. `xp` is np or jnp."""
+def covariance_defects(matrix: Float[Array, "... d d"]) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
+    """Whether a matrix is asymmetric, and whether it is indefinite, beyond rounding."""
     # Rounding is judged by float32, since matrices are often computed in it and widened later.
-    tolerance = max(4 * float(jnp.finfo(jnp.float32).eps) * matrix.shape[-1], eps(matrix) ** 0.5)
+    tolerance = max(4 * float(xp.finfo(xp.float32).eps) * matrix.shape[-1], eps(matrix) ** 0.5)
     # Each channel is judged in its own units, unless its variance may be mere rounding error.
     variances = xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1))
     floor = eps(matrix) ** 0.5 * variances.max(-1, keepdims=True)
@@ -127,44 +156,48 @@ def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         pivots = diagonal(rest)
-        best = jnp.argmax(pivots >= pivots.max() / 64)
-        pivot = jnp.where(pivots[best] < 4 * size * eps(rest), 0, pivots[best])
+        best = xp.argmax(pivots >= pivots.max() / 64)
+        pivot = xp.where(pivots[best] < 4 * size * eps(rest), 0, pivots[best])
         column = safe_divide(rest[best], safe_sqrt(pivot))
         return rest - outer(column, column), column
 
     correlation = (covariance + covariance.T) / 2 / scale[:, None] / scale
-    return scale[:, None] * lax.scan(eliminate, correlation, length=size)[1].T
+    return scale[:, None] * scan(eliminate, correlation, length=size)[1].T
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """Apply `function` to the eigenvalues of a symmetric matrix.
 
     The derivative uses divided differences (Daleckii and Krein), which stay finite at repeated eigenvalues
     where the derivative of `eigh` does not.
     """
-    values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * function(values), vectors.T)
+    return (_spectral_map.fun if on_numpy() else _spectral_map)(function, matrix)
 
 
-@spectral_map.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    values, vectors = xp.linalg.eigh((matrix + matrix.mT) / 2 if on_numpy() else matrix)
+    return matmul(vectors * function(values)[..., None, :], vectors.mT)
+
+
+@_spectral_map.defjvp
 def _spectral_map_jvp(
     function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(primals[0])
-    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    values, vectors = xp.linalg.eigh(primals[0])
+    mapped, slopes = jax.jvp(function, (values,), (xp.ones_like(values),))
     gaps = values[:, None] - values
-    rounding = 8 * eps(values) * jnp.abs(values).max(initial=0)
-    repeated = jnp.abs(gaps) <= jnp.maximum(eps(values) ** 0.5 * jnp.abs(values[:, None] + values), rounding)
-    secants = (mapped[:, None] - mapped) / jnp.where(repeated, 1, gaps)
-    weights = jnp.where(repeated, (slopes[:, None] + slopes) / 2, secants)
+    rounding = 8 * eps(values) * xp.abs(values).max(initial=0)
+    repeated = xp.abs(gaps) <= xp.maximum(eps(values) ** 0.5 * xp.abs(values[:, None] + values), rounding)
+    secants = (mapped[:, None] - mapped) / xp.where(repeated, 1, gaps)
+    weights = xp.where(repeated, (slopes[:, None] + slopes) / 2, secants)
     change = matmul(vectors.T, (tangents[0] + tangents[0].T) / 2, vectors)
     return matmul(vectors * mapped, vectors.T), matmul(vectors, weights * change, vectors.T)
 
 
-def clip_to_psd(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def clip_to_psd(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """The nearest positive semidefinite matrix."""
-    return spectral_map(lambda values: jnp.maximum(values, 0), matrix)
+    return spectral_map(lambda values: xp.maximum(values, 0), matrix)
 
 
 def significant(eigenvalues: Float[Array, " d"]) -> Bool[Array, " d"]:
@@ -177,6 +210,6 @@ def psd_power(matrix: Float[Array, "d d"], exponent: float) -> Float[Array, "d d
 
     def power(values: Array) -> Array:
         kept = significant(values)
-        return jnp.where(kept, jnp.where(kept, values, 1) ** exponent, 0)
+        return xp.where(kept, xp.where(kept, values, 1) ** exponent, 0)
 
     return spectral_map(power, matrix)

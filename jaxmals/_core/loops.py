@@ -1,21 +1,15 @@
-"""Loops that run in Python on concrete values, and as JAX's own inside a trace.
+"""Loops and branches: Python's own on NumPy, where a long search can report and be interrupted, and else JAX's."""
 
-In Python, every caller of a jitted function shares its one compilation, and a long search can report its progress
-and be interrupted.
-"""
-
-import functools
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
-from jaxmals._core import blocks
-from jaxmals._core.checks import is_traced
-from jaxmals._core.compiling import jit_light
+from jaxmals._core import backend
+from jaxmals._core.backend import on_numpy, xp
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
@@ -23,18 +17,58 @@ Tree = TypeVar("Tree")
 progress = logging.getLogger("jaxmals.progress")
 
 
-def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
-    while not is_traced(going := condition(state)):
-        if not going:
-            return state
-        state = body(state)
-    return lax.while_loop(condition, body, state)
+def when(condition: Any, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: Any) -> Tree:
+    if not on_numpy():
+        return lax.cond(condition, then, otherwise, *operands)
+    return then(*operands) if condition else otherwise(*operands)
 
 
-def when(condition: Any, function: Callable[[], Tree], otherwise: Tree) -> Tree:
-    if is_traced(condition):
-        return lax.cond(condition, function, lambda: otherwise)
-    return function() if condition else otherwise
+def repeat(count: Any, body: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+    if not on_numpy():
+        return lax.fori_loop(0, count, body, state)
+    for number in range(count):
+        state = body(number, state)
+    return state
+
+
+def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree, most: int = 0) -> Tree:
+    """Only a loop that ends after `most` steps in any case can be differentiated in reverse."""
+    if on_numpy():
+        for _ in range(most) if most else itertools.count():
+            if not condition(state):
+                break
+            state = body(state)
+        return state
+    if not most:
+        return lax.while_loop(condition, body, state)
+
+    @jax.checkpoint
+    def step(state: Tree, _: None) -> tuple[Tree, None]:
+        return lax.cond(condition(state), body, lambda settled: settled, state), None
+
+    return lax.scan(step, state, length=most)[0]
+
+
+def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, items: Any = None, **options: Any) -> Any:
+    """`lax.scan`, with its options `length` and `reverse`. There must be at least one step."""
+    if not on_numpy():
+        return lax.scan(step, state, items, **options)
+    order = slice(None, None, -1 if options.get("reverse") else 1)
+    results = []
+    for number in range(options.get("length") or len(jax.tree.leaves(items)[0]))[order]:
+        state, result = step(state, picked(items, number))
+        results.append(result)
+    return state, stacked(results[order])
+
+
+def recomputed(step: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A step of a loop that reverse mode computes again, instead of storing all that happens in it."""
+    return step if on_numpy() else jax.checkpoint(step, prevent_cse=False)
+
+
+def placeholder(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Room for a result that a loop's first step will give. JAX needs its shapes beforehand, and Python nothing."""
+    return None if on_numpy() else jax.tree.map(xp.zeros_like, jax.eval_shape(function, *arguments))  # type: ignore[return-value]
 
 
 def for_each(function: Callable[[Item], Tree], batch: Item) -> Tree:
@@ -43,28 +77,34 @@ def for_each(function: Callable[[Item], Tree], batch: Item) -> Tree:
     There jaxlib 0.10 shares a batch of factorisations among its threads, and blocks one of them to wait. With as many
     batches under way as threads, it waits forever.
     """
-    return lax.map(function, batch) if blocks.platform() == "cpu" else jax.vmap(function)(batch)
+    return in_turn(function, batch) if on_numpy() or backend.platform() == "cpu" else jax.vmap(function)(batch)
 
 
-@jit_light()
+def in_turn(function: Callable[[Item], Tree], batch: Item) -> Tree:
+    return scan(lambda _, item: (None, function(item)), None, batch)[1]
+
+
+def for_many(function: Callable[[Item], Tree], batch: Item) -> Tree:
+    """`for_each` for more items than Python could loop over. The function must take a whole batch as well as one."""
+    return function(batch) if on_numpy() else for_each(function, batch)
+
+
+def picked(batch: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
 def stacked(trees: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
-def mapped(function: Callable[[Item], Tree], items: Sequence[Item], uses: Any = None) -> Tree:
-    """The results, stacked. `uses` holds any other arrays that `function` depends on."""
-    if is_traced((items, uses)):
-        return lax.map(jax.checkpoint(function), stacked(items))
-    return stacked([function(item) for item in items])
+def mapped(function: Callable[[Item], Tree], items: Sequence[Item]) -> Tree:
+    """The results for a list of items, stacked. However many they are, the function is traced once."""
+    if on_numpy() or len(items) == 1:
+        return stacked([function(item) for item in items])
+    return in_turn(recomputed(function), stacked(items))
 
 
-def summed(function: Callable[[Item], Tree], items: Sequence[Item], uses: Any = None) -> Tree:
-    """The sum of the results. `uses` holds any other arrays that `function` depends on."""
-    if len(items) > 1 and is_traced((items, uses)):
-        return jax.tree.map(lambda results: results.sum(0), mapped(function, items, uses))
-    return functools.reduce(_add, map(function, items))
-
-
-@jit_light()
-def _add(a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(jnp.add, a, b)
+def summed(function: Callable[[Item], Tree], items: Sequence[Item]) -> Tree:
+    if len(items) == 1:
+        return function(items[0])
+    return jax.tree.map(lambda results: results.sum(0), mapped(function, items))

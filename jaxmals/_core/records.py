@@ -5,14 +5,19 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxmals._core.backend import on_numpy, xp
 
 Tree = TypeVar("Tree")
 
 
 def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` for two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`xp.where` for two pytrees of one structure."""
+    if on_numpy() and np.ndim(condition) == 0:
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def static(**options: Any) -> Any:
@@ -56,3 +61,7 @@ class Record:
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, validated like a new record."""
         return dataclasses.replace(self, **changes)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

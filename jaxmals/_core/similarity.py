@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.linalg import eps, matmul, power_of_two
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import scipy_module, xp
+from jaxmals._core.linalg import diagonal, eps, matmul, power_of_two
+from jaxmals._core.loops import repeat
 
 Square = Float[Array, "n n"]
 
@@ -16,17 +17,24 @@ _LEAST_DOUBLINGS = 6
 _BALANCING_SWEEPS = 24
 
 
-def spectral_radius(matrix: Square) -> Float[Array, ""]:
+def spectral_radius(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
     """The largest modulus of an eigenvalue, with no derivative. NaN for a matrix that is not finite."""
-    fixed = lax.stop_gradient(matrix)
+    fixed = stop_gradient(matrix)
     # Eigenvalues that crowd together are found more precisely as differences from their mean.
-    centre = jnp.trace(fixed) / len(fixed)
-    shifted = fixed - centre * jnp.eye(len(fixed), dtype=fixed.dtype)
-    peak = jnp.abs(shifted).max()
+    centre = diagonal(fixed).mean(-1, keepdims=True)
+    shifted = fixed - centre[..., None] * xp.eye(fixed.shape[-1], dtype=fixed.dtype)
+    peak = xp.abs(shifted).max((-2, -1), keepdims=True)
     # Some LAPACK builds return rescaled eigenvalues for huge or tiny entries.
-    scale = power_of_two(peak)
-    eigenvalues = centre + scale * jnp.linalg.eigvals(jnp.where(jnp.isfinite(peak), shifted / scale, 0))
-    return jnp.where(jnp.isfinite(peak), jnp.abs(eigenvalues).max(), jnp.nan)
+    scale, finite = power_of_two(peak), xp.isfinite(peak)
+    eigenvalues = centre + scale[..., 0] * xp.linalg.eigvals(xp.where(finite, shifted / scale, 0))
+    return xp.where(finite[..., 0, 0], xp.abs(eigenvalues).max(-1), xp.nan)
+
+
+def _solve_lower(triangle: Square, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    try:
+        return scipy_module("linalg").solve_triangular(triangle, right, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return right * xp.nan
 
 
 def balancing_scale(magnitudes: Square) -> Float[Array, " n"]:
@@ -37,15 +45,15 @@ def balancing_scale(magnitudes: Square) -> Float[Array, " n"]:
         # The 1 stops the scaling once entries are small, which a triangular matrix would never do by itself.
         return scale * ((1 + scaled.sum(1)) / (1 + scaled.sum(0))) ** 0.25
 
-    return power_of_two(lax.fori_loop(0, _BALANCING_SWEEPS, sweep, jnp.ones_like(magnitudes[0])))
+    return power_of_two(repeat(_BALANCING_SWEEPS, sweep, xp.ones_like(magnitudes[0])))
 
 
 def causal_order(A: Square) -> Int[Array, " n"]:
     """An order of the states in which A is block lower triangular, with blocks as small as its zeros allow."""
-    reach = (A != 0) | jnp.eye(len(A), dtype=bool)
+    reach = (A != 0) | xp.eye(len(A), dtype=bool)
     for _ in range(len(A).bit_length()):
         reach = matmul(reach.astype(A.dtype), reach.astype(A.dtype)) > 0
-    return jnp.argsort(reach.sum(1))
+    return xp.argsort(reach.sum(1), stable=True)
 
 
 class Basis(NamedTuple):
@@ -59,19 +67,19 @@ class Basis(NamedTuple):
 
     @property
     def matrix(self) -> Square:
-        return self.factor[jnp.argsort(self.order)]
+        return self.factor[xp.argsort(self.order)]
 
     def solve(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """T⁻¹ columns."""
-        return solve_triangular(self.factor, columns[self.order], lower=True)
+        return _solve_lower(self.factor, columns[self.order])
 
     def similar(self, A: Square) -> Square:
         """T⁻¹AT, refined once with a precise residual: rounding alone moves the eigenvalues of a companion form."""
-        rows = power_of_two(jnp.abs(self.factor).max(1, keepdims=True))
+        rows = power_of_two(xp.abs(self.factor).max(1, keepdims=True))
         A, T = A[self.order][:, self.order] * rows.T / rows, self.factor / rows
-        rough = lax.stop_gradient(solve_triangular(T, matmul(A, T), lower=True))
+        rough = stop_gradient(_solve_lower(T, matmul(A, T)))
         (before, before_rest), (after, after_rest) = _precise_product(A, T), _precise_product(T, rough)
-        return rough + solve_triangular(T, (before - after) + (before_rest - after_rest), lower=True)
+        return rough + _solve_lower(T, (before - after) + (before_rest - after_rest))
 
 
 def contracting_basis(A: Square, magnitudes: Square) -> Basis:
@@ -80,23 +88,23 @@ def contracting_basis(A: Square, magnitudes: Square) -> Basis:
     After balancing `magnitudes`, T is the Cholesky factor of the discounted Gramian Σ Aᵏ Aᵏᵀ. That Gramian may be too
     ill conditioned to form, so the basis changes at each doubling of the sum, and keeps it at the identity.
     """
-    A, magnitudes = lax.stop_gradient((A, magnitudes))
-    order, identity = causal_order(A), jnp.eye(len(A), dtype=A.dtype)
+    A, magnitudes = stop_gradient((A, magnitudes))
+    order, identity = causal_order(A), xp.eye(len(A), dtype=A.dtype)
     scale = balancing_scale(magnitudes)[order]
     balanced = A[order][:, order] * scale / scale[:, None]
     # The sum must outlast the slowest mode, to tell apart the poles that fast sampling crowds together near one.
     radius = spectral_radius(balanced)
-    margin = jnp.clip(jnp.abs(1 - radius) / 2, max(eps(A) ** 0.5, 1e-6), 0.5**_LEAST_DOUBLINGS)
-    doublings = jnp.nan_to_num(jnp.ceil(-jnp.log2(margin))).astype(jnp.int32)
-    discount = 1 / jnp.maximum(radius * (1 + margin), 0.5)
+    margin = xp.clip(xp.abs(1 - radius) / 2, max(eps(A) ** 0.5, 1e-6), 0.5**_LEAST_DOUBLINGS)
+    doublings = xp.nan_to_num(xp.ceil(-xp.log2(margin))).astype(xp.int32)
+    discount = 1 / xp.maximum(radius * (1 + margin), 0.5)
 
     def double(_: int, state: tuple[Square, Square]) -> tuple[Square, Square]:
         factor, power = state
-        change = jnp.linalg.qr(jnp.vstack([identity, power.T]), mode="r").T
-        power = solve_triangular(change, matmul(power, change), lower=True)
+        change = xp.linalg.qr(xp.vstack([identity, power.T]), mode="r").T
+        power = _solve_lower(change, matmul(power, change))
         return matmul(factor, change), matmul(power, power)
 
-    factor, _ = lax.fori_loop(0, doublings, double, (identity, discount * balanced))
+    factor, _ = repeat(doublings, double, (identity, discount * balanced))
     return Basis(scale[:, None] * factor, order)
 
 
@@ -105,8 +113,8 @@ def _precise_product(a: Square, b: Square) -> tuple[Square, Square]:
     bits = int(-math.log2(eps(a) * len(a))) // 2 - 1
 
     def leading(matrix: Square, axis: int) -> Square:
-        unit = power_of_two(jnp.abs(matrix).max(axis, keepdims=True)) * 0.5**bits
-        return lax.stop_gradient(jnp.round(matrix / unit) * unit)
+        unit = power_of_two(xp.abs(matrix).max(axis, keepdims=True)) * 0.5**bits
+        return stop_gradient(xp.round(matrix / unit) * unit)
 
     a_leading, b_leading = leading(a, 1), leading(b, 0)
     return matmul(a_leading, b_leading), matmul(a_leading, b - b_leading) + matmul(a - a_leading, b)

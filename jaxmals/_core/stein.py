@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.linalg import eps, matmul, nonzero
+from jaxmals._core.arrays import set_at
+from jaxmals._core.backend import xp
+from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched
+from jaxmals._core.loops import repeat, repeat_while
 from jaxmals._core.records import select
 
 Square = Float[Array, "n n"]
 
 _DIRECTIONS_KEPT, _MOST_STEPS = 32, 2000
-
-
-def sandwiched(matrix: Float[Array, "i k"], X: Float[Array, "k k"]) -> Float[Array, "i i"]:
-    return matmul(matrix, X, matrix.T)
 
 
 class _Powers(NamedTuple):
@@ -29,18 +26,18 @@ class _Powers(NamedTuple):
     def of(cls, A: Square) -> "_Powers":
         def square(powers: _Powers) -> _Powers:
             last = powers.matrices[powers.used]
-            return cls(powers.matrices.at[powers.used + 1].set(matmul(last, last)), powers.used + 1)
+            return cls(set_at(powers.matrices, powers.used + 1, matmul(last, last)), powers.used + 1)
 
         def matters(powers: _Powers) -> Array:
-            size = jnp.sum(powers.matrices[powers.used] ** 2)
+            size = xp.sum(powers.matrices[powers.used] ** 2)
             return (size > eps(A)) & (powers.used + 1 < len(powers.matrices))
 
-        room = jnp.zeros((jnp.finfo(A.dtype).nmant + 8, *A.shape), A.dtype)
-        return lax.while_loop(matters, square, cls(room.at[0].set(A), jnp.int32(0)))
+        room = xp.zeros((xp.finfo(A.dtype).nmant + 8, *A.shape), A.dtype)
+        return repeat_while(matters, square, cls(set_at(room, 0, A), xp.int32(0)))
 
     def total(self, S: Square) -> Square:
         """Σ Aᵏ S Aᵏᵀ, by Smith's doubling."""
-        return lax.fori_loop(0, self.used, lambda k, X: X + sandwiched(self.matrices[k], X), S)
+        return repeat(self.used, lambda k, X: X + sandwiched(self.matrices[k], X), S)
 
 
 class _Search(NamedTuple):
@@ -64,7 +61,7 @@ def solve(
     `like` is the solution of a similar equation, at any scale. Solved `roughly`, it has 12 digits at most.
     It has no derivative. JAX's `gmres` would have to transpose the preconditioner's loop, which it cannot.
     """
-    powers, unit = _Powers.of(A), nonzero(jnp.abs(S).max())
+    powers, unit = _Powers.of(A), nonzero(xp.abs(S).max())
     S, tolerance = S / unit, eps(S) ** 0.75 if roughly and S.dtype.itemsize > 4 else 4 * eps(S)
 
     def left_side(X: Square) -> Square:
@@ -73,29 +70,29 @@ def solve(
     def step(last: _Search) -> _Search:
         # Once the memory is full it starts anew from X, which holds what has been learnt of the slowest mode.
         slot = last.steps % _DIRECTIONS_KEPT
-        direction = jnp.where((slot == 0) & (last.steps > 0), last.X, powers.total(last.residual))
+        direction = xp.where((slot == 0) & (last.steps > 0), last.X, powers.total(last.residual))
         if like is not None:
-            direction = jnp.where(last.steps == 0, like, direction)
+            direction = xp.where(last.steps == 0, like, direction)
         direction, image = direction.ravel(), left_side(direction).ravel()
-        current = jnp.arange(_DIRECTIONS_KEPT) < slot
+        current = xp.arange(_DIRECTIONS_KEPT) < slot
         overlap = current * matmul(last.images, image)
         direction, image = direction - matmul(overlap, last.directions), image - matmul(overlap, last.images)
-        size = nonzero(jnp.linalg.norm(image))
-        directions, images = last.directions.at[slot].set(direction / size), last.images.at[slot].set(image / size)
+        size = nonzero(xp.linalg.norm(image))
+        directions, images = set_at(last.directions, slot, direction / size), set_at(last.images, slot, image / size)
 
         X = last.X + matmul(images[slot], last.residual.ravel()) * directions[slot].reshape(S.shape)
         residual = S - left_side(X)
-        error = jnp.linalg.norm(residual) / nonzero(jnp.linalg.norm(X) + jnp.linalg.norm(S))
+        error = xp.linalg.norm(residual) / nonzero(xp.linalg.norm(X) + xp.linalg.norm(S))
         milestone, stalled = select(
             error < last.milestone / 2, (error, 0 * last.stalled), (last.milestone, last.stalled + 1)
         )
         return _Search(X, residual, directions, images, error, milestone, stalled, last.steps + 1)
 
     def worth_another(last: _Search) -> Array:
-        patience = jnp.where(last.error < 64 * tolerance, 2, 4 * _DIRECTIONS_KEPT)
+        patience = xp.where(last.error < 64 * tolerance, 2, 4 * _DIRECTIONS_KEPT)
         return (last.error > tolerance) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
 
-    none, one = jnp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), jnp.ones((), S.dtype)
-    start = _Search(jnp.zeros_like(S), S, none, none, one, one, jnp.int32(0), jnp.int32(0))
-    last = lax.while_loop(worth_another, step, start)
-    return jnp.where(last.error < 256 * tolerance, unit * last.X, jnp.nan)
+    none, one = xp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), xp.ones((), S.dtype)
+    start = _Search(xp.zeros_like(S), S, none, none, one, one, xp.int32(0), xp.int32(0))
+    last = repeat_while(worth_another, step, start)
+    return xp.where(last.error < 256 * tolerance, unit * last.X, xp.nan)

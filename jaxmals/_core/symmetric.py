@@ -1,5 +1,6 @@
-"""Index tables for the lower triangle of a symmetric matrix, column by column."""
+"""Symmetric matrices as their lower triangles, column by column. The tables are cached, so nobody may write to one."""
 
+import functools
 import math
 
 import numpy as np
@@ -18,26 +19,31 @@ def full_size(half: int, name: str) -> int:
     return n
 
 
+@functools.lru_cache
 def half_indices(n: int) -> tuple[Int[np.ndarray, " half"], Int[np.ndarray, " half"]]:
     """The row and the column of each entry of a half-vectorisation."""
     columns, rows = np.triu_indices(n)
-    return rows, columns
+    # JAX remembers how it has converted an array, also once its 64-bit mode has changed.
+    return rows.astype(np.int32), columns.astype(np.int32)
 
 
+@functools.lru_cache
 def half_positions(n: int) -> Int[np.ndarray, "n n"]:
     """Where entry (i, j) of a symmetric matrix lies in its half-vectorisation."""
     rows, columns = half_indices(n)
-    positions = np.empty((n, n), int)
+    positions = np.empty((n, n), np.int32)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return positions
 
 
+@functools.lru_cache
 def multiplicity(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
     """How often each entry of the half-vectorisation occurs in the matrix."""
     rows, columns = half_indices(n)
     return np.where(rows == columns, 1, 2).astype(dtype)
 
 
+@functools.lru_cache
 def pack_weights(n: int, dtype: np.dtype) -> Float[np.ndarray, " half"]:
     """A half-vectorisation times these weights is packed: it has the Frobenius norm of its matrix."""
     return np.sqrt(multiplicity(n, dtype))
@@ -47,3 +53,23 @@ def reduced_units(rows: Float[Array, " n"], columns: Float[Array, " k"]) -> Floa
     """The units of a map between half-vectorised second moments, as products of ratios so that none overflows."""
     (i, j), (k, ell) = half_indices(len(rows)), half_indices(len(columns))
     return (rows[i, None] / columns[k]) * (rows[j, None] / columns[ell])
+
+
+def reduced_of(covariance: Float[Array, "... rows*cols rows*cols"], rows: int, cols: int) -> Array:
+    """The map half_vec(X) ↦ half_vec(E[M X Mᵀ]), from Cov(vec M)."""
+    straight, crossed = _reduced_places(rows, cols)
+    return (covariance[..., *straight] + covariance[..., *crossed]) * (multiplicity(cols, covariance.dtype) / 2)
+
+
+@functools.lru_cache(maxsize=8)
+def _reduced_places(rows: int, cols: int) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """Where Cov(Mᵢₖ, Mⱼₗ) and Cov(Mᵢₗ, Mⱼₖ) lie, for each i ≥ j and k ≥ l."""
+    (i, j), (k, ell) = half_indices(rows), half_indices(cols)
+    return (k * rows + i[:, None], ell * rows + j[:, None]), (ell * rows + i[:, None], k * rows + j[:, None])
+
+
+def covariance_of(reduced: Float[Array, "... half_rows half_cols"], rows: int, cols: int) -> Array:
+    """The Cov(vec M) of least norm that has this reduced matrix."""
+    shared = reduced / multiplicity(cols, reduced.dtype)
+    table = shared[..., half_positions(rows)[:, None], half_positions(cols)[:, None, :, None]]
+    return table.reshape(*reduced.shape[:-2], rows * cols, rows * cols)

@@ -15,9 +15,7 @@ from jaxmals.control.output_feedback import lqg
 from jaxmals.control.regulator import Regulator, lqr
 from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.set_point import InputTarget
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
-from jaxmals.estimation.results.sampling import uncertain
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, uncertain
 from jaxmals.io.archive import load
 from jaxmals.model.compensator import Compensator
 from jaxmals.model.observed import ObservedSystem, as_observed
@@ -60,19 +58,19 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
     observed = as_observed(system)
     measured = channel_names(given_measured, "y" if observed is system else "x", observed.n_outputs)
     inputs = channel_names(given_inputs, "u", system.n_inputs)
-    problem = _problem(measured, inputs, **given)
+    wishes = _wishes(measured, inputs, **given)
 
     if out is not None:
         output.prepare_folder(out, _WRITTEN)
 
     key = jax.random.key(seed)
     progress.info("Designing the controller")
-    controller = _design(key, saved if robust else system, problem)
+    controller = _design(key, saved if robust else system, wishes)
     progress.info("Judging it on the systems that the data allow")
     probability, cautions = _probability(key, saved, controller)
     if not getattr(saved, "ok", True):
         cautions.append("The model's fit was not ok.")
-    figures = control_report.as_dict(controller, measured, inputs, problem.target, probability, cautions)
+    figures = control_report.as_dict(controller, measured, inputs, wishes.target, probability, cautions)
     text = control_report.as_text(figures, controller.summary())
     if out is not None:
         output.write_files(out, {_WRITTEN[0]: models.as_bytes(controller), _WRITTEN[1]: text})
@@ -82,7 +80,7 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
         raise SystemExit(output.NOT_OK)
 
 
-class _Problem(NamedTuple):
+class _Wishes(NamedTuple):
     """The `target` is NaN for a channel that has none."""
 
     weights: np.ndarray
@@ -91,14 +89,14 @@ class _Problem(NamedTuple):
     input_target: InputTarget
 
 
-def _problem(
+def _wishes(
     measured: tuple[str, ...],
     inputs: tuple[str, ...],
     weights: str | None,
     input_weights: str,
     target: str | None,
     input_target: str,
-) -> _Problem:
+) -> _Wishes:
     if not inputs:
         raise ValueError("the model has no input to control with. Fit it with --inputs")
     wanted = _per_channel("--target", target or "0", measured, np.nan)
@@ -112,7 +110,7 @@ def _problem(
             f"{', '.join(aimless)} has a weight but no target. Name it in --target, or give it the weight 0"
         )
     level: Any = "mean" if input_target == "mean" else _per_channel("--input-target", input_target, inputs, 0.0)
-    return _Problem(on_measured, on_inputs, np.where(on_measured > 0, wanted, np.nan), level)
+    return _Wishes(on_measured, on_inputs, np.where(on_measured > 0, wanted, np.nan), level)
 
 
 def _per_channel(option: str, text: str, names: tuple[str, ...], default: np.ndarray | float) -> np.ndarray:
@@ -141,13 +139,13 @@ def _number(option: str, text: str) -> float:
     raise ValueError(f"{option} has {text!r}, expected a finite number")
 
 
-def _design(key: jax.Array, model: Estimate | System | ObservedSystem, problem: _Problem) -> Regulator | Compensator:
-    Q, R, level = np.diag(problem.weights), np.diag(problem.input_weights), problem.input_target
+def _design(key: jax.Array, model: Estimate | System | ObservedSystem, wishes: _Wishes) -> Regulator | Compensator:
+    Q, R, level = np.diag(wishes.weights), np.diag(wishes.input_weights), wishes.input_target
     if isinstance(model, ObservedSystem):
-        return lqg(model, model.C.T @ Q @ model.C, R, output_target=problem.target, input_target=level)
+        return lqg(model, model.C.T @ Q @ model.C, R, output_target=wishes.target, input_target=level)
     if isinstance(model, Estimate):
-        return robust_lqr(key, model, Q, R, target=np.nan_to_num(problem.target), input_target=level)
-    return lqr(model, Q, R, target=np.nan_to_num(problem.target), input_target=level)
+        return robust_lqr(key, model, Q, R, target=np.nan_to_num(wishes.target), input_target=level)
+    return lqr(model, Q, R, target=np.nan_to_num(wishes.target), input_target=level)
 
 
 def _probability(key: jax.Array, saved: Any, controller: Regulator | Compensator) -> tuple[Any, list[str]]:

@@ -9,8 +9,7 @@ import numpy as np
 from jaxmals.estimation.moments.algorithm_1 import mals
 from jaxmals.estimation.network.sparse_fit import fit_network
 from jaxmals.estimation.outputs.prediction_error import fit_outputs
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments

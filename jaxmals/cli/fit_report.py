@@ -2,14 +2,11 @@
 
 from typing import Any
 
-import jax
-
 from jaxmals._core.text import printable
 from jaxmals.cli.output import what_was_read
-from jaxmals.estimation.results import findings, graph_wording, output_findings, output_report
+from jaxmals.estimation.checks.graph import doubtful
 from jaxmals.estimation.results.diagnostics import Graph, Outliers
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, on_host
 from jaxmals.experiments import held_out
 from jaxmals.io.request import Request
 from jaxmals.model.rollouts import Rollouts
@@ -17,10 +14,6 @@ from jaxmals.model.system import System
 
 _FIELDS = ("A", "B", "reduced_A", "reduced_B", "variances_A", "variances_B", "offset", "additive_covariance")
 _SENSOR_FIELDS = ("C", "D", "output_offset", "sensor_covariance")
-
-
-def _wording(estimate: Estimate | OutputEstimate) -> Any:
-    return output_findings if isinstance(estimate, OutputEstimate) else findings
 
 
 def scores(estimate: Estimate | OutputEstimate, fitted: Rollouts, held: Rollouts) -> dict[str, Any]:
@@ -38,7 +31,7 @@ def summary(estimate: Estimate | OutputEstimate, request: Request, scores: dict[
             if "gain" in scores
             else "sample"
         )
-        errors = zip(_wording(estimate).channel_labels(estimate)[0], scores["free_run_error"], strict=True)
+        errors = zip(estimate._channels.measured, scores["free_run_error"], strict=True)
         lines += [
             f"Held out: {part}, log-likelihood {scores['log_likelihood']:.4f} for each {each}",
             f"Free run from row {scores['warm_up']}, root mean square error: "
@@ -49,8 +42,11 @@ def summary(estimate: Estimate | OutputEstimate, request: Request, scores: dict[
 
 
 def as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[str, Any] | None) -> dict[str, Any]:
-    estimate, wording = jax.device_get(estimate), _wording(estimate)
-    measured, inputs = wording.channel_labels(estimate)
+    with on_host(estimate) as found:
+        return _as_dict(found, request, scores)
+
+
+def _as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[str, Any] | None) -> dict[str, Any]:
     fields = _FIELDS + _SENSOR_FIELDS * isinstance(estimate, OutputEstimate)
     own = _of_outputs(estimate) if isinstance(estimate, OutputEstimate) else _of_states(estimate)
     # A network's reduced matrices would have n⁴ entries.
@@ -67,10 +63,10 @@ def as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict[
             "inputs": estimate.input_names,
             "stderr": None if estimate.stderr is None else entries(estimate.stderr),
             "n_rollouts": int(estimate.diagnostics.n_rollouts),
-            "problems": wording.problems(estimate),
-            "cautions": wording.cautions(estimate),
-            "outliers": _outlier_list(estimate.diagnostics.outliers, measured + inputs),
-            "notes": request.notes + request.warnings + wording.notes(estimate),
+            "problems": estimate._told("problem"),
+            "cautions": estimate._told("caution"),
+            "outliers": _outlier_list(estimate.diagnostics.outliers, estimate._channels.all),
+            "notes": request.notes + request.warnings + estimate._told("note"),
             "holdout": scores,
             "read": [receipt._asdict() for receipt in request.receipts],
         }
@@ -91,12 +87,10 @@ def _of_states(estimate: Estimate) -> dict[str, Any]:
 
 
 def _edge_list(estimate: Any, graph: Graph) -> list[dict[str, Any]]:
-    states = findings.channel_labels(estimate)[0]
+    states = estimate._channels.measured
     return [
-        {"to": states[i], "from": states[j], "weight": estimate.A[i, j], "variance": variance, "doubtful": doubtful}
-        for (i, j), variance, doubtful in zip(
-            graph.edges, estimate.variances_A, graph_wording.doubtful(graph), strict=False
-        )
+        {"to": states[i], "from": states[j], "weight": estimate.A[i, j], "variance": variance, "doubtful": in_doubt}
+        for (i, j), variance, in_doubt in zip(graph.edges, estimate.variances_A, doubtful(graph), strict=False)
     ]
 
 
@@ -109,7 +103,7 @@ def _of_outputs(estimate: OutputEstimate) -> dict[str, Any]:
                 table.labels, table.values, table.errors if table.errors is not None else (), strict=True
             )
         ]
-        for table in output_report.characteristics(estimate)
+        for table in estimate._characteristics()
     }
     return figures | {
         "method": "fit_outputs",

@@ -9,9 +9,8 @@ from jaxmals._core.loops import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
 from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
-from jaxmals.estimation.outliers import screened
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.inference.outliers import screened
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
 from jaxmals.model.rollouts import Rollouts

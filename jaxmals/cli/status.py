@@ -19,12 +19,10 @@ _shown = threading.Event()
 
 
 class _Latest(logging.Handler):
-    """The last message, and the last aside on it."""
-
-    task, aside = "Starting", ""
+    task = "Starting"
 
     def emit(self, record: logging.LogRecord) -> None:
-        setattr(self, "aside" if getattr(record, "aside", False) else "task", record.getMessage())
+        self.task = record.getMessage()
 
 
 @contextlib.contextmanager
@@ -37,7 +35,7 @@ def showing_progress() -> Iterator[None]:
 
     def redraw() -> None:
         while not done.wait(_PERIOD):
-            text = f"{time.monotonic() - start:3.0f} s  {'. '.join(filter(None, (latest.task, latest.aside)))}"
+            text = f"{time.monotonic() - start:3.0f} s  {latest.task}"
             with _terminal:
                 click.echo(_ERASE + text[: _columns() - 1], err=True, nl=False)
                 _shown.set()

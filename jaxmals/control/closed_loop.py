@@ -3,28 +3,32 @@
 That map squares the condition of A − BK, so it is only ever formed in a basis where A − BK is well conditioned.
 """
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, checked_square
-from jaxmals._core.linalg import eps, matmul
+from jaxmals._core.linalg import eps, matmul, sandwiched
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis, contracting_basis
-from jaxmals._core.stein import sandwiched
 from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
 from jaxmals.model.directions import rank_one_form
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, RankOneNoise, entry_deviations
+from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System
 
 Gain = Float[Array, "m n"]
 Square = Float[Array, "n n"]
 MomentMap = DenseMap | ImplicitMap
 
+# The dense map has n⁴/4 entries, and solving with it takes their power 1.5. From here on iterating is faster.
 _MOST_DENSE_STATES = 20
 # Below this, a bound on the radius says all that a search needs to know.
-_CLEARLY_STABLE = 0.99
+CLEARLY_STABLE = 0.99
 
 
 class ClosedLoop(Record):
@@ -45,16 +49,16 @@ class ClosedLoop(Record):
         if basis is None:
             noise = entry_deviations(system.noise_A, (n, n)) + matmul(entry_deviations(system.noise_B, (n, m)), abs(K))
             basis = contracting_basis(closed, abs(closed) + noise)
-        inverse = basis.solve(jnp.eye(n, dtype=K.dtype))
+        inverse = basis.solve(xp.eye(n, dtype=K.dtype))
         nominal, gain = basis.similar(closed), matmul(K, basis.matrix)
-        kind = ImplicitMap if _is_large(system) else DenseMap
+        kind = ImplicitMap if is_large(system) else DenseMap
         moments = kind.of(system, nominal, gain, basis.matrix, inverse)
         return cls(basis, inverse, nominal, basis.solve(system.B), gain, moments)
 
     @property
     def rough_radius(self) -> Float[Array, ""]:
         """The mean-square radius, or for a large and clearly stable loop an upper bound. It has no derivative."""
-        return self.moments.radius(_CLEARLY_STABLE)
+        return self.moments.radius(CLEARLY_STABLE)
 
     def cost_matrix(self, Q: Square, R: Float[Array, "m m"], discount: Array | float = 1.0) -> Square:
         """P of a loop that is stable once the future is discounted. Both Q and P are in the loop's coordinates."""
@@ -62,17 +66,17 @@ class ClosedLoop(Record):
 
     def system_cost_matrix(self, Q: Square, R: Float[Array, "m m"], stable: Array | bool = True) -> Square:
         """The same with Q and P in the system's coordinates. Unless `stable`, it is a finite stand-in."""
-        return self.weight_in_system(self.cost_matrix(self.weight_in_loop(Q), R, jnp.asarray(stable, Q.dtype)))
+        return self.weight_in_system(self.cost_matrix(self.weight_in_loop(Q), R, xp.asarray(stable, Q.dtype)))
 
     def second_moment(self, source: Square, stable: Array | bool = True) -> Square:
         """What a second moment settles at if each step adds `source`. Both are in the system's coordinates."""
-        moment = self.moments.total(sandwiched(self.inverse_basis, source), jnp.asarray(stable, source.dtype))
+        moment = self.moments.total(sandwiched(self.inverse_basis, source), xp.asarray(stable, source.dtype))
         moment = sandwiched(self.basis.matrix, moment)
         return (moment + moment.T) / 2
 
     def mean(self, forcing: Float[Array, "n *k"], stable: Array | bool = True) -> Float[Array, "n *k"]:
         """What the state's mean settles at if each step adds `forcing`. Both are in the system's coordinates."""
-        settled = geometric_sum(jnp.where(stable, self.nominal, 0), matmul(self.inverse_basis, forcing))
+        settled = geometric_sum(xp.where(stable, self.nominal, 0), matmul(self.inverse_basis, forcing))
         return matmul(self.basis.matrix, settled)
 
     def weight_in_loop(self, weight: Square) -> Square:
@@ -85,9 +89,22 @@ class ClosedLoop(Record):
         return (form + form.T) / 2
 
 
-def _is_large(system: System) -> bool:
+def moment_map(system: System, K: Gain, basis: Basis) -> MomentMap:
+    """The map alone, for a system or a stack of small ones. They are draws, whose last digits do not matter."""
+    inverse = basis.solve(xp.eye(len(basis.order), dtype=K.dtype))
+    nominal = matmul(inverse, system.A - matmul(system.B, K), basis.matrix)
+    kind = ImplicitMap if is_large(system) else DenseMap
+    return kind.of(system, nominal, matmul(K, basis.matrix), basis.matrix, inverse)
+
+
+def is_large(system: System) -> bool:
     full = isinstance(system.noise_A, CovarianceNoise) or isinstance(system.noise_B, CovarianceNoise)
     return system.n_states > _MOST_DENSE_STATES and not full
+
+
+def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
+    """Whether to solve at once. The iterations of a large system are many short products, which compiling pays for."""
+    return not is_large(plant_of(system))
 
 
 def compact(system: System) -> System:
@@ -98,7 +115,7 @@ def compact(system: System) -> System:
             return RankOneNoise(form.left, form.right, noise.variances)
         return noise
 
-    if not _is_large(system):
+    if not is_large(system):
         return system
     noises = {"noise_A": factored(system.noise_A), "noise_B": factored(system.noise_B)}
     return System._unchecked(**vars(system) | noises)
@@ -111,12 +128,12 @@ def is_stable(radius: Float[Array, ""]) -> Array:
 
 def where_stable(value: Array, radius: Float[Array, ""]) -> Array:
     """`value` for a stable radius, and otherwise infinity with a zero gradient. A NaN radius gives NaN."""
-    return jnp.where(is_stable(radius), value, radius + jnp.inf)
+    return xp.where(is_stable(radius), value, radius + xp.inf)
 
 
 def checked_gain(system: System, K: Float[ArrayLike, "m n"] | None) -> Gain:
     if K is None:
-        return jnp.zeros_like(system.B.T)
+        K = np.zeros(system.B.shape[::-1], system.B.dtype)
     _, gain = as_floats(A=system.A, K=K)
     check_shape("K", gain, m=system.n_inputs, n=system.n_states)
     check_finite(K=gain)

@@ -8,14 +8,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.linalg import diagonal, eps, outer, safe_divide
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import at_once, on_numpy, xp
+from jaxmals._core.linalg import diagonal, eps, outer, safe_divide, sandwiched
+from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
-from jaxmals._core.stein import sandwiched
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
 from jaxmals.control.policy_iteration import gain_step, stabilise
 from jaxmals.control.set_point import Goal, best_operating_point
@@ -23,10 +24,13 @@ from jaxmals.model.noise import noise_weight
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, step_covariance
 
+# Near the limit of what can be held, the passes converge very slowly. So many without progress show rounding error.
 _MOST_PASSES, _PATIENCE = 20_000, 20
+# Nearly all plants need far fewer. These take NumPy about as long as compiling the rest does.
+_PASSES_AT_ONCE = 1000
 
 
-class Solution(NamedTuple):
+class CoupledGains(NamedTuple):
     """The gains; P + P̂, which is what a unit of noise in the state costs; and E[x xᵀ] and E[u uᵀ]."""
 
     K: Gain
@@ -37,10 +41,10 @@ class Solution(NamedTuple):
     inputs: Float[Array, "m m"]
 
 
-class Progress(NamedTuple):
+class Iteration(NamedTuple):
     """`stalled` counts the passes since the `change` was at its `least`."""
 
-    solution: Solution
+    solution: CoupledGains
     peaks: Float[Array, "2 n"]
     change: Float[Array, ""]
     least: Float[Array, ""]
@@ -63,7 +67,7 @@ def _newton_step(nominal: System, K: Gain, Q: Square, R: Array) -> tuple[ClosedL
     return loop, loop.weight_in_system(P), better, sandwiched(better.T, R + sandwiched(loop.B.T, P))
 
 
-def one_pass(observed: ObservedSystem, goal: Goal, last: Solution) -> Solution:
+def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> CoupledGains:
     plant, (nominal, dual) = observed.system, _nominal_pair(observed)
     Q = goal.Q + noise_weight(plant.noise_A, last.noise_cost, plant.n_states)
     R = goal.R + noise_weight(plant.noise_B, last.noise_cost, plant.n_inputs)
@@ -73,50 +77,62 @@ def one_pass(observed: ObservedSystem, goal: Goal, last: Solution) -> Solution:
     P_hat, S_hat = estimation.second_moment(KGK), control.second_moment(LHL)
     point = best_operating_point(plant, control, last.K, P + P_hat, goal)
     states, inputs = S + S_hat + outer(point.state, point.state), sandwiched(K, S_hat) + outer(point.input, point.input)
-    return Solution(K, L_transposed.T, point.feedforward, P + P_hat, states, inputs)
+    return CoupledGains(K, L_transposed.T, point.feedforward, P + P_hat, states, inputs)
 
 
-def solve(observed: ObservedSystem, goal: Goal) -> tuple[Progress, Bool[Array, ""], Bool[Array, ""]]:
+def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, ""], Bool[Array, ""]]:
     """The last pass, and whether the nominal plant is stabilisable and detectable. It has no derivative."""
-    observed, goal = lax.stop_gradient((observed, goal))
+    observed, goal = stop_gradient((observed, goal))
     control, estimation = (stabilise(system)[0] for system in _nominal_pair(observed))
     stabilisable, detectable = control.assured_radius < 1, estimation.assured_radius < 1
-    rounding = eps(goal.Q)
 
-    def improve(last: Progress) -> Progress:
+    nothing, unknown = xp.zeros_like(goal.Q), xp.asarray(xp.inf, goal.Q.dtype)
+    start = CoupledGains(control.K, estimation.K.T, xp.zeros_like(goal.R[0]), nothing, nothing, xp.zeros_like(goal.R))
+    last = Iteration(start, xp.stack([nothing[0]] * 2), unknown, unknown, xp.int32(0), xp.int32(0))
+    most = xp.int32(_MOST_PASSES) * (stabilisable & detectable)
+    if on_numpy():
+        last = _iterate(observed, goal, last, xp.minimum(most, _PASSES_AT_ONCE))
+    return _iterate(observed, goal, last, most), stabilisable, detectable
+
+
+def _improving(last: Iteration) -> Bool[Array, ""]:
+    rounding = eps(last.change)
+    at_rounding = (last.change < 16 * rounding) | ((last.stalled >= _PATIENCE) & (last.change < rounding**0.3))
+    return ~at_rounding & ~xp.isnan(last.change)
+
+
+@at_once(lambda observed, goal, last, most: most <= _PASSES_AT_ONCE or not _improving(last))
+def _iterate(observed: ObservedSystem, goal: Goal, first: Iteration, most: Int[Array, ""]) -> Iteration:
+    rounding, first_size = eps(goal.Q), xp.maximum(goal.Q.max(), observed.sensor_covariance.max())
+
+    def improve(last: Iteration) -> Iteration:
         solution = one_pass(observed, goal, last.solution)
-        before, sizes = (jnp.abs(diagonal(jnp.stack([s.noise_cost, s.states]))) for s in (last.solution, solution))
+        before, sizes = (xp.abs(diagonal(xp.stack([s.noise_cost, s.states]))) for s in (last.solution, solution))
         # A moment may tend to zero, or be rounding error beside the others, and then never settles relative to itself.
-        peaks = jnp.maximum(last.peaks, sizes)
+        peaks = xp.maximum(last.peaks, sizes)
         floor = rounding * peaks + rounding**0.5 * sizes.max(1, keepdims=True)
-        change = safe_divide(jnp.abs(sizes - before), sizes + floor).max()
-        stalled = jnp.where(change < last.least, 0, last.stalled + 1)
-        following = Progress(solution, peaks, change, jnp.minimum(change, last.least), stalled, last.passes + 1)
+        change = safe_divide(xp.abs(sizes - before), sizes + floor).max()
+        stalled = xp.where(change < last.least, 0, last.stalled + 1)
+        following = Iteration(solution, peaks, change, xp.minimum(change, last.least), stalled, last.passes + 1)
         # Without a solution the moments grow for ever, while the gains tend to the least unstable ones.
-        bounded = sizes.max() < jnp.finfo(sizes.dtype).max ** 0.4 * jnp.maximum(1, first_size)
-        return select(bounded, following, last._replace(change=jnp.full_like(change, jnp.nan)))
+        bounded = sizes.max() < xp.finfo(sizes.dtype).max ** 0.4 * xp.maximum(1, first_size)
+        return select(bounded, following, last._replace(change=xp.full_like(change, xp.nan)))
 
-    def improving(last: Progress) -> Array:
-        at_rounding = (last.change < 16 * rounding) | ((last.stalled >= _PATIENCE) & (last.change < rounding**0.3))
-        return stabilisable & detectable & ~at_rounding & ~jnp.isnan(last.change) & (last.passes < _MOST_PASSES)
-
-    nothing, unknown = jnp.zeros_like(goal.Q), jnp.asarray(jnp.inf, goal.Q.dtype)
-    first_size = jnp.maximum(goal.Q.max(), observed.sensor_covariance.max())
-    start = Solution(control.K, estimation.K.T, jnp.zeros_like(goal.R[0]), nothing, nothing, jnp.zeros_like(goal.R))
-    first = Progress(start, jnp.stack([nothing[0]] * 2), unknown, unknown, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(improving, improve, first), stabilisable, detectable
+    return repeat_while(lambda last: _improving(last) & (last.passes < most), improve, first)
 
 
-def as_function_of_problem(observed: ObservedSystem, goal: Goal, solution: Solution, regular: Array) -> Solution:
+def as_function_of_problem(
+    observed: ObservedSystem, goal: Goal, solution: CoupledGains, regular: Array
+) -> CoupledGains:
     """The solution, with the implicit derivative of a fixed point. Unless it is `regular`, that derivative is zero."""
-    problem = select(regular, (observed, goal), lax.stop_gradient((observed, goal)))
+    problem = select(regular, (observed, goal), stop_gradient((observed, goal)))
     vector, unravel = ravel_pytree(solution)
 
     def mismatch(vector: Array) -> Array:
         return ravel_pytree(one_pass(*problem, unravel(vector)))[0] - vector
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+        return xp.linalg.solve(jax.jacfwd(linear)(right), right)
 
     root = lax.custom_root(mismatch, vector, lambda _, found: found, solve_linear)
-    return unravel(jnp.where(regular, root, vector))
+    return unravel(xp.where(regular, root, vector))

@@ -1,9 +1,9 @@
 """A closed loop's second-moment map M as a matrix, which has about n⁴/4 entries."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import spectral_radius
@@ -24,7 +24,7 @@ class DenseMap(Record):
     def of(cls, system: System, nominal: Square, K: Float[Array, "m n"], basis: Square, inverse: Square) -> "DenseMap":
         """`nominal` and K are in the coordinates of `basis`, as the result is."""
         reduced_A = transformed_reduced(system.noise_A, inverse, basis)
-        reduced_B = transformed_reduced(system.noise_B, inverse, jnp.eye(len(K), dtype=K.dtype))
+        reduced_B = transformed_reduced(system.noise_B, inverse, xp.eye(len(K), dtype=K.dtype))
         return cls(algebra.reduced_kron(nominal) + reduced_A + matmul(reduced_B, algebra.reduced_kron(K)), reduced_B)
 
     @property
@@ -59,9 +59,9 @@ def to_dual(matrix: Square) -> Float[Array, " half_n"]:
 
 def _from_dual(vector: Float[Array, " half_n"]) -> Square:
     matrix = algebra.unhalf_vec(vector)
-    return (matrix + jnp.diag(jnp.diagonal(matrix))) / 2
+    return (matrix + xp.diag(xp.diagonal(matrix))) / 2
 
 
 def geometric_sum(matrix: Float[Array, "d d"], vector: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
     """Σ matrixᵏ vector, for a spectral radius below one."""
-    return jnp.linalg.solve(jnp.eye(len(vector), dtype=vector.dtype) - matrix, vector)
+    return xp.linalg.solve(xp.eye(len(vector), dtype=vector.dtype) - matrix, vector)

@@ -3,15 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core import stein
-from jaxmals._core.linalg import eps, matmul, safe_divide
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.linalg import eps, matmul, safe_divide, sandwiched
+from jaxmals._core.loops import repeat_while, when
 from jaxmals._core.records import Record, select
 from jaxmals._core.similarity import spectral_radius
-from jaxmals._core.stein import sandwiched
 from jaxmals.model.directions import rank_one_factors
 from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
 from jaxmals.model.system import System
@@ -40,7 +41,7 @@ class _Term(Record):
         if isinstance(noise, RankOneNoise):
             left, right, rank_one = noise.left, noise.right, True
         else:
-            left, right, rank_one = rank_one_factors(lax.stop_gradient(noise.directions), jnp)
+            left, right, rank_one = rank_one_factors(stop_gradient(noise.directions))
         factored = RankOneNoise(matmul(left, after.T), matmul(right, before), noise.variances)
         return cls(noise, after, before, factored, rank_one)
 
@@ -55,7 +56,7 @@ class _Term(Record):
         if isinstance(self.noise, RankOneNoise):
             return by_factors(X)
         in_full = (lambda P: sandwiched(self.before.T, self.weight(P))) if adjoint else self.__call__
-        return lax.cond(self.rank_one, by_factors, in_full, X)
+        return when(self.rank_one, by_factors, in_full, X)
 
 
 class _Bracket(NamedTuple):
@@ -109,7 +110,10 @@ class ImplicitMap(Record):
         def equation(X: Square) -> Square:
             return X - discount * (jax.linear_transpose(self, S)(X)[0] if adjoint else self(X))
 
-        fixed, factor = lax.stop_gradient((self, discount))
+        if on_numpy():
+            X = self._solve(S, discount, adjoint)
+            return (X + X.T) / 2
+        fixed, factor = stop_gradient((self, discount))
         X = lax.custom_linear_solve(
             equation,
             S,
@@ -119,7 +123,7 @@ class ImplicitMap(Record):
         return (X + X.T) / 2
 
     def _noise(self, X: Square, adjoint: bool) -> Square:
-        return sum((term.quickly(X, adjoint) for term in self._terms), jnp.zeros_like(X))
+        return sum((term.quickly(X, adjoint) for term in self._terms), xp.zeros_like(X))
 
     def _solve(self, S: Square, discount: Array | float, adjoint: bool, **options: Any) -> Square:
         nominal = discount**0.5 * (self.nominal.T if adjoint else self.nominal)
@@ -131,18 +135,18 @@ class ImplicitMap(Record):
         Y = Σ (M / shift)ᵏ I is positive definite just if the shift is above the radius, and 1 / ‖Y‖ falls to zero
         there. The secant method follows that from above, and bisection takes over where it overshoots.
         """
-        fixed = lax.stop_gradient(self)
-        identity = jnp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype)
+        fixed = stop_gradient(self)
+        identity = xp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype)
         tolerance = fixed.nearest_shift / 2
 
         def narrow(last: _Bracket) -> _Bracket:
             shift = last.guess + (last.upper - last.guess) / 32
             Y = fixed._solve(identity, 1 / shift, adjoint=False, like=last.Y, roughly=True)
-            values = jnp.linalg.eigvalsh(Y)
+            values = xp.linalg.eigvalsh(Y)
             gap = shift / values[-1]
             upper = shift - gap
             secant = shift - gap * safe_divide(last.shift - shift, last.gap - gap)
-            guess = jnp.where(secant > last.lower, jnp.minimum(secant, upper), last.lower + (upper - last.lower) / 8)
+            guess = xp.where(secant > last.lower, xp.minimum(secant, upper), last.lower + (upper - last.lower) / 8)
             above = _Bracket(last.lower, upper, guess, shift, gap, Y, last.steps + 1)
             below = last._replace(lower=shift, guess=(shift + last.upper) / 2, steps=last.steps + 1)
             return select(values[0] > 0.5 - eps(identity) ** 0.5 * values[-1], above, below)
@@ -153,9 +157,9 @@ class ImplicitMap(Record):
 
         # The noise can only add to the nominal radius, and no map of this kind has more than the norm of M(I).
         lower = spectral_radius(fixed.nominal) ** 2
-        upper = jnp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
+        upper = xp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
         if not fixed._terms:
             return lower
-        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, identity, jnp.int32(0))
-        last = lax.while_loop(too_wide, narrow, start)
-        return jnp.where(last.upper < enough, last.upper, jnp.where(last.steps < _MOST_SHIFTS, last.guess, jnp.nan))
+        start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, identity, xp.int32(0))
+        last = repeat_while(too_wide, narrow, start)
+        return xp.where(last.upper < enough, last.upper, xp.where(last.steps < _MOST_SHIFTS, last.guess, xp.nan))

@@ -1,16 +1,22 @@
 """`lqg` and `lqg_cost`."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import check_type, known_false, promote, warn
-from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.linalg import eps, matmul
 from jaxmals.control import coupled_equations
-from jaxmals.control.closed_loop import ClosedLoop, check_has_inputs, checked_weights, is_stable, where_stable
-from jaxmals.control.coupled_equations import Solution
+from jaxmals.control.closed_loop import (
+    ClosedLoop,
+    check_has_inputs,
+    checked_weights,
+    is_stable,
+    of_few_states,
+    where_stable,
+)
+from jaxmals.control.coupled_equations import CoupledGains
 from jaxmals.control.set_point import (
     Goal,
     InputTarget,
@@ -100,16 +106,18 @@ def _checked_goal(
     return goal if output_target is None else with_output_target(goal, observed, output_target)
 
 
-@jit_heavy()
+@at_once(of_few_states)
 def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
     observed, goal = promote((observed, goal))
     last, stabilisable, detectable = coupled_equations.solve(observed, goal)
     converged = last.change < eps(goal.Q) ** 0.3
-    solution = coupled_equations.as_function_of_problem(observed, goal, last.solution, converged)
+    solution = last.solution
+    if not on_numpy():
+        solution = coupled_equations.as_function_of_problem(observed, goal, solution, converged)
     compensator = _assembled(observed, solution)
     cost, radius, point = _judged(observed, compensator, goal)
     whole, _ = joined(observed, compensator)
-    ok = converged & jnp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
+    ok = converged & xp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
     figures = {
         "cost": cost,
         "mean_output": _mean_output(whole, point),
@@ -120,7 +128,7 @@ def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
     return Compensator._unchecked(**vars(compensator) | figures)
 
 
-def _assembled(observed: ObservedSystem, solution: Solution) -> Compensator:
+def _assembled(observed: ObservedSystem, solution: CoupledGains) -> Compensator:
     """The filter x̂⁺ = A x̂ + Bu + offset + L(y − ŷ) under u = −K x̂ + feedforward, as a compensator.
 
     Its constant terms go into the feedforward, by a shift of the origin of x̂.
@@ -129,28 +137,29 @@ def _assembled(observed: ObservedSystem, solution: Solution) -> Compensator:
     B = plant.B if observed.D is None else plant.B - matmul(L, observed.D)
     F = plant.A - matmul(B, K) - matmul(L, observed.C)
     constant = matmul(B, solution.feedforward) + (0 if plant.offset is None else plant.offset)
-    constant -= 0 if observed.output_offset is None else matmul(L, observed.output_offset)
-    origin = jnp.linalg.solve(jnp.eye(len(F), dtype=F.dtype) - F, constant)
-    origin = jnp.where(jnp.isfinite(origin) | constant.any(), origin, 0)
+    constant = constant - (0 if observed.output_offset is None else matmul(L, observed.output_offset))
+    origin = xp.linalg.solve(xp.eye(len(F), dtype=F.dtype) - F, constant)
+    origin = xp.where(xp.isfinite(origin) | constant.any(), origin, 0)
     feedforward, initial_state = solution.feedforward - matmul(K, origin), observed.initial_mean - origin
-    return Compensator(F, L, K, feedforward=feedforward, initial_state=initial_state)
+    figures = dict.fromkeys(("cost", "mean_output", "mean_input", "ok", "diagnostics"))
+    return Compensator._unchecked(F=F, L=L, K=K, feedforward=feedforward, initial_state=initial_state, **figures)
 
 
-@jit_heavy()
+@at_once(of_few_states)
 def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> tuple[Array, Array, OperatingPoint]:
     """The cost, the radius and the means of the closed loop, whose state is (x, x̂, v)."""
     observed, compensator, goal = promote((observed, compensator, goal))
     whole, gain = joined(observed, compensator)
     extra = (0, whole.n_states - observed.n_states)
     goal = goal.replace(
-        Q=jnp.pad(goal.Q, extra), state=jnp.pad(goal.state, extra), per_input=jnp.pad(goal.per_input, [extra, (0, 0)])
+        Q=xp.pad(goal.Q, extra), state=xp.pad(goal.state, extra), per_input=xp.pad(goal.per_input, [extra, (0, 0)])
     )
     loop = ClosedLoop.of(whole.system, gain)
     radius = loop.moments.radius()
     stable = is_stable(radius)
     point = operating_point(whole.system, loop, gain, compensator.feedforward, stable)
     cost = mean_cost(whole.system, loop.system_cost_matrix(goal.Q, goal.R, stable), point, goal)
-    return where_stable(cost, radius), radius, jax.tree.map(lambda mean: jnp.where(stable, mean, jnp.nan), point)
+    return where_stable(cost, radius), radius, jax.tree.map(lambda mean: xp.where(stable, mean, xp.nan), point)
 
 
 def _mean_output(observed: ObservedSystem, point: OperatingPoint) -> Float[Array, " p"]:

@@ -3,17 +3,18 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, eps, gram, matmul, nonzero, psd_factor, safe_divide
+from jaxmals._core.loops import repeat, repeat_while, scan
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, is_stable
 from jaxmals.model.system import System
 
-_MOST_SEARCH_STEPS = 50
-_MOST_NEWTON_STEPS = 200
+# Each step of the search halves its margin, and Newton's method at worst halves its error: both end at rounding first.
+_MOST_SEARCH_STEPS, _MOST_NEWTON_STEPS = 50, 200
 
 
 class Policy(NamedTuple):
@@ -43,9 +44,9 @@ def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"]) -> Gain:
     slope = matmul(loop.B.T, P, loop.nominal) - matmul(input_cost, loop.K)
     # A singular R can leave some input without any effect on the cost. Damping keeps its gain as it is, and
     # does not move the solution.
-    scale = lax.stop_gradient(jnp.sqrt(nonzero(jnp.abs(diagonal(curvature)))))[:, None]
-    damped = curvature / scale / scale.T + 4 * len(R) * eps(R) * jnp.eye(len(R), dtype=R.dtype)
-    return matmul(jnp.linalg.solve(damped, slope / scale) / scale, loop.inverse_basis)
+    scale = stop_gradient(xp.sqrt(nonzero(xp.abs(diagonal(curvature)))))[:, None]
+    damped = curvature / scale / scale.T + 4 * len(R) * eps(R) * xp.eye(len(R), dtype=R.dtype)
+    return matmul(xp.linalg.solve(damped, slope / scale) / scale, loop.inverse_basis)
 
 
 class _Search(NamedTuple):
@@ -63,13 +64,13 @@ def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
     mode, so improving on it lowers the radius. Each cost matrix is the next step's state weight: as in inverse
     iteration the worst mode's weight then grows geometrically, however weakly the inputs reach it.
     """
-    identity = jnp.eye(system.n_states, dtype=system.A.dtype)
+    identity = xp.eye(system.n_states, dtype=system.A.dtype)
 
-    open_loop = Policy.of(system, jnp.zeros_like(system.B.T))
+    open_loop = Policy.of(system, xp.zeros_like(system.B.T))
 
     def improve(pace: Array, search: _Search) -> _Search:
         best, (K, loop, radius, _), Q, R, steps = search
-        margin = jnp.maximum(pace * 0.5 ** steps.astype(K.dtype), 256 * eps(K))
+        margin = xp.maximum(pace * 0.5 ** steps.astype(K.dtype), 256 * eps(K))
         discount = 1 / (radius * (1 + margin))
         P = discount * loop.cost_matrix(Q, R, discount)
         policy = Policy.of(system, K + gain_step(loop, P, R))
@@ -77,7 +78,7 @@ def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
         carried = gram(matmul(matmul(loop.inverse_basis, policy.loop.basis.matrix).T, psd_factor(P)))
         # Every mode keeps some weight, or nothing would hold it back. The inputs get cheaper only gradually, since
         # a gain far larger than needed can be too sensitive for this precision.
-        state_weight = carried / jnp.trace(carried) + 64 * eps(K) * identity
+        state_weight = carried / xp.trace(carried) + 64 * eps(K) * identity
         best = select(policy.assured_radius < best.assured_radius, policy, best)
         return _Search(best, policy, state_weight, R / 4, steps + 1)
 
@@ -85,16 +86,16 @@ def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
         return (search.best.assured_radius >= 1) & (search.steps < _MOST_SEARCH_STEPS)
 
     def attempt(best: Policy, pace: Array) -> tuple[Policy, Array]:
-        input_weight = jnp.diag(nonzero(jnp.sum(open_loop.loop.B**2, axis=0))) / (2 * pace) ** 2
-        start = _Search(best, open_loop, identity, input_weight, jnp.int32(0))
-        search = lax.while_loop(unstable, functools.partial(improve, pace), start)
+        input_weight = xp.diag(nonzero(xp.sum(open_loop.loop.B**2, axis=0))) / (2 * pace) ** 2
+        start = _Search(best, open_loop, identity, input_weight, xp.int32(0))
+        search = repeat_while(unstable, functools.partial(improve, pace), start)
         return search.best, search.steps
 
     # A brisk gain is the best start for Newton's method. But for a plant that is sampled fast it may be too large
     # for this precision, so a second attempt goes at the plant's own pace.
-    paces = jnp.stack([0.5, jnp.clip(open_loop.radius - 1, 1e-3, 0.1)])
-    best, steps = lax.scan(attempt, open_loop, paces)
-    return best, steps.sum(dtype=jnp.int32)
+    paces = xp.stack([xp.full_like(open_loop.radius, 0.5), xp.clip(open_loop.radius - 1, 1e-3, 0.1)])
+    best, steps = scan(attempt, open_loop, paces)
+    return best, steps.sum(dtype=xp.int32)
 
 
 class Iterate(NamedTuple):
@@ -125,16 +126,16 @@ def newton(system: System, start: Policy, Q: Square, R: Float[Array, "m m"]) -> 
         marginal = 1 - policy.radius < 0.95 * (1 - last.policy.radius)
         at_rounding = (change < 8 * eps(P)) | ((change >= last.change) & (change < eps(P) ** 0.25))
         following = Iterate(policy, P, change, marginal, at_rounding & ~marginal, last.steps + 1)
-        stopped = last._replace(marginal=policy.radius < 1 + eps(P) ** 0.25, finished=jnp.array(True))
-        usable = is_stable(policy.radius) & jnp.isfinite(change)
+        stopped = last._replace(marginal=policy.radius < 1 + eps(P) ** 0.25, finished=xp.array(True))
+        usable = is_stable(policy.radius) & xp.isfinite(change)
         return select(usable, following, stopped)
 
     def improving(last: Iterate) -> Array:
         return ~last.finished & (last.steps < _MOST_NEWTON_STEPS)
 
-    unknown = jnp.asarray(jnp.inf, Q.dtype)
-    first = Iterate(start, cost_matrix(start), unknown, jnp.array(False), ~(start.assured_radius < 1), jnp.int32(0))
-    last = lax.while_loop(improving, improve, first)
+    unknown = xp.asarray(xp.inf, Q.dtype)
+    first = Iterate(start, cost_matrix(start), unknown, xp.array(False), ~(start.assured_radius < 1), xp.int32(0))
+    last = repeat_while(improving, improve, first)
     return last._replace(
         marginal=(last.marginal | _held_by_rounding(system, last.policy, Q)) & (start.assured_radius < 1)
     )
@@ -143,13 +144,13 @@ def newton(system: System, start: Policy, Q: Square, R: Float[Array, "m m"]) -> 
 def _held_by_rounding(system: System, policy: Policy, Q: Square) -> Bool[Array, ""]:
     """Whether the gain holds a mode just inside the unit circle only because Q's rounding error weighs it."""
     loop, margin = policy.loop, 1 - policy.radius
-    identity, weight = jnp.eye(len(Q), dtype=Q.dtype), loop.weight_in_loop(Q)
+    identity, weight = xp.eye(len(Q), dtype=Q.dtype), loop.weight_in_loop(Q)
     near = margin < 16 * eps(Q) ** 0.5
-    X = lax.fori_loop(0, 3 * near, lambda _, mode: margin * loop.moments.total(mode), identity)
-    unweighted = jnp.sum(weight * X) <= 16 * eps(Q) * jnp.trace(weight) * jnp.trace(X)
+    X = repeat(3 * near, lambda _, mode: margin * loop.moments.total(mode), identity)
+    unweighted = xp.sum(weight * X) <= 16 * eps(Q) * xp.trace(weight) * xp.trace(X)
     # An unweighted mode near the circle is no problem. The gain leaves it where it is, or mirrors it.
-    distances = jnp.abs(1 - jnp.abs(jnp.linalg.eigvals(system.A)) ** 2)
-    from_circle = (distances < margin / 2).any() & ~(jnp.abs(distances - margin) < margin / 16).any()
+    distances = xp.abs(1 - xp.abs(xp.linalg.eigvals(system.A)) ** 2)
+    from_circle = (distances < margin / 2).any() & ~(xp.abs(distances - margin) < margin / 16).any()
     return near & unweighted & from_circle
 
 

@@ -1,15 +1,15 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import is_traced, known_false, promote, warn
-from jaxmals._core.compiling import jit_heavy, jit_light
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import at_once, is_traced, xp
+from jaxmals._core.checks import as_floats, known_false, promote, warn
 from jaxmals._core.linalg import eps
+from jaxmals._core.loops import scan
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
 from jaxmals.control.closed_loop import (
@@ -21,12 +21,14 @@ from jaxmals.control.closed_loop import (
     checked_weights,
     compact,
     is_stable,
+    of_few_states,
     where_stable,
 )
 from jaxmals.control.policy_iteration import gain_step, newton, stabilise
 from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, mean_cost
 from jaxmals.model.system import System, checked_system
 
+# The level of the error bars that the probability rests on.
 LEAST_PROBABILITY = 0.95
 
 
@@ -55,10 +57,15 @@ class Regulator(Record):
     P: Square
     ok: Bool[Array, ""]
     diagnostics: RegulatorDiagnostics
-    feedforward: Float[Array, " m"]
+    feedforward: Float[Array, " m"] = None  # type: ignore[assignment]
     cost: Float[Array, ""] | None = None
     mean_state: Float[Array, " n"] | None = None
     mean_input: Float[Array, " m"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.feedforward is None:
+            zeros = np.zeros(np.shape(self.K)[:-1], getattr(self.K, "dtype", float))
+            self._set(feedforward=as_floats(feedforward=zeros)[0])
 
     def summary(self) -> str:
         """The verdict, with the cause and the remedy if it is bad."""
@@ -156,34 +163,40 @@ def with_set_point(
     return _with_set_point(regulator, system, checked_goal(system, Q, R, target, input_target))
 
 
-@jit_light()
+@at_once(lambda regulator, system, goal: of_few_states(system))
 def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulator:
     regulator, system, goal = promote((regulator, system, goal))
     radius, K = regulator.diagnostics.radius, regulator.K
-    P = jnp.where(is_stable(radius), regulator.P, 0)
+    P = xp.where(is_stable(radius), regulator.P, 0)
     point = best_operating_point(system, ClosedLoop.of(system, K), K, P, goal, is_stable(radius))
-    point = jax.tree.map(lambda mean: jnp.where(is_stable(radius), mean, jnp.nan), point)
-    cost = where_stable(mean_cost(system, P, jax.tree.map(jnp.nan_to_num, point), goal), radius)
+    point = jax.tree.map(lambda mean: xp.where(is_stable(radius), mean, xp.nan), point)
+    cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
     return regulator.replace(feedforward=point.feedforward, cost=cost, mean_state=point.state, mean_input=point.input)
 
 
-@jit_heavy()
 def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:
-    system, Q, R = promote((system, Q, R))
-    fixed, *weights = lax.stop_gradient((system, Q, R))
-    start, search_steps = stabilise(fixed)
-    best = newton(fixed, start, *weights)
-    radius, stable = best.policy.loop.moments.radius(), start.assured_radius < 1
+    problem = promote((system, Q, R))
+    if not is_traced(problem):
+        return _solved(*problem)[0]
+    regulator, basis, regular = _solved(*stop_gradient(problem))
+    K, P = _as_function_of_problem(*problem, regulator.K, basis, regular)
+    # The values are those that were checked. The extra steps only lend them their derivatives.
+    return regulator.replace(K=regulator.K + (K - stop_gradient(K)), P=regulator.P + (P - stop_gradient(P)))
 
-    K, P = _as_function_of_problem(system, Q, R, best.policy.K, best.policy.loop.basis, stable & ~best.marginal)
-    # The values are those that were checked above. The extra steps only lend them their derivatives.
-    K = best.policy.K + (K - lax.stop_gradient(K))
-    P = best.policy.loop.weight_in_system(best.P) + (P - lax.stop_gradient(P))
-    ok = stable & ~best.marginal & (best.change < eps(K) ** 0.25)
+
+@at_once(of_few_states)
+def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool[Array, ""]]:
+    """The regulator, its loop's basis, and whether it is a regular solution, which has derivatives."""
+    start, search_steps = stabilise(system)
+    best = newton(system, start, Q, R)
+    loop, stable = best.policy.loop, start.assured_radius < 1
+    radius, regular = loop.moments.radius(), stable & ~best.marginal
+    P = xp.where(stable, loop.weight_in_system(best.P), radius + xp.inf)
     diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
-    return Regulator(K, jnp.where(stable, P, radius + jnp.inf), ok, diagnostics, jnp.zeros_like(K[:, 0]))
+    return Regulator(best.policy.K, P, regular & (best.change < eps(P) ** 0.25), diagnostics), loop.basis, regular
 
 
+@jax.jit
 def _as_function_of_problem(
     system: System, Q: Square, R: Array, K: Gain, basis: Basis, regular: Bool[Array, ""]
 ) -> tuple[Gain, Square]:
@@ -192,21 +205,21 @@ def _as_function_of_problem(
     Two steps make the second and third derivatives exact too. Where there is no regular solution, the problem is
     swapped for a trivial one, so that no NaN reaches a gradient.
     """
-    system, Q, R, K = jax.tree.map(lambda leaf: jnp.where(regular, leaf, 0), (system, Q, R, K))
-    basis = basis._replace(factor=jnp.where(regular, basis.factor, jnp.eye(len(Q), dtype=Q.dtype)))
+    system, Q, R, K = jax.tree.map(lambda leaf: xp.where(regular, leaf, 0), (system, Q, R, K))
+    basis = basis._replace(factor=xp.where(regular, basis.factor, xp.eye(len(Q), dtype=Q.dtype)))
 
     def step(K: Gain, _: None) -> tuple[Gain, Square]:
         loop = ClosedLoop.of(system, K, basis)
         P = loop.cost_matrix(loop.weight_in_loop(Q), R)
         return K + gain_step(loop, P, R), loop.weight_in_system(P)
 
-    K, costs = lax.scan(step, K, length=2)
+    K, costs = scan(step, K, length=2)
     return K, costs[-1]
 
 
-@jit_heavy()
+@at_once(of_few_states)
 def _lqr_cost(system: System, K: Gain, Q: Square, R: Array) -> Float[Array, ""]:
     system, K, Q, R = promote((system, K, Q, R))
     loop = ClosedLoop.of(system, K)
     radius = loop.rough_radius
-    return where_stable(jnp.trace(loop.system_cost_matrix(Q, R, is_stable(radius))), radius)
+    return where_stable(xp.trace(loop.system_cost_matrix(Q, R, is_stable(radius))), radius)

@@ -1,22 +1,22 @@
 """Gains that allow for the estimate's error."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import always, at_once, compiled, on_numpy, xp
 from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
-from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.descent import Objective, Vector, as_root, begin, descend
-from jaxmals._core.linalg import matmul, nonzero, spectral_map
-from jaxmals._core.loops import for_each
+from jaxmals._core.linalg import matmul, nonzero, sandwiched, spectral_map
+from jaxmals._core.loops import for_many, scan, when
 from jaxmals._core.similarity import Basis, spectral_radius
-from jaxmals._core.stein import sandwiched
 from jaxmals.control.closed_loop import (
+    CLEARLY_STABLE,
     ClosedLoop,
     Gain,
     Square,
@@ -24,21 +24,28 @@ from jaxmals.control.closed_loop import (
     checked_gain,
     checked_weights,
     is_stable,
+    moment_map,
     where_stable,
 )
 from jaxmals.control.dense_map import DenseMap, to_dual
-from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator, solve_lqr, with_set_point
+from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator, RegulatorDiagnostics, solve_lqr, with_set_point
 from jaxmals.control.set_point import InputTarget
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
-from jaxmals.estimation.results.sampling import Uncertain, uncertain
+from jaxmals.estimation.results import sampling
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, uncertain
+from jaxmals.estimation.results.sampling import Uncertain, draw_models
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System
 
-_SAMPLES_TO_JUDGE, _MOST_STATES = 1000, 12
+# These tell a probability of 95 % to within 1.4 %.
+_SAMPLES_TO_JUDGE = 1000
+# A draw that overflows is not stable. Beyond this share of them, the radii that are NaN would decide the answer.
+_MOST_LOST = 0.01
+# Each draw has a dense map of n⁴/4 entries. The search differentiates through all of them, and NumPy holds them all.
+_MOST_STATES, _MOST_STATES_AT_ONCE = 12, 6
 # A draw's cost counts in full up to about this multiple of the nominal cost, and hardly grows beyond.
 _SATURATION = 30.0
+# The horizon is between a hundred steps and a million.
 _LEAST_DOUBLINGS, _MOST_DOUBLINGS = 7, 20
 # The search takes its loss for a log-likelihood.
 _NATS = 1e6
@@ -102,10 +109,7 @@ def robust_lqr(
         )
     Q, R = checked_weights(system, Q, R)
     to_design, to_judge = jax.random.split(key)
-    regulator = _robust_lqr(to_design, belief, solve_lqr(system, Q, R), Q, R, check_count("n_samples", n_samples))
-    probability = _stable_share(to_judge, belief, regulator.K, _SAMPLES_TO_JUDGE)
-    diagnostics = regulator.diagnostics.replace(stability_probability=probability)
-    regulator = regulator.replace(ok=regulator.ok & (probability >= LEAST_PROBABILITY), diagnostics=diagnostics)
+    regulator = _robust_lqr(to_design, to_judge, belief, Q, R, check_count("n_samples", n_samples))
     regulator = with_set_point(regulator, system, Q, R, target, input_target)
     if known_false(regulator.ok):
         warn(regulator.summary())
@@ -118,22 +122,24 @@ def _with_measured_state(estimate: Estimate | OutputEstimate, model: System | Ob
     return plant_of(model)
 
 
-@jit_heavy("count")
+@at_once(lambda key, belief, *_: plant_of(belief.model).n_states <= _MOST_STATES_AT_ONCE, static="count")
 def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Gain | Compensator, count: int) -> Float[Array, ""]:
-    belief, feedback = lax.stop_gradient(promote((belief, feedback)))
+    belief, feedback = stop_gradient(promote((belief, feedback)))
 
-    def radius(key: PRNGKeyArray) -> Array:
-        model, gain = (
-            joined(belief.draw(key), feedback) if isinstance(feedback, Compensator) else (belief.draw(key), feedback)
-        )
-        return ClosedLoop.of(plant_of(model), gain).rough_radius
+    def closed(model: Any) -> tuple[System, Gain]:
+        whole, gain = joined(model, feedback) if isinstance(feedback, Compensator) else (model, feedback)
+        return plant_of(whole), gain
 
-    radii = lax.map(radius, jax.random.split(key, count))
-    # A draw that overflows is not stable. Beyond a few, the radii that are NaN would decide the answer.
-    return jnp.where(jnp.isnan(radii).mean() > 0.01, jnp.nan, is_stable(radii).astype(radii.dtype).mean())
+    # The draws lie about the estimate, so the basis of its loop suits them all.
+    basis = ClosedLoop.of(*closed(belief.model)).basis
+    radii = for_many(
+        lambda chances: moment_map(*closed(belief.draw(chances)), basis).radius(CLEARLY_STABLE),
+        sampling.chances(belief, key, count),
+    )
+    return xp.where(xp.isnan(radii).mean() > _MOST_LOST, xp.nan, is_stable(radii).astype(radii.dtype).mean())
 
 
-class _Problem(NamedTuple):
+class _DrawnCosts(NamedTuple):
     """The costs of many systems over 2^`doublings` steps, and of what is `left` then, in the coordinates of `basis`."""
 
     systems: System
@@ -145,29 +151,29 @@ class _Problem(NamedTuple):
 
     def log_cost(self, system: System, K: Gain) -> Float[Array, ""]:
         """From x₀ ~ N(0, I). Each doubling of the horizon divides the matrices by their size, so nothing overflows."""
-        basis, inverse = self.basis.matrix, self.basis.solve(jnp.eye(len(self.Q), dtype=K.dtype))
-        gain = matmul(K, basis)
-        nominal = matmul(inverse, system.A - matmul(system.B, K), basis)
-        power = DenseMap.of(system, nominal, gain, basis, inverse).matrix
+        gain, inverse = matmul(K, self.basis.matrix), self.basis.solve(xp.eye(len(self.Q), dtype=K.dtype))
+        moments = moment_map(system, K, self.basis)
+        assert isinstance(moments, DenseMap)
+        power = moments.matrix
         first = algebra.half_vec(matmul(inverse, inverse.T))
 
         def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # The map's power and the moments' sum are these times exp(growth).
             power, total, growth = state
-            power, total = matmul(power, power), matmul(power, total) + jnp.exp(-growth) * total
-            size = lax.stop_gradient(jnp.maximum(jnp.abs(power).max(), jnp.exp(-2 * growth)))
-            return power / size, total / size, 2 * growth + jnp.log(size)
+            power, total = matmul(power, power), matmul(power, total) + xp.exp(-growth) * total
+            size = stop_gradient(xp.maximum(xp.abs(power).max(), xp.exp(-2 * growth)))
+            return power / size, total / size, 2 * growth + xp.log(size)
 
         def step(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
-            return lax.cond(k < self.doublings, double, lambda same: same, state), None
+            return when(k < self.doublings, double, lambda same: same, state), None
 
-        (power, total, growth), _ = lax.scan(step, (power, first, jnp.zeros_like(K[0, 0])), jnp.arange(_MOST_DOUBLINGS))
+        (power, total, growth), _ = scan(step, (power, first, xp.zeros_like(K[0, 0])), xp.arange(_MOST_DOUBLINGS))
         running = matmul(to_dual(self.Q + sandwiched(gain.T, self.R)), total)
-        return growth + jnp.log(nonzero(running + matmul(to_dual(self.left), power, first)))
+        return growth + xp.log(nonzero(running + matmul(to_dual(self.left), power, first)))
 
     def loss(self, K: Gain, nominal_log_cost: Array) -> Float[Array, ""]:
-        excess = jax.vmap(self.log_cost, (0, None))(self.systems, K) - nominal_log_cost - jnp.log(_SATURATION)
-        return _SATURATION * jnp.log1p(jax.nn.softplus(excess)).mean()
+        excess = jax.vmap(self.log_cost, (0, None))(self.systems, K) - nominal_log_cost - math.log(_SATURATION)
+        return _SATURATION * xp.log1p(jax.nn.softplus(excess)).mean()
 
 
 class _Axes(NamedTuple):
@@ -179,44 +185,56 @@ class _Axes(NamedTuple):
         return self.origin + self.per_input[:, None] * matmul(point.reshape(self.origin.shape), self.per_state)
 
 
-def _loss(point: Vector, data: tuple[_Problem, Array, _Axes]) -> Float[Array, ""]:
+def _loss(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Float[Array, ""]:
     problem, nominal_log_cost, axes = data
     return _NATS * problem.loss(axes.gain(point), nominal_log_cost)
 
 
-@jit_heavy("count")
-def _robust_lqr(key: PRNGKeyArray, belief: Uncertain, plain: Regulator, Q: Square, R: Array, count: int) -> Regulator:
-    belief, plain, Q, R = promote((belief, plain, Q, R))
-    system, start = plant_of(belief.model), lax.stop_gradient(plain.K)
+# The passes over all the draws.
+_loss_and_gradient, _hessian = compiled()(jax.value_and_grad(_loss)), compiled()(jax.hessian(_loss))
+
+
+@at_once(always, static="count")
+def _robust_lqr(
+    to_design: PRNGKeyArray, to_judge: PRNGKeyArray, belief: Uncertain, Q: Square, R: Array, count: int
+) -> Regulator:
+    belief, Q, R = promote((belief, Q, R))
+    system = plant_of(belief.model)
+    plain = solve_lqr(system, Q, R)
+    start = stop_gradient(plain.K)
 
     # 1. Draw the systems. The horizon outlasts the nominal loop's slowest mode, and the plain cost takes over there.
     loop = ClosedLoop.of(system, start)
-    margin = jnp.abs(1 - spectral_radius(loop.nominal) ** 2)
-    doublings = jnp.clip(jnp.ceil(jnp.log2(8 / margin)), _LEAST_DOUBLINGS, _MOST_DOUBLINGS).astype(jnp.int32)
-    systems = plant_of(for_each(belief.draw, jax.random.split(key, count)))
-    left = loop.weight_in_loop(jnp.where(jnp.isfinite(plain.P), plain.P, 0))
-    problem = _Problem(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
+    margin = xp.abs(1 - spectral_radius(loop.nominal) ** 2)
+    doublings = xp.clip(
+        xp.ceil(xp.log2(8 / margin)),  # The horizon is between a hundred steps and a million.
+        _LEAST_DOUBLINGS,
+        _MOST_DOUBLINGS,
+    ).astype(xp.int32)
+    systems = plant_of(draw_models(belief, to_design, count))
+    left = loop.weight_in_loop(xp.where(xp.isfinite(plain.P), plain.P, 0))
+    problem = _DrawnCosts(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
 
     # 2. Search from the plain gain, in coordinates where a change of one moves the closed loop by about one.
-    axes = lax.stop_gradient(_Axes(start, 1 / nonzero(jnp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
+    axes = stop_gradient(_Axes(start, 1 / nonzero(xp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
     data = problem, problem.log_cost(system, plain.K), axes
-    fixed, free = lax.stop_gradient(data), jnp.ones(start.size, bool)
+    fixed, free = stop_gradient(data), xp.ones(start.size, bool)
     objective = Objective(
-        lambda point: jax.value_and_grad(_loss)(point, fixed),
-        lambda point: spectral_map(jnp.abs, jax.hessian(_loss)(point, fixed)),
+        lambda point: _loss_and_gradient(point, fixed),
+        lambda point: spectral_map(xp.abs, _hessian(point, fixed)),
         free,
-        n_samples=jnp.ones((), Q.dtype),
+        n_samples=xp.ones((), Q.dtype),
         round_length=3,
         tolerance=0.05,
     )
-    found = descend(objective, begin(objective, jnp.zeros(start.size, Q.dtype)), most_rounds=30)
-    K = axes.gain(as_root(jax.grad(_loss), found.point, free, data))
+    found = descend(objective, begin(objective, xp.zeros(start.size, Q.dtype)), most_rounds=30)
+    K = axes.gain(found.point if on_numpy() else as_root(jax.grad(_loss), found.point, free, data))
 
-    # 3. Judge the gain on the estimate itself.
+    # 3. Judge the gain on the estimate itself, and on fresh draws.
     loop = ClosedLoop.of(system, K)
     radius = loop.moments.radius()
     P = where_stable(loop.system_cost_matrix(Q, R, is_stable(radius)), radius)
-    diagnostics = plain.diagnostics.replace(
-        radius=radius, iterations=found.steps, residual=found.gain / nonzero(found.loss), marginal=jnp.array(False)
-    )
-    return plain.replace(K=K, P=P, ok=is_stable(radius), diagnostics=diagnostics)
+    probability = _stable_share(to_judge, belief, K, _SAMPLES_TO_JUDGE)
+    residual = found.gain / nonzero(found.loss)
+    diagnostics = RegulatorDiagnostics(radius, found.steps, residual, xp.array(False), probability)
+    return plain.replace(K=K, P=P, ok=is_stable(radius) & (probability >= LEAST_PROBABILITY), diagnostics=diagnostics)

@@ -7,16 +7,24 @@ where x̄ and ū are the means, V is the noise's covariance there, and P the loo
 
 from typing import Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.arrays import add_at, set_at, stop_gradient
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, known_false
-from jaxmals._core.linalg import deviations_and_correlation, diagonal, eps, matmul, outer, psd_power, safe_divide
+from jaxmals._core.linalg import (
+    deviations_and_correlation,
+    diagonal,
+    eps,
+    matmul,
+    outer,
+    psd_power,
+    safe_divide,
+    sandwiched,
+)
 from jaxmals._core.records import Record
-from jaxmals._core.stein import sandwiched
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
 from jaxmals.model.noise import noise_weight
 from jaxmals.model.observed import ObservedSystem
@@ -49,27 +57,33 @@ def checked_goal(system: System, Q: Square, R: Array, target: ArrayLike | None, 
     state = _vector("target", target, system.A, system.n_states)
     level = None if isinstance(input_target, str) else _vector("input_target", input_target, system.A, system.n_inputs)
     check_finite(target=state, input_target=level)
-    return Goal(Q, R, state, jnp.zeros_like(system.B), level)
+    return Goal(Q, R, state, as_floats(zeros=np.zeros(system.B.shape, system.B.dtype))[0], level)
 
 
 def with_output_target(goal: Goal, observed: ObservedSystem, output_target: ArrayLike) -> Goal:
     """The goal whose target is the least state with these outputs. A NaN leaves its output free."""
     wanted = _vector("output_target", output_target, observed.C, observed.n_outputs)
-    given = ~jnp.isnan(wanted)
-    check_finite(output_target=jnp.where(given, wanted, 0))
-    wanted = jnp.where(given, wanted, 0) - (0 if observed.output_offset is None else observed.output_offset)
-    # Each row is scaled, so that the outputs' units do not decide the rank.
-    scale = given * safe_divide(1.0, jnp.abs(observed.C).max(1))
-    inverse = jnp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * eps(wanted)) * scale
-    independent = jnp.trace(matmul(inverse, observed.C)) > given.sum() - 0.5
+    goal, independent = _aimed(goal, observed, wanted)
     if known_false(independent):
         raise ValueError(
             "the outputs that have a target depend on each other, as when there are more sensors than states. Give a "
             "target to fewer of them"
         )
-    inverse = jnp.where(independent, inverse, jnp.nan)
+    return goal
+
+
+@at_once()
+def _aimed(goal: Goal, observed: ObservedSystem, wanted: Float[Array, " p"]) -> tuple[Goal, Bool[Array, ""]]:
+    given = ~xp.isnan(wanted)
+    check_finite(output_target=xp.where(given, wanted, 0))
+    wanted = xp.where(given, wanted, 0) - (0 if observed.output_offset is None else observed.output_offset)
+    # Each row is scaled, so that the outputs' units do not decide the rank.
+    scale = given * safe_divide(1.0, xp.abs(observed.C).max(1))
+    inverse = xp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * eps(wanted)) * scale
+    independent = xp.trace(matmul(inverse, observed.C)) > given.sum() - 0.5
+    inverse = xp.where(independent, inverse, xp.nan)
     per_input = goal.per_input if observed.D is None else -matmul(inverse, observed.D)
-    return goal.replace(state=matmul(inverse, wanted), per_input=per_input)
+    return goal.replace(state=matmul(inverse, wanted), per_input=per_input), independent
 
 
 def _vector(name: str, value: ArrayLike | None, like: Array, size: int) -> Float[Array, " size"]:
@@ -93,24 +107,24 @@ def best_operating_point(
     """P is what a unit of noise in the state costs."""
     n, m = system.B.shape
     # Each of these matrices gives a mean from (f, 1).
-    offset = jnp.zeros(n, K.dtype) if system.offset is None else system.offset
-    states = loop.mean(jnp.column_stack([system.B, offset]), stable)
-    inputs = jnp.eye(m, m + 1, dtype=K.dtype) - matmul(K, states)
-    errors = (states - matmul(goal.per_input, inputs)).at[:, -1].add(-goal.state)
-    errors -= lax.stop_gradient(errors * _only_rounding(system, loop, K, states, errors, goal.Q, stable))
+    offset = xp.zeros(n, K.dtype) if system.offset is None else system.offset
+    states = loop.mean(xp.column_stack([system.B, offset]), stable)
+    inputs = xp.eye(m, m + 1, dtype=K.dtype) - matmul(K, states)
+    errors = add_at(states - matmul(goal.per_input, inputs), np.s_[:, -1], -goal.state)
+    errors = errors - stop_gradient(errors * _only_rounding(system, loop, K, states, errors, goal.Q, stable))
 
     cost = sandwiched(errors.T, goal.Q)
-    cost += sandwiched(states.T, noise_weight(system.noise_A, P, n))
-    cost += sandwiched(inputs.T, noise_weight(system.noise_B, P, m))
+    cost = cost + sandwiched(states.T, noise_weight(system.noise_A, P, n))
+    cost = cost + sandwiched(inputs.T, noise_weight(system.noise_B, P, m))
     if goal.input is not None:
-        cost += sandwiched(inputs.at[:, -1].add(-goal.input).T, goal.R)
+        cost = cost + sandwiched(add_at(inputs, np.s_[:, -1], -goal.input).T, goal.R)
 
     # A trace of the mean input's cost picks the cheapest of equally good inputs, and keeps it from chasing a static
     # gain that is only rounding error. `reach` is what each input can do to the cost, if nothing cancels.
     reach = diagonal(sandwiched(abs(errors[:, :m]).T, abs(goal.Q)) + sandwiched(system.B.T, P))
     effort = sandwiched(inputs.T, goal.R)
-    effort *= safe_divide(reach.sum(), jnp.trace(effort[:m, :m]) + eps(K) * jnp.trace(goal.R))
-    damping = lax.stop_gradient(eps(K) ** 0.75 * effort.at[jnp.diag_indices(m)].add(reach / 1000))
+    effort = effort * safe_divide(reach.sum(), xp.trace(effort[:m, :m]) + eps(K) * xp.trace(goal.R))
+    damping = stop_gradient(eps(K) ** 0.75 * add_at(effort, np.diag_indices(m), reach / 1000))
     return operating_point(system, loop, K, _least(cost, damping), stable)
 
 
@@ -119,9 +133,9 @@ def _only_rounding(
 ) -> Bool[Array, " m+1"]:
     """Which inputs' static gains to what Q weighs lie within their rounding error, by Skeel's bound."""
     terms = matmul(abs(system.A) + matmul(abs(system.B), abs(K)), abs(states)) + abs(states)
-    rounding = 2 * eps(K) * matmul(abs(loop.mean(jnp.eye(len(Q), dtype=Q.dtype), stable)), terms)
+    rounding = 2 * eps(K) * matmul(abs(loop.mean(xp.eye(len(Q), dtype=Q.dtype), stable)), terms)
     lost = diagonal(sandwiched(errors.T, Q)) <= diagonal(sandwiched(rounding.T, abs(Q)))
-    return lost.at[-1].set(False)
+    return set_at(lost, -1, False)
 
 
 def _least(cost: Float[Array, "m+1 m+1"], damping: Float[Array, "m+1 m+1"]) -> Float[Array, " m"]:
@@ -130,7 +144,7 @@ def _least(cost: Float[Array, "m+1 m+1"], damping: Float[Array, "m+1 m+1"]) -> F
     inverse = safe_divide(psd_power(curvature, -1), outer(sizes, sizes))
     f = -matmul(inverse, (cost + damping)[:-1, -1])
     for _ in range(3):
-        f -= matmul(inverse, matmul(cost[:-1, :-1], f) + cost[:-1, -1])
+        f = f - matmul(inverse, matmul(cost[:-1, :-1], f) + cost[:-1, -1])
     return f
 
 
@@ -138,4 +152,4 @@ def mean_cost(system: System, P: Square, point: OperatingPoint, goal: Goal) -> F
     error = point.state - goal.state - matmul(goal.per_input, point.input)
     effort = 0 * point.input if goal.input is None else point.input - goal.input
     noise = step_covariance(system, outer(point.state, point.state), outer(point.input, point.input))
-    return matmul(error, goal.Q, error) + matmul(effort, goal.R, effort) + jnp.sum(P * noise)
+    return matmul(error, goal.Q, error) + matmul(effort, goal.R, effort) + xp.sum(P * noise)

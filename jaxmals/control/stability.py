@@ -1,15 +1,23 @@
 """Stability in mean square, and the second moment that a stable loop settles at."""
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import promote
-from jaxmals._core.compiling import jit_heavy
 from jaxmals._core.linalg import outer, safe_divide
-from jaxmals.control.closed_loop import ClosedLoop, MomentMap, Square, checked_gain, compact, is_stable, where_stable
+from jaxmals._core.loops import scan
+from jaxmals.control.closed_loop import (
+    ClosedLoop,
+    MomentMap,
+    Square,
+    checked_gain,
+    compact,
+    is_stable,
+    of_few_states,
+    where_stable,
+)
 from jaxmals.model.system import System, checked_system
 
 
@@ -31,11 +39,11 @@ def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMa
 
     def iterate(vectors: tuple[Square, Square], _: None) -> tuple[tuple[Square, Square], None]:
         left, right = moments.adjoint_total(vectors[0], discount), moments.total(vectors[1], discount)
-        return (left / jnp.abs(left).max(), right / jnp.abs(right).max()), None
+        return (left / xp.abs(left).max(), right / xp.abs(right).max()), None
 
-    (left, right), _ = lax.scan(iterate, (identity, identity), length=3)
+    (left, right), _ = scan(iterate, (identity, identity), length=3)
     _, change = jax.jvp(lambda moments: moments(right), (moments,), (tangents[0],))
-    return radius, jnp.sum(change * safe_divide(left, jnp.sum(left * right)))
+    return radius, xp.sum(change * safe_divide(left, xp.sum(left * right)))
 
 
 def mean_square_radius(system: System, K: Float[ArrayLike, "m n"] | None = None) -> Float[Array, ""]:
@@ -44,10 +52,11 @@ def mean_square_radius(system: System, K: Float[ArrayLike, "m n"] | None = None)
     return _mean_square_radius(system, checked_gain(system, K))
 
 
-@jit_heavy()
+@at_once(of_few_states)
 def _mean_square_radius(system: System, K: Array) -> Array:
     system, K = promote((system, K))
-    return _perron_root(ClosedLoop.of(system, K).moments, jnp.eye(system.n_states, dtype=K.dtype))
+    moments = ClosedLoop.of(system, K).moments
+    return moments.radius() if on_numpy() else _perron_root(moments, xp.eye(system.n_states, dtype=K.dtype))
 
 
 def stationary_second_moment(system: System, K: Float[ArrayLike, "m n"] | None = None) -> Float[Array, "n n"]:
@@ -56,13 +65,13 @@ def stationary_second_moment(system: System, K: Float[ArrayLike, "m n"] | None =
     return _stationary_second_moment(system, checked_gain(system, K))
 
 
-@jit_heavy()
+@at_once(of_few_states)
 def _stationary_second_moment(system: System, K: Array) -> Array:
     system, K = promote((system, K))
     loop = ClosedLoop.of(system, K)
     radius = loop.rough_radius
-    source = jnp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
+    source = xp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
     if system.offset is not None:
         mean = loop.mean(system.offset, is_stable(radius))
-        source += outer(mean, system.offset) + outer(system.offset, mean - system.offset)
+        source = source + outer(mean, system.offset) + outer(system.offset, mean - system.offset)
     return where_stable(loop.second_moment(source, is_stable(radius)), radius)

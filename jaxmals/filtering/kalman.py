@@ -9,16 +9,18 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.batched import half
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
+from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import select
 from jaxmals._core.symmetric import half_positions
 
+# A loop over more channels than this compiles faster than their steps written out, and runs no slower.
 _MOST_UNROLLED = 4
 
 
@@ -65,8 +67,8 @@ class Innovations(NamedTuple):
     variances: Float[Array, "p lanes"]
 
     def negative_log_density(self, measured: Bool[Array, "*time p lanes"]) -> Float[Array, "*time lanes"]:
-        terms = jnp.log(2 * math.pi * self.variances) + self.errors**2 / self.variances
-        return jnp.where(measured, terms / 2, 0).sum(-2)
+        terms = xp.log(2 * math.pi * self.variances) + self.errors**2 / self.variances
+        return xp.where(measured, terms / 2, 0).sum(-2)
 
 
 def times(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[Array, "i j lanes"]:
@@ -76,7 +78,7 @@ def times(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[A
         return matmul(a[..., 0], b[..., 0])[..., None]
     if len(b) > 4 * SHORT_AXIS:
         return einsum("ikl,kjl->ijl", a, b)
-    return jnp.sum(a[:, :, None] * b, axis=1)
+    return xp.sum(a[:, :, None] * b, axis=1)
 
 
 def apply(matrix: Float[Array, "i k lanes"], vector: Float[Array, "k lanes"]) -> Float[Array, "i lanes"]:
@@ -89,7 +91,7 @@ def congruence(matrix: Float[Array, "i k lanes"], covariance: Float[Array, "k k 
 
 
 def _diagonal_matrix(entries: Float[Array, "d lanes"]) -> Float[Array, "d d lanes"]:
-    return jnp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
+    return xp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
 
 
 def output_mean(model: FilterModel, state: Float[Array, "n lanes"], row: Row) -> Float[Array, "p lanes"]:
@@ -109,12 +111,12 @@ def process_noise(model: FilterModel, state: Gaussian, row: Row) -> Float[Array,
     x, u = state.mean + model.state_origin, row.inputs + model.input_origin
     U = u[:, None] * u
     if row.input_variance is not None:
-        U += _diagonal_matrix(row.input_variance)
-        total += congruence(model.B, _diagonal_matrix(row.input_variance))
+        U = U + _diagonal_matrix(row.input_variance)
+        total = total + congruence(model.B, _diagonal_matrix(row.input_variance))
     if model.reduced_A is not None:
-        total += _spread(model.reduced_A, state.covariance + x[:, None] * x, len(x))
+        total = total + _spread(model.reduced_A, state.covariance + x[:, None] * x, len(x))
     if model.reduced_B is not None:
-        total += _spread(model.reduced_B, U, len(x))
+        total = total + _spread(model.reduced_B, U, len(x))
     return total
 
 
@@ -122,7 +124,7 @@ def _spread(reduced: Float[Array, "half_n half_k lanes"], second: Float[Array, "
     """E[M second Mᵀ]. Its terms may be far larger than their sum, so their rounding error counts as noise."""
     k = len(second)
     variances = reduced[half_positions(n).diagonal()][:, half_positions(k).diagonal()]
-    rounding = lax.stop_gradient(n * k * eps(second) * apply(variances, second[np.diag_indices(k)]))
+    rounding = stop_gradient(n * k * eps(second) * apply(variances, second[np.diag_indices(k)]))
     return apply(reduced, half(second))[half_positions(n)] + _diagonal_matrix(rounding)
 
 
@@ -131,13 +133,13 @@ def kept_positive(covariance: Float[Array, "d d lanes"], before: Float[Array, "d
 
     A singular covariance then stays on the positive side, however many steps it goes through.
     """
-    unit = jnp.eye(len(covariance), dtype=covariance.dtype)[:, :, None]
+    unit = xp.eye(len(covariance), dtype=covariance.dtype)[:, :, None]
     rounding = 2 * len(covariance) * eps(covariance) * unit * (covariance if before is None else before)
     return (covariance + covariance.swapaxes(0, 1)) / 2 + rounding
 
 
 def advance(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
-    """The state one step later."""
+    """The state one step later: x̂ ← A x̂ + Bu + offset, and S ← A S Aᵀ + `process_noise`."""
     mean = apply(model.A, state.mean) + apply(model.B, row.inputs) + model.offset
     covariance = congruence(model.A, state.covariance) + process_noise(model, state, row)
     return Gaussian(mean, kept_positive(covariance))
@@ -157,11 +159,16 @@ class _Joint(NamedTuple):
 
 
 def measure(model: FilterModel, state: Gaussian, row: Row) -> tuple[Gaussian, Innovations]:
-    """The state given this row's measurements, which come in one channel at a time so that any may be missing."""
+    """The state given this row's measurements, which come in one channel at a time so that any may be missing.
+
+    A channel has the error e = y − ŷ, of variance s and of covariance c with the state. Conditioning on it gives
+    x̂ ← x̂ + c e / s and S ← S − c cᵀ / s, and does the same to the errors of the later channels. docs/method.md has
+    the whole filter.
+    """
 
     def condition(joint: _Joint, j: Array | int) -> tuple[_Joint, Innovations]:
         (mean, covariance), (errors, spread), cross = joint
-        error, variance = jnp.where(row.measured[j], errors[j], 0), jnp.where(row.measured[j], spread[j, j], 1)
+        error, variance = xp.where(row.measured[j], errors[j], 0), xp.where(row.measured[j], spread[j, j], 1)
         weight = row.measured[j] * safe_divide(1.0, variance)
         gain, carry_over = cross[:, j] * weight, spread[:, j] * weight
         following = _Joint(
@@ -175,13 +182,13 @@ def measure(model: FilterModel, state: Gaussian, row: Row) -> tuple[Gaussian, In
     errors = Gaussian(row.outputs - expected.mean, expected.covariance)
     joint = _Joint(state, errors, times(state.covariance, model.C.swapaxes(0, 1)))
     if len(row.outputs) > _MOST_UNROLLED:
-        joint, innovations = lax.scan(condition, joint, jnp.arange(len(row.outputs)))
+        joint, innovations = scan(condition, joint, xp.arange(len(row.outputs)))
     else:
         found = []
         for j in range(len(row.outputs)):
             joint, one = condition(joint, j)
             found.append(one)
-        innovations = jax.tree.map(lambda *channels: jnp.stack(channels), *found)
+        innovations = jax.tree.map(lambda *channels: xp.stack(channels), *found)
     return Gaussian(joint.state.mean, kept_positive(joint.state.covariance, state.covariance)), innovations
 
 
@@ -190,44 +197,39 @@ def initial_state(model: FilterModel, rows: Row) -> Gaussian:
     lanes, (mean, covariance) = rows.outputs.shape[-1], model.initial
     varies = any(part is not None for part in (model.reduced_A, model.reduced_B, rows.input_variance))
     own = lanes if varies else rows.measured.shape[-1]
-    return Gaussian(
-        jnp.broadcast_to(mean, (len(mean), lanes)), jnp.broadcast_to(covariance, (len(mean), len(mean), own))
-    )
+    return Gaussian(xp.broadcast_to(mean, (len(mean), lanes)), xp.broadcast_to(covariance, (len(mean), len(mean), own)))
 
 
 def run(model: FilterModel, rows: Row) -> tuple[Gaussian, Gaussian]:
     """The state at each row: before its measurements, and after them."""
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @recomputed
     def step(before: Gaussian, row: Row) -> tuple[Gaussian, tuple[Gaussian, Gaussian]]:
         after, _ = measure(model, before, row)
         mean, covariance = advance(model, after, row)
         # With the rounding error of the mean, a state that has no noise still follows an exact sensor.
-        rounding = _diagonal_matrix(lax.stop_gradient(eps(mean) * mean) ** 2)
+        rounding = _diagonal_matrix(stop_gradient(eps(mean) * mean) ** 2)
         return Gaussian(mean, covariance + rounding), (before, after)
 
-    return lax.scan(step, initial_state(model, rows), rows)[1]
+    return scan(step, initial_state(model, rows), rows)[1]
 
 
 def more_to_come(rows: Row) -> Bool[Array, "time lanes"]:
     """Whether a later row of the same lane has a measurement."""
-    times = jnp.arange(len(rows.measured))[:, None]
-    return times < jnp.max(jnp.where(rows.measured.any(1), times, 0), axis=0)
+    times = xp.arange(len(rows.measured))[:, None]
+    return times < xp.max(xp.where(rows.measured.any(1), times, 0), axis=0)
 
 
 def likelihood_step(
     model: FilterModel, state: Gaussian, given: tuple[Row, Bool[Array, " lanes"]]
-) -> tuple[Gaussian, Innovations]:
+) -> tuple[Gaussian, tuple[Innovations, Gaussian]]:
     """A step that stands still once its trial has ended, so that an unstable model cannot overflow in the padding."""
     row, goes_on = given
     state, innovations = measure(model, state, row)
-    return select(goes_on, advance(model, state, row), state), innovations
+    return select(goes_on, advance(model, state, row), state), (innovations, state)
 
 
-def innovations_of(model: FilterModel, rows: Row) -> Innovations:
-    step = jax.checkpoint(functools.partial(likelihood_step, model), prevent_cse=False)
-    return lax.scan(step, initial_state(model, rows), (rows, more_to_come(rows)))[1]
-
-
-def negative_log_density(model: FilterModel, rows: Row) -> Float[Array, "time lanes"]:
-    return innovations_of(model, rows).negative_log_density(rows.measured)
+def innovations_of(model: FilterModel, rows: Row) -> tuple[Innovations, Gaussian]:
+    """Those of each row, and the state after its measurements."""
+    step = recomputed(functools.partial(likelihood_step, model))
+    return scan(step, initial_state(model, rows), (rows, more_to_come(rows)))[1]

@@ -2,17 +2,18 @@
 
 import math
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
-from jaxmals._core.checks import known_false, promote, warn
-from jaxmals._core.compiling import jit_plain
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import at_once, few_numbers, is_traced, xp
+from jaxmals._core.checks import promote, warn
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals._core.linalg import eps, matmul, safe_sqrt
+from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
 from jaxmals.filtering import kalman
-from jaxmals.filtering.signals import prepared
+from jaxmals.filtering.signals import prepared, quick_to_filter
 from jaxmals.model.directions import Dense
 from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.observed import ObservedSystem, checked_model
@@ -32,7 +33,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     """
     system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
     value = (_of_outputs if isinstance(system, ObservedSystem) else _log_likelihood)(system, rollouts)
-    if known_false(jnp.isfinite(value)):
+    if not is_traced(value) and not np.isfinite(value):
         warn(
             "The log-likelihood is not finite: the model's noise cannot produce some transition (it may need "
             "additive noise), or the data hold infinite values or no complete transition."
@@ -40,10 +41,11 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     return value
 
 
-@jit_plain()
+@at_once(quick_to_filter)
 def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     model, rows = prepared(observed, rollouts)
-    return -kalman.negative_log_density(model, rows).sum() / rows.measured.any(1).sum().astype(rows.outputs.dtype)
+    losses = kalman.innovations_of(model, rows)[0].negative_log_density(rows.measured)
+    return -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype)
 
 
 def _next_state(
@@ -51,13 +53,13 @@ def _next_state(
 ) -> tuple[Float[Array, "n batch"], Float[Array, "n n batch"]]:
     """The mean and the covariance V of the next state, given the state and the input."""
     n = system.n_states
-    mean = matmul(jnp.hstack([system.A, system.B]), z)
-    V = jnp.zeros((n, n, z.shape[1]), mean.dtype)
+    mean = matmul(xp.hstack([system.A, system.B]), z)
+    V = xp.zeros((n, n, z.shape[1]), mean.dtype)
     for noise, part in ((system.noise_A, z[:n]), (system.noise_B, z[n:])):
         if noise is not None:
-            V += _spread(noise, part)
+            V = V + _spread(noise, part)
     if system.additive_covariance is not None:
-        V += system.additive_covariance[:, :, None]
+        V = V + system.additive_covariance[:, :, None]
     return mean if system.offset is None else mean + system.offset[:, None], V
 
 
@@ -68,29 +70,30 @@ def _spread(noise: Noise, z: Float[Array, "cols batch"]) -> Float[Array, "n n ba
     return algebra.unhalf_vec(matmul(noise.reduced, batched.half(z[:, None] * z)).T).transpose(1, 2, 0)
 
 
-@jit_plain()
+@at_once(lambda system, rollouts: few_numbers(rollouts))
 def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     system, rollouts = promote((system, rollouts))
 
-    nominal = jnp.hstack([system.A, system.B])
+    nominal = xp.hstack([system.A, system.B])
     # An estimated model is off by rounding on the scale of all the data, also where a transition is small.
-    typical = jnp.nanmean(jnp.abs(rollouts.states), axis=(0, 1))[:, None]
+    sizes = collapse(xp.abs(rollouts.states), 0, 2)
+    typical = safe_divide(xp.nansum(sizes, axis=0), xp.sum(~xp.isnan(sizes), axis=0, dtype=sizes.dtype))[:, None]
 
     def term(block: Transitions) -> tuple[Array, Array, Array]:
         mean, V = _next_state(system, block.z)
-        residual = jnp.where(block.live, block.following - mean, 0)
+        residual = xp.where(block.live, block.following - mean, 0)
         inverse, pivots = batched.invert(V)
         weighted = batched.times(inverse, residual[:, None])
-        log_pivots = jnp.log(jnp.where(pivots == 0, 1, 2 * math.pi * pivots))
-        densities = -0.5 * jnp.sum(log_pivots + residual * weighted[:, 0], axis=0)
+        log_pivots = xp.log(xp.where(pivots == 0, 1, 2 * math.pi * pivots))
+        densities = -0.5 * xp.sum(log_pivots + residual * weighted[:, 0], axis=0)
 
-        unexplained = jnp.abs(residual - batched.times(V, weighted)[:, 0])
-        rounding = 256 * eps(V) * (jnp.abs(block.following) + matmul(jnp.abs(nominal), jnp.abs(block.z)) + typical)
-        slack = rounding + 64 * safe_sqrt(eps(V) * jnp.diagonal(V).T)
-        impossible = jnp.sum((pivots == 0) & (unexplained > slack))
-        return jnp.where(block.live, densities, 0).sum(), block.live.sum(), impossible
+        unexplained = xp.abs(residual - batched.times(V, weighted)[:, 0])
+        rounding = 256 * eps(V) * (xp.abs(block.following) + matmul(xp.abs(nominal), xp.abs(block.z)) + typical)
+        slack = rounding + 64 * safe_sqrt(eps(V) * xp.diagonal(V).T)
+        impossible = xp.sum((pivots == 0) & (unexplained > slack))
+        return xp.where(block.live, densities, 0).sum(), block.live.sum(dtype=V.dtype), impossible
 
     n = system.n_states
     width = 4 * n * n + min(noise_width(system.noise_A) + noise_width(system.noise_B), 4 * n) * n
     total, count, impossible = TransitionTable.of(rollouts).sum(term, width)
-    return jnp.where(impossible > 0, -jnp.inf, total / count)
+    return xp.where(impossible > 0, -xp.inf, total / count)

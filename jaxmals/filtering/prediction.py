@@ -1,18 +1,20 @@
 """`predict` and `estimate_states`."""
 
+from collections.abc import Callable
+
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import check_count, known_false, warn
-from jaxmals._core.compiling import jit_plain
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import diagonal, safe_sqrt
-from jaxmals._core.records import Record
+from jaxmals._core.loops import recomputed, scan
+from jaxmals._core.records import Record, all_finite
 from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import Gaussian
-from jaxmals.filtering.signals import prepared
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.filtering.signals import prepared, quick_to_filter
 from jaxmals.filtering.smoother import smoothed
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
 from jaxmals.model.rollouts import Rollouts
@@ -31,6 +33,7 @@ class Prediction(Record):
     covariance: Float[Array, "rollout time+1 d d"]
 
     @property
+    @at_once()
     def deviations(self) -> Float[Array, "rollout time+1 d"]:
         """The standard deviation of each channel."""
         return safe_sqrt(diagonal(self.covariance))
@@ -74,38 +77,51 @@ def warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> int:
 
 def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
     """The prediction from the inputs alone, after the warm-up. A plain system starts anew after a missing input."""
-    seen = jnp.arange(rollouts.horizon + 1)[:, None] < warm_up(system, rollouts)
-    if isinstance(system, System):
-        seen |= jnp.pad(jnp.isnan(rollouts.inputs).any(2, keepdims=True), [(0, 0), (1, 0), (0, 0)])
-    blind = rollouts._with(states=jnp.where(seen, rollouts.states, jnp.nan))
+    blind = _after_warm_up(system, rollouts)
     return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
 
 
-@jit_plain("steps")
+@at_once()
+def _after_warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> Rollouts:
+    seen = xp.arange(rollouts.horizon + 1)[:, None] < warm_up(system, rollouts)
+    if isinstance(system, System):
+        seen = seen | xp.pad(xp.isnan(rollouts.inputs).any(2, keepdims=True), [(0, 0), (1, 0), (0, 0)])
+    return rollouts._with(states=xp.where(seen, rollouts.states, xp.nan))
+
+
+@at_once(quick_to_filter, static="steps")
 def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
 
     def one_step_further(states: Gaussian, _: None) -> tuple[Gaussian, None]:
-        later = jax.vmap(kalman.advance, (None, 0, 0))(model, states, rows)
-        return jax.tree.map(lambda now, then: jnp.concatenate([now[:1], then[:-1]]), states, later), None
+        later = _at_each_row(kalman.advance, model, states, rows)
+        return jax.tree.map(lambda now, then: xp.concatenate([now[:1], then[:-1]]), states, later), None
 
     states, _ = kalman.run(model, rows)
     if steps > 1:
-        states, _ = lax.scan(jax.checkpoint(one_step_further), states, length=min(steps - 1, rollouts.horizon))
-    prediction, finite = _as_prediction(jax.vmap(kalman.outputs, (None, 0, 0))(model, states, rows))
+        states, _ = scan(recomputed(one_step_further), states, length=min(steps - 1, rollouts.horizon))
+    prediction, finite = _as_prediction(_at_each_row(kalman.outputs, model, states, rows))
     if model.D is not None:
-        unknown = jnp.pad(jnp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
-        prediction = prediction.replace(mean=jnp.where(unknown[:, :, None], jnp.nan, prediction.mean))
+        unknown = xp.pad(xp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
+        prediction = prediction.replace(mean=xp.where(unknown[:, :, None], xp.nan, prediction.mean))
     return prediction, finite
 
 
-@jit_plain("smooth")
+@at_once(quick_to_filter, static="smooth")
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
     predicted, filtered = kalman.run(model, rows)
     return _as_prediction(smoothed(model, rows, predicted, filtered) if smooth else filtered)
 
 
+def _at_each_row(step: Callable[..., Gaussian], model: FilterModel, states: Gaussian, rows: Row) -> Gaussian:
+    """All rows at once, each as a lane of its own."""
+    n_rows, _, lanes = rows.outputs.shape
+    as_lanes = jax.tree.map(lambda series: collapse(xp.moveaxis(series, 0, -2), -2), (states, rows))
+    found = step(model, *as_lanes)
+    return jax.tree.map(lambda part: xp.moveaxis(part.reshape(*part.shape[:-1], n_rows, lanes), -2, 0), found)
+
+
 def _as_prediction(series: Gaussian) -> tuple[Prediction, Array]:
-    finite = jnp.isfinite(series.mean).all() & jnp.isfinite(series.covariance).all()
-    return Prediction(jnp.moveaxis(series.mean, -1, 0), jnp.moveaxis(series.covariance, -1, 0)), finite
+    finite = all_finite(series)
+    return Prediction(xp.moveaxis(series.mean, -1, 0), xp.moveaxis(series.covariance, -1, 0)), finite

@@ -1,40 +1,45 @@
 """Rollouts and systems in the filter's layout, with missing inputs bridged."""
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+from typing import Any
+
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.checks import is_traced, promote
-from jaxmals._core.compiling import jit_light
+from jaxmals._core.arrays import running_maximum
+from jaxmals._core.backend import at_once, few_numbers, is_concrete, xp
+from jaxmals._core.checks import promote
 from jaxmals._core.linalg import or_zeros, safe_divide
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 
+# A step of the filter takes NumPy a fifth of a millisecond, however small. Up to here, compiling would take longer.
+_MOST_ROWS_AT_ONCE, _MOST_WORK_AT_ONCE = 2**11, 2**24
+
+
+def quick_to_filter(system: System | ObservedSystem, rollouts: Rollouts, *_: Any) -> bool:
+    work = rollouts.states.size * system.n_states**3
+    return rollouts.horizon < _MOST_ROWS_AT_ONCE and work <= _MOST_WORK_AT_ONCE and few_numbers(rollouts)
+
 
 def may_lack_inputs(rollouts: Rollouts) -> bool:
     """Whether an input may be missing before the end of its trial. If none is, the filter has less to do."""
-    if is_traced((rollouts.states, rollouts.inputs)):
-        return rollouts.inputs.shape[2] > 0
-    with jax.ensure_compile_time_eval():
-        return bool(_lacks_inputs(rollouts))
+    return bool(_lacks_inputs(rollouts)) if is_concrete(rollouts) else rollouts.inputs.shape[2] > 0
 
 
-@jit_light()
+@at_once()
 def _lacks_inputs(rollouts: Rollouts) -> Bool[Array, ""]:
-    recorded, steps = ~jnp.isnan(rollouts.states[:, 1:]).all(2), jnp.arange(rollouts.horizon)
-    more_to_come = steps <= jnp.max(jnp.where(recorded, steps, -1), axis=1, keepdims=True)
-    return jnp.any(jnp.isnan(rollouts.inputs).any(2) & more_to_come)
+    recorded, steps = ~xp.isnan(rollouts.states[:, 1:]).all(2), xp.arange(rollouts.horizon)
+    more_to_come = steps <= xp.max(xp.where(recorded, steps, -1), axis=1, keepdims=True)
+    return xp.any(xp.isnan(rollouts.inputs).any(2) & more_to_come)
 
 
 def held(series: Float[Array, "time k lanes"]) -> tuple[Float[Array, "time k lanes"], Int[Array, "time k lanes"]]:
     """Each NaN as the last value before it, or else the first after it; and how many steps away that value lies."""
-    known, times = ~jnp.isnan(series), jnp.arange(len(series), dtype=jnp.int32)[:, None, None]
-    last = lax.cummax(jnp.where(known, times, -1), axis=0)
-    source = jnp.where(last < 0, jnp.argmax(known, axis=0).astype(jnp.int32), last)
-    return jnp.take_along_axis(jnp.where(known, series, 0), source, axis=0), jnp.abs(times - source)
+    known, times = ~xp.isnan(series), xp.arange(len(series), dtype=xp.int32)[:, None, None]
+    last = running_maximum(xp.where(known, times, -1))
+    source = xp.where(last < 0, xp.argmax(known, axis=0).astype(xp.int32), last)
+    return xp.take_along_axis(xp.where(known, series, 0), source, axis=0), xp.abs(times - source)
 
 
 def rows_of(rollouts: Rollouts, feedthrough: bool, lacks_inputs: bool) -> Row:
@@ -43,27 +48,27 @@ def rows_of(rollouts: Rollouts, feedthrough: bool, lacks_inputs: bool) -> Row:
     A missing input is held, and taken to have wandered off as a random walk with that input's usual steps.
     """
     outputs = rollouts.states.transpose(1, 2, 0)
-    recorded = jnp.pad(rollouts.inputs.transpose(1, 2, 0), [(0, 1), (0, 0), (0, 0)], constant_values=jnp.nan)
-    known, measured = ~jnp.isnan(recorded), ~jnp.isnan(outputs)
+    recorded = xp.pad(rollouts.inputs.transpose(1, 2, 0), [(0, 1), (0, 0), (0, 0)], constant_values=xp.nan)
+    known, measured = ~xp.isnan(recorded), ~xp.isnan(outputs)
     if feedthrough:
-        measured &= known.all(1, keepdims=True)
-    inputs, variance = jnp.where(known, recorded, 0), None
+        measured = measured & known.all(1, keepdims=True)
+    inputs, variance = xp.where(known, recorded, 0), None
     if lacks_inputs:
         inputs, distance = held(recorded)
         mean = _mean(inputs, known)
         spread = _mean((inputs - mean) ** 2, known)
-        wander = distance * _mean(jnp.diff(inputs, axis=0) ** 2, known[1:], spread)
+        wander = distance.astype(mean.dtype) * _mean(xp.diff(inputs, axis=0) ** 2, known[1:], spread)
         # A trial that never records an input has only the other trials to go by.
         ever = known.any(0)
-        inputs, variance = jnp.where(ever, inputs, mean), jnp.where(ever, jnp.minimum(wander, 2 * spread), spread)
-    return Row(jnp.where(measured, outputs, 0), measured, inputs, variance)
+        inputs, variance = xp.where(ever, inputs, mean), xp.where(ever, xp.minimum(wander, 2 * spread), spread)
+    return Row(xp.where(measured, outputs, 0), measured, inputs, variance)
 
 
 def _mean(
     values: Float[Array, "time m lanes"], known: Bool[Array, "time m lanes"], otherwise: Array | float = 0.0
 ) -> Float[Array, "m 1"]:
     count = known.sum((0, 2))[:, None].astype(values.dtype)
-    return jnp.where(count > 0, safe_divide(jnp.where(known, values, 0).sum((0, 2))[:, None], count), otherwise)
+    return xp.where(count > 0, safe_divide(xp.where(known, values, 0).sum((0, 2))[:, None], count), otherwise)
 
 
 def filter_model(observed: ObservedSystem) -> FilterModel:
@@ -79,8 +84,8 @@ def filter_model(observed: ObservedSystem) -> FilterModel:
         sensor_covariance=observed.sensor_covariance,
         reduced_A=None if system.noise_A is None else system.reduced_A,
         reduced_B=None if system.noise_B is None else system.reduced_B,
-        state_origin=jnp.zeros(n, dtype),
-        input_origin=jnp.zeros(system.n_inputs, dtype),
+        state_origin=xp.zeros(n, dtype),
+        input_origin=xp.zeros(system.n_inputs, dtype),
         initial=Gaussian(observed.initial_mean, observed.initial_covariance),
     )
     return model.shared()

@@ -7,12 +7,12 @@ Those rows take a step of Rauch, Tung and Striebel's form. It diverges over many
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import batched
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import eps
+from jaxmals._core.loops import scan
 from jaxmals._core.records import select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row, apply, congruence, times
@@ -43,8 +43,8 @@ def smoothed(model: FilterModel, rows: Row, predicted: Gaussian, filtered: Gauss
         return (_back_through_measurement(model, before, row, hindsight), state), state
 
     last = jax.tree.map(lambda series: series[-1], filtered)
-    nothing = _Hindsight(jnp.zeros_like(last.mean), jnp.zeros_like(last.covariance), jnp.zeros_like(last.covariance))
-    return lax.scan(step, (nothing, last), (rows, predicted, filtered), reverse=True)[1]
+    nothing = _Hindsight(xp.zeros_like(last.mean), xp.zeros_like(last.covariance), xp.zeros_like(last.covariance))
+    return scan(step, (nothing, last), (rows, predicted, filtered), reverse=True)[1]
 
 
 def _transposed(matrix: Float[Array, "i j lanes"]) -> Float[Array, "j i lanes"]:
@@ -52,7 +52,7 @@ def _transposed(matrix: Float[Array, "i j lanes"]) -> Float[Array, "j i lanes"]:
 
 
 def _one_minus(matrix: Square) -> Square:
-    return jnp.eye(len(matrix), dtype=matrix.dtype)[:, :, None] - matrix
+    return xp.eye(len(matrix), dtype=matrix.dtype)[:, :, None] - matrix
 
 
 def _back_through_time(model: FilterModel, process_noise: Square, later: _Hindsight) -> _Hindsight:
@@ -79,8 +79,8 @@ def _by_hindsight(state: Gaussian, later: _Hindsight) -> tuple[Gaussian, Bool[Ar
     """De Jong's form, P − P information P, as a sum of positive semidefinite terms; and whether it is precise."""
     P = state.covariance
     covariance = congruence(_one_minus(times(P, later.information)), P) + congruence(P, later.noise)
-    cancelled = jnp.diagonal(congruence(jnp.abs(P), jnp.abs(later.information)))
-    precise = jnp.all(cancelled * eps(P) ** 0.75 <= jnp.diagonal(covariance), axis=1)
+    cancelled = xp.diagonal(congruence(xp.abs(P), xp.abs(later.information)))
+    precise = xp.all(cancelled * eps(P) ** 0.75 <= xp.diagonal(covariance), axis=1)
     return Gaussian(state.mean + apply(P, later.score), covariance), precise
 
 

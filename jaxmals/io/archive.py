@@ -10,15 +10,13 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from jaxmals._core.checks import is_traced
+from jaxmals._core.backend import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Graph, Misfit, Outliers
-from jaxmals.estimation.results.entries import Deviations, StandardErrors
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_entries import OutputDeviations, OutputDiagnostics, OutputErrors
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Graph, Misfit, Outliers, OutputDiagnostics
+from jaxmals.estimation.results.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.filtering.prediction import Prediction
 from jaxmals.io.atomic import replacing
 from jaxmals.io.migrations import migrated

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmals._core.checks import is_traced
+from jaxmals._core.backend import is_traced
 from jaxmals.model.compensator import Compensator
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
 from jaxmals.model.system import System

@@ -1,15 +1,13 @@
 """Feedback from sensors, and the loop that it closes."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_traced, promote
-from jaxmals._core.compiling import jit_light
-from jaxmals._core.linalg import matmul, or_zeros
+from jaxmals._core.backend import at_once, is_traced, xp
+from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, promote
+from jaxmals._core.linalg import matmul, or_zeros, sandwiched
 from jaxmals._core.records import Record
 from jaxmals.model.noise import padded_noise
 from jaxmals.model.observed import ObservedSystem
@@ -119,37 +117,34 @@ def check_compensator(name: str, compensator: Compensator, observed: ObservedSys
     check_shape(f"{name}.K", compensator.K, m=observed.n_inputs, q=None)
 
 
-@jit_light()
+@at_once()
 def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[ObservedSystem, Float[Array, "m n+q+p"]]:
     """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
 
     The sensor noise v is a state without memory, so that the outputs are the very readings that the compensator gets.
     """
     observed, compensator = promote((observed, compensator))
-    plant, C, L = observed.system, observed.C, compensator.L
-    (n, m), (q, p) = plant.B.shape, L.shape
-
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros(shape, C.dtype)
-
-    D, W = or_zeros(observed.D, (p, m), C.dtype), or_zeros(plant.additive_covariance, (n, n), C.dtype)
-    offset, output_offset = or_zeros(plant.offset, n, C.dtype), or_zeros(observed.output_offset, p, C.dtype)
-    reading = jnp.hstack([C, zeros(p, q), jnp.eye(p, dtype=C.dtype)])
+    plant, sensors, dtype = observed.system, observed.sensor_covariance, observed.C.dtype
+    n, (q, p) = plant.n_states, compensator.L.shape
+    # Each of these puts its own part of the state in its place.
+    x, x_hat, v = xp.split(xp.eye(n + q + p, dtype=dtype), [n, n + q], axis=1)
+    reading, L = matmul(observed.C, x.T) + v.T, matmul(x_hat, compensator.L)
+    offset, output_offset = or_zeros(plant.offset, n, dtype), or_zeros(observed.output_offset, p, dtype)
     system = System._unchecked(
-        A=block_diag(plant.A, compensator.F, zeros(p, p)).at[n : n + q].add(matmul(L, reading)),
-        B=jnp.vstack([plant.B, matmul(L, D), zeros(p, m)]),
+        A=sandwiched(x, plant.A) + sandwiched(x_hat, compensator.F) + matmul(L, reading),
+        B=matmul(x, plant.B) + matmul(L, or_zeros(observed.D, (p, plant.n_inputs), dtype)),
         noise_A=padded_noise(plant.noise_A, q + p, q + p),
         noise_B=padded_noise(plant.noise_B, q + p, 0),
-        offset=jnp.hstack([offset, matmul(L, output_offset), zeros(p)]),
-        additive_covariance=block_diag(W, zeros(q, q), observed.sensor_covariance),
+        offset=matmul(offset, x.T) + matmul(output_offset, L.T),
+        additive_covariance=sandwiched(x, or_zeros(plant.additive_covariance, (n, n), dtype)) + sandwiched(v, sensors),
     )
     whole = ObservedSystem._unchecked(
         system=system,
         C=reading,
-        sensor_covariance=zeros(p, p),
+        sensor_covariance=xp.zeros_like(sensors),
         D=observed.D,
         output_offset=observed.output_offset,
-        initial_mean=jnp.hstack([observed.initial_mean, compensator.initial_state, zeros(p)]),
-        initial_covariance=block_diag(observed.initial_covariance, zeros(q, q), observed.sensor_covariance),
+        initial_mean=matmul(observed.initial_mean, x.T) + matmul(x_hat, compensator.initial_state),
+        initial_covariance=sandwiched(x, observed.initial_covariance) + sandwiched(v, sensors),
     )
-    return whole, jnp.pad(compensator.K, [(0, 0), (n, p)])
+    return whole, matmul(compensator.K, x_hat.T)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.blocks import block_budget, ceil_div, even_windows, with_rows
 from jaxmals._core.checks import (
     as_floats,
@@ -17,9 +18,7 @@ from jaxmals._core.checks import (
     check_shape,
     check_type,
     checked_covariance,
-    is_traced,
 )
-from jaxmals._core.compiling import jit_wide
 from jaxmals._core.linalg import gram, psd_factor
 from jaxmals._core.records import Record
 
@@ -101,7 +100,7 @@ def random_design(
     return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
 
 
-@jit_wide("horizon", "m", "dtype")
+@compiled(static=("horizon", "m", "dtype"))
 def _draw_design(
     key: PRNGKeyArray, mean_scale: Array, wishart_scale: Array, horizon: int, m: int, dtype: np.dtype
 ) -> InputDesign:

@@ -1,15 +1,12 @@
 """Known noise directions, and the compact form that rank-one directions allow."""
 
-from types import ModuleType
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, is_traced
+from jaxmals._core.backend import is_traced, using_numpy, xp
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type
 from jaxmals._core.linalg import eps, small_matmul
 from jaxmals._core.records import Record
 
@@ -54,7 +51,7 @@ def checked_directions(directions: Directions | None, n: int, m: int, dtype: np.
     b = directions.B if len(directions.B) else no_directions(directions.A, n, m)
     check_shape("directions.B", b, s=None, n=n, m=m)
     with jax.ensure_compile_time_eval():
-        return Directions._unchecked(A=jnp.asarray(directions.A, dtype), B=jnp.asarray(b, dtype))
+        return Directions._unchecked(A=xp.asarray(directions.A, dtype), B=xp.asarray(b, dtype))
 
 
 class Dense(Record):
@@ -75,7 +72,7 @@ class Dense(Record):
         """Σ weightsᵢ Mᵢ x."""
         r, rows, cols = self.matrices.shape
         entries = small_matmul(self.matrices.reshape(r, rows * cols).T, weights)
-        return jnp.sum(entries.reshape(*x.shape[:-2], rows, cols, x.shape[-1]) * x[..., None, :, :], axis=-2)
+        return xp.sum(entries.reshape(*x.shape[:-2], rows, cols, x.shape[-1]) * x[..., None, :, :], axis=-2)
 
 
 class RankOne(Record):
@@ -106,14 +103,15 @@ def rank_one_form(matrices: Float[Array, "r rows cols"]) -> RankOne | None:
         return None
     # In parts that fit the cache, since a large network's directions take many megabytes.
     parts = np.array_split(jax.device_get(matrices), matrices.size // 2**16 + 1)
-    left, right, exact = zip(*(rank_one_factors(part, np) for part in parts), strict=True)
+    with using_numpy():
+        left, right, exact = zip(*map(rank_one_factors, parts), strict=True)
     return RankOne(*as_floats(left=np.vstack(left), right=np.vstack(right))) if all(exact) else None
 
 
 def rank_one_factors(
-    matrices: Any, xp: ModuleType
+    matrices: Float[Array, "r rows cols"],
 ) -> tuple[Float[Array, "r rows"], Float[Array, "r cols"], Bool[Array, ""] | bool]:
-    """The column and the row through each largest entry, and whether they make up every matrix. `xp` is np or jnp."""
+    """The column and the row through each largest entry, and whether they make up every matrix."""
     r, rows, cols = matrices.shape
     if matrices.size == 0:
         return xp.zeros((r, rows), matrices.dtype), xp.zeros((r, cols), matrices.dtype), True

@@ -1,16 +1,18 @@
 """The two ways to describe a zero-mean random matrix."""
 
+import math
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance, is_traced
-from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt
+from jaxmals._core.backend import at_once, is_traced, xp
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance
+from jaxmals._core.linalg import bordered, einsum, matmul, psd_factor, safe_divide, safe_sqrt
 from jaxmals._core.records import Record, static
-from jaxmals._core.symmetric import half_size
+from jaxmals._core.symmetric import half_size, reduced_of
 
 
 class CovarianceNoise(Record):
@@ -31,9 +33,10 @@ class CovarianceNoise(Record):
         self._set(covariance=checked_covariance("covariance", matrix), shape=(rows, cols))
 
     @property
+    @at_once()
     def reduced(self) -> Float[Array, "half_rows half_cols"]:
         """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
-        return _reduced(self.covariance, self.shape)
+        return reduced_of(self.covariance, *self.shape)
 
     def as_covariance(self) -> "CovarianceNoise":
         """This noise itself."""
@@ -45,7 +48,7 @@ class CovarianceNoise(Record):
         They come from a Cholesky factor, which unlike eigenvectors is differentiable at repeated eigenvalues.
         """
         columns = psd_factor(self.covariance).T
-        variances = jnp.sum(columns**2, axis=1)
+        variances = xp.sum(columns**2, axis=1)
         directions = algebra.unvec(safe_divide(columns, safe_sqrt(variances)[:, None]), self.shape)
         return DirectionalNoise._unchecked(directions=directions, variances=variances)
 
@@ -62,7 +65,7 @@ class DirectionalNoise(Record):
         check_shape("variances", values, r=len(matrices))
         check_finite(directions=matrices, variances=values)
         if is_traced(values):
-            values = jnp.where(values < 0, jnp.nan, values)
+            values = xp.where(values < 0, xp.nan, values)
         elif (lowest := jax.device_get(values).min(initial=0)) < 0:
             raise ValueError(f"variances must not be negative, got {lowest:.3g}")
         self._set(directions=matrices, variances=values)
@@ -76,12 +79,13 @@ class DirectionalNoise(Record):
     def covariance(self) -> Float[Array, "rows*cols rows*cols"]:
         """Cov(vec M)."""
         columns = algebra.vec(self.directions)
-        return einsum("...r,...ri,...rj->...ij", self.variances, columns, columns)
+        return matmul(columns.mT * xp.asarray(self.variances)[..., None, :], columns)
 
     @property
+    @at_once()
     def reduced(self) -> Float[Array, "half_rows half_cols"]:
         """P E[M ⊗ M] Q, the part of the covariance that data can determine."""
-        return _reduced(self.covariance, self.shape)
+        return reduced_of(self.covariance, *self.shape)
 
     def as_covariance(self) -> CovarianceNoise:
         """The same noise, given by its covariance."""
@@ -103,19 +107,12 @@ class RankOneNoise(Record):
     variances: Float[Array, " r"]
 
     def spread(self, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
-        sizes = jnp.sum(matmul(self.right, second) * self.right, axis=1)
+        sizes = xp.sum(matmul(self.right, second) * self.right, axis=1)
         return matmul(self.left.T * (self.variances * sizes), self.left)
 
     @property
     def transposed(self) -> "RankOneNoise":
         return RankOneNoise(self.right, self.left, self.variances)
-
-
-def _reduced(covariance: Float[Array, "*stack rows*cols rows*cols"], shape: tuple[int, int]) -> Array:
-    """Also for a stack of noises, as `vmap` and `Estimate.sample` make."""
-    if covariance.ndim > 2:
-        return jax.vmap(lambda one: _reduced(one, shape))(covariance)
-    return algebra.reduce_covariance(covariance, shape)
 
 
 def noise_spread(noise: Noise | RankOneNoise, second: Float[Array, "cols cols"]) -> Float[Array, "rows rows"]:
@@ -133,7 +130,7 @@ def noise_weight(
 ) -> Float[Array, "cols cols"]:
     """E[Mᵀ P M] for a symmetric P: what the noise adds to a cost."""
     if noise is None:
-        return jnp.zeros((cols, cols), weight.dtype)
+        return xp.zeros((cols, cols), weight.dtype)
     if isinstance(noise, RankOneNoise):
         return noise.transposed.spread(weight)
     if isinstance(noise, DirectionalNoise):
@@ -146,29 +143,30 @@ def padded_noise(noise: Noise | None, rows: int, cols: int) -> Noise | None:
     if noise is None:
         return None
     if isinstance(noise, DirectionalNoise):
-        directions = jnp.pad(noise.directions, [(0, 0), (0, rows), (0, cols)])
+        directions = bordered(noise.directions, (0, rows), (0, cols))
         return DirectionalNoise._unchecked(directions=directions, variances=noise.variances)
-    table = jnp.pad(noise.covariance.reshape(2 * noise.shape[::-1]), 2 * [(0, cols), (0, rows)])
-    shape = noise.shape[0] + rows, noise.shape[1] + cols
-    return CovarianceNoise._unchecked(covariance=table.reshape(2 * [shape[0] * shape[1]]), shape=shape)
+    stack, shape = noise.covariance.shape[:-2], (noise.shape[0] + rows, noise.shape[1] + cols)
+    table = noise.covariance.reshape(stack + 2 * noise.shape[::-1])
+    table = xp.pad(table, [(0, 0)] * len(stack) + 2 * [(0, cols), (0, rows)])
+    return CovarianceNoise._unchecked(covariance=table.reshape(stack + 2 * (math.prod(shape),)), shape=shape)
 
 
 def noise_width(noise: Noise | None) -> int:
     """How many scalar draws make up the random matrix."""
     if noise is None:
         return 0
-    return len(noise.covariance) if isinstance(noise, CovarianceNoise) else len(noise.variances)
+    return (noise.covariance if isinstance(noise, CovarianceNoise) else noise.variances).shape[-1]
 
 
 def entry_deviations(noise: Noise | RankOneNoise | None, shape: tuple[int, int]) -> Float[Array, "rows cols"]:
     """The standard deviation of each entry of the random matrix."""
     if noise is None:
-        return jnp.zeros(shape, np.float32)
+        return xp.zeros(shape, np.float32)
     if isinstance(noise, RankOneNoise):
         return safe_sqrt(matmul(noise.left.T**2 * noise.variances, noise.right**2))
     if isinstance(noise, DirectionalNoise):
         return safe_sqrt(einsum("r,rij->ij", noise.variances, noise.directions**2))
-    return algebra.unvec(safe_sqrt(jnp.diagonal(noise.covariance)), shape)
+    return algebra.unvec(safe_sqrt(xp.diagonal(noise.covariance)), shape)
 
 
 def transformed_reduced(
@@ -176,7 +174,7 @@ def transformed_reduced(
 ) -> Float[Array, "half_rows half_cols"]:
     """The reduced matrix of the random matrix `left M right`."""
     if noise is None:
-        return jnp.zeros((half_size(len(left)), half_size(len(right))), left.dtype)
+        return xp.zeros((half_size(len(left)), half_size(len(right))), left.dtype)
     if isinstance(noise, DirectionalNoise):
         directions = matmul(left, noise.directions, right)
         return DirectionalNoise._unchecked(directions=directions, variances=noise.variances).reduced

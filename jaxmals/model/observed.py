@@ -1,9 +1,9 @@
 """A system seen through sensors."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_square
 from jaxmals._core.records import Record
 from jaxmals.model.rollouts import Rollouts, check_rollouts
@@ -102,9 +102,12 @@ def checked_model(model: System | ObservedSystem, rollouts: Rollouts | None = No
 
 def as_observed(model: System | ObservedSystem) -> ObservedSystem:
     """A plain system is one whose whole state is measured exactly."""
-    if isinstance(model, ObservedSystem):
-        return model
-    unit = jnp.eye(model.n_states, dtype=model.A.dtype)
+    return model if isinstance(model, ObservedSystem) else _measured_exactly(model)
+
+
+@at_once(always)
+def _measured_exactly(model: System) -> ObservedSystem:
+    unit = xp.eye(model.n_states, dtype=model.A.dtype)
     return ObservedSystem._unchecked(
         system=model,
         C=unit,

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype, is_traced
+from jaxmals._core.backend import at_once, is_traced
+from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype
 from jaxmals._core.devices import on_automatic_axes
+from jaxmals._core.loops import picked
 from jaxmals._core.records import Record, static
 
 Names = tuple[str, ...] | None
@@ -112,11 +114,15 @@ class Rollouts(Record):
 
     def select(self, which: Any) -> "Rollouts":
         """The rollouts picked by an index, a slice, an index array or a mask."""
-        picked = np.atleast_1d(np.arange(self.n_rollouts)[which])
-        if len(picked) == 0:
+        numbers = np.atleast_1d(np.arange(self.n_rollouts)[which])
+        if len(numbers) == 0:
             raise ValueError(f"{which!r} selects none of the {self.n_rollouts} rollouts")
-        states, inputs = on_automatic_axes((self.states, self.inputs))
-        return self._with(states=states[picked], inputs=inputs[picked])
+        return _picked(on_automatic_axes(self), numbers)
+
+
+@at_once()
+def _picked(rollouts: Rollouts, numbers: Int[np.ndarray, " picked"]) -> Rollouts:
+    return picked(rollouts, numbers)
 
 
 def check_rollouts(rollouts: Rollouts) -> None:

@@ -1,9 +1,9 @@
 """The model."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_covariance
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
@@ -87,7 +87,7 @@ class System(Record):
 
 def _reduced(noise: Noise | None, nominal: Array) -> Array:
     *stack, rows, cols = nominal.shape
-    return jnp.zeros([*stack, half_size(rows), half_size(cols)], nominal.dtype) if noise is None else noise.reduced
+    return xp.zeros([*stack, half_size(rows), half_size(cols)], nominal.dtype) if noise is None else noise.reduced
 
 
 def checked_system(system: System) -> System:
@@ -103,8 +103,8 @@ def step_covariance(
     system: System, state_second: Float[Array, "n n"], input_second: Float[Array, "m m"]
 ) -> Float[Array, "n n"]:
     """V = E[Ā X Āᵀ] + E[B̄ U B̄ᵀ] + Cov(w): what the noise adds to the second moment in one step."""
-    total = jnp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
+    total = xp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
     for noise, second in ((system.noise_A, state_second), (system.noise_B, input_second)):
         if noise is not None:
-            total += noise_spread(noise, second)
+            total = total + noise_spread(noise, second)
     return total

@@ -1,13 +1,12 @@
 """Rollouts as a stream of transitions (x, u) → x⁺, a block at a time."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import xp
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
 from jaxmals._core.devices import Across
 from jaxmals._core.records import Record, static
@@ -16,10 +15,6 @@ from jaxmals.model.shards import across
 
 Tree = TypeVar("Tree")
 Each = TypeVar("Each")
-
-_MOST_PADDED_ROWS, _MOST_PADDED_WORK = 4**8, 2**24
-# The missing rows that keep joined rollouts apart.
-GAP = 1
 
 
 class Selection(NamedTuple):
@@ -61,18 +56,19 @@ class TransitionTable(Record):
     @classmethod
     def of(cls, rollouts: Rollouts) -> "TransitionTable":
         (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
-        states, inputs = lax.collapse(rollouts.states, 0, 2), lax.collapse(rollouts.inputs, 0, 2)
+        states, inputs = collapse(rollouts.states, 0, 2), collapse(rollouts.inputs, 0, 2)
 
         def columns(numbers: Int[Array, " batch"], _: Array) -> tuple[None, tuple[Array, Array, Array]]:
-            rollout, step = jnp.divmod(numbers, horizon + 1)
-            x, u = materialise((rows(states, numbers[0], len(numbers)), inputs.at[numbers - rollout].get(mode="clip")))
-            z = materialise(jnp.vstack([x.T, jnp.where(step < horizon, u.T, jnp.nan)]))
-            return None, (z, ~jnp.isnan(z).any(0) & (step < horizon), ~jnp.isnan(z[:n]).any(0))
+            rollout, step = xp.divmod(numbers, horizon + 1)
+            driving = xp.take(inputs, numbers - rollout, axis=0, mode="clip")
+            x, u = materialise((rows(states, numbers[0], len(numbers)), driving))
+            z = materialise(xp.vstack([x.T, xp.where(step < horizon, u.T, xp.nan)]))
+            return None, (z, ~xp.isnan(z).any(0) & (step < horizon), ~xp.isnan(z[:n]).any(0))
 
         # XLA transposes a whole array by reading all of it once for each channel.
         total = count * (horizon + 1)
         values, can_start, can_end = scan_blocks(columns, total, block_size(total, 16 * (n + m)))[1]
-        return cls(values, can_start & jnp.roll(can_end, -1), n, across(rollouts))
+        return cls(values, can_start & xp.roll(can_end, -1), n, across(rollouts))
 
     @property
     def n_inputs(self) -> int:
@@ -80,7 +76,7 @@ class TransitionTable(Record):
 
     def without(self, marked: Bool[Array, "n+m steps"]) -> "TransitionTable":
         """The transitions that touch none of the marked values."""
-        return self.replace(live=self.live & ~marked.any(0) & ~jnp.roll(marked[: self.n_states].any(0), -1))
+        return self.replace(live=self.live & ~marked.any(0) & ~xp.roll(marked[: self.n_states].any(0), -1))
 
     def sum(self, term: Callable[[Transitions], Tree], width: int = 0) -> Tree:
         """Σ term(block) over all live transitions. `term` holds about `width` numbers for each."""
@@ -91,14 +87,13 @@ class TransitionTable(Record):
         term: Callable[[Transitions], tuple[Tree, Each]],
         width: int = 0,
         selection: Selection | None = None,
-        every: Any = 1,
     ) -> tuple[Tree, Each]:
-        """The same for a term with values for each transition too, over a `selection` or one block in `every`."""
+        """The same for a term with values for each transition too, or over a `selection` alone."""
         total = len(self.live) - 1 if selection is None else len(selection.numbers)
         size = block_size(total, max(width, 16 * len(self.values)))
 
         def transitions(z: Array, following: Array, live: Array) -> Transitions:
-            return Transitions(*materialise((jnp.where(live, z, 0), jnp.where(live, following, 0), live)))
+            return Transitions(*materialise((xp.where(live, z, 0), xp.where(live, following, 0), live)))
 
         def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
             if selection is None:
@@ -108,7 +103,7 @@ class TransitionTable(Record):
             following, live = self.values[: self.n_states, numbers + 1], fresh & self.live[numbers] & (root_counts > 0)
             return term(transitions(self.values[:, numbers], following, live)._replace(root_counts=root_counts))
 
-        sums, each = scan_blocks(block, total, size, every)
+        sums, each = scan_blocks(block, total, size)
         return self.devices.sum(sums), each
 
 
@@ -117,31 +112,8 @@ def block_size(count: int, width: int) -> int:
     return even_split(count, max(2 * block_budget() // width, 128))
 
 
-def in_standard_shape(rollouts: Rollouts) -> Rollouts | None:
-    """The transitions as one trajectory, with gaps, whose length is a power of four. None if they are large.
-
-    Compiling takes far longer than going through a small data set, and this way most of them share a program.
-    """
-    count, length = rollouts.n_rollouts, rollouts.horizon + 1 + GAP
-    total = next(4**k for k in itertools.count(6) if 4**k >= count * length)
-    if (
-        total > _MOST_PADDED_ROWS
-        or total * (rollouts.states.shape[2] + rollouts.inputs.shape[2]) ** 2 > _MOST_PADDED_WORK
-    ):
-        return None
-
-    def joined(series: Array, steps: int) -> Array:
-        apart = jnp.pad(series, [(0, 0), (0, length - series.shape[1]), (0, 0)], constant_values=jnp.nan)
-        return jnp.pad(lax.collapse(apart, 0, 2), [(0, steps + 1 - count * length), (0, 0)], constant_values=jnp.nan)[
-            None
-        ]
-
-    states, inputs = joined(rollouts.states, total), joined(rollouts.inputs, total - 1)
-    return Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None, sample_time=None)
-
-
 def spanned_transitions(rollouts: Rollouts) -> Int[Array, ""]:
     """How many transitions there would be if no sample before the end of a trial were missing."""
-    present = ~jnp.isnan(rollouts.states).all(-1)
-    lengths = jnp.max(present * jnp.arange(present.shape[1], dtype=jnp.int32), axis=1)
-    return across(rollouts).sum(lengths.sum(dtype=jnp.int32))
+    present = ~xp.isnan(rollouts.states).all(-1)
+    lengths = xp.max(present * xp.arange(present.shape[1], dtype=xp.int32), axis=1)
+    return across(rollouts).sum(lengths.sum(dtype=xp.int32))

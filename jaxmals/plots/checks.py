@@ -9,9 +9,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmals.estimation.results import output_report, report
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.results.output_estimate import OutputEstimate
+from jaxmals.estimation.results import report
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, on_host
 from jaxmals.filtering.prediction import free_run, predict, warm_up
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
@@ -25,8 +24,8 @@ _MOST_LAGS = 10
 
 def estimates(estimate: Estimate | OutputEstimate, *, level: float = 0.95, figure: Figure | None = None) -> Figure:
     """The figures that `summary()` lists, with their confidence intervals where these are known."""
-    host = report.one_on_host(estimate)
-    tables = output_report.tables(host, False) if isinstance(host, OutputEstimate) else report.tables(host, False)
+    with on_host(estimate) as found:
+        tables = found._tables(False, report.MOST_ROWS) if isinstance(found, Estimate) else found._tables(False)
     if not tables:
         raise ValueError("estimate is not finite, so there is nothing to plot")
     columns, longest = min(len(tables), 3), max(len(table.labels) for table in tables)

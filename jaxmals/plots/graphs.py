@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from scipy.sparse.csgraph import shortest_path
 
-from jaxmals.estimation.results import graph_wording
+from jaxmals.estimation.checks import graph as graph_checks
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.system import System
 from jaxmals.plots.canvas import AS_TEXT, label, panels
@@ -70,7 +70,7 @@ def _weights(name: str, model: System | Estimate) -> Weights:
 def _doubtful(model: System | Estimate) -> Bool[np.ndarray, "n n"]:
     marked = np.zeros(model.A.shape, bool)
     if isinstance(model, Estimate) and (graph := model.diagnostics.graph) is not None:
-        marked[*np.asarray(graph.edges).T] = graph_wording.doubtful(graph)
+        marked[*np.asarray(graph.edges).T] = graph_checks.doubtful(graph)
         marked |= marked.T & graph.symmetric
     return marked
 

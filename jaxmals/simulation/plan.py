@@ -6,7 +6,7 @@ from typing import Literal
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmals._core import blocks
+from jaxmals._core import backend, blocks
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
 from jaxmals._core.devices import replicated
@@ -94,7 +94,7 @@ def make_plan(
         )
     share = blocks.ceil_div(n_rollouts, 1 if mesh is None else mesh.size)
     if time_parallel is None:
-        time_parallel = blocks.platform() != "cpu" and share * n <= 2**13
+        time_parallel = backend.platform() != "cpu" and share * n <= 2**13
     time_parallel = bool(time_parallel) and long_and_few
     block, segment = _tiling(share, horizon, per_step, time_parallel)
     form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
@@ -111,7 +111,7 @@ def make_plan(
         noise_width=width,
         gaussian_step=gaussian_step,
         time_parallel=time_parallel,
-        batching=batching or ("lanes" if blocks.platform() == "cpu" else "vmap"),
+        batching=batching or ("lanes" if backend.platform() == "cpu" else "vmap"),
         block=block,
         segment=segment,
     )

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div, sum_blocks
 from jaxmals._core.checks import known_false, warn
-from jaxmals._core.compiling import jit_wide
 from jaxmals._core.devices import Across, checked_mesh
 from jaxmals._core.linalg import SHORT_AXIS, gram
 from jaxmals.model.design import InputDesign
@@ -48,7 +48,7 @@ def simulate_moments(
     return moments
 
 
-@jit_wide("mesh")
+@compiled(static=("mesh"))
 def _complete_moments(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Array, ""]]:
     moments = streamed_moments(plan, mesh)
     return moments.complete(), jnp.isfinite(moments.state_second[-1]).all()

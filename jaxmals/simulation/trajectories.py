@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
-from jaxmals._core.compiling import jit_wide
 from jaxmals._core.linalg import matmul, psd_factor
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.design import InputDesign
@@ -128,7 +128,7 @@ def _observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts) ->
     return rollouts._with(states=outputs)
 
 
-@jit_wide()
+@compiled()
 def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
     simulator = Simulator.of(plan)
 

@@ -7,30 +7,35 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from jaxmals._core.compiling import jit_light, program_store
 from jaxmals.cli import cache, main
-
-TRACES = []
-
-
-@jit_light("power")
-def root(matrix, power):
-    TRACES.append(power)
-    return {"factor": jax.numpy.linalg.cholesky(matrix) ** power}
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMALS_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "LEAST_SECONDS", 0)
     return tmp_path / "cache"
+
+
+def programs(folder):
+    return sorted(folder.glob("*-cache"))
 
 
 def compiles(size=2, power=1, enabled=True):
     """Whether one run of a command has to compile. Its result is right either way."""
-    TRACES.clear()
-    with cache.keeping_programs(enabled):
-        np.testing.assert_allclose(root(4 * np.eye(size), power)["factor"], 2**power * np.eye(size))
-    return bool(TRACES)
+    events = []
+
+    def listen(event, **details):
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        with cache.keeping_programs(enabled):
+            found = jax.jit(lambda matrix: jax.numpy.linalg.cholesky(matrix) ** power)(4 * np.eye(size))
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+    np.testing.assert_allclose(found, 2**power * np.eye(size))
+    return not any(event.endswith("cache_hits") for event in events)
 
 
 def test_a_program_is_compiled_once_for_each_signature(folder):
@@ -47,56 +52,51 @@ def test_no_cache_may_stand_on_either_side_of_the_command(folder, monkeypatch, c
     result = CliRunner().invoke(main, f"{before} {command} {after}", env={"JAXMALS_CACHE": None})
     assert "No such option" not in result.output
     assert folder.exists() == (before == after)
-    assert program_store.get() is None
+    assert jax.config.values["jax_compilation_cache_dir"] is None
 
 
 @pytest.mark.slow
 def test_two_runs_at_once_leave_a_program_that_a_new_process_can_run(folder):
     def start():
-        program = "from tests.cli.test_cache import compiles; print(compiles())"
+        program = "from tests.cli.test_cache import cache, compiles; cache.LEAST_SECONDS = 0; print(compiles())"
         return subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
     together = [run.communicate() for run in [start(), start()]]
     assert min(together)[1] == b""
     assert max(together) == (b"True\n", b"")
     assert start().communicate() == (b"False\n", b"")
-    assert len(list(folder.iterdir())) == 1
+    assert len(programs(folder)) == 1
 
 
-def test_a_read_only_cache_is_read_and_left_alone(folder, monkeypatch):
+@pytest.mark.parametrize("error", [OSError(28, "No space left on device"), OSError(30, "Read-only file system")])
+def test_a_cache_that_cannot_be_written_costs_only_time(folder, monkeypatch, error):
     def refuse(*arguments, **options):
-        raise OSError(30, "Read-only file system")
+        raise error
 
     compiles()
     # Permissions would not stop the superuser.
-    for name in ("open", "utime", "replace"):
-        monkeypatch.setattr(os, name, refuse)
-    assert [compiles(), compiles(power=2), compiles(power=2)] == [False, True, True]
-    assert len(list(folder.iterdir())) == 1
+    monkeypatch.setattr("pathlib.Path.write_bytes", refuse)
+    assert [compiles(power=2), compiles(power=2)] == [True, True]
+    assert len(programs(folder)) == 1
 
 
-def test_damage_and_a_full_disk_cost_only_time(folder, monkeypatch):
-    compiles(), compiles(power=2)
-    one, other = folder.iterdir()
-    whole = one.read_bytes()
-    for content in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:], other.read_bytes()):
-        one.write_bytes(content)
-        assert compiles() != compiles(power=2)
-
-    def full(descriptor):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full)
-    assert [compiles(size=4), compiles(size=4)] == [True, True]
-    assert set(folder.iterdir()) == {one, other}
+def test_damage_costs_only_time(folder):
+    compiles()
+    (path,) = programs(folder)
+    whole = path.read_bytes()
+    for content in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
+        path.write_bytes(content)
+        assert compiles()
 
 
 def test_it_stays_within_its_size_and_removes_only_its_own(folder, monkeypatch):
     compiles()
+    (first,) = programs(folder)
     (folder / "notes.program").write_bytes(bytes(10**6))
-    monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * min(path.stat().st_size for path in folder.iterdir()))
+    monkeypatch.setattr(cache, "MOST_BYTES", int(1.5 * first.stat().st_size))
     compiles(power=2)
-    assert len(list(folder.iterdir())) == 2
+    assert len(programs(folder)) == 1
+    assert not first.exists()
     assert (folder / "notes.program").exists()
 
 

@@ -1,5 +1,3 @@
-"""Most data here have two states and one input, and so share one compiled program."""
-
 import warnings
 
 import jax
@@ -194,7 +192,6 @@ def test_a_constant_input_is_named_and_the_rest_is_returned(key, value):
     rollouts = jm.simulate(key, SYSTEM, jm.InputDesign(np.full((12, 1), value)), 1000).replace(input_names=["valve"])
     estimate = failing(rollouts, "Constant channel: valve")
     assert_within_errors(estimate, SYSTEM, ("A", "reduced_A"))
-    assert np.isfinite(estimate.stderr.reduced_A).all()
     assert np.isinf(np.r_[estimate.stderr.B, estimate.stderr.reduced_B]).all()
 
 

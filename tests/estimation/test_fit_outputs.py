@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxmals as jm
-from jaxmals.estimation.results.output_report import characteristics
+from jaxmals.estimation.results.estimate import on_host
 from tests.io.test_archive import assert_identical
 from tests.support import FIELDS, assert_close, assert_within_errors, heading, quietly
 
@@ -25,7 +25,8 @@ constant_fit = functools.partial(jm.fit_outputs, n_states=2, multiplicative=Fals
 
 
 def figures(estimate):
-    return {table.field: (table.values, table.errors) for table in characteristics(jax.device_get(estimate))}
+    with on_host(estimate) as found:
+        return {table.field: (table.values, table.errors) for table in found._characteristics()}
 
 
 def assert_like_hidden(estimate, sample_time=1):

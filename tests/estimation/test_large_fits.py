@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals.estimation.transitions import quasi_likelihood, selection
-from jaxmals.estimation.transitions.effort import Effort, choose_effort
-from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.estimation.inference import subsamples
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.transitions import quasi_likelihood
+from jaxmals.estimation.transitions.full_weights import FullWeights
+from jaxmals.estimation.transitions.weights import choose_weights
 from jaxmals.model import shards
 from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_within_errors
 
@@ -18,7 +20,9 @@ FIELDS = ("A", "B", "offset", "variances_A", "variances_B", "additive_covariance
 @pytest.fixture
 def selecting(monkeypatch):
     """A small model takes the path of a large one, unless it is given `refinements`."""
-    monkeypatch.setattr(quasi_likelihood, "choose_effort", lambda asked, *_: Effort(asked or 4, 0 if asked else 2**14))
+    monkeypatch.setattr(
+        quasi_likelihood, "choose_weights", lambda asked, *_: FullWeights(asked or 4, 0 if asked else 2**14)
+    )
 
 
 def hard_rollouts(key, horizon):
@@ -36,8 +40,10 @@ def hard_rollouts(key, horizon):
 
 def test_only_large_default_fits_select():
     network = Unknowns.of(8, 8, jm.examples.network().directions, True, np.dtype(float))
-    chosen = [choose_effort(asked, 8, 8, network, count) for asked, count in ((None, 10**6), (None, 10**5), (2, 10**6))]
-    assert [effort.selected for effort in chosen] == [2**15, 0, 0]
+    chosen = [
+        choose_weights(asked, 8, 8, network, count) for asked, count in ((None, 10**6), (None, 10**5), (2, 10**6))
+    ]
+    assert [weights.selected for weights in chosen] == [2**15, 0, 0]
 
 
 def test_a_selection_stands_for_all_and_is_the_same_on_a_mesh(rng):
@@ -47,7 +53,7 @@ def test_a_selection_stands_for_all_and_is_the_same_on_a_mesh(rng):
 
     def counts(part):
         """How many transitions each one stands for. The states hold the importance."""
-        numbers, roots = selection.by_importance(shards.across(part), part.states.reshape(-1, 2)[:-1].T, 4000)
+        numbers, roots = subsamples.by_importance(shards.across(part), part.states.reshape(-1, 2)[:-1].T, 4000)
         return jax.numpy.zeros(part.states.size // 2).at[numbers].add(roots**2), None
 
     rollouts = rollouts.replace(states=importance)
@@ -71,7 +77,6 @@ def test_a_selection_changes_neither_estimates_nor_errors_by_much(key):
         np.testing.assert_allclose(getattr(selected.stderr, name), errors, rtol=0.1)
     assert_within_errors(selected, system, ("A", "B"))
 
-    # The residual tests project on a part of so many transitions.
     assert np.abs(selected.diagnostics.other_inputs.score).max() < 5
     late = rollouts.replace(inputs=np.roll(rollouts.inputs, 1, axis=1))
     assert np.abs(jm.fit(late, directions=system.directions).diagnostics.other_inputs.correlation[0]).max() > 0.5

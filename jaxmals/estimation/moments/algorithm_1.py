@@ -5,18 +5,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import float_dtype, known_false, warn
-from jaxmals._core.compiling import jit_plain, jit_wide
+from jaxmals._core.checks import float_dtype
 from jaxmals._core.devices import checked_mesh
 from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.diagnosis import diagnose
 from jaxmals.estimation.moments.long_horizon import can_be_summed, summed_moments
 from jaxmals.estimation.moments.regressions import RankOneSums, regress_means, regress_noise
-from jaxmals.estimation.results import findings
 from jaxmals.estimation.results.entries import entry_fields
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.estimation.results.estimate import Estimate, announced
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import AnyMoments, Moments, check_moments, most_precise
@@ -41,10 +40,7 @@ def mals(moments: Moments, *, directions: Directions | None = None, additive: bo
     estimate = solve_mals(
         most_precise(moments), mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
     )
-    estimate = estimate.replace(state_names=moments.state_names, input_names=moments.input_names)
-    if known_false(estimate.ok):
-        warn(findings.failure_message(jax.device_get(estimate)))
-    return estimate
+    return announced(estimate.replace(state_names=moments.state_names, input_names=moments.input_names))
 
 
 def simulate_mals(
@@ -68,10 +64,7 @@ def simulate_mals(
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, mesh=mesh,
     )  # fmt: skip
     unknowns = mals_unknowns(design.horizon, system.n_states, system.n_inputs, directions, additive, float_dtype(plan))
-    estimate = _simulate_mals(plan, unknowns, mesh)
-    if known_false(estimate.ok):
-        warn(findings.failure_message(jax.device_get(estimate)))
-    return estimate
+    return announced(_simulate_mals(plan, unknowns, mesh))
 
 
 def mals_unknowns(
@@ -92,7 +85,7 @@ def mals_unknowns(
     return unknowns
 
 
-@jit_wide("mesh")
+@compiled(static=("mesh"))
 def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimate:
     if mesh is None and unknowns.rank_one is not None and can_be_summed(plan, unknowns):
         moments, sums = summed_moments(plan, unknowns.rank_one)
@@ -100,7 +93,7 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
     return solve_mals(streamed_moments(plan, mesh), unknowns)
 
 
-@jit_plain()
+@jax.jit
 def solve_mals(moments: AnyMoments, unknowns: Unknowns, sums: RankOneSums | None = None) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
     # 1. Regress each step's mean on the mean and the input before it.
@@ -112,5 +105,5 @@ def solve_mals(moments: AnyMoments, unknowns: Unknowns, sums: RankOneSums | None
 
     # 3. Check that the data determine both, and follow the model.
     diagnostics = diagnose(moments, means, noise, unknowns)
-    entries = entry_fields(nominal, noise.variances, noise.reduced, unknowns.directions, unknowns.additive)
-    return Estimate(**entries, ok=diagnostics.verdict(), diagnostics=diagnostics)
+    entries = entry_fields((nominal, noise.variances, noise.reduced), unknowns)
+    return Estimate(**entries, directions=unknowns.directions, ok=diagnostics.verdict(), diagnostics=diagnostics)

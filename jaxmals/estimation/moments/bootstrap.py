@@ -1,6 +1,7 @@
 """Standard errors for MALS, by resampling rollouts."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,15 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, float_dtype
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals._core.linalg import matmul, safe_divide, safe_norm
+from jaxmals.estimation.inference.outliers import screened
+from jaxmals.estimation.inference.sandwich import Spread
+from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
-from jaxmals.estimation.outliers import screened
 from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import Deviations, Parts, StandardErrors, entry_fields, unbounded
+from jaxmals.estimation.results.entries import Parts, uncertainty_fields
 from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import sample_moments, weighted_moments
@@ -44,10 +45,10 @@ def bootstrap_mals(
     estimate = mals(moments, directions=directions, additive=additive)
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
-    stderr, deviations = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
+    uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
     _, outliers = screened(rollouts, drop_outliers=False, hold_gaps=False)
     diagnostics = estimate.diagnostics.replace(outliers=outliers)
-    return estimate.replace(stderr=stderr, _deviations=deviations, diagnostics=diagnostics)
+    return estimate.replace(**uncertainty, diagnostics=diagnostics)
 
 
 @functools.partial(jax.jit, static_argnames="n_resamples")
@@ -58,7 +59,7 @@ def _spread(
     unknowns: Unknowns,
     diagnostics: Diagnostics,
     n_resamples: int,
-) -> tuple[StandardErrors, Deviations]:
+) -> dict[str, Any]:
     count, dtype = rollouts.n_rollouts, float_dtype(rollouts, design)
 
     @jax.checkpoint
@@ -71,14 +72,7 @@ def _spread(
 
     draws = jax.lax.map(resample, jax.random.split(key, n_resamples))
     deviations = jax.tree.map(lambda draw: (draw - draw.mean(0)) / (n_resamples - 1) ** 0.5, draws)
-    errors: Parts = jax.tree.map(lambda deviation: safe_norm(deviation, 0), deviations)
-    standardised = safe_divide(deviations[1], errors[1])
-
     assert diagnostics.constant_size is not None
-    of_noise = undetermined_noise(
-        diagnostics.noise.dependent, rollouts.states.shape[2], diagnostics.constant_size, unknowns
-    )
-    errors = unbounded(errors, (diagnostics.dynamics.dependent, *of_noise))
-    entries = entry_fields(*errors, unknowns.directions, unknowns.additive)
-    stderr = StandardErrors(**entries, _variance_correlation=matmul(standardised.T, standardised))
-    return stderr, Deviations.of(deviations, unknowns)
+    n = rollouts.states.shape[2]
+    of_noise = undetermined_noise(diagnostics.noise.dependent, n, diagnostics.constant_size, unknowns)
+    return uncertainty_fields(Spread.of(deviations).unbounded((diagnostics.dynamics.dependent, *of_noise)), unknowns)

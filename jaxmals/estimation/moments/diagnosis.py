@@ -8,18 +8,23 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.least_squares import Regression
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.moments.regressions import NoiseFit, mean_regressors, mean_residuals
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, Correlations, Diagnostics, Misfit
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.moments.regressions import NoiseRegression, mean_regressors, mean_residuals
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, Correlations, Diagnostics, Misfit
 from jaxmals.estimation.results.entries import confounded_terms
-from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.moments import AnyMoments, CentralMoments, DesignMoments, centred, window
 
-# The tests look at this many steps from the start, which keeps them cheap beside a very long horizon.
-MOST_TESTED_STEPS = 1024
-_SPIKE = 20
+# A variance that is this many times its neighbours' shows an outlier, unless the rollouts are so few that chance does it.
+_SPIKE, _ROLLOUTS_FOR_SPIKES = 20, 30
+# Squares that differ by less than this ratio leave too little to tell noise on B from additive noise.
+_SAME_SQUARE = 0.998
+# Rounding matters from this share of a variance's sampling error on, but never below this share of the variance.
+_SHARE_OF_SAMPLING_ERROR, _VISIBLE_SHARE = 0.1, 1e-3
+# Fisher's transformation of a perfect correlation would be infinite.
+_NEARLY_ONE = 0.999
 
 
-def diagnose(moments: AnyMoments, means: Regression, noise: NoiseFit, unknowns: Unknowns) -> Diagnostics:
+def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unknowns: Unknowns) -> Diagnostics:
     horizon = len(moments.input_mean)
     X, U, W = noise.total.state_second, noise.total.input_second, noise.total.cross
     second = jnp.block([[X, W], [W.T, U]])
@@ -49,7 +54,7 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseFit, unknowns: 
         dynamics=means.conditioning,
         noise=noise.conditioning,
         scale=scale,
-        confounded=confounded_terms(*undetermined, unknowns.directions, unknowns.additive),
+        confounded=confounded_terms(*undetermined, unknowns),
         constant_size=constant_size,
         coarse=_coarse(tested) & ~(precise & jnp.array(unknowns.additive)),
         excitation=excitation,
@@ -71,13 +76,15 @@ def undetermined_noise(
 
 def _constant_size(moments: CentralMoments) -> Bool[Array, " m"]:
     squares = diagonal(moments.input_covariance) + moments.input_mean**2
-    return (squares.min(0) >= 0.998 * squares.max(0)) & (squares.max(0) > 0)
+    return (squares.min(0) >= _SAME_SQUARE * squares.max(0)) & (squares.max(0) > 0)
 
 
 def _coarse(moments: CentralMoments) -> Bool[Array, " n"]:
     """The states whose variance, as a difference of moments about zero, has more rounding than sampling error."""
     variance, rounding = diagonal(moments.state_covariance).mean(0), eps(moments.count) * moments.state_mean**2
-    return rounding.mean(0) > variance * jnp.maximum(0.1 * lax.rsqrt(moments.count), 1e-3)
+    return rounding.mean(0) > variance * jnp.maximum(
+        _SHARE_OF_SAMPLING_ERROR * lax.rsqrt(moments.count), _VISIBLE_SHARE
+    )
 
 
 def _misfit(
@@ -120,8 +127,9 @@ def _spikes(moments: CentralMoments, B: Float[Array, "n m"]) -> Int[Array, " n"]
     driven = matmul(diagonal(moments.input_covariance) + moments.input_mean**2, B.T**2)
     around = jnp.maximum(variance[:-1], jnp.pad(variance[2:], [(0, 1), (0, 0)]))
     jumps = variance[1:] - _SPIKE * (around + driven + 4 * eps(B) * moments.state_mean[1:] ** 2)
-    # The variance of a few rollouts jumps by chance.
-    return jnp.where((jumps.max(0) > 0) & (moments.count >= 30), jumps.argmax(0) + 1, -1).astype(jnp.int32)
+    return jnp.where((jumps.max(0) > 0) & (moments.count >= _ROLLOUTS_FOR_SPIKES), jumps.argmax(0) + 1, -1).astype(
+        jnp.int32
+    )
 
 
 def _summed_covariance(moments: CentralMoments) -> Float[Array, "n+m n+m"]:
@@ -139,7 +147,7 @@ def _other_inputs(
     new = others - matmul(basis, jnp.linalg.solve(gram, matmul(basis.T, others)))
     sizes = outer(jnp.linalg.norm(residuals, axis=0), jnp.linalg.norm(new, axis=0))
     correlation = safe_divide(matmul(residuals.T, new), sizes).reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1)
-    score = jnp.arctanh(jnp.clip(correlation, -0.999, 0.999)) * max(steps - d - 2, 0) ** 0.5
+    score = jnp.arctanh(jnp.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE)) * max(steps - d - 2, 0) ** 0.5
     return Correlations(correlation, score, jnp.zeros_like(score))
 
 

@@ -19,7 +19,7 @@ from jaxmals._core.least_squares import (
 )
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
 from jaxmals.model.moments import AnyMoments, StepMoments, centred, uncentred, window
 
@@ -61,7 +61,7 @@ class Steps(NamedTuple):
         return algebra.half_vec(self.following - explained)
 
 
-class NoiseFit(NamedTuple):
+class NoiseRegression(NamedTuple):
     """The noise parameters, with the sum of the moments over time that the same pass yields."""
 
     variances: Float[Array, " r+s"]
@@ -125,20 +125,20 @@ def mean_residuals(moments: AnyMoments, nominal: Nominal) -> Float[Array, "time 
 
 def regress_noise(
     moments: AnyMoments, nominal: Nominal, unknowns: Unknowns, sums: RankOneSums | None = None
-) -> NoiseFit:
+) -> NoiseRegression:
     """Line 15, for full covariances or for the variances along known directions, whose `sums` may be at hand."""
     if unknowns.directions is None:
         return regress_covariances(moments, nominal, unknowns.additive)
     return regress_variances(moments, nominal, unknowns.directions, unknowns.rank_one, unknowns.additive, sums)
 
 
-def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseFit:
+def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseRegression:
     """[reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
     steps = Steps.of(moments, nominal)
     regressors = [algebra.half_vec(steps.now.state_second), algebra.half_vec(steps.now.input_second)]
     solution = least_squares(_with_constant(regressors, additive), steps.unexplained(nominal))
     total = jax.tree.map(lambda series: series.sum(0), steps.now)
-    return NoiseFit(jnp.zeros(0, nominal.dtype), solution.coefficients.T, solution.conditioning, total)
+    return NoiseRegression(jnp.zeros(0, nominal.dtype), solution.coefficients.T, solution.conditioning, total)
 
 
 def regress_variances(
@@ -148,7 +148,7 @@ def regress_variances(
     forms: tuple[RankOne, RankOne] | None,
     additive: bool,
     sums: RankOneSums | None,
-) -> NoiseFit:
+) -> NoiseRegression:
     """The variances along known directions, from C = Σ σᵢ² Aᵢ X Aᵢᵀ + Σ δⱼ² Bⱼ U Bⱼᵀ + W.
 
     W is eliminated by centring the regressors over time, so only r + s unknowns are ever solved for.
@@ -164,13 +164,13 @@ def regress_variances(
     if average is None:
         inverse, conditioning = invert_gram(gram)
         no_columns = jnp.zeros((half_size(len(nominal)), 0), nominal.dtype)
-        return NoiseFit(matmul(inverse, projected), no_columns, conditioning, total)
+        return NoiseRegression(matmul(inverse, projected), no_columns, conditioning, total)
 
     typical = _regressors(directions, average.now)
     rounding = centring_error(horizon * jnp.sum(typical**2, axis=1))
     inverse, conditioning = invert_gram(gram, diagonal(gram) + rounding)
     variances = matmul(inverse, projected)
-    return NoiseFit(
+    return NoiseRegression(
         variances, (average.unexplained(nominal) - matmul(variances, typical))[:, None], conditioning, total
     )
 

@@ -1,87 +1,72 @@
-"""The weights and the noise on a graph that has been chosen, without shrinkage, and their sandwich covariances."""
+"""The weights and the noise on a graph that has been chosen, without shrinkage. The noise is fitted as in `fit`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmals._core.blocks import block_budget, even_split, sum_blocks
-from jaxmals._core.compiling import jit_heavy
+from jaxmals._core.backend import xp
+from jaxmals._core.blocks import even_split, sum_blocks
 from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import matmul
-from jaxmals._core.samples import dealt
-from jaxmals._core.tied_regressions import Sums, TiedRegressions
-from jaxmals.estimation.sparse_noise import NoiseSample, SparseNoise, variance_floor
+from jaxmals.estimation.inference.sandwich import LEAST_PARTS, MOST_PARTS, Scores, affordable_parts
+from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
+from jaxmals.estimation.network.search import ChosenGraph
+from jaxmals.estimation.transitions.sparse_noise import NoiseSample, SparseNoise, variance_floor
+from jaxmals.estimation.transitions.weights import MOST_UNKNOWNS
+from jaxmals.model.transitions import block_size
 
 
-class Table(NamedTuple):
-    """The transitions, with targets whose residuals have a typical size of one."""
+class TiedFit(NamedTuple):
+    """The solution of one regression, its covariance, and the influence of each part of the data on it."""
 
-    regressors: Float[Array, "n+m+1 transition"]
-    targets: Float[Array, "n transition"]
-    weights: Float[Array, "n transition"]
-
-
-class Solved(NamedTuple):
-    """The solution of one regression, its covariance, and the change that each part of the data makes to it."""
-
-    values: Float[Array, " k"]
-    covariance: Float[Array, "k k"]
-    changes: Float[Array, "part k"]
+    values: Any
     conditioning: Conditioning
+    covariance: Any
+    influences: Any
 
 
-@jit_heavy("n_parts")
-def refit(
-    table: Table,
-    mean: TiedRegressions,
-    noise: SparseNoise,
-    left: Float[Array, "r n"],
-    right: Float[Array, "r n+m+1"],
-    n_parts: int,
-) -> tuple[Solved, Solved]:
-    """The unknowns of the mean, and those of the noise along the directions left rightᵀ."""
-    noise, count = noise.along(left), table.targets.shape[1]
-    size = even_split(count, max(2 * block_budget() // noise.variances.factor.size, 512))
-    floor = jnp.asarray(variance_floor(count), left.dtype)
+def refit(found: ChosenGraph, mean: MeanTerms, terms: ScaledNoise) -> tuple[TiedFit, TiedFit]:
+    """The unknowns of the mean, and those of the noise."""
+    data, rows = mean.data, mean.regressions
+    if (count := max(rows.n_unknowns, len(terms.unit))) > MOST_UNKNOWNS:
+        raise ValueError(
+            f"the network has {count:,} unknowns in one regression, and at most {MOST_UNKNOWNS:,} are supported. "
+            "Its graph or its B is not sparse: use fit"
+        )
+    left, right = map(xp.asarray, (terms.left, terms.right))
+    noise = SparseNoise.of(terms.left != 0, data.additive, correlated=False).along(left)
+    table = data.regressors, data.targets / found.deviations[:, None], 1 / found.variances
+    size = even_split(data.n_transitions, max(block_size(data.n_transitions, noise.variances.factor.size), MOST_PARTS))
+    floor = variance_floor(data.n_transitions)
+    n_parts = affordable_parts(data.known.size + data.n**2) or LEAST_PARTS
 
-    def total(term: Callable[[Table], Any]) -> Any:
+    def total(term: Callable[..., Any], values: Array) -> Any:
+        """Σ term(regressors, residuals, weights)."""
+
         def block(indices: Array, live: Array) -> Any:
-            return term(Table(*(live * lax.dynamic_slice_in_dim(part, indices[0], size, 1) for part in table)))
+            z, targets, weights = (part[:, indices] * live for part in table)
+            return term(z, targets - rows.predict(z, values), weights)
 
-        return sum_blocks(block, count, size)
-
-    def improve(values: Array, _: None) -> tuple[Array, tuple[Array, Conditioning]]:
-        def sums(block: Table) -> Sums:
-            return mean.sums(block.regressors, block.targets - mean.predict(block.regressors, values), block.weights)
-
-        gram, score = mean.joined(total(sums))
-        inverse, conditioning = invert_gram(gram)
-        return values + matmul(inverse, score), (inverse, conditioning)
+        return sum_blocks(block, data.n_transitions, size)
 
     # The second pass removes the rounding error of the first, which is large where one state has far less noise.
-    values, passes = lax.scan(improve, jnp.zeros(mean.n_unknowns, left.dtype), length=2)
-    inverse, conditioning = jax.tree.map(lambda both: both[1], passes)
+    values = xp.zeros(rows.n_unknowns)
+    inverse, conditioning = invert_gram(rows.joined(total(rows.sums, values))[0])
+    for _ in range(2):
+        values = values + matmul(inverse, rows.joined(total(rows.sums, values))[1])
 
-    def sample(block: Table) -> NoiseSample:
-        sizes = jnp.vstack([matmul(right, block.regressors), block.regressors[-1]])
-        return NoiseSample(block.targets - mean.predict(block.regressors, values), sizes**2)
+    def sample(z: Array, residuals: Array) -> NoiseSample:
+        return NoiseSample(residuals, xp.vstack([matmul(right, z), z[-1]]) ** 2)
 
-    fit = noise.solve(lambda term: total(lambda block: term(sample(block))), floor)
+    fit = noise.solve(lambda term: total(lambda z, e, _: term(sample(z, e)), values), xp.asarray(floor))
 
-    def spreads(block: Table) -> list[tuple[Array, Array]]:
-        found = sample(block)
-        scores = mean.scores(block.regressors, found.residuals * block.weights), noise.scores(found, fit, floor)
-        return [(matmul(score, score.T), dealt(score, n_parts).sum(0)) for score in scores]
+    def scores(z: Array, e: Array, weights: Array) -> list[Scores]:
+        both = rows.scores(z, e * weights), noise.scores(sample(z, e), fit, floor)
+        return [Scores.of(each, n_parts) for each in both]
 
-    def sandwich(inverse: Array, squares: Array, parts: Array) -> tuple[Array, Array]:
-        return matmul(inverse, squares, inverse), matmul(parts, inverse)
-
-    of_mean, of_noise = total(spreads)
+    of_mean, of_noise = total(scores, values)
     return (
-        Solved(values, *sandwich(inverse, *of_mean), conditioning),
-        Solved(fit.values, *sandwich(fit.inverse, *of_noise), fit.conditioning),
+        TiedFit(values, conditioning, *of_mean.through(inverse)),
+        TiedFit(fit.values, fit.conditioning, *of_noise.through(fit.inverse)),
     )

@@ -5,30 +5,32 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
+from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import check_count, float_dtype, is_traced, known_false, promote, warn
-from jaxmals._core.compiling import jit_light
-from jaxmals._core.devices import on_automatic_axes
+from jaxmals._core.backend import always, at_once, is_concrete, xp
+from jaxmals._core.checks import check_count, promote
+from jaxmals._core.linalg import deviations_and_correlation
 from jaxmals._core.loops import progress
+from jaxmals._core.records import all_finite
+from jaxmals.estimation.inference.outliers import screened
+from jaxmals.estimation.inference.sandwich import Spread
+from jaxmals.estimation.inference.unknowns import Unknowns, checked_known
+from jaxmals.estimation.inference.valid_noise import NoiseParameters
 from jaxmals.estimation.network import checks
-from jaxmals.estimation.network.assembly import assemble_estimate, on_device
+from jaxmals.estimation.network.data import NetworkData, complete_transitions
 from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
-from jaxmals.estimation.network.problem import Problem, complete_transitions
-from jaxmals.estimation.network.refit import Solved, Table, refit
-from jaxmals.estimation.network.search import Found, find_graph
-from jaxmals.estimation.outliers import screened
-from jaxmals.estimation.results import findings
-from jaxmals.estimation.results.entries import affordable_parts
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.sparse_noise import SparseNoise
+from jaxmals.estimation.network.refit import refit
+from jaxmals.estimation.network.search import ChosenGraph, find_graph
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import confounded_terms
+from jaxmals.estimation.results.estimate import Estimate, announced, assemble_estimate
 from jaxmals.estimation.transitions.first_regression import constant_sizes
-from jaxmals.estimation.unknowns import checked_known
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
-_LEAST_TRANSITIONS, _MOST_UNKNOWNS, _LEAST_PARTS = 12, 6000, 32
+# A row keeps two thirds of its transitions as residuals, and needs room for itself, an offset and two edges.
+_LEAST_TRANSITIONS = 12
 
 
 def fit_network(
@@ -57,55 +59,85 @@ def fit_network(
         >>> print(fit_network(rollouts).summary())
     """
     known = _checked(rollouts, n_edges, bool(symmetric), known_B)
-    rollouts = on_automatic_axes(rollouts)
-    # The host's products are long and thin. Shared among threads, they take a hundred times longer on a busy machine.
-    with threadpool_limits(1, user_api="blas"):
-        estimate = _fit_network(promote(rollouts), known, n_edges, bool(symmetric), bool(additive), bool(drop_outliers))
-    estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
-    if known_false(estimate.ok):
-        warn(findings.failure_message(jax.device_get(estimate)))
-    return estimate
+    options = n_edges, bool(symmetric), bool(additive), bool(drop_outliers)
+    estimate = _fit_network(jax.device_get(rollouts), known, *options)
+    return announced(estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names))
 
 
+@at_once(always)
 def _fit_network(
     rollouts: Rollouts, known_B: np.ndarray, n_edges: int | None, symmetric: bool, additive: bool, drop_outliers: bool
 ) -> Estimate:
-    """The numbered steps of docs/networks.md."""
-    dtype = float_dtype(rollouts)
-
+    """The numbered steps of docs/networks.md. The graph sets the shapes, so none of them is ever traced."""
     # 1. Screen for outliers, and scale the data.
     progress.info("Preparing the data")
-    kept, figures = _screened(rollouts, drop_outliers)
-    kept = jax.device_get(kept)
+    rollouts = promote(rollouts)
+    kept, outliers = screened(rollouts, drop_outliers, hold_gaps=False)
     _check_enough(kept)
-    problem = Problem.of(kept, known_B, additive, symmetric)
+    data = NetworkData.of(kept, known_B.astype(float), additive, symmetric)
 
     # 2. Choose the edges, and the entries of B.
-    found = find_graph(problem, n_edges)
-    graph = checks.graph(found, count_given=n_edges is not None)
-    if n_edges not in (None, len(graph.edges)):
+    found = find_graph(data, n_edges)
+    chosen = checks.evidence(found, count_given=n_edges is not None)
+    if n_edges not in (None, len(chosen.edges)):
         raise ValueError(
-            f"n_edges={n_edges}, but these data can determine only {len(graph.edges)} edges. Record more, or more "
+            f"n_edges={n_edges}, but these data can determine only {len(chosen.edges)} edges. Record more, or more "
             "varied, transitions"
         )
 
     # 3. Fit their weights and their noise, and 4. test the residuals.
-    progress.info("Fitting %d edges", len(graph.edges))
-    mean, noise = MeanTerms.of(found), ScaledNoise.of(found)
-    solved = _solve(found, mean, noise, dtype)
-    figures |= checks.residual_tests(found, np.asarray(kept.inputs)) | {
-        "graph": graph,
+    progress.info("Fitting %d edges", len(chosen.edges))
+    figures = checks.residual_tests(found, np.asarray(kept.inputs)) | {
+        "graph": chosen,
+        "outliers": outliers,
         "known_scores": checks.known_scores(found.rows),
-        "n_rollouts": np.float64(rollouts.n_rollouts),
-        "n_dropped": np.asarray(figures["n_dropped"]) - problem.n_transitions,
-        "constant_size": np.asarray(figures["constant_size"]) & ~problem.constant[problem.n :],
+        "n_rollouts": float(rollouts.n_rollouts),
+        "n_transitions": float(data.n_transitions),
+        "n_dropped": spanned_transitions(rollouts) - data.n_transitions,
+        "scale": np.hypot(data.scale * ~data.constant, data.centre),
+        "constant": data.constant,
+        "constant_size": constant_sizes(TransitionTable.of(kept)) & ~data.constant[data.n :],
     }
-    return assemble_estimate(found, mean, noise, solved, figures, dtype)
+    return _on_graph(found, figures, rollouts.states.dtype)
+
+
+def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> Estimate:
+    data, mean, noise = found.rows.data, MeanTerms.of(found), ScaledNoise.of(found)
+    of_mean, of_noise = refit(found, mean, noise)
+    unknowns, r = Unknowns(noise.directions(dtype), (None, None), data.additive), len(noise.left)
+
+    def parts(nominal: np.ndarray, noise_values: np.ndarray) -> Any:
+        return nominal[..., : len(data.scale) + data.additive], *noise.parts(noise_values)
+
+    values = _as_type(parts(mean.nominal(of_mean.values), of_noise.values), dtype)
+    noise_errors, correlation = deviations_and_correlation(of_noise.covariance)
+    errors, influences = parts(mean.errors(of_mean.covariance), noise_errors), of_noise.influences
+    spread = Spread(errors, correlation[:r, :r], parts(mean.changes(of_mean.influences), influences))
+
+    confounded = checks.confounded_entries(found.rows)
+    lost = np.pad(confounded, [(0, 0), (0, 1)]) + mean.placed(of_mean.conditioning.dependent)
+    undetermined = [part != 0 for part in parts(lost, of_noise.conditioning.dependent)]
+    figures = figures | {
+        "finite": all_finite(values) & (noise.unit.min(initial=1) > np.finfo(dtype).tiny),
+        "dynamics": checks.channel_conditioning(mean, of_mean.conditioning, confounded),
+        "noise": of_noise.conditioning,
+        "confounded": confounded_terms(undetermined[1], undetermined[2], unknowns),
+    }
+    variances, additive = (xp.maximum(part, 0) for part in values[1:])
+    valid = NoiseParameters(variances, tuple(algebra.unhalf_vec(additive.T)))
+    diagnostics, spread = _as_type((Diagnostics(**figures), spread.unbounded(tuple(undetermined))), dtype)
+    return assemble_estimate("fit_network", unknowns, values, diagnostics, spread, valid)
+
+
+def _as_type(tree: Any, dtype: np.dtype) -> Any:
+    """The search works in float64, whatever the data's type."""
+    kinds: dict[str, Any] = {"f": dtype, "i": np.int32, "b": bool}
+    return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
 
 
 def _checked(rollouts: Rollouts, n_edges: int | None, symmetric: bool, known_B: ArrayLike | None) -> np.ndarray:
     check_rollouts(rollouts)
-    if is_traced((rollouts, known_B)):
+    if not is_concrete((rollouts, known_B)):
         raise ValueError(
             "fit_network chooses a graph, which sets array shapes: call it outside jit, vmap and grad. Inside them, "
             "use fit with that estimate's directions, and with its zeros as known_A and known_B"
@@ -126,28 +158,3 @@ def _check_enough(rollouts: Rollouts) -> None:
             f"rollouts has {count} transitions without a missing sample, expected at least {_LEAST_TRANSITIONS}; "
             "check that the axes run (rollout, time, channel), and leave out any channel that was not recorded"
         )
-
-
-@jit_light()
-def _screened(rollouts: Rollouts, drop_outliers: bool) -> tuple[Rollouts, dict[str, Any]]:
-    kept, outliers = screened(rollouts, drop_outliers, hold_gaps=False)
-    return kept, {
-        "outliers": outliers,
-        "n_dropped": spanned_transitions(rollouts),
-        "constant_size": constant_sizes(TransitionTable.of(kept)),
-    }
-
-
-def _solve(found: Found, mean: MeanTerms, noise: ScaledNoise, dtype: np.dtype) -> tuple[Solved, Solved]:
-    problem = mean.problem
-    if (unknowns := max(mean.regressions.n_unknowns, len(noise.unit))) > _MOST_UNKNOWNS:
-        raise ValueError(
-            f"the network has {unknowns:,} unknowns in one regression, and at most {_MOST_UNKNOWNS:,} are supported. "
-            "Its graph or its B is not sparse: use fit"
-        )
-    table = Table._make([problem.regressors, problem.targets / found.deviations[:, None], 1 / found.variances])
-    pattern = SparseNoise.of(noise.left != 0, problem.additive, correlated=False)
-    n_parts = affordable_parts(problem.known.size + problem.n**2) or _LEAST_PARTS
-    return jax.device_get(
-        refit(*on_device((table, mean.regressions, pattern, noise.left, noise.right), dtype), n_parts)
-    )

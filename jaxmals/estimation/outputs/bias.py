@@ -4,74 +4,83 @@ Under multiplicative noise the state is not Gaussian given the past, so the filt
 zero at the truth. That mean is found by simulating the fitted model under the recorded inputs, and subtracted.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmals._core.arrays import pull_back
+from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, begin, descend
 from jaxmals._core.linalg import matmul, safe_sqrt
-from jaxmals._core.loops import repeat_while, summed
+from jaxmals._core.loops import mapped, repeat_while, summed
 from jaxmals._core.records import select
-from jaxmals.estimation.outputs.objective import loss_and_gradient, make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import Givens, Structure
-from jaxmals.estimation.outputs.repeats import repeated
-from jaxmals.estimation.outputs.search import Fit, Task, as_fit, reporter
-from jaxmals.filtering.kalman import Row
+from jaxmals.estimation.outputs import passes
+from jaxmals.estimation.outputs.blocks import Blocks
+from jaxmals.estimation.outputs.objective import Likelihood
+from jaxmals.estimation.outputs.search import Optimum
+from jaxmals.filtering.kalman import FilterModel, Row
 
-_MOST_PASSES = 6
-# In standard errors, as a root mean square over the unknowns.
-_TOLERANCE = 0.05
+# The passes end once one moves the estimate by less than this many standard errors, in root mean square. If the last
+# that is allowed still moves it by the second figure, they have failed.
+_TOLERANCE, _LOST = 0.05, 0.5
+# Each pass starts next to its optimum, and the passes converge as fast as the bias is small.
+_MOST_PASSES, _MOST_ROUNDS = 6, 8
+# Copies of the experiment are simulated up to this many samples in all, and within these bounds.
+_SIMULATED_SAMPLES, _LEAST_COPIES, _MOST_COPIES = 2**18, 4, 16
 
 
-def n_copies(structure: Structure, blocks: Sequence[Row]) -> int:
+def n_copies(data: Blocks) -> int:
     """How often the experiment is simulated. The estimate's variance grows by the inverse of this."""
-    rows, lanes = len(blocks[0].outputs), structure.lanes(blocks[0])
-    return int(np.clip(2**18 // (rows * lanes * len(blocks)), 4, 16))
+    return int(np.clip(_SIMULATED_SAMPLES // data.size, _LEAST_COPIES, _MOST_COPIES))
 
 
-def expected_gradient(structure: Structure, point: Vector, givens: Givens, blocks: Sequence[Row]) -> Vector:
-    """The mean gradient of the loss with respect to the plain vector, over data that the model itself produces."""
-    vector, copies = plain_vector(structure, point, givens), n_copies(structure, blocks)
+def simulated_gradients(likelihood: Likelihood, vector: Vector, truth: FilterModel, copies: int) -> Array:
+    """The loss's gradient for the unfactored vector on each copy of the experiment, with outputs from the `truth`."""
+    model, blocks = likelihood.model(vector), likelihood.data.everything
+    numbered = list(zip(np.arange(len(blocks), dtype=np.uint32), blocks, strict=True))
 
-    def of_block(numbered: tuple[Any, Row]) -> Vector:
-        def of_copy(copy: Any) -> Vector:
-            simulated = repeated(structure, vector, givens, numbered[1], numbered[0] * copies + copy)
-            return loss_and_gradient(structure, vector, givens, simulated)[1]
+    def of_copy(copy: Any) -> Vector:
+        def of_block(item: tuple[Any, Row]) -> FilterModel:
+            return likelihood.filtered(model, passes.repeated(truth, item[1], item[0] * copies + copy)).gradient
 
-        return summed(of_copy, list(np.arange(copies, dtype=np.uint32)), vector)
+        return pull_back(likelihood.model, vector, summed(of_block, numbered))
 
-    return summed(of_block, list(zip(np.arange(len(blocks), dtype=np.uint32), blocks, strict=True)), vector) / copies
+    return mapped(of_copy, list(np.arange(copies, dtype=np.uint32)))
 
 
-class _Pass(NamedTuple):
-    fit: Fit
+def expected_gradient(likelihood: Likelihood, point: Vector) -> Vector:
+    """The mean of those over data that the model itself produces."""
+    vector = likelihood.unknowns.unfactored(point)
+    return simulated_gradients(likelihood, vector, likelihood.unknowns.model(vector), n_copies(likelihood.data)).mean(0)
+
+
+class _Correction(NamedTuple):
+    optimum: Optimum
     moved: Float[Array, ""]
     removed: Float[Array, ""]
-    number: Int[Array, ""]
+    passes: Int[Array, ""]
 
 
-def without_bias(structure: Structure, task: Task, fit: Fit) -> tuple[Fit, Float[Array, ""]]:
-    """The point whose gradient is what the model expects there, and its distance from `fit` in standard errors.
+def without_bias(likelihood: Likelihood, biased: Optimum) -> tuple[Optimum, Float[Array, ""]]:
+    """The point whose gradient is what the model expects there, and its distance from the old in standard errors.
 
-    If there is none nearby, as for a model that overflows in open loop, `fit` stays and the distance is NaN.
+    If there is none nearby, as for a model that overflows in open loop, the old one stays and the distance is NaN.
     """
 
-    def one_pass(last: _Pass) -> _Pass:
-        tilt = expected_gradient(structure, last.fit.point, task.givens, task.blocks.everything)
-        objective = make_objective(structure, task.givens, task.blocks.everything, task.held, tilt)
-        descent = descend(objective, begin(objective, last.fit.point), 8, report=reporter("Removing the bias"))
+    def one_pass(last: _Correction) -> _Correction:
+        start = last.optimum.point
+        objective = likelihood.objective(likelihood.data.everything, tilt=expected_gradient(likelihood, start))
+        descent = descend(objective, begin(objective, start), _MOST_ROUNDS, label="Removing the bias")
 
         def distance(step: Vector) -> Array:
-            return jnp.where(jnp.isfinite(descent.loss), safe_sqrt(matmul(step, descent.hessian, step)), jnp.nan)
+            return xp.where(xp.isfinite(descent.loss), safe_sqrt(matmul(step, descent.hessian, step)), xp.nan)
 
-        moved = distance(descent.point - last.fit.point) / jnp.sqrt(objective.free.sum().astype(tilt.dtype))
-        found = as_fit(descent, objective.free)._replace(loss=fit.loss, steps=last.fit.steps + descent.steps)
-        return _Pass(found, moved, distance(descent.point - fit.point), last.number + 1)
+        moved = distance(descent.point - start) / xp.sqrt(objective.free.sum(dtype=start.dtype))
+        found = Optimum.of(descent, objective)._replace(loss=biased.loss, steps=last.optimum.steps + descent.steps)
+        return _Correction(found, moved, distance(descent.point - biased.point), last.passes + 1)
 
-    start = _Pass(fit, jnp.full_like(fit.loss, jnp.inf), jnp.zeros_like(fit.loss), jnp.int32(0))
-    last = repeat_while(lambda last: (last.moved > _TOLERANCE) & (last.number < _MOST_PASSES), one_pass, start)
-    found = last.fit.settled & (last.moved < 10 * _TOLERANCE)
-    return select(found, last.fit, fit), jnp.where(found, last.removed, jnp.nan)
+    first = _Correction(biased, xp.full_like(biased.loss, xp.inf), xp.zeros_like(biased.loss), xp.int32(0))
+    last = repeat_while(lambda last: (last.moved > _TOLERANCE) & (last.passes < _MOST_PASSES), one_pass, first)
+    found = last.optimum.settled & (last.moved < _LOST)
+    return select(found, last.optimum, biased), xp.where(found, last.removed, xp.nan)

@@ -1,54 +1,56 @@
-"""The checks of `fit_outputs`: on the inputs, and on the innovations."""
+"""The statistics behind the checks of `fit_outputs`: of the inputs, and of the innovations. They see all the data."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmals._core.compiling import jit_light
-from jaxmals._core.descent import Vector, least_damping
+from jaxmals._core.arrays import rsqrt
+from jaxmals._core.backend import at_once, xp
+from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import Conditioning, gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
-from jaxmals.estimation.lag_tests import lag_tests
-from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, plain
+from jaxmals._core.loops import summed
+from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
+from jaxmals.estimation.outputs.blocks import Blocks
+from jaxmals.estimation.outputs.search import Stage
 from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import Row
+from jaxmals.filtering.kalman import Innovations, Row
+
+# The floor under a sensor's variance does harm if it makes up half of that, and a twentieth of the innovations'.
+_SENSOR_FLOORS, _INNOVATION_FLOORS = 2, 20
 
 
-@jit_light()
-def input_conditioning(blocks: tuple[Row, ...]) -> Conditioning:
-    gram = sum(
-        einsum("til,tjl->ij", block.inputs * kalman.more_to_come(block)[:, None], block.inputs) for block in blocks
-    )
-    return gram_conditioning(deviations_and_correlation(jnp.asarray(gram))[1])
+def input_conditioning(data: Blocks, n: int) -> dict[str, Conditioning]:
+    """Of the inputs, and of n + 1 of them in a row, which must vary independently to show n states by themselves."""
+    grams = summed(lambda block: _input_grams(block, n), data.everything)
+    return {name: gram_conditioning(deviations_and_correlation(gram)[1]) for name, gram in grams.items()}
 
 
-@jit_light("n")
-def lagged_input_conditioning(blocks: tuple[Row, ...], n: int) -> Conditioning:
-    """Of n + 1 inputs in a row, which must vary independently for the inputs alone to show n states."""
-
-    def sums(block: Row) -> Array:
-        times = jnp.arange(len(block.inputs))[:, None]
-        lagged = [jnp.roll(block.inputs, lag, axis=0) for lag in range(n + 1)]
-        windows = jnp.concatenate([jnp.ones_like(block.outputs[:, :1]), *lagged], axis=1)
-        return einsum("til,tjl->ij", windows * (kalman.more_to_come(block) & (times >= n))[:, None], windows)
-
-    return gram_conditioning(deviations_and_correlation(jnp.asarray(sum(map(sums, blocks))))[1])
-
-
-@jit_light("structure")
-def innovation_tests(structure: Structure, point: Vector, givens: Givens, block: Row) -> dict[str, Any]:
-    """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
-    model = model_of(structure, plain(structure, point, givens), givens)
-    found = kalman.innovations_of(model.shared(), block)
-    surprises = found.errors * jax.lax.rsqrt(found.variances)
-
-    # The floor under the sensors' variance does harm only where it makes up much of the innovations.
-    floor, counts = least_damping(point), block.measured.sum((0, 2)).astype(point.dtype)
-    variances = safe_divide(jnp.where(block.measured, found.variances, 0).sum((0, 2)), counts)
-    at_rounding = (diagonal(model.sensor_covariance) < 2 * floor) & (variances < 20 * floor)
+@at_once(static="n")
+def _input_grams(block: Row, n: int) -> dict[str, Array]:
+    driving, late = kalman.more_to_come(block)[:, None], xp.arange(len(block.inputs))[:, None, None] >= n
+    lagged = [xp.roll(block.inputs, lag, axis=0) for lag in range(n + 1)]
+    windows = xp.concatenate([xp.ones_like(block.outputs[:, :1]), *lagged], axis=1)
     return {
-        "at_rounding": at_rounding,
-        **lag_tests(surprises, block.measured, block.inputs, kalman.more_to_come(block)),
+        "inputs": einsum("til,tjl->ij", block.inputs * driving, block.inputs),
+        "lagged_inputs": einsum("til,tjl->ij", windows * (driving & late), windows),
     }
+
+
+def innovation_tests(stage: Stage) -> dict[str, Any]:
+    """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
+    likelihood, model = stage.likelihood, stage.likelihood.model(stage.vector)
+    lags, variances, counts = summed(
+        lambda block: _innovation_sums(likelihood.filtered(model, block).innovations, block), likelihood.data.everything
+    )
+    floor = least_damping(variances)
+    floored = diagonal(model.sensor_covariance) < _SENSOR_FLOORS * floor
+    at_rounding = floored & (safe_divide(variances, counts) < _INNOVATION_FLOORS * floor)
+    return {"at_rounding": at_rounding} | {name: sums.correlations for name, sums in lags.items()}
+
+
+@at_once()
+def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums], Array, Array]:
+    lags = lag_sums(found.errors * rsqrt(found.variances), block.measured, block.inputs, kalman.more_to_come(block))
+    variances = xp.where(block.measured, found.variances, 0).sum((0, 2))
+    return lags, variances, block.measured.sum((0, 2), dtype=variances.dtype)

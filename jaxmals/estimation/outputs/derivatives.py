@@ -1,45 +1,37 @@
 """Implicit derivatives of `fit_outputs`: its optimum follows the data so that the gradient stays zero."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxmals._core.descent import Vector, as_root
 from jaxmals.estimation.outputs import bias
-from jaxmals.estimation.outputs.objective import make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import DYNAMICS, Givens
+from jaxmals.estimation.outputs.objective import Likelihood
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS
 from jaxmals.estimation.outputs.search import Stage
-from jaxmals.filtering.kalman import Row
 
 
+@jax.jit
 def following_the_data(
-    free_run: Stage | None,
-    final: Stage,
-    blocks: tuple[Row, ...],
-    multiplicative: Bool[Array, ""],
-    bias_removed: Bool[Array, ""] | None,
+    free_run: Stage | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
 ) -> Vector:
-    """The final point, with the derivatives that keep each stage at its optimum as the blocks change."""
+    """The final point, with the derivatives that keep each stage at its optimum as what is `given` changes."""
+
+    def gradient(point: Vector, data: tuple[Likelihood, Array | None]) -> Vector:
+        likelihood, corrected = data
+        tilt = jnp.zeros_like(likelihood.unknowns.unfactored(point))
+        if corrected is not None:
+            tilt = lax.cond(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
+        return likelihood.objective(likelihood.data.everything, tilt).loss_and_gradient(point)[1]
 
     def follow(stage: Stage, point: Vector) -> Vector:
-        structure, held = stage.structure, stage.task.held
+        likelihood = Likelihood(stage.unknowns.replace(directions=given.unknowns.directions), given.data)
+        return as_root(gradient, point, stage.free(multiplicative, factored=True), (likelihood, bias_removed))
 
-        def gradient(point: Vector, data: tuple[Givens, tuple[Row, ...], Array | None]) -> Vector:
-            givens, blocks, corrected = data
-            tilt = None
-            if corrected is not None:
-                nothing = jnp.zeros_like(plain_vector(structure, point, givens))
-                tilt = lax.cond(
-                    corrected, lambda: bias.expected_gradient(structure, point, givens, blocks), lambda: nothing
-                )
-            return make_objective(structure, givens, blocks, held, tilt).loss_and_gradient(point)[1]
-
-        free = stage.free(multiplicative, factored=True)
-        return as_root(gradient, point, free, (stage.task.givens, blocks, bias_removed))
-
-    point = final.fit.point
+    point = final.optimum.point
     if free_run is not None:
-        fields = free_run.structure.unpack(follow(free_run, free_run.fit.point))
+        fields = free_run.unknowns.unpack(follow(free_run, free_run.optimum.point))
         dynamics = {name: fields[name] for name in DYNAMICS if name in fields}
-        point = final.structure.pack(final.structure.unpack(point) | dynamics)
+        point = final.unknowns.pack(final.unknowns.unpack(point) | dynamics)
     return follow(final, point)

@@ -1,104 +1,88 @@
 """How chance moves the estimate of `fit_outputs`: the scores of stretches of data, times the inverse information."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.compiling import jit_light
-from jaxmals._core.descent import Matrix, Vector, damped_solve, least_damping
-from jaxmals._core.linalg import diagonal, matmul
-from jaxmals._core.loops import mapped, summed
+from jaxmals._core.arrays import add_at, collapse
+from jaxmals._core.backend import xp
+from jaxmals._core.descent import Matrix, damped_solve, least_damping
+from jaxmals._core.linalg import diagonal, matmul, safe_divide
+from jaxmals.estimation.inference.sandwich import MOST_PARTS
+from jaxmals.estimation.outputs.bias import simulated_gradients
 from jaxmals.estimation.outputs.blocks import count_samples
-from jaxmals.estimation.outputs.objective import Information, information, loss_and_gradient
-from jaxmals.estimation.outputs.parameters import DYNAMICS, Structure
-from jaxmals.estimation.outputs.repeats import repeated
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
+from jaxmals.estimation.outputs.passes import Information
 from jaxmals.estimation.outputs.search import Stage
 
-# Enough for the standard errors to be known to a few percent.
+# Enough for the standard errors to be known to a few per cent.
 _MOST_BLOCKS = 8
-# The scores are summed within this many stretches of the data, which may then be dependent within each.
-_MOST_STRETCHES, _LEAST_STRETCHES = 512, 128
+# The scores are summed within stretches of the data, which may then be dependent within each. These many give each
+# variance to an eighth.
+_LEAST_STRETCHES = 128
+# Fewer trials than this say too little of their own spread, and so many are simulated instead.
 _ENOUGH_TRIALS, _REPEATS = 16, 64
+# Where the damping makes up this share of what holds an unknown, the data say nothing of it.
+_HELD_BY_DAMPING = 0.01
 
 
 class Influences(NamedTuple):
-    """Changes of the plain vector whose outer products sum to its covariance, and the entries that no data reach."""
+    """Changes of the unfactored vector whose outer products sum to its covariance, and the entries no data reach."""
 
-    changes: Float[Array, "stretch k"]
-    undetermined: Bool[Array, " k"]
+    changes: Float[Array, "stretch j"]
+    undetermined: Bool[Array, " j"]
 
 
-def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array, n_rollouts: int) -> Influences:
+def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array) -> Influences:
     """`inflation` multiplies the variances."""
     per_block, share = _information(stage)
-    scores = _in_stretches(per_block, int(np.clip(n_rollouts, _LEAST_STRETCHES, _MOST_STRETCHES)))
-    return _solved(per_block.matrix, scores, stage.free(multiplicative, factored=False), share * inflation)
+    scores = _in_stretches(per_block, int(np.clip(stage.likelihood.data.n_rollouts, _LEAST_STRETCHES, MOST_PARTS)))
+    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share * inflation), stage.free(multiplicative, False))
 
 
-def of_free_run(stage: Stage, with_noise: Stage, n_rollouts: int) -> Influences:
+def of_free_run(stage: Stage, with_noise: Stage) -> Influences:
     """A free run's errors stay dependent for long, so only whole trials will do as stretches.
 
     If those are few, they are made by repeating the experiment on the model `with_noise`.
     """
-    per_block, share = _information(stage)
-    if n_rollouts >= _ENOUGH_TRIALS:
-        scores = _in_stretches(per_block, min(n_rollouts, _MOST_STRETCHES))
+    (per_block, share), trials = _information(stage), stage.likelihood.data.n_rollouts
+    if trials >= _ENOUGH_TRIALS:
+        scores = _in_stretches(per_block, min(trials, MOST_PARTS))
     else:
-        scores = _repeated_scores(stage, with_noise)
-    return _solved(per_block.matrix, scores, stage.free(False, factored=False), share)
+        scores = simulated_gradients(
+            stage.likelihood, stage.vector, with_noise.unknowns.model(with_noise.vector), _REPEATS
+        )
+        scores = (scores - scores.mean(0)) / (_REPEATS - 1) ** 0.5
+    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share), stage.free(False, factored=False))
 
 
-@jit_light("simple", "structure")
-def combined(simple: Structure, structure: Structure, free_run: Influences, noise: Influences) -> Influences:
+def combined(simple: StateSpace, unknowns: StateSpace, free_run: Influences, noise: Influences) -> Influences:
     """The dynamics as the free run moves them, and independently the noise as the likelihood does."""
 
-    def dynamics(vector: Vector) -> Vector:
+    def dynamics(vector: Array) -> Array:
         fields = simple.unpack(vector, factored=False)
-        return structure.pack({name: fields[name] for name in DYNAMICS if name in fields}, factored=False)
+        return unknowns.pack({name: fields[name] for name in DYNAMICS if name in fields}, factored=False)
 
-    changes = jnp.vstack([jax.vmap(dynamics)(free_run.changes), noise.changes])
+    changes = xp.vstack([dynamics(free_run.changes), noise.changes])
     return Influences(changes, dynamics(free_run.undetermined) | noise.undetermined)
 
 
 def _information(stage: Stage) -> tuple[Information, Float[Array, ""]]:
     """That of each of some blocks, and their share of all samples."""
-    vector, used = stage.vector, stage.task.blocks.everything[:_MOST_BLOCKS]
-    per_block = mapped(lambda block: information(stage.structure, vector, stage.task.givens, block), used, vector)
-    return per_block, count_samples(used) / stage.task.n_samples
+    data = stage.likelihood.data
+    used = data.everything[:_MOST_BLOCKS]
+    share = count_samples(used) / count_samples(data.everything)
+    return stage.likelihood.information(stage.vector, used, data.lanes), share
 
 
-@jit_light("count")
-def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch k"]:
-    samples, scores = lax.collapse(per_block.counts, 0, 2), lax.collapse(per_block.scores, 0, 2)
-    stretch = ((jnp.cumsum(samples) - samples / 2) / samples.sum() * count).astype(jnp.int32)
-    return jax.ops.segment_sum(scores, stretch, count)
+def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch j"]:
+    samples, scores = collapse(per_block.counts, 0, 2), collapse(per_block.scores, 0, 2)
+    stretch = (safe_divide(xp.cumsum(samples) - samples / 2, samples.sum()) * count).astype(np.int32)
+    return add_at(xp.zeros((count, scores.shape[1]), scores.dtype), xp.minimum(stretch, count - 1), scores)
 
 
-def _repeated_scores(stage: Stage, with_noise: Stage) -> Float[Array, "repeat k"]:
-    vector, truth, givens = stage.vector, with_noise.vector, stage.task.givens
-    numbered = [(np.uint32(k), block) for k, block in enumerate(stage.task.blocks.everything)]
-
-    def score(repeat: Any) -> Vector:
-        def of_block(item: Any) -> Vector:
-            outputs = repeated(with_noise.structure, truth, givens, item[1], item[0] * _REPEATS + repeat)
-            return loss_and_gradient(stage.structure, vector, givens, outputs)[1]
-
-        return summed(of_block, numbered, vector)
-
-    scores = mapped(score, list(np.arange(_REPEATS, dtype=np.uint32)), vector)
-    return (scores - scores.mean(0)) / (_REPEATS - 1) ** 0.5
-
-
-@jit_light()
-def _solved(
-    per_block: Float[Array, "block k k"], scores: Float[Array, "stretch k"], free: Bool[Array, " k"], factor: Array
-) -> Influences:
-    fisher: Matrix = per_block.sum(0)
-    inverse = damped_solve(fisher, jnp.eye(len(fisher), dtype=fisher.dtype), free, least_damping(fisher))
-    # Where only the damping holds an unknown, the data say nothing of it.
-    undetermined = least_damping(fisher) * diagonal(inverse) * (1 + diagonal(fisher)) > 0.01
-    return Influences(matmul(scores, inverse) * jnp.sqrt(factor).astype(fisher.dtype), undetermined)
+def _solved(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool[Array, " j"]) -> Influences:
+    inverse = damped_solve(fisher, xp.eye(len(fisher), dtype=fisher.dtype), free, least_damping(fisher))
+    undetermined = least_damping(fisher) * diagonal(inverse) * (1 + diagonal(fisher)) > _HELD_BY_DAMPING
+    return Influences(matmul(scores, inverse), undetermined)

@@ -1,155 +1,136 @@
-"""The negative log-likelihood of the filter's innovations: its gradient in reverse mode, its information forwards."""
+"""The negative log-likelihood of the filter's innovations, as a function of the unknowns."""
 
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmals._core.blocks import ceil_div
-from jaxmals._core.compiling import jit_heavy, jit_light
+from jaxmals._core.arrays import pull_back, slopes
+from jaxmals._core.backend import at_once, xp
+from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
-from jaxmals._core.linalg import clip_to_psd, einsum, matmul
-from jaxmals._core.loops import summed
-from jaxmals.estimation.outputs.blocks import chunk_length, count_samples
-from jaxmals.estimation.outputs.parameters import Givens, Structure, model_of, plain
-from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import Gaussian, Innovations, Row
+from jaxmals._core.linalg import clip_to_psd, matmul, sandwiched
+from jaxmals._core.loops import mapped, summed
+from jaxmals._core.records import Record
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.outputs import passes
+from jaxmals.estimation.outputs.blocks import Blocks, count_samples, thinned
+from jaxmals.estimation.outputs.parametrisation import StateSpace
+from jaxmals.estimation.outputs.passes import Filtered, Information
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 
 # Fewer rollouts than this may each be unlike the others, so their information is not taken from one block.
 _ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES = 64, 3000
+# Scores are kept for chunks of time: at least so many chunks in a block, and no longer than the cache holds.
+_LEAST_CHUNKS, _LONGEST_CHUNK = 128, 16
+# Where the information costs as much as many gradients, each round of the search is this many times as long.
+_LONG_ROUNDS = 6
+# Half a nat is one standard error in one direction. With fewer samples rounds are cheap, and the search goes closer.
+_LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE, _MANY_SAMPLES = 0.5, 1e-3, 10_000
+# Complex steps cost an evaluation for each unknown. Beyond this many, compiled reverse mode soon makes up its wait.
+_MOST_STEPPED_UNKNOWNS = 128
 
 
-class Information(NamedTuple):
-    """Fisher's information, and for each short chunk of each rollout its samples and its gradient."""
+class Likelihood(Record):
+    """That of some data under a parametrisation.
 
-    matrix: Matrix
-    counts: Float[Array, " chunks"]
-    scores: Float[Array, "chunks k"]
+    With a `room`, the filter gets each model padded with zeros to the shapes of that larger one. A pass then takes
+    longer, but all that fit into the room share two compiled programs.
+    """
 
+    unknowns: StateSpace
+    data: Blocks
+    room: StateSpace | None = None
 
-def _compact(structure: Structure, block: Row) -> Row:
-    alike = structure.same_gaps and not structure.spare_lanes
-    return block._replace(measured=block.measured[..., :1]) if alike else block
+    def model(self, vector: Float[Array, "... j"]) -> FilterModel:
+        model = self.unknowns.model(vector)
+        return model if self.room is None else _padded(model, self.room.n, self.room.multiplicative)
 
+    @property
+    def _same_gaps(self) -> bool:
+        return self.data.same_gaps and self.data.searched.outputs.shape[2] == self.data.lanes
 
-@jit_heavy("structure")
-def loss_and_gradient(structure: Structure, vector: Vector, givens: Givens, block: Row) -> tuple[Array, Vector]:
-    """With respect to the plain vector."""
+    def filtered(self, model: FilterModel, block: Row) -> Filtered:
+        return passes.filtered(model, block, self._same_gaps)
 
-    def loss(vector: Vector) -> Array:
-        return kalman.negative_log_density(
-            model_of(structure, vector, givens).shared(), _compact(structure, block)
-        ).sum()
+    def loss_and_gradient(self, vector: Vector, blocks: Sequence[Row]) -> tuple[Array, FilterModel]:
+        """The gradient is for the model's arrays."""
+        model = self.model(vector)
+        return summed(lambda block: self.filtered(model, block)[:2], blocks)
 
-    return jax.value_and_grad(loss)(vector)
+    def gradient(self, vector: Vector, blocks: Sequence[Row]) -> Vector:
+        """For the unfactored vector, like the next."""
+        return pull_back(self.model, vector, self.loss_and_gradient(vector, blocks)[1])
 
-
-@jit_heavy("structure")
-def information(structure: Structure, vector: Vector, givens: Givens, block: Row) -> Information:
-    """With respect to the plain vector. Time goes by in chunks, so that no derivative is stored for long."""
-    rows, _, lanes = block.outputs.shape
-    block = _compact(structure, block)
-    length = chunk_length(rows, structure.lanes(block))
-    n_chunks = ceil_div(rows, length)
-
-    def in_chunks(series: Array) -> Array:
-        padded = jnp.pad(series, [(0, n_chunks * length - rows)] + [(0, 0)] * (series.ndim - 1))
-        return padded.reshape(n_chunks, length, *series.shape[1:])
-
-    def start(vector: Vector) -> tuple[kalman.FilterModel, Gaussian]:
-        model = model_of(structure, vector, givens).shared()
-        return model, kalman.initial_state(model, block)
-
-    units = jnp.eye(len(vector), dtype=vector.dtype)
-    (model, first), (model_slopes, first_slopes) = jax.vmap(
-        lambda unit: jax.jvp(start, (vector,), (unit,)), out_axes=(None, 0)
-    )(units)
-
-    def chunk(carry: tuple[Gaussian, Gaussian, Matrix], part: tuple[Row, Array]) -> tuple[tuple, tuple[Array, ...]]:
-        state, state_slopes, total = carry
-
-        def run(model: kalman.FilterModel, state: Gaussian) -> tuple[Gaussian, Innovations]:
-            return lax.scan(functools.partial(kalman.likelihood_step, model), state, part)
-
-        push = jax.vmap(lambda *slopes: jax.jvp(run, (model, state), slopes), out_axes=(None, 0))
-        (state, found), (state_slopes, slopes) = push(model_slopes, state_slopes)
-        # A normal density has the information (∂e)² / s + (∂s / s)² / 2.
-        root = lax.rsqrt(found.variances)
-        sensitivities = jnp.concatenate(
-            jnp.broadcast_arrays(slopes.errors * root, slopes.variances * root**2 / 2**0.5), axis=1
+    def information(self, vector: Vector, blocks: Sequence[Row], lanes: int) -> Information:
+        """That of each block, stacked. Each has this many lanes with data."""
+        k, rows = len(vector), len(blocks[0].outputs)
+        spare = 0 if self.room is None else len(self.room.free(factored=False)) - k
+        model, along = (
+            self.model(vector),
+            slopes(lambda longer: self.model(longer[..., :k]), xp.pad(vector, (0, spare))),
         )
-        surprises = jnp.concatenate([found.errors * root, (1 - (found.errors * root) ** 2) / 2**0.5])
-        counts = jnp.broadcast_to(part[0].measured.any(1).sum(0), lanes).astype(vector.dtype)
-        per_lane = counts, jnp.sum(sensitivities * surprises, (1, 2)).T
-        return (state, state_slopes, total + einsum("itpl,jtpl->ij", sensitivities, sensitivities)), per_lane
+        length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
+        each = mapped(
+            lambda block: passes.information(model, along, block, self._same_gaps, length, self.data.mesh), blocks
+        )
+        return Information(each.matrix[:, :k, :k], each.counts, each.scores[..., :k])
 
-    chunks = jax.tree.map(in_chunks, (block, kalman.more_to_come(block)))
-    (_, _, total), per_chunk = lax.scan(chunk, (first, first_slopes, 0 * units), chunks)
-    return Information(total, *(lax.collapse(part.swapaxes(0, 1), 0, 2) for part in per_chunk))
+    def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
+        """The loss on these blocks as a function of the point, less `tilt` times the unfactored vector."""
+        unknowns, lanes, n_samples = self.unknowns, self.data.lanes, count_samples(blocks)
+        slope = xp.zeros(len(unknowns.free(factored=False)), n_samples.dtype) if tilt is None else tilt
+        typical, typical_lanes = blocks, lanes
+        if lanes >= _ENOUGH_ROLLOUTS:
+            typical_lanes = min(2 * max(_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES // len(blocks[0].outputs)), lanes)
+            typical = [thinned(blocks[0], lanes, typical_lanes)]
+        share = count_samples(typical) / n_samples
 
+        def loss_and_gradient(point: Vector) -> tuple[Array, Vector]:
+            vector = unknowns.unfactored(point)
+            loss, gradient = self.loss_and_gradient(vector, blocks)
+            return loss - matmul(slope, vector), _for_point(self.replace(data=None), point, (-slope, gradient))
 
-plain_vector = jit_light("structure")(plain)
+        def curvature(point: Vector) -> Matrix:
+            # At a singular covariance the information about its factor vanishes, and the gradient alone curves the loss.
+            vector = unknowns.unfactored(point)
+            fisher = self.information(vector, typical, typical_lanes).matrix.sum(0) / share
+            bending = unknowns.bending(self.gradient(vector, blocks) - slope)
+            return sandwiched(slopes(unknowns.unfactored, point), fisher) + clip_to_psd(bending)
 
-
-@jit_light("structure")
-def _to_factors(
-    structure: Structure, point: Vector, givens: Givens, loss: Array, gradient: Vector, tilt: Vector
-) -> tuple[Array, Vector]:
-    vector, pull_back = jax.vjp(lambda point: plain(structure, point, givens), point)
-    return loss - matmul(tilt, vector), pull_back(gradient - tilt)[0]
-
-
-@jit_light("structure")
-def _curvature(
-    structure: Structure, point: Vector, givens: Givens, fisher: Matrix, share: Array, gradient: Vector, tilt: Vector
-) -> Matrix:
-    """At a singular covariance the information about its factor vanishes, and the gradient alone curves the loss."""
-    jacobian = jax.jacfwd(lambda point: plain(structure, point, givens))(point)
-    bending = jax.hessian(lambda point: matmul(gradient - tilt, plain(structure, point, givens)))(point)
-    return matmul(jacobian.T, fisher / share, jacobian) + clip_to_psd(bending)
-
-
-def _typical(structure: Structure, blocks: Sequence[Row]) -> Sequence[Row]:
-    """Enough of the data for an information matrix that guides the search."""
-    rows, lanes = len(blocks[0].outputs), structure.lanes(blocks[0])
-    if lanes < _ENOUGH_ROLLOUTS:
-        return blocks
-    stride = max(lanes // max(_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES // rows), 1)
-    return [jax.tree.map(lambda series: series[:, :, ::stride], blocks[0])]
+        # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
+        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and not unknowns.multiplicative)
+        tolerance = xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE)
+        free = xp.asarray(unknowns.free())
+        return Objective(loss_and_gradient, curvature, free, n_samples, _LONG_ROUNDS if dear else 1, tolerance)
 
 
-def make_objective(
-    structure: Structure, givens: Givens, blocks: Sequence[Row], held: tuple[str, ...], tilt: Vector | None = None
-) -> Objective:
-    """The loss on these blocks as a function of the search's vector, less `tilt` times the plain vector."""
-    typical = _typical(structure, blocks)
-    n_samples = count_samples(tuple(blocks))
-    share = count_samples(tuple(typical)) / n_samples
-    slope = jnp.zeros(len(structure.mask((), factored=False)), n_samples.dtype) if tilt is None else tilt
+@at_once(lambda likelihood, point, _: len(point) <= _MOST_STEPPED_UNKNOWNS)
+def _for_point(likelihood: Likelihood, point: Vector, gradients: tuple[Vector, FilterModel]) -> Vector:
+    """The chain rule, from the gradients for the unfactored vector and for the model."""
 
-    def total(vector: Vector) -> tuple[Array, Vector]:
-        return summed(lambda block: loss_and_gradient(structure, vector, givens, block), blocks, vector)
+    def both(point: Vector) -> tuple[Vector, FilterModel]:
+        vector = likelihood.unknowns.unfactored(point)
+        return vector, likelihood.model(vector)
 
-    def of_factors(point: Vector) -> tuple[Array, Vector]:
-        return _to_factors(structure, point, givens, *total(plain_vector(structure, point, givens)), slope)
-
-    def curvature(point: Vector) -> Matrix:
-        vector = plain_vector(structure, point, givens)
-        fisher = summed(lambda block: information(structure, vector, givens, block).matrix, typical, vector)
-        return _curvature(structure, point, givens, fisher, share, total(vector)[1], slope)
-
-    # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
-    shared = structure.same_gaps and not structure.multiplicative
-    dear = 2 < structure.lanes(blocks[0]) < _ENOUGH_ROLLOUTS and not shared
-    free = jnp.asarray(structure.mask(held))
-    return Objective(of_factors, curvature, free, n_samples, 6 if dear else 1, _tolerance(n_samples))
+    return pull_back(both, point, gradients)
 
 
-@jit_light()
-def _tolerance(n_samples: Array) -> Float[Array, ""]:
-    """Half a nat is one standard error in one direction. Where rounds are cheap, the search goes far closer."""
-    return jnp.clip((1e-4 * n_samples) ** 2, 1e-3, 0.5)
+def _padded(model: FilterModel, n: int, multiplicative: bool) -> FilterModel:
+    """With further states that are always zero, and with zeros for any multiplicative noise that it lacks."""
+    *stack, own, m = model.B.shape
+    if multiplicative and model.reduced_A is None:
+        none = (xp.zeros((*stack, half_size(own), half_size(cols)), model.A.dtype) for cols in (own, m))
+        model = model._replace(reduced_A=next(none), reduced_B=next(none))
+    if own == n:
+        return model
+    assert not multiplicative
+    into = xp.eye(n, own, dtype=model.A.dtype)
+    return model._replace(
+        A=sandwiched(into, model.A),
+        B=matmul(into, model.B),
+        C=matmul(model.C, into.T),
+        offset=matmul(model.offset, into.T),
+        additive_covariance=sandwiched(into, model.additive_covariance),
+        state_origin=matmul(model.state_origin, into.T),
+        initial=Gaussian(matmul(model.initial.mean, into.T), sandwiched(into, model.initial.covariance)),
+    )

@@ -1,47 +1,40 @@
 """The stages of `fit_outputs`: a race between starts, and the models that are fitted by it."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals import algebra
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import is_traced
-from jaxmals._core.compiling import jit_light
-from jaxmals._core.descent import Descent, Vector, begin, descend, remaining_step
-from jaxmals._core.loops import mapped, progress
+from jaxmals._core.descent import Descent, Objective, Vector, begin, descend, remaining_step
+from jaxmals._core.loops import mapped, picked, scan
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outputs import starts
-from jaxmals.estimation.outputs.blocks import Blocks, count_samples
-from jaxmals.estimation.outputs.objective import make_objective, plain_vector
-from jaxmals.estimation.outputs.parameters import DYNAMICS, MULTIPLICATIVE, Givens, Structure, model_of, plain
+from jaxmals.estimation.outputs.blocks import count_samples
+from jaxmals.estimation.outputs.objective import Likelihood
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS, MULTIPLICATIVE, StateSpace
+from jaxmals.filtering.kalman import FilterModel
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 _TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
+# Each order takes longer than all before it, and few rigs have data for more.
 _MOST_ORDER = 10
 # In nats for each measured value: as much as bands that are two fifths narrower.
 _AMPLE_GAIN = 0.5
+# Noise explodes if it multiplies the variance by this within a trial.
+_EXPLOSION = 20
+# Up to this many samples times states⁴, a search in too large a room takes less time than compiling one that fits.
+_MOST_WORK_IN_ROOM = 2**18
 
 
-class Task(NamedTuple):
-    """The data, and the fields that the user's options or the data's shape hold at zero."""
-
-    blocks: Blocks
-    givens: Givens
-    held: tuple[str, ...]
-
-    @property
-    def n_samples(self) -> Float[Array, ""]:
-        return count_samples(self.blocks.everything)
-
-
-class Fit(NamedTuple):
-    """An optimum in the search's vector. `last_step` is what is still to go, in standard errors."""
+class Optimum(NamedTuple):
+    """Where a search ended. `last_step` is what is still to go, in standard errors."""
 
     point: Vector
     loss: Float[Array, ""]
@@ -49,139 +42,118 @@ class Fit(NamedTuple):
     settled: Bool[Array, ""]
     last_step: Float[Array, ""]
 
+    @classmethod
+    def of(cls, descent: Descent, objective: Objective) -> "Optimum":
+        last_step = remaining_step(descent.gradient, descent.hessian, objective.free)
+        return cls(descent.point, descent.loss, descent.steps, descent.settled, last_step)
+
 
 class Stage(NamedTuple):
     """An optimum, with what it is the optimum of."""
 
-    structure: Structure
-    task: Task
-    fit: Fit
+    likelihood: Likelihood
+    optimum: Optimum
+
+    @property
+    def unknowns(self) -> StateSpace:
+        return self.likelihood.unknowns
 
     @property
     def vector(self) -> Vector:
-        return plain_vector(self.structure, self.fit.point, self.task.givens)
+        return self.unknowns.unfactored(self.optimum.point)
 
     def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
         """The entries that were estimated, given whether multiplicative noise was kept."""
-        mask, held = self.structure.mask, self.task.held
-        return jnp.where(multiplicative, mask(held, factored), mask(held + MULTIPLICATIVE, factored))
+        return xp.where(
+            multiplicative, self.unknowns.free(factored), self.unknowns.holding(*MULTIPLICATIVE).free(factored)
+        )
 
 
-def as_fit(descent: Descent, free: Bool[Array, " k"]) -> Fit:
-    last_step = remaining_step(descent.gradient, descent.hessian, free)
-    return Fit(descent.point, descent.loss, descent.steps, descent.settled, last_step)
-
-
-def reporter(label: str) -> Callable[[Descent], None]:
-    def report(state: Descent) -> None:
-        if not is_traced(state):
-            progress.info("%s, step %d", label, state.steps)
-
-    return report
+def in_room(likelihood: Likelihood, room: StateSpace) -> Likelihood:
+    """To share the compiled programs of that parametrisation, if that saves time. A trace has none to share."""
+    worth_it = on_numpy() and likelihood.data.size * room.n**4 <= _MOST_WORK_IN_ROOM
+    return likelihood.replace(room=room if worth_it else None)
 
 
 def race(
-    label: str,
-    structure: Structure,
-    task: Task,
-    points: Sequence[Vector],
-    *,
-    finalists: int,
-    to_beat: Array | float = jnp.inf,
-) -> Fit:
+    label: str, likelihood: Likelihood, points: Sequence[Vector], finalists: int, to_beat: Array | float = np.inf
+) -> Stage:
     """The best optimum on the part of the data that is searched. It gives up once `to_beat` is out of reach."""
-    objective = make_objective(structure, task.givens, [task.blocks.first], task.held)
-    points = [_zeroed(structure, point, task.held) for point in points]
-    report = reporter(label)
+    unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
+    # What is held is zero, apart from dynamics that an earlier stage has set.
+    kept = unknowns.replace(held=tuple(name for name in unknowns.held if name not in DYNAMICS)).free()
     rounds = ceil_div(_TRIAL_ROUNDS, objective.round_length)
-    trials = mapped(lambda point: descend(objective, begin(objective, point), rounds, report=report), points)
-    best = None
-    for leader in _leaders(trials, finalists):
-        finished = descend(
-            objective, leader, _MOST_ROUNDS, to_beat if best is None else jnp.minimum(best.loss, to_beat), report
-        )
-        best = finished if best is None else _better(finished, best)
-    assert best is not None
-    return as_fit(best, objective.free)
+    trials = mapped(lambda point: descend(objective, begin(objective, point * kept), rounds, label=label), points)
+    leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
+
+    def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
+        finished = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
+        return select(finished.loss < best.loss, finished, best), None
+
+    unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
+    return Stage(likelihood, Optimum.of(scan(finish, unfinished, leaders)[0], objective))
 
 
-@jit_light("count")
-def _leaders(trials: Descent, count: int) -> list[Descent]:
-    return [jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in jnp.argsort(trials.loss)[:count]]
-
-
-@jit_light()
-def _better(one: Descent, other: Descent) -> Descent:
-    return select(one.loss < other.loss, one, other)
-
-
-def polish(label: str, structure: Structure, task: Task, fit: Fit, to_beat: Array | float = jnp.inf) -> Fit:
+def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
     """The same optimum on all the data."""
-    if task.blocks.searched_whole:
-        return fit
-    objective = make_objective(structure, task.givens, task.blocks.everything, task.held)
-    polished = as_fit(
-        descend(objective, begin(objective, fit.point), _MOST_ROUNDS, to_beat, reporter(label)), objective.free
-    )
-    return polished._replace(steps=fit.steps + polished.steps)
+    likelihood, rough = stage
+    if likelihood.data.searched_whole:
+        return stage
+    objective = likelihood.objective(likelihood.data.everything)
+    polished = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)
+    return Stage(likelihood, polished._replace(steps=rough.steps + polished.steps))
+
+
+def _starts(likelihood: Likelihood) -> list[Vector]:
+    return starts.constant_noise_starts(likelihood.unknowns, likelihood.data.searched, likelihood.data.rows)
 
 
 def constant_noise(
-    structure: Structure, task: Task, extra_starts: Sequence[Vector] = (), to_beat: Array | float = jnp.inf
-) -> Fit:
+    likelihood: Likelihood, extra_starts: Sequence[Vector] = (), to_beat: Array | float = np.inf
+) -> Stage:
     """The best one-step predictor on the searched data. It has additive noise in any case, which eases the search."""
-    points = [*starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held), *extra_starts]
-    return race(f"Constant noise, order {structure.n}", structure, _eased(task), points, finalists=2, to_beat=to_beat)
+    unknowns = likelihood.unknowns
+    eased = likelihood.replace(
+        unknowns=unknowns.replace(held=tuple(name for name in unknowns.held if name != "additive"))
+    )
+    return race(f"Constant noise, order {unknowns.n}", eased, [*_starts(likelihood), *extra_starts], 2, to_beat)
 
 
-def _eased(task: Task) -> Task:
-    return task._replace(held=tuple(name for name in task.held if name != "additive"))
-
-
-def choose_order(structure: Structure, task: Task, most: int) -> tuple[Structure, Fit, Float[Array, " order"]]:
+def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array, " order"]]:
     """Orders from 1 up, until two in a row fail to lower Schwarz's criterion. Returns the best, and all the scores.
 
     Too high an order converges slowly, so its search ends once it can no longer win.
     """
-    fits: list[Fit] = []
+    stages: list[Stage] = []
     part_scores: list[Array] = []
     scores: list[Array] = []
+    searched, everything = count_samples([likelihood.data.searched]), count_samples(likelihood.data.everything)
     for n in range(1, min(most, _MOST_ORDER) + 1):
-        tried = dataclasses.replace(structure, n=n)
+        unknowns = likelihood.unknowns.replace(n=n)
+        tried = in_room(likelihood.replace(unknowns=unknowns), unknowns.replace(n=n + n % 2))
         # What is left of the unknowns once the choice of basis is taken out.
-        unknowns = n * (structure.m + 2 * structure.p + 1) + ("initial_spread" not in task.held) * n * (n + 1) // 2
-        part_price, price = unknowns * jnp.log(count_samples((task.blocks.first,))), unknowns * jnp.log(task.n_samples)
-        grown = [starts.with_one_more_state(tried, fits[-1].point)] if fits else []
-        on_part = constant_noise(tried, task, grown, (min(part_scores, default=jnp.inf) - part_price) / 2)
+        count = n * (unknowns.m + 2 * unknowns.p + 1) + ("initial_spread" not in unknowns.held) * half_size(n)
+        part_price, price = count * xp.log(searched), count * xp.log(everything)
+        grown = [starts.with_one_more_state(unknowns, stages[-1].optimum.point)] if stages else []
+        on_part = constant_noise(tried, grown, (min(part_scores, default=np.inf) - part_price) / 2)
         # A weak mode may only earn its place on all the data.
-        fits.append(polish(f"Order {n}", tried, _eased(task), on_part, (min(scores, default=jnp.inf) - price) / 2))
-        part_scores.append(2 * on_part.loss + part_price)
-        scores.append(2 * fits[-1].loss + price)
-        best = int(jnp.argmin(jnp.array(scores)))
+        stages.append(polish(f"Order {n}", on_part, (min(scores, default=np.inf) - price) / 2))
+        part_scores.append(2 * on_part.optimum.loss + part_price)
+        scores.append(2 * stages[-1].optimum.loss + price)
+        best = int(xp.argmin(xp.array(scores)))
         if n - 1 >= best + 2:
             break
-    return dataclasses.replace(structure, n=best + 1), fits[best], jnp.array(scores) - scores[best]
+    return stages[best], xp.array(scores) - scores[best]
 
 
-def free_run(structure: Structure, task: Task, predictor: Fit) -> Stage:
+def free_run(likelihood: Likelihood, predictor: Vector) -> Stage:
     """Without process noise, the filter's prediction is the free run, and its likelihood that of the output error."""
-    task = task._replace(held=(*task.held, "additive", "sensor_correlation"))
-    points = [predictor.point, *starts.constant_noise_starts(structure, task.blocks.first, "offset" not in task.held)]
-    stable = [starts.without_process_noise(structure, point) for point in points]
-    best = race("Free run", structure, task, stable, finalists=2)
-    return Stage(structure, task, polish("Free run", structure, task, best))
+    unknowns = likelihood.unknowns.holding("additive", "sensor_correlation")
+    stable = [starts.without_process_noise(unknowns, point) for point in (predictor, *_starts(likelihood))]
+    return polish("Free run", race("Free run", likelihood.replace(unknowns=unknowns), stable, finalists=2))
 
 
-def noise_task(task: Task) -> Task:
-    return task._replace(held=(*task.held, *DYNAMICS))
-
-
-def _zeroed(structure: Structure, point: Vector, held: tuple[str, ...]) -> Vector:
-    """The point with the held fields at zero, apart from dynamics that an earlier stage has set."""
-    return point * structure.mask(tuple(name for name in held if name not in DYNAMICS))
-
-
-class Choice(NamedTuple):
+class NoiseChoice(NamedTuple):
     """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
 
     It `explodes` if it makes the variance of a stable hidden state grow many times over within one trial.
@@ -193,31 +165,29 @@ class Choice(NamedTuple):
     explodes: Bool[Array, ""]
 
 
-def multiplicative_noise(
-    simple: Structure, structure: Structure, task: Task, seed: Vector, constant: Fit, forced: bool
-) -> tuple[Fit, Choice]:
-    """The model with multiplicative noise if it earns its place, else `constant` in the same structure."""
-    points = starts.multiplicative_starts(simple, structure, seed, task.givens)
-    extra = len(structure.mask((), factored=False)) - len(simple.mask((), factored=False))
-    price = extra / 2 * jnp.log(task.n_samples)
+def multiplicative_noise(constant: Stage, seed: Vector, forced: bool) -> tuple[Stage, NoiseChoice]:
+    """The model with multiplicative noise if it earns its place, else the `constant` one with that noise at zero."""
+    simple, data, loss = constant.unknowns, constant.likelihood.data, constant.optimum.loss
+    unknowns, n_samples = simple.replace(multiplicative=True), count_samples(data.everything)
+    price = (len(unknowns.free(factored=False)) - len(simple.free(factored=False))) / 2 * xp.log(n_samples)
+    due = -np.inf if forced else price
+
     # The searched part of the data has to earn its share of the price.
-    searched = make_objective(simple, task.givens, [task.blocks.first], task.held)
-    due = -jnp.inf if forced else price
-    on_part = searched.loss_and_gradient(constant.point)[0] - due * searched.n_samples / task.n_samples
-    fit = race("Multiplicative noise", structure, task, points, finalists=1, to_beat=on_part)
-    fit = polish("Multiplicative noise", structure, task, fit, constant.loss - due)
-    gain = constant.loss - fit.loss
-    explodes = structure.hidden & _explodes(structure, fit.point, task.givens, len(task.blocks.everything[0].outputs))
+    on_part = constant.likelihood.loss_and_gradient(constant.vector, [data.searched])[0]
+    on_part = on_part - due * count_samples([data.searched]) / n_samples
+    points = starts.multiplicative_starts(unknowns, simple.unpack(seed))
+    found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
+    found = polish("Multiplicative noise", found, loss - due)
+
+    gain, explodes = loss - found.optimum.loss, unknowns.hidden & _explodes(unknowns.model(found.vector), data.rows)
     # Bursts of a sensor pass for such noise. It spoils every long forecast, so it has to gain much in the short one.
-    ample = gain > _AMPLE_GAIN * structure.p * task.n_samples
+    ample = gain > _AMPLE_GAIN * unknowns.p * n_samples
     kept = forced | ((gain > price) & (ample | ~explodes))
-    without = constant._replace(point=structure.pack(simple.unpack(constant.point)))
-    return select(kept, fit, without), Choice(kept, gain, price, explodes)
+    without = constant.optimum._replace(point=unknowns.pack(simple.unpack(constant.optimum.point)))
+    return found._replace(optimum=select(kept, found.optimum, without)), NoiseChoice(kept, gain, price, explodes)
 
 
-@jit_light("structure")
-def _explodes(structure: Structure, point: Vector, givens: Givens, rows: int) -> Bool[Array, ""]:
-    model = model_of(structure, plain(structure, point, givens), givens)
+def _explodes(model: FilterModel, rows: int) -> Bool[Array, ""]:
     assert model.reduced_A is not None
     radius = spectral_radius(algebra.reduced_kron(model.A) + model.reduced_A)
-    return (spectral_radius(model.A) < 1) & (rows * jnp.log(radius) > 3)
+    return (spectral_radius(model.A) < 1) & (rows * xp.log(radius) > math.log(_EXPLOSION))

@@ -1,10 +1,8 @@
 """The figures that say how far an estimate can be trusted, and the limits that they are held to."""
 
-import jax.numpy as jnp
-from jax.scipy.special import betainc, erfc, gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.compiling import jit_light
+from jaxmals._core.backend import at_once, scipy_module, xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
 from jaxmals._core.records import Record, static
@@ -18,9 +16,13 @@ LEAST_EXCITATION = 4e-5
 # Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
 NEGLIGIBLE_NOISE = 3e-5
 
-# A last refinement of more standard errors than this has not settled. The first few make large steps by right; after
-# those it deserves a caution, and after enough to have converged it is a failure.
-SETTLED_STEP, FIRST_REFINEMENTS, ENOUGH_REFINEMENTS = 1, 2, 10
+# A last step of more standard errors than this has not settled. After enough refinements to converge, that is a failure.
+SETTLED_STEP, _ENOUGH_REFINEMENTS = 1, 10
+
+# The tests of MALS look at this many steps from the start, which keeps them cheap beside a very long horizon.
+MOST_TESTED_STEPS = 1024
+# From this many rollouts on, their spread is as good as known.
+_AMPLE_ROLLOUTS = 1000
 
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
@@ -39,6 +41,11 @@ class Outliers(Record):
     values: Float[Array, " 100"]
     dropped: Bool[Array, ""]
 
+    @property
+    def kept(self) -> Bool[Array, ""]:
+        """Whether any are in the fit."""
+        return (self.count > 0) & ~self.dropped
+
 
 class Correlations(Record):
     """Of each state's residuals with some signals at some lags, once the model's regressors are accounted for.
@@ -52,11 +59,11 @@ class Correlations(Record):
     bias: Float[Array, "lag n signal"] | None
 
     @property
-    @jit_light()
+    @at_once()
     def pvalues(self) -> Float[Array, "lag n signal"]:
         """The chance of each score, corrected for the number of tests (Bonferroni)."""
-        tests = jnp.maximum(jnp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True), 1)
-        return jnp.minimum(tests * erfc(jnp.abs(self.score) / 2**0.5), 1)
+        tests = xp.maximum(xp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True, dtype=self.score.dtype), 1)
+        return xp.minimum(tests * scipy_module("special").erfc(xp.abs(self.score) / 2**0.5), 1)
 
 
 class Misfit(Record):
@@ -88,7 +95,17 @@ class Graph(Record):
     count_given: bool = static()
 
 
-class Diagnostics(Record):
+class _Figures(Record):
+    def failures(self) -> dict[str, Bool[Array, ""]]:
+        raise NotImplementedError
+
+    @at_once()
+    def verdict(self) -> Bool[Array, ""]:
+        """True if nothing failed."""
+        return ~xp.stack(list(self.failures().values())).any(0)
+
+
+class Diagnostics(_Figures):
     """Figures about an estimate. Those that its method does not produce are None; docs/api.md explains each."""
 
     n_rollouts: Float[Array, ""]
@@ -127,36 +144,40 @@ class Diagnostics(Record):
         return None if self.past_residuals is None else diagonal(self.past_residuals.score)
 
     @property
-    @jit_light()
+    @at_once()
     def whiteness_pvalue(self) -> Float[Array, ""] | None:
         """The chance of so large a correlation with any past residual if they are white. NaN if there is no noise."""
         if self.past_residuals is None:
             return None
-        tested = jnp.any(self.past_residuals.score != 0, axis=(-3, -2, -1))
-        return jnp.where(tested, self.past_residuals.pvalues.min((-3, -2, -1)), jnp.nan)
+        tested = xp.any(self.past_residuals.score != 0, axis=(-3, -2, -1))
+        return xp.where(tested, self.past_residuals.pvalues.min((-3, -2, -1)), xp.nan)
 
     @property
-    @jit_light()
+    @at_once()
     def misfit_pvalue(self) -> Float[Array, ""] | None:
         """At most the chance that any state's means stray so far from the model. NaN if there is nothing to test."""
         if self.misfit is None:
             return None
-        # An F test, as the spread comes from the same rollouts. Beyond a thousand of them it is as good as known.
-        others = jnp.clip(jnp.asarray(self.n_rollouts)[..., None] - 1, 1, 1000)
-        half = jnp.maximum(self.misfit.dof, 1) / 2
-        tails = betainc(half * others, half, others / (others + self.misfit.ratio))
-        return jnp.where(jnp.any(self.misfit.dof > 0, -1), jnp.minimum(tails.shape[-1] * tails.min(-1), 1), jnp.nan)
+        # An F test, as the spread comes from the same rollouts.
+        others = xp.clip(xp.asarray(self.n_rollouts)[..., None] - 1, 1, _AMPLE_ROLLOUTS)
+        half = xp.maximum(self.misfit.dof, 1) / 2
+        tails = scipy_module("special").betainc(half * others, half, others / (others + self.misfit.ratio))
+        return xp.where(xp.any(self.misfit.dof > 0, -1), xp.minimum(tails.shape[-1] * tails.min(-1), 1), xp.nan)
 
     @property
-    @jit_light()
+    @at_once()
     def multiplicative_pvalue(self) -> Float[Array, ""] | None:
         """The chance that the residuals' size depends so much on (x, u) if all noise is additive."""
         statistic, dof = self.multiplicative_statistic, self.multiplicative_dof
         if statistic is None or dof is None:
             return None
-        return jnp.where(dof > 0, gammaincc(jnp.maximum(dof, 1) / 2, statistic / 2), jnp.nan)
+        return xp.where(
+            dof > 0,
+            scipy_module("special").gammaincc(xp.maximum(dof, 1).astype(statistic.dtype) / 2, statistic / 2),
+            xp.nan,
+        )
 
-    @jit_light()
+    @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:
         """Each condition that makes `.ok` false, by name."""
         found = {
@@ -165,16 +186,51 @@ class Diagnostics(Record):
             "noise_rank": self.noise.dependent.any(-1),
         }
         if self.excitation is not None:
-            resolved = jnp.minimum(self.n_rollouts, jnp.finfo(self.excitation.dtype).eps ** -1.5)
-            limit = jnp.minimum(LEAST_EXCITATION, LEAST_SIGNAL_TO_NOISE / resolved)
+            resolved = xp.minimum(self.n_rollouts, xp.finfo(self.excitation.dtype).eps ** -1.5)
+            limit = xp.minimum(LEAST_EXCITATION, LEAST_SIGNAL_TO_NOISE / resolved)
             found["unexcited"] = self.excitation < limit
         if self.refinements is not None and self.last_step is not None:
             # Every iterate is a consistent estimate, so stopping early on request is no failure.
-            found["not_converged"] = (self.refinements >= ENOUGH_REFINEMENTS) & (self.last_step > SETTLED_STEP)
+            found["not_converged"] = (self.refinements >= _ENOUGH_REFINEMENTS) & (self.last_step > SETTLED_STEP)
             found["too_few"] = self.n_transitions <= self.dynamics.rank + 1
         return found
 
-    @jit_light()
-    def verdict(self) -> Bool[Array, ""]:
-        """True if nothing failed."""
-        return ~jnp.stack(list(self.failures().values())).any(0)
+
+class OutputDiagnostics(_Figures):
+    """Figures about a fit to outputs. docs/api.md explains each."""
+
+    n_rollouts: Float[Array, ""]
+    n_samples: Float[Array, ""]
+    n_unknowns: Int[Array, ""]
+    finite: Bool[Array, ""]
+    settled: Bool[Array, ""]
+    steps: Int[Array, ""]
+    last_step: Float[Array, ""]
+    constant: Bool[Array, " p+m"]
+    inputs: Conditioning
+    lagged_inputs: Conditioning
+    at_rounding: Bool[Array, " p"]
+    undetermined: Bool[Array, ""]
+    multiplicative: Bool[Array, ""]
+    multiplicative_gain: Float[Array, ""] | None
+    multiplicative_price: Float[Array, ""] | None
+    multiplicative_explodes: Bool[Array, ""]
+    bias_removed: Float[Array, ""]
+    bias_remains: Bool[Array, ""]
+    order_scores: Float[Array, " order"] | None
+    outliers: Outliers
+    past_residuals: Correlations
+    other_inputs: Correlations
+
+    @at_once()
+    def failures(self) -> dict[str, Bool[Array, ""]]:
+        """Each condition that makes `.ok` false, by name."""
+        outputs = self.past_residuals.score.shape[-1]
+        return {
+            "not_finite": ~self.finite,
+            "too_few": self.n_samples * outputs <= self.n_unknowns,
+            "constant": self.constant.any(-1),
+            "dependent_inputs": self.inputs.dependent.any(-1),
+            "undetermined": self.undetermined,
+            "not_converged": ~(self.settled & (self.last_step <= SETTLED_STEP)),
+        }

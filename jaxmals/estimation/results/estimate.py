@@ -1,24 +1,112 @@
-"""What an estimator returns."""
+"""What the estimators return."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
-from jaxmals._core.compiling import jit_heavy
-from jaxmals._core.linalg import clip_to_psd, nonzero, outer
-from jaxmals.estimation import valid_noise
-from jaxmals.estimation.results import report, sampling
-from jaxmals.estimation.results.entries import Entries, EstimateData
-from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxmals._core.backend import always, at_once, is_traced, using_numpy
+from jaxmals._core.checks import check_count, check_key, known_false, warn
+from jaxmals._core.records import all_finite, static
+from jaxmals.estimation.checks import of_outputs, of_states, recording, residuals
+from jaxmals.estimation.checks.finding import Channels, Finding, note
+from jaxmals.estimation.inference.sandwich import Spread
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.inference.valid_noise import NoiseParameters
+from jaxmals.estimation.results import characteristics, report
+from jaxmals.estimation.results.diagnostics import Diagnostics, OutputDiagnostics
+from jaxmals.estimation.results.entries import (
+    Deviations,
+    Entries,
+    OutputDeviations,
+    OutputEntries,
+    OutputErrors,
+    Parts,
+    StandardErrors,
+    entry_fields,
+    uncertainty_fields,
+)
+from jaxmals.estimation.results.report import Table
+from jaxmals.estimation.results.sampling import Uncertain, draw_models
+from jaxmals.estimation.results.valid_model import nearest_system, with_noise
+from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.rollouts import Names, channel_names
 from jaxmals.model.system import System
 
+AnyResult = TypeVar("AnyResult", bound="Result")
 
-class Estimate(EstimateData):
+
+class Result(Entries):
+    """What all estimates can do. Each kind has `ok`, `diagnostics`, `stderr` and `system`, and says the rest below."""
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Any:
+        """Valid models like `system`, stacked along a first axis, drawn from the estimate's joint uncertainty.
+
+        They allow for more multiplicative noise where the data are few. All share the basis of a hidden state, and
+        the initial state.
+
+        Example:
+            >>> radii = jax.vmap(mean_square_radius)(estimate.sample(key, 100))
+        """
+        check_key(key)
+        return draw_models(uncertain(self), key, check_count("count", count))
+
+    def summary(self, *, level: float = 0.95, full: bool = False) -> str:
+        """The verdict, the checks, and the estimates with confidence intervals at this level where known.
+
+        Long tables are cut short unless `full` is set.
+        """
+        with on_host(self) as estimate:
+            lines = [*estimate._heading(), *estimate._told("note")]
+            lines += [f"{kind.title()}: {text}" for kind in ("problem", "caution") for text in estimate._told(kind)]
+            return report.as_text(lines, estimate._tables(full), level)
+
+    def _told(self, kind: str) -> list[str]:
+        """The problems, the cautions or the notes."""
+        with on_host(self) as estimate:
+            return [finding.text for finding in estimate._findings() if finding.kind == kind]
+
+    def _findings(self) -> list[Finding]:
+        raise NotImplementedError
+
+    def _heading(self) -> Iterator[str]:
+        raise NotImplementedError
+
+    def _tables(self, full: bool) -> list[Table]:
+        raise NotImplementedError
+
+
+@contextlib.contextmanager
+def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
+    """One estimate as NumPy arrays, whose properties give NumPy arrays too."""
+    if is_traced(estimate) or estimate.A.ndim != 2:
+        raise ValueError(
+            "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
+            "jax.tree.map(lambda leaf: leaf[k], estimate)"
+        )
+    with using_numpy():
+        yield jax.tree.map(np.asarray, estimate)
+
+
+class Estimate(Result):
     """An identified model.
 
     `A`, `B`, `reduced_A`, `reduced_B`, `variances_A`, `variances_B`, `offset` and `additive_covariance` are
     unconstrained, so a small variance can come out negative; those that were not estimated are None.
     `system` is a valid model. If `ok` is false, `summary()` says why and what to do.
     """
+
+    ok: Bool[Array, ""]
+    diagnostics: Diagnostics
+    stderr: StandardErrors | None = None
+    _valid: System | None = None
+    _deviations: Deviations | None = None
+    method: str = static(default="mals")
+    state_names: Names = static(default=None)
+    input_names: Names = static(default=None)
 
     @property
     def system(self) -> System:
@@ -27,65 +115,153 @@ class Estimate(EstimateData):
         After `fit` it is the most likely valid model. After `mals` it is worked out on each access: a
         covariance with the estimated reduced matrix if there is a valid one, and the nearest valid one if not.
         """
-        return self._valid if self._valid is not None else self._for_each(_nearest_system)
+        return self._valid if self._valid is not None else _nearest_systems(self)
 
     @property
     def edges(self) -> Int[Array, "edge 2"] | None:
         """After `fit_network`, the row and the column in A of each edge. An undirected one is listed once."""
         return None if self.diagnostics.graph is None else self.diagnostics.graph.edges
 
-    def sample(self, key: PRNGKeyArray, count: int) -> System:
-        """Valid systems, stacked along a first axis, drawn from the estimate's joint uncertainty.
+    @property
+    def _channels(self) -> Channels:
+        n, m = self.B.shape[-2:]
+        return Channels(channel_names(self.state_names, "x", n), channel_names(self.input_names, "u", m))
 
-        They lie about `system`, and allow for more multiplicative noise where the data are few.
+    def _findings(self) -> list[Finding]:
+        return of_states.findings(self.diagnostics, self, self.stderr, self._channels)
 
-        Example:
-            >>> radii = jax.vmap(mean_square_radius)(estimate.sample(key, 100))
-        """
-        return sampling.sample(self, key, count)
+    def _tables(self, full: bool, most_edges: int = report.MOST_EDGES) -> list[Table]:
+        if (found := self.diagnostics.graph) is not None:
+            return report.network_tables(self, self.stderr, found, self._channels, full, most_edges)
+        return report.entry_tables(self, self.stderr, self._channels, full)
 
-    def summary(self, *, level: float = 0.95, full: bool = False) -> str:
-        """The verdict, the checks, and the estimates with confidence intervals at this level where known.
+    def _heading(self) -> Iterator[str]:
+        d, (n, m) = self.diagnostics, self.B.shape
+        method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network"}[self.method]
+        noise = "full covariance" if self.directions is None else "known directions"
+        noise = noise if d.graph is None else "noise on the edges and on B's entries"
+        yield f"{method} estimate: {'ok' if self.ok else 'NOT OK'}"
+        yield f"Model: n = {n}, m = {m}, {noise}{'' if self.offset is None else ', offset and additive noise'}"
+        data = f"{_rollouts(d.n_rollouts)}, {d.n_transitions:,.0f} transitions"
+        cause = "missing samples" + (
+            " or outliers" if d.outliers is not None and d.outliers.dropped and d.outliers.count else ""
+        )
+        dropped = f", {d.n_dropped:,} more dropped for {cause}" if d.n_dropped else ""
+        yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
+        yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
+        if d.refinements:
+            yield f"Refinements: {d.refinements}, the last by {d.last_step:.2g} standard errors"
+        if d.finite and (verdict := residuals.noise_verdict(d, self._channels)):
+            yield f"Multiplicative noise: {verdict}"
 
-        Long tables are cut short unless `full` is set.
-        """
-        return report.summary(report.one_on_host(self), level, full)
+
+class OutputEstimate(OutputEntries, Result):
+    """A model identified from noisy outputs.
+
+    `system` is the `ObservedSystem`, and `A`, `B`, `C`, `D`, `reduced_A`, `reduced_B`, `sensor_covariance` and the
+    additive terms are its entries. With hidden states they are in an arbitrary basis, and `stderr` is None; the
+    summary then gives what does not depend on the basis. If `ok` is false, `summary()` says why and what to do.
+    """
+
+    system: ObservedSystem
+    ok: Bool[Array, ""]
+    diagnostics: OutputDiagnostics
+    stderr: OutputErrors | None
+    _deviations: OutputDeviations
+    hidden: bool = static()
+    focus: str = static()
+    output_names: Names = static(default=None)
+    input_names: Names = static(default=None)
+    sample_time: float | None = static(default=None)
+
+    @property
+    def _channels(self) -> Channels:
+        p, m = self.D.shape[-2:]
+        return Channels(channel_names(self.output_names, "y", p), channel_names(self.input_names, "u", m))
+
+    def _findings(self) -> list[Finding]:
+        found = of_outputs.findings(self.diagnostics, len(self.A), self.hidden, self.focus, self._channels)
+        return found + note(
+            "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",
+            self.diagnostics.finite and characteristics.may_integrate(self.A, self._deviations.A),
+        )
+
+    def _characteristics(self) -> list[Table]:
+        """What any basis for the state agrees on."""
+        if not self.diagnostics.finite:
+            return []
+        dependent = self.diagnostics.inputs.dependent
+        return characteristics.tables(self, self._deviations, dependent, self.sample_time, self._channels)
+
+    def _tables(self, full: bool) -> list[Table]:
+        entries = [] if self.hidden else report.entry_tables(self, self.stderr, self._channels, full)
+        absent = () if self.diagnostics.multiplicative else ("reduced", "variances")
+        return self._characteristics() + [table for table in entries if not table.field.startswith(absent)]
+
+    def _heading(self) -> Iterator[str]:
+        d, n, (p, m) = self.diagnostics, len(self.A), self.D.shape
+        yield f"Estimate from outputs, for {self.focus}: {'ok' if self.ok else 'NOT OK'}"
+        states = f"n = {n} hidden, p = {p}" if self.hidden else f"n = {n} measured"
+        additive = "" if self.offset is None else ", offsets and additive noise"
+        yield f"Model: {states}, m = {m}, sensor noise{additive}{'' if self.system.D is None else ', feedthrough'}"
+        period = "" if self.sample_time is None else f", sample time {self.sample_time:g}"
+        yield f"Data: {_rollouts(d.n_rollouts)}, {d.n_samples:,.0f} samples{period}"
+        yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
 
 
-def assemble_system(entries: Entries, variances: Array, covariances: list[Array]) -> System:
-    """The nominal part of `entries` with valid noise: [Σ_A, Σ_B] unless there are directions, then any W."""
-    noises: list[Noise]
-    if entries.directions is None:
-        pairs = zip(covariances, (entries.A, entries.B), strict=False)
-        noises = [CovarianceNoise._unchecked(covariance=c, shape=matrix.shape) for c, matrix in pairs]
-    else:
-        sides = entries.directions.A, entries.directions.B
-        pairs = zip(sides, jnp.split(variances, [len(sides[0])]), strict=True)
-        noises = [DirectionalNoise._unchecked(directions=d, variances=v) for d, v in pairs]
-    return System._unchecked(
-        A=entries.A,
-        B=entries.B,
-        noise_A=noises[0],
-        noise_B=noises[1],
-        offset=entries.offset,
-        additive_covariance=None if entries.offset is None else covariances[-1],
+def _rollouts(count: Any) -> str:
+    return f"{count:,.0f} rollout{'' if count == 1 else 's'}"
+
+
+def announced(estimate: Any) -> Any:
+    """The estimate, with a warning if it is known not to be ok. Outliers may be the cause, so they are named too."""
+    if known_false(estimate.ok):
+        with on_host(estimate) as found:
+            outliers = recording.outliers(found.diagnostics.outliers, found._channels)
+            causes = [*found._told("problem"), *(text for kind, text in outliers if kind == "caution")]
+        warn(" ".join([f"The {getattr(estimate, 'method', 'fit_outputs')} estimate is not ok.", *causes]))
+    return estimate
+
+
+def uncertain(estimate: Any) -> Uncertain:
+    """What it takes to draw models from an estimate."""
+    if not isinstance(estimate, Estimate | OutputEstimate):
+        raise ValueError(f"estimate must be an Estimate or an OutputEstimate, got {type(estimate).__name__}")
+    if estimate.A.ndim != 2:
+        raise ValueError(f"estimate.A has shape {estimate.A.shape}, expected (n, n): use jax.vmap for a batch")
+    if estimate._deviations is None and estimate.stderr is None:
+        raise ValueError("this estimate of mals does not know its uncertainty: use bootstrap_mals, or fit")
+    if estimate._deviations is None:
+        raise ValueError(
+            "this estimate lacks the joint covariance of its entries. If an earlier version saved it, fit again. "
+            "A model of more than 262,144 unknowns keeps none: give directions"
+        )
+    determined = _determined(estimate)
+    if known_false(determined):
+        raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
+    n_samples = estimate.diagnostics.n_transitions if isinstance(estimate, Estimate) else estimate.diagnostics.n_samples
+    return Uncertain(estimate.system, estimate._deviations, n_samples, determined)
+
+
+@at_once(always)
+def _determined(estimate: Estimate | OutputEstimate) -> Bool[Array, ""]:
+    determined = all_finite((estimate.A, estimate.stderr)) & estimate.diagnostics.finite
+    if isinstance(estimate, Estimate):
+        return determined
+    failed = estimate.diagnostics.failures()
+    return determined & ~(failed["too_few"] | failed["constant"] | failed["dependent_inputs"])
+
+
+def assemble_estimate(
+    method: str, unknowns: Unknowns, values: Parts, diagnostics: Diagnostics, spread: Spread, valid: NoiseParameters
+) -> Estimate:
+    entries = Entries(**entry_fields(values, unknowns), directions=unknowns.directions)
+    uncertainty, system = uncertainty_fields(spread, unknowns), with_noise(entries, valid)
+    return Estimate(
+        **vars(entries), ok=diagnostics.verdict(), diagnostics=diagnostics, **uncertainty, _valid=system, method=method
     )
 
 
-@jit_heavy()
-def _nearest_system(estimate: Estimate) -> System:
-    n, scale = len(estimate.A), nonzero(estimate.diagnostics.scale)
-    state_scale, input_scale = scale[:n], scale[n:]
-    if estimate.variances_A is None or estimate.variances_B is None:
-        variances = jnp.zeros(0, scale.dtype)
-        covariances = [
-            valid_noise.nearest_covariance(estimate.reduced_A, state_scale, state_scale),
-            valid_noise.nearest_covariance(estimate.reduced_B, state_scale, input_scale),
-        ]
-    else:
-        variances = jnp.maximum(jnp.append(estimate.variances_A, estimate.variances_B), 0)
-        covariances = []
-    if estimate.additive_covariance is not None:
-        units = outer(state_scale, state_scale)
-        covariances.append(clip_to_psd(estimate.additive_covariance / units) * units)
-    return assemble_system(estimate, variances, covariances)
+@at_once()
+def _nearest_systems(estimate: Estimate) -> System:
+    return estimate._for_each(lambda one: nearest_system(one, one.diagnostics.scale))

@@ -3,23 +3,22 @@
 import statistics
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxmals._core.checks import is_traced
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
-from jaxmals.estimation.results import findings, graph_wording
+from jaxmals.estimation.checks.finding import Channels
+from jaxmals.estimation.checks.graph import doubtful, edge_label
 from jaxmals.estimation.results.diagnostics import Graph
-from jaxmals.estimation.results.entries import Entries, EstimateData
+from jaxmals.estimation.results.entries import Entries
 
-Result = TypeVar("Result", bound=Entries)
 # Field, title, labels, and the flat indices of the entries worth showing.
 _Layout = tuple[str, str, list[str], np.ndarray]
 
-_MOST_ROWS, _MOST_EDGES = 32, 200
+# About a screen of each table, but all the edges of a network that one might read through.
+MOST_ROWS, MOST_EDGES = 32, 200
 _MOST_REDUCED_ROWS = 9
 _WIDTH = 100
 
@@ -76,25 +75,23 @@ def _layouts(estimate: Entries, states: Sequence[str], inputs: Sequence[str], fu
         yield "additive_covariance", "additive_covariance", _products(states), i * n + j
 
 
-def tables(estimate: EstimateData, full: bool, most_edges: int = _MOST_ROWS) -> list[Table]:
-    if estimate.diagnostics.graph is not None:
-        layouts = _network_layouts(estimate, estimate.diagnostics.graph)
-        of_edges = _filled(layouts[:2], estimate, estimate.stderr, None if full else most_edges)
-        return [*of_edges, *_filled(layouts[2:], estimate, estimate.stderr, None if full else _MOST_ROWS)]
-    return list(entry_tables(estimate, estimate.stderr, *findings.channel_labels(estimate), full))
+def entry_tables(entries: Entries, stderr: Entries | None, channels: Channels, full: bool) -> list[Table]:
+    return list(_filled(_layouts(entries, *channels, full), entries, stderr, None if full else MOST_ROWS))
 
 
-def entry_tables(
-    estimate: Entries, stderr: Entries | None, states: Sequence[str], inputs: Sequence[str], full: bool
-) -> Iterator[Table]:
-    return _filled(_layouts(estimate, states, inputs, full), estimate, stderr, None if full else _MOST_ROWS)
+def network_tables(
+    entries: Entries, stderr: Entries | None, graph: Graph, channels: Channels, full: bool, most_edges: int
+) -> list[Table]:
+    layouts = _network_layouts(entries, graph, *channels)
+    of_edges = _filled(layouts[:2], entries, stderr, None if full else most_edges)
+    return [*of_edges, *_filled(layouts[2:], entries, stderr, None if full else MOST_ROWS)]
 
 
-def _network_layouts(estimate: Any, graph: Graph) -> list[_Layout]:
+def _network_layouts(estimate: Any, graph: Graph, states: Sequence[str], inputs: Sequence[str]) -> list[_Layout]:
     """Only the entries on the graph. An edge in doubt has a question mark."""
-    (states, inputs), edges, n = findings.channel_labels(estimate), np.asarray(graph.edges), len(estimate.A)
-    marks = np.where(graph_wording.doubtful(graph), " ?", "")
-    labels = [graph_wording.edge_label(graph, states, *edge) + mark for edge, mark in zip(edges, marks, strict=True)]
+    edges, n = np.asarray(graph.edges), len(estimate.A)
+    marks = np.where(doubtful(graph), " ?", "")
+    labels = [edge_label(graph, states, *edge) + mark for edge, mark in zip(edges, marks, strict=True)]
     own = [f"{states[node]} <- {states[node]}" for node in estimate.directions.A[len(edges) :].any(2).argmax(1)]
     on_B, diagonal = np.flatnonzero(estimate.B), np.arange(n) * (n + 1)
     of_B = [f"{states[k // len(inputs)]} <- {inputs[k % len(inputs)]}" for k in on_B]
@@ -130,37 +127,10 @@ def _format(table: Table, width: int, level: float) -> Iterator[str]:
         line = f"  {label:<{width}}{value:>12.5g}"
         if table.errors is not None:
             value, reach = float(value), normal_quantile(level) * float(table.errors[k])
-            line += f"{table.errors[k]:>11.2g}   [{max(value - reach, table.least):.5g}, {value + reach:.5g}]"
+            line = line + f"{table.errors[k]:>11.2g}   [{max(value - reach, table.least):.5g}, {value + reach:.5g}]"
         yield line
     if table.omitted:
         yield f"  ... and {table.omitted} more in .{table.field}"
-
-
-def _heading(estimate: EstimateData) -> Iterator[str]:
-    d, (n, m) = estimate.diagnostics, estimate.B.shape
-    method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network"}[estimate.method]
-    noise = "full covariance" if estimate.directions is None else "known directions"
-    noise = noise if d.graph is None else "noise on the edges and on B's entries"
-    yield f"{method} estimate: {'ok' if estimate.ok else 'NOT OK'}"
-    yield f"Model: n = {n}, m = {m}, {noise}{'' if estimate.offset is None else ', offset and additive noise'}"
-    data = f"{d.n_rollouts:,.0f} rollout{'' if d.n_rollouts == 1 else 's'}, {d.n_transitions:,.0f} transitions"
-    cause = "missing samples" + (
-        " or outliers" if d.outliers is not None and d.outliers.dropped and d.outliers.count else ""
-    )
-    dropped = f", {d.n_dropped:,} more dropped for {cause}" if d.n_dropped else ""
-    yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
-    yield f"Condition numbers: {d.dynamics.condition:.3g} (dynamics), {d.noise.condition:.3g} (noise)"
-    if d.refinements:
-        yield f"Refinements: {d.refinements}, the last by {d.last_step:.2g} standard errors"
-    if d.finite and (verdict := findings.noise_verdict(estimate)):
-        yield f"Multiplicative noise: {verdict}"
-    yield from findings.notes(estimate)
-    yield from (f"Problem: {text}" for text in findings.problems(estimate))
-    yield from (f"Caution: {text}" for text in findings.cautions(estimate))
-
-
-def summary(estimate: EstimateData, level: float, full: bool) -> str:
-    return as_text(_heading(estimate), tables(estimate, full, _MOST_EDGES), level)
 
 
 def wrapped(lines: Iterable[str]) -> str:
@@ -172,12 +142,3 @@ def as_text(heading: Iterable[str], found: list[Table], level: float) -> str:
     normal_quantile(level)
     width = max((len(text) for table in found for text in [table.title, *table.labels]), default=0)
     return "\n\n".join([wrapped(heading), *("\n".join(_format(table, width, level)) for table in found)])
-
-
-def one_on_host(estimate: Result) -> Result:
-    if is_traced(estimate) or estimate.A.ndim != 2:
-        raise ValueError(
-            "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
-            "jax.tree.map(lambda leaf: leaf[k], estimate)"
-        )
-    return jax.device_get(estimate)

@@ -3,17 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxmals._core.checks import check_count, check_key, known_false, promote
-from jaxmals._core.compiling import jit_heavy, jit_light
-from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, nonzero, outer, safe_norm, safe_sqrt
-from jaxmals._core.loops import for_each
+from jaxmals._core.arrays import collapse, stop_gradient
+from jaxmals._core.backend import always, at_once, compiled, xp
+from jaxmals._core.checks import float_dtype, promote
+from jaxmals._core.linalg import clip_to_psd, diagonal, matmul, nonzero, outer, safe_norm, safe_sqrt
+from jaxmals._core.loops import for_many
 from jaxmals._core.symmetric import half_positions, half_size
-from jaxmals.estimation.results.entries import Deviations, EstimateData
-from jaxmals.estimation.results.output_entries import OutputDeviations, OutputEstimateData
-from jaxmals.estimation.valid_noise import nearest_covariance
+from jaxmals.estimation.inference.valid_noise import nearest_covariance
+from jaxmals.estimation.results.entries import Deviations, OutputDeviations
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations, noise_width
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System
@@ -21,6 +21,8 @@ from jaxmals.model.system import System
 # Few data understate multiplicative noise and its error together, by the order of its terms over the samples. With
 # this factor, stated probabilities of stability hold on the barely stabilisable suspension.
 _UNDERSTATEMENT = 8.0
+# Both corrections are of first order. With hardly more samples than unknowns they stop here, so that draws stay finite.
+_MOST_UNDERSTATEMENT, _MOST_LEVERAGE = 2, 0.75
 
 
 class Uncertain(NamedTuple):
@@ -31,20 +33,19 @@ class Uncertain(NamedTuple):
     n_samples: Float[Array, ""]
     determined: Bool[Array, ""]
 
-    def draw(self, key: PRNGKeyArray) -> Any:
-        """One valid model, or NaN unless `determined`. docs/control.md gives the reason for each step."""
+    def draw(self, chances: Float[Array, "... part+1"]) -> Any:
+        """A valid model for each row of chances, or NaN unless `determined`. docs/control.md explains each step."""
         model, deviations, n_samples = promote((self.model, self.deviations, self.n_samples))
-        draws = jax.random.exponential(key, (len(deviations.B) + 1,), n_samples.dtype)
-        in_one_row = (deviations.A.any(0).sum(1) + deviations.B.any(0).sum(1)).max()
-        leverage = jnp.minimum(in_one_row / n_samples, 0.75)
-        weights = jnp.where(self.determined, (draws[1:] - 1) / (1 - leverage), jnp.nan)
+        in_one_row = (deviations.A.any(0).sum(1) + deviations.B.any(0).sum(1)).max().astype(n_samples.dtype)
+        leverage = xp.minimum(in_one_row / n_samples, _MOST_LEVERAGE)
+        weights = xp.where(self.determined, (chances[..., 1:] - 1) / (1 - leverage), xp.nan)
         system = plant_of(model)
-        terms = sum(map(_terms, (system.noise_A, system.noise_B)))
-        inflation = jnp.exp(draws[0] * jnp.minimum(_UNDERSTATEMENT * terms / n_samples, 2))
-        system = _drawn_system(system, deviations, weights, inflation)
+        terms = xp.asarray(sum(map(_terms, (system.noise_A, system.noise_B))), n_samples.dtype)
+        inflation = xp.exp(chances[..., :1] * xp.minimum(_UNDERSTATEMENT * terms / n_samples, _MOST_UNDERSTATEMENT))
+        drawn: Any = _drawn_system(system, deviations, weights, inflation)
         if isinstance(deviations, OutputDeviations):
-            return _drawn_observed(model, system, deviations, weights)
-        return system
+            drawn = _drawn_observed(model, drawn, deviations, weights)
+        return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*chances.shape[:-1], *own.shape)), drawn, model)
 
 
 def _terms(noise: Noise | None) -> Array | int:
@@ -54,48 +55,25 @@ def _terms(noise: Noise | None) -> Array | int:
     return 0 if noise is None else half_size(noise.shape[1])
 
 
-def uncertain(estimate: Any) -> Uncertain:
-    if not isinstance(estimate, EstimateData | OutputEstimateData):
-        raise ValueError(f"estimate must be an Estimate or an OutputEstimate, got {type(estimate).__name__}")
-    if estimate.A.ndim != 2:
-        raise ValueError(f"estimate.A has shape {estimate.A.shape}, expected (n, n): use jax.vmap for a batch")
-    if estimate._deviations is None and estimate.stderr is None:
-        raise ValueError("this estimate of mals does not know its uncertainty: use bootstrap_mals, or fit")
-    if estimate._deviations is None:
-        raise ValueError(
-            "this estimate lacks the joint covariance of its entries. If an earlier version saved it, fit again. "
-            "A model of more than 262,144 unknowns keeps none: give directions"
-        )
-    determined = _determined(estimate)
-    if known_false(determined):
-        raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
-    n_samples = (
-        estimate.diagnostics.n_transitions if isinstance(estimate, EstimateData) else estimate.diagnostics.n_samples
-    )
-    return Uncertain(estimate.system, estimate._deviations, n_samples, determined)  # type: ignore[union-attr]
+def chances(belief: Uncertain, key: PRNGKeyArray, count: int) -> Float[Array, "count part+1"]:
+    """The random numbers behind so many draws."""
+    return _exponentials(key, count, len(belief.deviations.B) + 1, float_dtype(belief))
 
 
-@jit_light()
-def _determined(estimate: EstimateData | OutputEstimateData) -> Bool[Array, ""]:
-    flags = [estimate.diagnostics.finite, *(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(estimate.stderr))]
-    if isinstance(estimate, OutputEstimateData):
-        failures = estimate.diagnostics.failures()
-        flags += [~failures[name] for name in ("too_few", "constant", "dependent_inputs")]
-    return jnp.stack(flags).all()
+@compiled(static=("count", "width", "dtype"))
+def _exponentials(key: PRNGKeyArray, count: int, width: int, dtype: np.dtype) -> Float[Array, "count width"]:
+    return jax.vmap(lambda key: jax.random.exponential(key, (width,), dtype))(jax.random.split(key, count))
 
 
-def sample(estimate: Any, key: PRNGKeyArray, count: int) -> Any:
-    check_key(key)
-    return _sample(uncertain(estimate), key, check_count("count", count))
-
-
-@jit_heavy("count")
-def _sample(belief: Uncertain, key: PRNGKeyArray, count: int) -> Any:
-    return for_each(belief.draw, jax.random.split(key, count))
+@at_once(always, static="count")
+def draw_models(belief: Uncertain, key: PRNGKeyArray, count: int) -> Any:
+    return for_many(belief.draw, chances(belief, key, count))
 
 
 def _moved(value: Any, changes: Any, weights: Float[Array, " part"]) -> Any:
-    return value if value is None or changes is None else value + einsum("k,k...->...", weights, changes)
+    if value is None or changes is None:
+        return value
+    return value + matmul(weights, collapse(changes, 1)).reshape(*weights.shape[:-1], *value.shape)
 
 
 def _drawn_system(system: System, deviations: Deviations, weights: Float[Array, " part"], inflation: Array) -> System:
@@ -131,16 +109,16 @@ def _drawn_noise(
     if noise is None or noise_width(noise) == 0:
         return noise
     if isinstance(noise, DirectionalNoise):
-        variances = jnp.maximum(_moved(noise.variances, of_variances, weights), 0)
+        variances = xp.maximum(_moved(noise.variances, of_variances, weights), 0)
         return DirectionalNoise._unchecked(directions=noise.directions, variances=inflation * variances)
     rows, cols = (half_positions(size).diagonal() for size in noise.shape)
     sizes = safe_sqrt(entry_deviations(noise, noise.shape) ** 2 + safe_norm(of_reduced[:, rows][:, :, cols], 0))
     covariance = nearest_covariance(_moved(noise.reduced, of_reduced, weights), *_scales(sizes), noise.covariance)
-    return CovarianceNoise._unchecked(covariance=inflation * covariance, shape=noise.shape)
+    return CovarianceNoise._unchecked(covariance=inflation[..., None] * covariance, shape=noise.shape)
 
 
 def _scales(sizes: Float[Array, "n cols"]) -> tuple[Float[Array, " n"], Float[Array, " cols"]]:
     """Units for the rows and the columns, in which entries of these sizes are of order one."""
-    sizes = jax.lax.stop_gradient(sizes)
+    sizes = stop_gradient(sizes)
     columns = 1 / nonzero(sizes.max(0))
     return nonzero((sizes * columns).max(1)), columns

@@ -1,107 +1,76 @@
-"""From the outcome of `fit` to an `Estimate` in the user's units."""
+"""From the result of `fit`'s weights to an `Estimate` in the user's units."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxmals import algebra
-from jaxmals._core.linalg import deviations_and_correlation, diagonal, safe_sqrt
+from jaxmals._core.backend import xp
+from jaxmals._core.linalg import diagonal, safe_sqrt
+from jaxmals._core.records import all_finite
+from jaxmals.estimation.inference.scaling import Units
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.inference.valid_noise import NoiseParameters
 from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import (
-    Deviations,
-    Parts,
-    StandardErrors,
-    confounded_terms,
-    entry_fields,
-    unbounded,
-)
-from jaxmals.estimation.results.estimate import Estimate, assemble_system
+from jaxmals.estimation.results.entries import confounded_terms
+from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.transitions.first_regression import FirstRegression
-from jaxmals.estimation.transitions.sandwich import Variances
-from jaxmals.estimation.transitions.solution import Outcome
-from jaxmals.estimation.transitions.units import Units
+from jaxmals.estimation.transitions.influences import WeightedFit
 from jaxmals.estimation.transitions.whitened import WhitenedData
-from jaxmals.estimation.unknowns import Unknowns
-from jaxmals.estimation.valid_noise import NoiseParameters
+
+# Rounding of this share of a state's variation could hide noise that matters.
+_VISIBLE_SHARE = 1e-3
+# An entry of order one in its unit keeps its leading digits if that unit is this far above the least normal number.
+_ROOM_BELOW_UNIT = 1e4
 
 
-def assemble_estimate(
-    data: WhitenedData,
-    first: FirstRegression,
-    solution: Outcome,
-    units: Units,
-    unknowns: Unknowns,
-    figures: dict[str, Any],
+def in_users_units(
+    data: WhitenedData, fitted: WeightedFit, units: Units, unknowns: Unknowns, figures: dict[str, Any]
 ) -> Estimate:
     """`unknowns` are in the user's units, and `figures` are the diagnostics that come from other steps."""
-    sizes, entry_units = first.basis.sizes, units.of_entries(unknowns)
-    variances, changes = solution.variances, solution.changes
-    values = data.nominal(solution.coefficients), *solution.noise
-    variance_errors, variance_correlation = deviations_and_correlation(variances.directions)
-    errors = _nominal_errors(data, variances), variance_errors, safe_sqrt(variances.reduced)
-    values, errors = _times(values, entry_units), _times(errors, entry_units)
-    undetermined = _undetermined_nominal(first), *solution.undetermined
+    first, sizes, entry_units = data.first, data.basis.sizes, units.of_entries(unknowns)
+    values = jax.tree.map(xp.multiply, (data.nominal(fitted.coefficients), *fitted.noise), entry_units)
 
-    # An entry whose unit is too small to represent would come out as an exact zero.
-    representable = (
-        jnp.concatenate([unit.ravel() for unit in entry_units]).min() > 1e4 * jnp.finfo(sizes.scale.dtype).tiny
-    )
-    everything = jnp.concatenate([part.ravel() for part in (*values, *errors, sizes.scale)])
+    # The row of a state without noise has no sampling error, but is only known to rounding.
+    rounding = data.rounding[:, None] * safe_sqrt(xp.sum(data.row_maps**2, axis=-2))
+    nominal_errors = xp.where(data.residuals.exact[:, None], rounding, fitted.spread.errors[0])
+    spread = fitted.spread._replace(errors=(nominal_errors, *fitted.spread.errors[1:])).in_units(entry_units)
+
+    least_unit = xp.concatenate([unit.ravel() for unit in entry_units]).min()
+    representable = least_unit > _ROOM_BELOW_UNIT * xp.finfo(least_unit.dtype).tiny
     diagnostics = Diagnostics(
-        n_transitions=sizes.count.astype(everything.dtype),
-        finite=jnp.isfinite(everything).all() & representable,
+        n_transitions=sizes.count,
+        finite=all_finite((values, spread.errors, sizes.scale)) & representable,
         dynamics=first.conditioning if first.free is None else first.free.conditioning,
-        noise=solution.conditioning,
-        confounded=confounded_terms(*undetermined[1:], unknowns.directions, unknowns.additive),
+        noise=fitted.conditioning,
+        confounded=confounded_terms(*fitted.undetermined, unknowns),
         constant=first.constant,
         constant_size=first.constant_size,
-        coarse=_coarse(data, first),
-        scale=sizes.scale * jnp.concatenate(units),
-        refinements=solution.refinements,
-        last_step=solution.last_step,
+        coarse=_coarse(data),
+        scale=sizes.scale * xp.concatenate(units),
+        refinements=fitted.refinements,
+        last_step=fitted.last_step,
         **figures,
     )
-    stderr = StandardErrors(
-        **entry_fields(*unbounded(errors, undetermined), unknowns.directions, unknowns.additive),
-        _variance_correlation=variance_correlation,
-    )
-    estimate = Estimate(
-        **entry_fields(*values, unknowns.directions, unknowns.additive),
-        ok=diagnostics.verdict(),
-        diagnostics=diagnostics,
-        stderr=stderr,
-        _deviations=None if changes is None else Deviations.of(_times(changes, entry_units), unknowns),
-        method="fit",
-    )
-    valid_variances = solution.valid_noise.variances * entry_units[1]
-    valid = assemble_system(estimate, valid_variances, _valid_covariances(solution.valid_noise, units, unknowns))
-    return estimate.replace(_valid=valid)
+    spread = spread.unbounded((_undetermined_nominal(first), *fitted.undetermined))
+    covariances = _valid_covariances(fitted.valid_noise, units, unknowns)
+    valid = NoiseParameters(fitted.valid_noise.variances * entry_units[1], tuple(covariances))
+    return assemble_estimate("fit", unknowns, values, diagnostics, spread, valid)
 
 
-def _times(parts: Parts, units: Parts) -> Parts:
-    return jax.tree.map(jnp.multiply, parts, units)
-
-
-def _nominal_errors(data: WhitenedData, variances: Variances) -> Float[Array, "n d"]:
-    """The row of a state without noise has no sampling error, but is only known to rounding."""
-    rounding = data.rounding[:, None] * safe_sqrt(jnp.sum(data.row_maps**2, axis=-2))
-    return jnp.where(data.residuals.exact[:, None], rounding, safe_sqrt(variances.nominal))
-
-
-def _coarse(data: WhitenedData, first: FirstRegression) -> Bool[Array, " n"]:
+def _coarse(data: WhitenedData) -> Bool[Array, " n"]:
     """The states whose noise may be hidden by rounding, because their level takes up most of the digits."""
     hidden = diagonal(data.residuals.covariance) <= data.rounding**2
-    return hidden & (data.rounding > 1e-3 * first.signal) & ~first.constant[: len(hidden)]
+    return hidden & (data.rounding > _VISIBLE_SHARE * data.first.signal) & ~data.first.constant[: len(hidden)]
 
 
 def _undetermined_nominal(first: FirstRegression) -> Bool[Array, "#n d"]:
     dependent = first.conditioning.dependent[None] if first.free is None else first.free.row_conditioning.dependent
-    return jnp.pad(dependent, [(0, 0), (0, int(first.basis.sizes.additive))])
+    return xp.pad(dependent, [(0, 0), (0, int(first.basis.sizes.additive))])
 
 
 def _valid_covariances(valid: NoiseParameters, units: Units, unknowns: Unknowns) -> list[Array]:
-    columns = [*(units if unknowns.directions is None else ()), jnp.ones_like(units.states[:1])]
+    columns = [*(units if unknowns.directions is None else ()), xp.ones_like(units.states[:1])]
     sizes = [algebra.vec(units.states[:, None] / unit) for unit in columns]
     return [covariance * size[:, None] * size for covariance, size in zip(valid.covariances, sizes, strict=False)]

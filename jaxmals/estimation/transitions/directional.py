@@ -1,14 +1,14 @@
 """The terms σₖ² gₖ gₖᵀ of V, where gₖ = Mₖ (x, u) is the image of a transition under a known direction."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_indices
-from jaxmals.estimation.unknowns import Unknowns
+from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
 
 Matrices = Float[Array, "n n batch"]
@@ -22,20 +22,20 @@ def whitened_directions(
 
     def on_both(state: Array, inputs: Array) -> Array:
         lead = [(0, 0)] * (state.ndim - 1)
-        return jnp.concatenate([jnp.pad(state, [*lead, (0, m)]), jnp.pad(inputs, [*lead, (n, 0)])])
+        return xp.concatenate([xp.pad(state, [*lead, (0, m)]), xp.pad(inputs, [*lead, (n, 0)])])
 
     def size(values: Array) -> Array:
-        return nonzero(safe_sqrt(jnp.sum(values**2, axis=tuple(range(1, values.ndim)))))
+        return nonzero(safe_sqrt(xp.sum(values**2, axis=tuple(range(1, values.ndim)))))
 
     directions = unknowns.directions
     if directions is None:
-        return RankOne(jnp.zeros((0, n), scale.dtype), jnp.zeros((0, n + m), scale.dtype)), jnp.zeros(0, scale.dtype)
+        return RankOne(xp.zeros((0, n), scale.dtype), xp.zeros((0, n + m), scale.dtype)), xp.zeros(0, scale.dtype)
     if unknowns.rank_one is None:
         matrices = matmul(whitener, on_both(directions.A, directions.B))
         sizes = size(matrices * scale)
         return Dense(matrices / sizes[:, None, None]), sizes
     a, b = unknowns.rank_one
-    left, right = matmul(jnp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
+    left, right = matmul(xp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
     return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(right * scale)
 
 
@@ -50,7 +50,7 @@ class DenseImages(Record):
 
     def quadratic(self, packed: Float[Array, "half_n batch"]) -> Float[Array, "r batch"]:
         """gₖᵀ S gₖ, from pack(S)."""
-        return jnp.sum(batched.times(self.vectors, batched.unpack(packed)) * self.vectors, axis=1)
+        return xp.sum(batched.times(self.vectors, batched.unpack(packed)) * self.vectors, axis=1)
 
     def along(self, e: Float[Array, "n batch"]) -> Float[Array, "r batch"]:
         """(gₖᵀ e)²."""
@@ -58,7 +58,7 @@ class DenseImages(Record):
 
     def squares(self) -> Float[Array, "r batch"]:
         """|gₖ|²."""
-        return jnp.sum(self.vectors**2, axis=1)
+        return xp.sum(self.vectors**2, axis=1)
 
     def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
         """Over the block, Σ (gₖᵀ P gₗ)² and Σ weights · P gₖ gₖᵀ P, of shapes (r, r) and (p, r, n, n)."""
@@ -83,7 +83,7 @@ class RankOneImages(Record):
         return self.sizes * matmul(self.left, e) ** 2
 
     def squares(self) -> Float[Array, "r batch"]:
-        return self.sizes * jnp.sum(self.left**2, axis=1, keepdims=True)
+        return self.sizes * xp.sum(self.left**2, axis=1, keepdims=True)
 
     def information(self, P: Matrices | None, weights: Float[Array, "p batch"]) -> tuple[Array, Array]:
         if P is None:
@@ -105,3 +105,8 @@ def images_of(directions: Dense | RankOne, z: Float[Array, "n+m batch"]) -> Imag
     if isinstance(directions, Dense):
         return DenseImages(einsum("rij,jb->rib", directions.matrices, z))
     return RankOneImages(directions.left, matmul(directions.right, z) ** 2)
+
+
+def packed_coupling(coupling: Float[Array, "p r n n"]) -> Float[Array, "r half_n p"]:
+    """The second sum of `information`, as the noise regression has it."""
+    return batched.pack(coupling.transpose(2, 3, 1, 0)).swapaxes(0, 1)

@@ -4,21 +4,24 @@ import math
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmals._core.cones import affordable_iterations
+from jaxmals._core.arrays import collapse, stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning, centring_error, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation import valid_noise
-from jaxmals.estimation.valid_noise import ReducedNoise
+from jaxmals.estimation.inference import valid_noise
+from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, Splitting
 
 # The proximal step's damping, against the mean curvature. Less is faster inside the cone, and slower on it.
 _DAMPING = 0.1
+# Each refinement goes on from where the last one ended, so none needs to settle fully.
+_MOST_ITERATIONS = 200
+# An entry of a null vector of order one that is below this is rounding error.
+_NEGLIGIBLE_ENTRY = 1e-3
 
 
 class NoiseEquations(Record):
@@ -37,27 +40,28 @@ class NoiseEquations(Record):
     def solver(
         self, damping: ReducedNoise | None = None
     ) -> tuple[Callable[[ReducedNoise], ReducedNoise], Conditioning]:
-        """A function that applies (H + diag damping)⁻¹, by eliminating Φ first."""
-        own = self.own if damping is None else self.own + jnp.diag(damping.variances)
-        free_inverse, free_conditioning = self.free_inverse(None if damping is None else self._rows(damping.reduced)[0])
-        eliminated = matmul(self._rows(self.coupling), free_inverse).reshape(self.coupling.shape)
-        own_inverse, own_conditioning = invert_gram(
-            own - einsum("rhp,shp->rs", eliminated, self.coupling), diagonal(own)
+        """A function that applies (H + diag damping)⁻¹ to one right side or a stack of them, by eliminating Φ first."""
+        own = self.own if damping is None else self.own + xp.diag(damping.variances)
+        free_inverse, free_conditioning = self.free_inverse(
+            None if damping is None else xp.atleast_2d(self._rows(damping.reduced))[0]
         )
+        coupling = collapse(self.coupling, 1)
+        eliminated = matmul(self._rows(self.coupling), free_inverse).reshape(coupling.shape)
+        own_inverse, own_conditioning = invert_gram(own - matmul(eliminated, coupling.T), diagonal(own))
 
         def solve(right: ReducedNoise) -> ReducedNoise:
-            variances = matmul(own_inverse, right.variances - einsum("rhp,hp->r", eliminated, right.reduced))
+            variances = matmul(right.variances - matmul(collapse(right.reduced, -2), eliminated.T), own_inverse)
             alone = matmul(self._rows(right.reduced), free_inverse).reshape(right.reduced.shape)
-            return ReducedNoise(variances, alone - einsum("r,rhp->hp", variances, eliminated))
+            return ReducedNoise(variances, alone - matmul(variances, eliminated).reshape(alone.shape))
 
-        return solve, jax.tree.map(jnp.append, own_conditioning, free_conditioning)
+        return solve, jax.tree.map(xp.append, own_conditioning, free_conditioning)
 
     def free_inverse(
         self, damping: Float[Array, " size"] | None = None
     ) -> tuple[Float[Array, "size size"], Conditioning]:
         """The inverse of Φ's block, as a matrix."""
         size = math.prod(self.free.shape[: self.free.ndim // 2])
-        free = self.free.reshape(size, size) + (0 if damping is None else jnp.diag(damping))
+        free = self.free.reshape(size, size) + (0 if damping is None else xp.diag(damping))
         if self.feature_mean is None or size == 0:
             return invert_gram(free)
         squares = diagonal(free).reshape(-1, len(self.feature_mean))
@@ -65,7 +69,7 @@ class NoiseEquations(Record):
 
     def _rows(self, matrix: Float[Array, "... half_n p"]) -> Float[Array, "... rows size"]:
         """The rows that Φ's block acts on: all of Φ as one row, for matrix weights."""
-        return matrix if self.free.ndim == 2 else lax.collapse(matrix, matrix.ndim - 2)[..., None, :]
+        return matrix if self.free.ndim == 2 else collapse(matrix, -2)
 
     def with_features(self, change: Float[Array, "p p"]) -> "NoiseEquations":
         """The same equations for the features `change @ features`."""
@@ -82,34 +86,32 @@ class NoiseEquations(Record):
     def energy(self, step: ReducedNoise) -> Float[Array, ""]:
         """stepᵀ H step."""
         image = self.times(step)
-        return jnp.sum(step.variances * image.variances) + jnp.sum(step.reduced * image.reduced)
+        return xp.sum(step.variances * image.variances) + xp.sum(step.reduced * image.reduced)
 
     def null_vector(self, apply_inverse: Callable[[ReducedNoise], ReducedNoise]) -> ReducedNoise:
         """A generic member of H's null space, of order one. It touches every unknown that is not determined."""
         rng = np.random.default_rng(0)
-        vector = jax.tree.map(lambda part: jnp.asarray(rng.uniform(1, 2, part.shape), part.dtype), self.right)
+        vector = jax.tree.map(lambda part: xp.asarray(rng.uniform(1, 2, part.shape), part.dtype), self.right)
         # The second projection removes the rounding error of the first.
         for _ in range(2):
-            vector = jax.tree.map(jnp.subtract, vector, apply_inverse(self.times(vector)))
-        return jax.tree.map(lambda part: lax.stop_gradient(jnp.where(jnp.abs(part) > 1e-3, part, 0)), vector)
+            vector = jax.tree.map(xp.subtract, vector, apply_inverse(self.times(vector)))
+        return jax.tree.map(lambda part: stop_gradient(xp.where(xp.abs(part) > _NEGLIGIBLE_ENTRY, part, 0)), vector)
 
-    def descend(
-        self, start: valid_noise.NoiseParameters, n: int, columns: Sequence[int]
-    ) -> tuple[valid_noise.NoiseParameters, valid_noise.NoiseParameters]:
-        """Towards the valid point that fits these equations best, as `valid_noise.descend` returns it."""
+    def best_valid(self, start: NoiseParameters, n: int, columns: Sequence[int]) -> Splitting:
+        """Towards the valid point that fits these equations best."""
         curvature = diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
         means = [
-            jnp.full_like(part, part.sum() / max(len(part), 1))
-            for part in valid_noise.split_columns(curvature, columns)
+            xp.full_like(part, part.sum() / max(len(part), 1)) for part in valid_noise.split_columns(curvature, columns)
         ]
         levels = ReducedNoise(
-            diagonal(self.own), jnp.broadcast_to(jnp.hstack([curvature[:0], *means]), self.right.reduced.shape)
+            diagonal(self.own), xp.broadcast_to(xp.hstack([curvature[:0], *means]), self.right.reduced.shape)
         )
         damping = jax.tree.map(lambda level: _DAMPING * level, levels)
         solve, _ = self.solver(damping)
 
-        def prox(point: ReducedNoise) -> ReducedNoise:
-            return solve(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
+        def pull(point: ReducedNoise) -> ReducedNoise:
+            proximal = solve(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
+            return ReducedNoise(proximal.variances - point.variances, proximal.reduced - point.reduced)
 
-        return valid_noise.descend(start, n, prox, affordable_iterations(n * max(columns, default=0), 200))
+        return valid_noise.best_valid(start, n, pull, _MOST_ITERATIONS)

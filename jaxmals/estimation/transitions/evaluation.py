@@ -3,26 +3,29 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core import batched
+from jaxmals._core.arrays import collapse, stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.elementary import vector_log
-from jaxmals._core.linalg import einsum, matmul
-from jaxmals._core.symmetric import half_indices, half_positions, half_size, pack_weights
-from jaxmals.estimation import valid_noise
-from jaxmals.estimation.sparse_noise import variance_floor
-from jaxmals.estimation.transitions import scalar_weights
+from jaxmals._core.linalg import matmul
+from jaxmals._core.symmetric import half_indices, half_positions, pack_weights
+from jaxmals.estimation.inference import valid_noise
+from jaxmals.estimation.inference.subsamples import by_importance
+from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise
+from jaxmals.estimation.transitions.directional import packed_coupling
 from jaxmals.estimation.transitions.equations import NoiseEquations
-from jaxmals.estimation.transitions.selection import by_importance, no_selection
+from jaxmals.estimation.transitions.sparse_noise import variance_floor
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
-from jaxmals.estimation.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.model.transitions import Selection
 
+# With few data, a floor as high as the error of V would leave hardly any weighting.
+_HIGHEST_FLOOR = 0.05
 
-class Candidate(NamedTuple):
+
+class WhitenedModel(NamedTuple):
     coefficients: Float[Array, "n d"]
     noise: NoiseParameters
 
@@ -33,7 +36,6 @@ class Evaluation(NamedTuple):
     With a `selection`, the equations' matrices are estimated from these transitions alone.
     """
 
-    model: Candidate
     loss: Float[Array, ""]
     information: Float[Array, "n*d n*d"]
     score: Float[Array, "n d"]
@@ -56,7 +58,7 @@ def floor(data: WhitenedData) -> Float[Array, ""]:
     Any weights leave the regressions unbiased. These keep a few transitions with almost no noise from
     deciding the estimate, which would void its error bars, and the floor shrinks as the data grow.
     """
-    return jnp.minimum(0.05, variance_floor(data.basis.sizes.count.astype(data.colour.dtype)))
+    return xp.minimum(_HIGHEST_FLOOR, variance_floor(data.count))
 
 
 def centred_noise(data: WhitenedData, noise: NoiseParameters) -> ReducedNoise:
@@ -64,99 +66,72 @@ def centred_noise(data: WhitenedData, noise: NoiseParameters) -> ReducedNoise:
     return ReducedNoise(variances, matmul(reduced, data.features.centring(-1)))
 
 
-def weights(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> tuple[Float[Array, "n n batch"], Array]:
-    return batched.invert(_floored(data, block, noise))
+def weights(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> Float[Array, "n n batch"]:
+    return batched.invert(_floored(data, block, noise))[0]
 
 
 def _floored(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> Float[Array, "n n batch"]:
     V = block.covariance(noise)
-    return V + floor(data) * jnp.eye(len(V), dtype=V.dtype)[:, :, None]
+    return V + floor(data) * xp.eye(len(V), dtype=V.dtype)[:, :, None]
 
 
 def width(data: WhitenedData) -> int:
     (n, d), p = (len(data.colour), len(data.basis.to_data_units)), len(data.features.mean)
-    return scalar_weights.width(data) + d * d + n * n * p + len(data.directions) ** 2
+    return data.width + d * d + n * n * p + len(data.directions) ** 2
 
 
-def evaluate(data: WhitenedData, model: Candidate, selected: int) -> Evaluation:
-    return _with_selection(data, model, selected) if selected else _with_all(data, model)
+def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluation:
+    """The loss and the score from all transitions. The far costlier information may be from about `selected` of them.
 
-
-def _with_all(data: WhitenedData, model: Candidate) -> Evaluation:
-    """Everything from all transitions, in one pass."""
-    noise = centred_noise(data, model.noise)
-
-    def term(block: WhitenedBlock) -> tuple[Array, Array, ReducedNoise, _Curvature]:
-        e, (P, pivots) = block.residuals(model.coefficients), weights(data, block, noise)
-        weighted_e = materialise(batched.times(P, e[:, None])[:, 0])
-        on_features = matmul(batched.packed_square(weighted_e), block.features.T)
-        right = ReducedNoise(block.images.along(weighted_e).sum(1), on_features)
-        loss = _loss(data, block, P, pivots, e * weighted_e)
-        return loss, matmul(weighted_e, block.regressors.T), right, _curvature(block, P)
-
-    return _evaluation(data, model, *data.sum(term, width(data)))
-
-
-def _with_selection(data: WhitenedData, model: Candidate, count: int) -> Evaluation:
-    """The loss and its gradient from all transitions, and the far costlier curvature from about `count`.
-
-    The gradient alone decides where the refinements end.
+    With P = V⁻¹, a transition's loss is log det V + eᵀPe. Its score is P e zᵀ for the coefficients, and the products of
+    P (e eᵀ − V) P with the terms of V for the noise. The score alone decides where the refinements end.
     """
-    n, noise = len(model.coefficients), centred_noise(data, model.noise)
+    (n, d), noise = model.coefficients.shape, centred_noise(data, model.noise)
 
-    def term(block: WhitenedBlock) -> tuple[tuple[Array, Array, ReducedNoise], Array]:
-        e = block.residuals(model.coefficients)
-        P, pivots = materialise(batched.invert_definite(materialise(_floored(data, block, noise))))
+    def term(block: WhitenedBlock) -> tuple[tuple[Array, Array, ReducedNoise, _Curvature | None], Array | None]:
+        e, V = block.residuals(model.coefficients), materialise(_floored(data, block, noise))
+        P, pivots = materialise(batched.invert_definite(V) if selected else batched.invert(V))
         weighted_e = materialise(batched.times(P, e[:, None])[:, 0])
-        # P (e eᵀ − V) P, since V is P⁻¹ less the floor.
+        # The model's own V is P⁻¹ less the floor. The trace makes the loss agree with that score.
         surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
-        on_features = matmul(surprise, block.features.T)
-        noise_score = ReducedNoise(batched.total(block.images.quadratic(surprise)), on_features)
-        loss = _loss(data, block, P, pivots, e * weighted_e)
-        return (loss, matmul(weighted_e, block.regressors.T), noise_score), _importance(block, P, weighted_e)
+        losses = xp.sum(vector_log(pivots) + e * weighted_e, axis=0) + floor(data) * batched.trace(P)
+        sums = (
+            stop_gradient(xp.where(block.root > 0, losses, 0).sum()),
+            matmul(weighted_e, block.regressors.T),
+            ReducedNoise(batched.total(block.images.quadratic(surprise)), matmul(surprise, block.features.T)),
+        )
+        return ((*sums, None), _importance(block, P, weighted_e)) if selected else ((*sums, _curvature(block, P)), None)
 
-    sums, importance = data.scan(term, 2 * scalar_weights.width(data) + 4 * n * n)
-    loss, score, noise_score = sums
-    selection = by_importance(data.table.devices, importance, count)
-    curvature = data.sum(lambda block: _curvature(block, weights(data, block, noise)[0]), width(data), selection)
-    found = _evaluation(data, model, loss, score, noise_score, curvature)
-    right = jax.tree.map(jnp.add, found.equations.times(noise), noise_score)
-    return found._replace(equations=found.equations.replace(right=right), selection=selection)
+    sums, importance = data.scan(term, 2 * data.width + 4 * n * n if selected else width(data))
+    (loss, score, noise_score, curvature), selection = sums, None
+    if importance is not None:
+        selection = by_importance(data.table.devices, importance, selected)
+        curvature = data.sum(lambda block: _curvature(block, weights(data, block, noise)), width(data), selection)
+    assert curvature is not None
 
-
-def _loss(
-    data: WhitenedData, block: WhitenedBlock, P: Array, pivots: Float[Array, "n batch"], energy: Float[Array, "n batch"]
-) -> Float[Array, ""]:
-    # The trace makes this the loss whose minimum solves the floored equations.
-    each_state = jnp.where(block.root > 0, vector_log(pivots) + energy, 0)
-    return lax.stop_gradient(each_state.sum() + floor(data) * jnp.where(block.root > 0, batched.trace(P), 0).sum())
+    free = _packed_congruence(curvature.free, n, data)
+    equations = NoiseEquations(
+        curvature.own, packed_coupling(curvature.coupling), free, noise_score, data.features.mean
+    )
+    equations = equations.replace(right=jax.tree.map(xp.add, equations.times(noise), noise_score))
+    return Evaluation(loss, full_kron(curvature.nominal, n, d), score, equations, selection)
 
 
 def _importance(
     block: WhitenedBlock, P: Float[Array, "n n batch"], weighted_e: Float[Array, "n batch"]
 ) -> Float[Array, "2 batch"]:
     """Bounds on what each transition adds to the information and to the squared scores, of the mean and the noise."""
-    weight = batched.trace(P) + jnp.sum(weighted_e**2, axis=0)
-    terms = jnp.vstack([block.features, block.images.squares()])
-    return jnp.stack([weight * jnp.sum(block.regressors**2, axis=0), weight**2 * jnp.sum(terms**2, axis=0)])
+    weight = batched.trace(P) + xp.sum(weighted_e**2, axis=0)
+    terms = xp.vstack([block.features, block.images.squares()])
+    return xp.stack([weight * xp.sum(block.regressors**2, axis=0), weight**2 * xp.sum(terms**2, axis=0)])
 
 
 def _curvature(block: WhitenedBlock, P: Float[Array, "n n batch"]) -> _Curvature:
     root_counts = block.source.root_counts
     lower = batched.half(P * root_counts)
-    products = lax.collapse(lower[:, None] * block.features, 0, 2)
+    products = collapse(lower[:, None] * block.features, 0, 2)
     own, coupling = block.images.information(P * root_counts, block.features)
     return _Curvature(kron_sum(lower * root_counts, block.regressors), own, coupling, matmul(products, products.T))
-
-
-def _evaluation(
-    data: WhitenedData, model: Candidate, loss: Array, score: Array, right: ReducedNoise, curvature: _Curvature
-) -> Evaluation:
-    n, d = score.shape
-    coupling = jax.vmap(batched.pack)(curvature.coupling.transpose(1, 2, 3, 0))
-    free = _packed_congruence(curvature.free, n, data)
-    equations = NoiseEquations(curvature.own, coupling, free, right, data.features.mean)
-    return Evaluation(model, loss, full_kron(curvature.nominal, n, d), score, equations)
 
 
 def kron_sum(lower: Float[Array, "half_n batch"], z: Float[Array, "d batch"]) -> Float[Array, "half_n half_d"]:
@@ -177,13 +152,3 @@ def _packed_congruence(
     table = products.reshape(*shape, *shape).swapaxes(1, 2)
     both = table[at[i[:, None], i], at[j[:, None], j]] + table[at[i[:, None], j], at[j[:, None], i]]
     return (both * (weights[:, None] * weights / 2)[:, :, None, None]).swapaxes(1, 2)
-
-
-def with_scalar_weights(data: WhitenedData, model: Candidate, selected: int) -> Evaluation:
-    """Step 3 in the form of an evaluation, so that one compiled solver serves it and all refinements."""
-    scalar, (n, d) = scalar_weights.noise_equations(data, model.coefficients), model.coefficients.shape
-    dtype = scalar.free.dtype
-    free = einsum("hk,pq->hpkq", jnp.eye(half_size(n), dtype=dtype), scalar.free)
-    settled = jnp.eye(n * d, dtype=dtype), jnp.zeros_like(model.coefficients)
-    selection = no_selection(data.table, selected) if selected else None
-    return Evaluation(model, jnp.asarray(jnp.inf, dtype), *settled, scalar.replace(free=free), selection)

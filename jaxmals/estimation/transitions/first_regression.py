@@ -5,22 +5,25 @@ Working in it makes the fit independent of units, and keeps float32 usable for d
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.arrays import rsqrt, stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
 from jaxmals._core.linalg import (
     diagonal,
-    eps,
     matmul,
     nonzero,
     outer,
     safe_sqrt,
 )
 from jaxmals._core.records import Record, static
+from jaxmals.estimation.inference.scaling import Scaling
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
 from jaxmals.model.transitions import Transitions, TransitionTable
+
+# Sizes that differ by less than this ratio leave too little to tell noise on B from additive noise.
+_SAME_SIZE = 0.999
 
 
 class TransitionSizes(Record):
@@ -28,39 +31,40 @@ class TransitionSizes(Record):
 
     scale: Float[Array, " n+m"]
     typical: Float[Array, ""]
-    count: Int[Array, ""]
+    count: Float[Array, ""]
     additive: bool = static()
 
     @classmethod
     def of(cls, table: TransitionTable, additive: bool) -> "TransitionSizes":
         n = table.n_states
-        squares, count = table.sum(lambda b: (jnp.sum(b.z**2, axis=1), b.live.sum(dtype=jnp.int32)))
-        scale = safe_sqrt(squares / jnp.maximum(count, 1))
+        squares, count = table.sum(lambda b: (xp.sum(b.z**2, axis=1), b.live.sum(dtype=xp.int32)))
+        count = count.astype(squares.dtype)
+        scale = safe_sqrt(squares / xp.maximum(count, 1))
 
         def logs(block: Transitions) -> tuple[Array, Array]:
-            both = jnp.stack([block.x, block.following]) / nonzero(scale[:n, None])
-            square = jnp.mean(both**2, axis=(0, 1))
+            both = xp.stack([block.x, block.following]) / nonzero(scale[:n, None])
+            square = xp.mean(both**2, axis=(0, 1))
             usable = square > _smallest(square)
-            return jnp.log(jnp.where(usable, square, 1)).sum(), usable.sum()
+            return xp.log(xp.where(usable, square, 1)).sum(), usable.sum(dtype=square.dtype)
 
         # A geometric mean, because the last steps of a growing trajectory would dominate any other.
         total, used = table.sum(logs)
-        return cls(scale, jnp.exp(total / jnp.maximum(used, 1)), count, additive)
+        return cls(scale, xp.exp(total / xp.maximum(used, 1)), count, additive)
 
     @property
     def typical_values(self) -> Float[Array, " n+m"]:
-        return self.scale * jnp.sqrt(self.typical)
+        return self.scale * xp.sqrt(self.typical)
 
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
         n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
         square = squares[:n].mean(0) + self.typical * (squares[n:].sum(0) / max(len(block.u), 1) + self.additive)
         usable = block.live & ~(square < _smallest(square))
-        return jnp.where(usable, jnp.sqrt(self.typical) * lax.rsqrt(jnp.where(usable, square, 1)), 0)
+        return xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0)
 
 
 def _smallest(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).tiny) ** 0.5
+    return float(xp.finfo(array.dtype).tiny) ** 0.5
 
 
 class RegressorBasis(Record):
@@ -74,11 +78,11 @@ class RegressorBasis(Record):
 
     def root_weight(self, block: Transitions) -> Float[Array, " batch"]:
         """The weights' square roots, scaled so that the weights average one."""
-        return self.sizes.inverse(block) * lax.rsqrt(self.mean_weight)
+        return self.sizes.inverse(block) * rsqrt(self.mean_weight)
 
     def regressors(self, block: Transitions, root: Float[Array, " batch"]) -> Float[Array, "d batch"]:
         white = matmul(self.whitener, (block.z - self.centre[:, None]) * root)
-        return jnp.vstack([white, root]) if self.sizes.additive else white
+        return xp.vstack([white, root]) if self.sizes.additive else white
 
     def targets(self, block: Transitions, root: Float[Array, " batch"]) -> Float[Array, "n batch"]:
         return (block.following - self.target_centre[:, None]) * root
@@ -109,7 +113,7 @@ def first_regression(table: TransitionTable, additive: bool, known: Float[Array,
     sizes, n = TransitionSizes.of(table, additive), table.n_states
 
     def stacked(block: Transitions) -> Array:
-        return jnp.vstack([block.z, block.following])
+        return xp.vstack([block.z, block.following])
 
     def weighted(block: Transitions) -> tuple[Array, Array]:
         weights = sizes.inverse(block) ** 2
@@ -120,19 +124,19 @@ def first_regression(table: TransitionTable, additive: bool, known: Float[Array,
     centre = first / weight * additive
 
     def centred(block: Transitions) -> tuple[Array, Array]:
-        root = sizes.inverse(block) * lax.rsqrt(weight)
+        root = sizes.inverse(block) * rsqrt(weight)
         values = (stacked(block) - centre[:, None]) * root
         return matmul(values, root) * additive, matmul(values, values.T)
 
     # The second pass also measures the rounding error of the first.
     drift, second = table.sum(centred)
     centre, joint = centre + drift, second - outer(drift, drift)
-    constant = diagonal(joint)[:-n] <= (4 * eps(joint) * centre[:-n]) ** 2 + 1e-3 * drift[:-n] ** 2
-    covariance = jnp.where(constant | constant[:, None], 0, joint[:-n, :-n])
+    constant = Scaling.of(table.values, table.live, additive, table.devices).constant
+    covariance = xp.where(constant | constant[:, None], 0, joint[:-n, :-n])
 
     whitener, correlation = whiten(covariance)
-    basis = RegressorBasis(sizes, weight / jnp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
-    coefficients = jnp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
+    basis = RegressorBasis(sizes, weight / xp.maximum(sizes.count, 1), centre[:-n], centre[-n:], whitener)
+    coefficients = xp.pad(matmul(joint[-n:, :-n], whitener.T), [(0, 0), (0, int(additive))])
     free = None if known is None else FreeEntries.of(known, covariance, whitener, basis.centre, additive)
     if free is not None:
         coefficients = free.known_whitened + free.project(coefficients - free.known_whitened)
@@ -144,10 +148,10 @@ def first_regression(table: TransitionTable, additive: bool, known: Float[Array,
 
 def constant_sizes(table: TransitionTable) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
-    sizes = jnp.abs(lax.stop_gradient(table.values[table.n_states :]))
-    peaks = [jnp.where(table.live, signed, -jnp.inf).max(1) for signed in (sizes, -sizes)]
-    most, negated_least = table.devices.max(jnp.stack(peaks))
-    return (most >= 0) & (-negated_least >= 0.999 * most)
+    sizes = xp.abs(stop_gradient(table.values[table.n_states :]))
+    peaks = [xp.where(table.live, signed, -xp.inf).max(1) for signed in (sizes, -sizes)]
+    most, negated_least = table.devices.max(xp.stack(peaks))
+    return (most >= 0) & (-negated_least >= _SAME_SIZE * most)
 
 
 def whiten_about_origin(
@@ -160,9 +164,9 @@ def whiten_about_origin(
     """
     whitener, _ = whiten(covariance)
     shift = matmul(whitener, mean)
-    length = jnp.sqrt(1 + jnp.sum(shift**2))
-    shrink = jnp.eye(len(mean), dtype=mean.dtype) - outer(shift, shift) / (length * (1 + length))
+    length = xp.sqrt(1 + xp.sum(shift**2))
+    shrink = xp.eye(len(mean), dtype=mean.dtype) - outer(shift, shift) / (length * (1 + length))
     # The fit is the same in any rotated frame, so the rotation needs no derivative.
     axes = matmul(whitener, covariance, whitener.T) + outer(shift, shift) / length**2
-    rotation = jnp.linalg.eigh(lax.stop_gradient(axes))[1].T
+    rotation = xp.linalg.eigh(stop_gradient(axes))[1].T
     return matmul(rotation, shrink, whitener), matmul(rotation, shift) / length

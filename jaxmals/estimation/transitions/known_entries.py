@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
-from jaxmals._core.linalg import einsum, matmul
+from jaxmals._core.linalg import block_diag, einsum, matmul
 from jaxmals._core.loops import for_each
 
 
@@ -15,7 +15,7 @@ def to_data_units(whitener: Float[Array, "n+m n+m"], centre: Float[Array, " n+m"
     if not additive:
         return whitener
     shift = -matmul(whitener, centre)[:, None]
-    return jnp.block([[whitener, shift], [jnp.zeros_like(shift.T), jnp.ones_like(shift[:1])]])
+    return xp.block([[whitener, shift], [xp.zeros_like(shift.T), xp.ones_like(shift[:1])]])
 
 
 class FreeEntries(NamedTuple):
@@ -42,17 +42,17 @@ class FreeEntries(NamedTuple):
         additive: bool,
     ) -> "FreeEntries":
         """`known` is NaN at the free entries. The other arguments describe the regressors."""
-        colour, values, extra = matmul(covariance, whitener.T), jnp.where(jnp.isnan(known), 0, known), int(additive)
+        colour, values, extra = matmul(covariance, whitener.T), xp.where(xp.isnan(known), 0, known), int(additive)
 
         def row(free: Bool[Array, " n+m"]) -> tuple[Array, Array, Conditioning]:
-            own, correlation = whiten(jnp.where(free & free[:, None], covariance, 0))
-            frame = jnp.pad(matmul(own, colour), (0, extra)).at[len(free) :, len(free) :].set(1)
+            own, correlation = whiten(xp.where(free & free[:, None], covariance, 0))
+            frame = block_diag(matmul(own, colour), xp.eye(extra, dtype=own.dtype))
             row_map = matmul(frame.T, to_data_units(own, centre, additive))
-            return matmul(frame.T, frame), row_map, gram_conditioning(correlation + jnp.diag(~free))
+            return matmul(frame.T, frame), row_map, gram_conditioning(correlation + xp.diag(~free))
 
-        projectors, row_maps, conditioning = for_each(row, jnp.isnan(known))
-        colour = jnp.pad(colour, [(0, 0), (0, extra)])
-        with_offset = jnp.hstack([values, jnp.tile(-matmul(values, centre)[:, None], extra)])
+        projectors, row_maps, conditioning = for_each(row, xp.isnan(known))
+        colour = xp.pad(colour, [(0, 0), (0, extra)])
+        with_offset = xp.hstack([values, xp.tile(-matmul(values, centre)[:, None], extra)])
         return cls(with_offset, matmul(values, colour), projectors, row_maps, colour, conditioning)
 
     def project(self, change: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -63,4 +63,4 @@ class FreeEntries(NamedTuple):
     def conditioning(self) -> Conditioning:
         """That of the worst row, with every regressor that is dependent in some row."""
         values, dependent = self.row_conditioning.singular_values, self.row_conditioning.dependent
-        return Conditioning(values[jnp.argmin(values.min(1) - (values == 0).sum(1))], dependent.any(0))
+        return Conditioning(values[xp.argmin(values.min(1) - (values == 0).sum(1))], dependent.any(0))

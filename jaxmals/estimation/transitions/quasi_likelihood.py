@@ -1,38 +1,32 @@
 """`fit`: the steps of the quasi-likelihood fit put together."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import float_dtype, known_false, warn
-from jaxmals._core.compiling import jit_heavy, jit_light, side_by_side
+from jaxmals._core.backend import at_once, compiled, few_numbers, xp
+from jaxmals._core.checks import float_dtype
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
-from jaxmals.estimation.outliers import find_outliers
-from jaxmals.estimation.results import findings
-from jaxmals.estimation.results.diagnostics import Outliers
-from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.estimation.sparse_noise import SparseNoise
-from jaxmals.estimation.transitions import scalar_weights, scoring, state_weights
-from jaxmals.estimation.transitions.assembly import assemble_estimate
-from jaxmals.estimation.transitions.effort import Effort, choose_effort, sparse_pattern
-from jaxmals.estimation.transitions.first_regression import FirstRegression, first_regression
+from jaxmals._core.linalg import power_of_two
+from jaxmals.estimation.inference.outliers import find_outliers
+from jaxmals.estimation.inference.scaling import Scaling, Units
+from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
+from jaxmals.estimation.results.estimate import Estimate, announced
+from jaxmals.estimation.transitions.assembly import in_users_units
+from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.residual_tests import residual_tests
-from jaxmals.estimation.transitions.solution import Outcome, outcome
-from jaxmals.estimation.transitions.units import Units
-from jaxmals.estimation.transitions.whitened import WhitenedData, whiten_data
-from jaxmals.estimation.unknowns import Unknowns, known_entries
+from jaxmals.estimation.transitions.weights import Weights, choose_weights, transition_cost
+from jaxmals.estimation.transitions.whitened import whiten_data
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.shards import on_each_shard, spread_over
-from jaxmals.model.transitions import GAP, TransitionTable, in_standard_shape, spanned_transitions
+from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
-# Below this many transitions times channels³, optimising the program takes longer than many runs of it.
-_LITTLE_WORK = 2**20
+# In multiplications of a pass. NumPy takes a few seconds for such a fit, and compiling it would take over ten.
+_MOST_WORK_AT_ONCE, _COST_OF_ANY_TRANSITION = 2**30, 4000
 
 
 def fit(
@@ -76,123 +70,48 @@ def fit(
             f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
         )
     unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
-    effort = choose_effort(refinements, n, m, unknowns, transitions)
-    sparse = sparse_pattern(unknowns, n, m) if refinements is None and effort.refinements == 0 else None
+    weights = choose_weights(refinements, n, m, unknowns, transitions)
     if (mesh := checked_mesh(mesh)) is None:
-        estimate = _fit_on_one_device(on_automatic_axes(rollouts), unknowns, sparse, bool(drop_outliers), effort)
+        estimate = _fit(on_automatic_axes(rollouts), unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
     else:
         shared = spread_over(mesh, rollouts)
-        estimate = _fit_on_mesh(shared, rollouts.n_rollouts, unknowns, sparse, bool(drop_outliers), effort, mesh)
-    estimate = estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
-    if known_false(estimate.ok):
-        warn(findings.failure_message(jax.device_get(estimate)))
-    return estimate
+        estimate = _fit_on_mesh(mesh, shared, unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
+    return announced(estimate)
 
 
-def _fit_on_one_device(
-    rollouts: Rollouts, unknowns: Unknowns, sparse: SparseNoise | None, drop_outliers: bool, effort: Effort
-) -> Estimate:
-    standard, spanned = _prepare(rollouts)
-    layout = _Layout(rollouts.n_rollouts, rollouts.horizon + 1 + (0 if standard is None else GAP), spanned)
-    channels = rollouts.states.shape[2] + rollouts.inputs.shape[2]
-    steps = _LIGHT_STEPS if standard is not None and standard.horizon * channels**3 < _LITTLE_WORK else _HEAVY_STEPS
-    return side_by_side(_fit, steps, standard or rollouts, layout, unknowns, sparse, drop_outliers, effort)
+@compiled(static="mesh")
+def _fit_on_mesh(mesh: Mesh, rollouts: Rollouts, *others: Any) -> Estimate:
+    return on_each_shard(mesh, lambda shard, *others: (None, _fit(shard, *others)), rollouts, *others)[1]
 
 
-@jit_heavy("effort", "mesh")
-def _fit_on_mesh(
-    rollouts: Rollouts,
-    n_rollouts: int,
-    unknowns: Unknowns,
-    sparse: SparseNoise | None,
-    drop_outliers: bool,
-    effort: Effort,
-    mesh: Mesh,
-) -> Estimate:
-    def fit_shard(shard: Rollouts, given: tuple[int, Unknowns, SparseNoise | None, bool]) -> tuple[None, Estimate]:
-        n_rollouts, unknowns, sparse, drop_outliers = given
-        layout = _Layout(n_rollouts, shard.horizon + 1, spanned_transitions(shard))
-        return None, _fit(_HEAVY_STEPS, shard, layout, unknowns, sparse, drop_outliers, effort)
-
-    return on_each_shard(mesh, fit_shard, rollouts, (n_rollouts, unknowns, sparse, drop_outliers))[1]
+def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any) -> bool:
+    (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
+    cost = transition_cost(unknowns, n, m) if isinstance(weights, FullWeights) else n**2 * (n + m)
+    return few_numbers(rollouts) and count * horizon * (cost + _COST_OF_ANY_TRANSITION) <= _MOST_WORK_AT_ONCE
 
 
-@jit_light()
-def _prepare(rollouts: Rollouts) -> tuple[Rollouts | None, Array]:
-    return in_standard_shape(rollouts), spanned_transitions(rollouts)
-
-
-class _Layout(NamedTuple):
-    """What the rollouts were like before they were joined into a standard shape."""
-
-    n_rollouts: int
-    rows_per_rollout: int
-    spanned_transitions: Array
-
-
-class _Prepared(NamedTuple):
-    data: WhitenedData
-    first: FirstRegression
-    units: Units
-    outliers: Outliers
-
-
-def _fit(
-    steps: "_Steps",
-    rollouts: Rollouts,
-    layout: _Layout,
-    unknowns: Unknowns,
-    sparse: SparseNoise | None,
-    drop_outliers: bool,
-    effort: Effort,
-) -> Estimate:
-    """The numbered steps of docs/method.md, as three programs."""
-    prepared = steps.regress(rollouts, layout, unknowns, drop_outliers)
-    solution = steps.refine(prepared, sparse, effort)
-    return steps.conclude(prepared, solution, layout, unknowns)
-
-
-def _regress(rollouts: Rollouts, layout: _Layout, unknowns: Unknowns, drop_outliers: bool) -> _Prepared:
-    # 1. Screen for outliers, and change to units of order one.
+@at_once(_is_small)
+def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int) -> Estimate:
+    """The numbered steps of docs/method.md. On a mesh, the rollouts are one device's share of `n_rollouts`."""
+    # 1. Screen for outliers, and change to units of order one. Powers of two round nothing.
     table = TransitionTable.of(rollouts)
-    suspect, outliers = find_outliers(table, layout.rows_per_rollout)
-    units = Units.of(table, suspect)
-    table, scaled = units.of_table(table.without(suspect & drop_outliers)), units.of_unknowns(unknowns)
+    suspect, outliers = find_outliers(table, rollouts.horizon + 1)
+    scale = power_of_two(Scaling.of(table.values, ~suspect, centred=False, devices=table.devices).scale)
+    units = Units(*xp.split(scale, [table.n_states]))
+    table = table.without(suspect & drop_outliers).replace(values=table.values / scale[:, None])
 
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
-    first = first_regression(table, scaled.additive, scaled.known)
-    data = whiten_data(table, scaled, first)
-    return _Prepared(data, first, units, outliers.replace(dropped=jnp.asarray(drop_outliers)))
+    data = whiten_data(table, units.of_unknowns(unknowns))
 
-
-def _refine(prepared: _Prepared, sparse: SparseNoise | None, effort: Effort) -> Outcome:
     # 3. Regress the residuals' outer products on the terms of V, 4. repeat both with weights from V, and 5. find the
     # standard errors.
-    data = prepared.data
-    if sparse is not None:
-        return state_weights.solve(data, sparse)
-    return outcome(
-        data, prepared.first, scoring.solve(data, effort) if effort.refinements else scalar_weights.solve(data)
-    )
+    fitted = weights.solve(data)
 
-
-def _conclude(prepared: _Prepared, solution: Outcome, layout: _Layout, unknowns: Unknowns) -> Estimate:
     # 6. Test the residuals.
-    data, first, units, outliers = prepared
-    figures = residual_tests(data, first, solution.coefficients) | {
-        "outliers": outliers,
-        "n_rollouts": jnp.asarray(layout.n_rollouts, data.colour.dtype),
-        "n_dropped": layout.spanned_transitions - first.basis.sizes.count,
+    figures = residual_tests(data, fitted.coefficients) | {
+        "outliers": outliers.replace(dropped=xp.asarray(drop_outliers)),
+        "n_rollouts": xp.asarray(n_rollouts, scale.dtype),
+        "n_dropped": spanned_transitions(rollouts) - table.devices.sum(table.live.sum(dtype=np.int32)),
     }
-    return assemble_estimate(data, first, solution, units, unknowns, figures)
-
-
-class _Steps(NamedTuple):
-    regress: Callable[..., _Prepared]
-    refine: Callable[..., Outcome]
-    conclude: Callable[..., Estimate]
-
-
-_LIGHT_STEPS, _HEAVY_STEPS = (
-    _Steps(jit()(_regress), jit("effort")(_refine), jit()(_conclude)) for jit in (jit_light, jit_heavy)
-)
+    estimate = in_users_units(data, fitted, units, unknowns, figures)
+    return estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, safe_divide, safe_sqrt, spectral_map
 
 
@@ -25,19 +25,19 @@ class ResidualBasis(NamedTuple):
         cls, covariance: Float[Array, "n n"], rounding: Float[Array, " n"], signal: Float[Array, " n"]
     ) -> "ResidualBasis":
         """From the residuals' covariance, and the size of each state's rounding error and of its variation."""
-        rounding, signal = lax.stop_gradient((rounding, signal))
+        rounding, signal = stop_gradient((rounding, signal))
         tolerance, variances = 32 * len(covariance) * eps(covariance), diagonal(covariance)
         exact = variances <= rounding**2
         # On this scale an eigenvalue below the tolerance is rounding error, of the data or of their covariance.
         scale = safe_sqrt(variances + rounding**2 / tolerance)
         # An exact state has no scale of its own. Borrowing the others' keeps known directions well conditioned.
-        noise_to_signal = jnp.where(exact, 0, safe_divide(safe_sqrt(variances), signal)).max()
-        scale = nonzero(jnp.where(exact, nonzero(noise_to_signal) * signal, scale))
-        correlation = jnp.where(exact | exact[:, None], 0, covariance / scale[:, None] / scale)
+        noise_to_signal = xp.where(exact, 0, safe_divide(safe_sqrt(variances), signal)).max()
+        scale = nonzero(xp.where(exact, nonzero(noise_to_signal) * signal, scale))
+        correlation = xp.where(exact | exact[:, None], 0, covariance / scale[:, None] / scale)
 
         def power(exponent: float, otherwise: float) -> Array:
             def function(values: Array) -> Array:
-                return jnp.where(values > tolerance, jnp.maximum(values, tolerance) ** exponent, otherwise)
+                return xp.where(values > tolerance, xp.maximum(values, tolerance) ** exponent, otherwise)
 
             return spectral_map(function, correlation)
 

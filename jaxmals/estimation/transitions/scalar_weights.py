@@ -1,82 +1,91 @@
 """Step 3 of `fit`: the noise regression, with each transition weighted by the inverse of its squared size."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from typing import Any
 
 from jaxmals._core import batched
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul
+from jaxmals._core.records import Record
+from jaxmals.estimation.inference.sandwich import Spread
+from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, Splitting
+from jaxmals.estimation.transitions.directional import packed_coupling
 from jaxmals.estimation.transitions.equations import NoiseEquations
-from jaxmals.estimation.transitions.sandwich import Sandwich, Surprises, Variances, noise_influence
-from jaxmals.estimation.transitions.solution import Solution, constant_noise
+from jaxmals.estimation.transitions.influences import (
+    Surprises,
+    Variances,
+    WeightedFit,
+    noise_variances,
+    scores_in_parts,
+    undetermined_entries,
+    valid_in_data_units,
+)
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
-from jaxmals.estimation.valid_noise import ReducedNoise
 
 
-def solve(data: WhitenedData) -> Solution:
-    """Step 3, for a fit that ends with it."""
-    coefficients = jnp.zeros_like(data.baseline)
-    equations = noise_equations(data, coefficients)
-    apply_inverse, conditioning = equations.solver()
-    noise = apply_inverse(equations.right)
-    uncentred = equations.with_features(data.features.centring(-1))
-    _, valid = uncentred.descend(constant_noise(data), len(coefficients), data.columns)
-    return Solution(
-        coefficients=coefficients,
-        noise=noise,
-        valid_noise=valid,
-        conditioning=conditioning,
-        undetermined=equations.null_vector(apply_inverse),
-        sandwich=sandwich(data, equations, coefficients, noise),
-        refinements=jnp.int32(0),
-        last_step=jnp.zeros((), coefficients.dtype),
-    )
+class ScalarWeights(Record):
+    """The fit ends with step 3."""
+
+    def solve(self, data: WhitenedData) -> WeightedFit:
+        equations = noise_equations(data)
+        solve, conditioning = equations.solver()
+        noise, coefficients = solve(equations.right), xp.zeros_like(data.baseline)
+        return WeightedFit(
+            coefficients=coefficients,
+            noise=data.noise_in_data_units(noise),
+            valid_noise=valid_in_data_units(data, first_valid_noise(data, equations).valid),
+            spread=_spread(data, equations, noise),
+            conditioning=conditioning,
+            undetermined=undetermined_entries(data, equations.null_vector(solve), conditioning),
+            refinements=xp.int32(0),
+            last_step=xp.zeros((), coefficients.dtype),
+        )
 
 
-def width(data: WhitenedData) -> int:
-    n, r = len(data.colour), len(data.directions)
-    return 4 * n * n + 4 * len(data.features.mean) + r * (n + r if data.dense_directions else 4)
-
-
-def noise_equations(data: WhitenedData, coefficients: Float[Array, "n d"]) -> NoiseEquations:
-    """Regress the residuals' outer products on the noise terms."""
+def noise_equations(data: WhitenedData) -> NoiseEquations:
+    """Regress the outer products of step 2's residuals on the noise terms."""
 
     def term(block: WhitenedBlock) -> NoiseEquations:
-        e, features = block.residuals(coefficients), block.features
+        e, features = block.targets, block.features
         own, coupling = block.images.information(None, features)
         right = ReducedNoise(block.images.along(e).sum(1), matmul(batched.packed_square(e), features.T))
         return NoiseEquations(own, coupling, matmul(features, features.T), right)
 
-    total = data.sum(term, width(data))
-    return total.replace(
-        feature_mean=data.features.mean, coupling=jax.vmap(batched.pack)(total.coupling.transpose(1, 2, 3, 0))
-    )
+    total = data.sum(term, data.width)
+    return total.replace(feature_mean=data.features.mean, coupling=packed_coupling(total.coupling))
 
 
-def sandwich(
-    data: WhitenedData, equations: NoiseEquations, coefficients: Float[Array, "n d"], noise: ReducedNoise
-) -> Sandwich:
-    """The variances of the estimates.
+def first_valid_noise(data: WhitenedData, equations: NoiseEquations) -> Splitting:
+    """The search starts from constant noise, and stays there wherever the data cannot tell the difference."""
+    n, dtype = len(data.colour), data.colour.dtype
+    covariances = [xp.zeros((n * cols, n * cols), dtype) for cols in data.columns]
+    if data.unknowns.additive:
+        covariances[-1] = xp.eye(n, dtype=dtype)
+    start = NoiseParameters(xp.zeros_like(data.direction_sizes), tuple(covariances))
+    return equations.with_features(data.features.centring(-1)).best_valid(start, n, data.columns)
 
-    With scalar weights an influence is an outer product, so its square sums as a matrix product and nothing
-    of the size of all parameters is formed for each transition.
+
+def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise) -> Spread:
+    """With scalar weights an influence is an outer product, so its square sums as a matrix product.
+
+    Nothing of the size of all parameters is then formed for each transition.
     """
-    count = jnp.maximum(data.basis.sizes.count, 1)
-    apply_inverse, _ = equations.solver()
+    solve, _ = equations.solver()
     per_feature = matmul(data.features.to_data_units.T, equations.free_inverse()[0])
 
-    def surprises(block: WhitenedBlock) -> Surprises:
-        e = block.residuals(coefficients)
-        return Surprises(e, e[:, None] * e - block.covariance(noise))
-
-    def share(block: WhitenedBlock, found: Surprises) -> Variances:
-        leverage = matmul(data.row_maps.mT, block.regressors) / count
-        nominal = einsum(
-            "ib,jb->ij" if data.free is None else "ib,ijb->ij", matmul(data.colour, found.mean) ** 2, leverage**2
-        )
+    def term(block: WhitenedBlock) -> tuple[Variances, Any]:
+        e = block.targets
+        surprises = Surprises(e, e[:, None] * e - block.covariance(noise))
+        leverage = matmul(data.row_maps.mT, block.regressors) / data.count
+        nominal = einsum("ib,jb->ij" if data.free is None else "ib,ijb->ij", matmul(data.colour, e) ** 2, leverage**2)
         if data.unknowns.directions is None:
-            reduced = matmul(data.coloured(found.covariance) ** 2, matmul(per_feature, block.features).T ** 2)
-            return Variances(nominal, jnp.zeros((0, 0), nominal.dtype), reduced)
-        return Variances(nominal, *noise_influence(data, apply_inverse, block, found.covariance))
+            reduced = matmul(data.coloured(surprises.covariance) ** 2, matmul(per_feature, block.features).T ** 2)
+            of_noise = xp.zeros((0, 0), e.dtype), reduced
+        else:
+            of_noise = noise_variances(data, solve, block, surprises)
+        return Variances(nominal, *of_noise), scores_in_parts(data, block, surprises)
 
-    return Sandwich(surprises, share, lambda total: total, lambda score: score / count, apply_inverse, width(data))
+    variances, scores = data.sum(term, data.width)
+    if scores is None:
+        return variances.spread(None)
+    of_mean = data.nominal_in_data_units(scores[0] / data.count)
+    return variances.spread((of_mean, *data.noise_in_data_units(solve(scores[1]))))

@@ -1,24 +1,29 @@
 """The two regressions of the fit, set up in whitened coordinates, and the way back to the data's units."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import block_diag
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
-from jaxmals._core.linalg import diagonal, einsum, eps, matmul, psd_power, safe_sqrt
+from jaxmals._core.arrays import add_at, collapse, set_at, stop_gradient
+from jaxmals._core.backend import xp
+from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_power, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size, pack_weights
-from jaxmals.estimation import valid_noise
+from jaxmals.estimation.inference import valid_noise
+from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
-from jaxmals.estimation.transitions.first_regression import FirstRegression, RegressorBasis, whiten_about_origin
+from jaxmals.estimation.transitions.first_regression import (
+    FirstRegression,
+    RegressorBasis,
+    first_regression,
+    whiten_about_origin,
+)
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
-from jaxmals.estimation.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.transitions import Selection, Transitions, TransitionTable
 
@@ -57,17 +62,17 @@ class Features(Record):
     def __call__(
         self, basis: RegressorBasis, block: Transitions, root: Float[Array, " batch"]
     ) -> Float[Array, "p batch"]:
-        parts = jnp.split((block.z - basis.centre[:, None]) * root, [len(block.x)])
+        parts = xp.split((block.z - basis.centre[:, None]) * root, [len(block.x)])
         squares = [
             batched.packed_square(matmul(whitener, part) + shift[:, None] * root)
             for whitener, shift, part in zip(self.whiteners, self.shifts, parts, strict=False)
         ]
-        constant = jnp.tile(root**2, (int(basis.sizes.additive), 1))
-        return jnp.vstack([*squares, constant]) - self.mean[:, None] * root**2
+        constant = xp.tile(root**2, (int(basis.sizes.additive), 1))
+        return xp.vstack([*squares, constant]) - self.mean[:, None] * root**2
 
     def centring(self, sign: int = 1) -> Float[Array, "p p"]:
         """The matrix that takes plain features to centred ones, or with sign −1 its inverse."""
-        unit = jnp.eye(len(self.mean), dtype=self.mean.dtype)
+        unit = xp.eye(len(self.mean), dtype=self.mean.dtype)
         return unit - sign * self.mean[:, None] * unit[-1:]
 
     @property
@@ -75,7 +80,7 @@ class Features(Record):
         """The matrix that takes (half_vec(x xᵀ), half_vec(u uᵀ), 1) to the features."""
         dtype = self.mean.dtype
         blocks = [pack_weights(len(w), dtype)[:, None] * algebra.reduced_kron(w) for w in self.whiteners]
-        constant = jnp.eye(len(self.mean) - sum(map(len, blocks)), dtype=dtype)
+        constant = xp.eye(len(self.mean) - sum(map(len, blocks)), dtype=dtype)
         return matmul(self.centring(), block_diag(*blocks, constant))
 
 
@@ -87,7 +92,7 @@ class WhitenedData(Record):
 
     table: TransitionTable
     unknowns: Unknowns
-    basis: RegressorBasis
+    first: FirstRegression
     inverse_gram: Float[Array, "d d"]
     baseline: Float[Array, "n d"]
     features: Features
@@ -95,7 +100,14 @@ class WhitenedData(Record):
     rounding: Float[Array, " n"]
     directions: Dense | RankOne
     direction_sizes: Float[Array, " r"]
-    free: FreeEntries | None
+
+    @property
+    def basis(self) -> RegressorBasis:
+        return self.first.basis
+
+    @property
+    def free(self) -> FreeEntries | None:
+        return self.first.free
 
     @property
     def colour(self) -> Float[Array, "n n"]:
@@ -106,6 +118,17 @@ class WhitenedData(Record):
         return self.unknowns.columns(len(self.colour), self.table.n_inputs)
 
     @property
+    def count(self) -> Float[Array, ""]:
+        """Of the transitions, and at least one."""
+        return xp.maximum(self.basis.sizes.count, 1)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers a pass with scalar weights holds for each transition."""
+        n, r = len(self.colour), len(self.directions)
+        return 4 * n * n + 4 * len(self.features.mean) + r * (n + r if isinstance(self.directions, Dense) else 4)
+
+    @property
     def n_entries(self) -> int:
         return self.baseline.size + len(self.directions) + half_size(len(self.colour)) * len(self.features.mean)
 
@@ -114,22 +137,12 @@ class WhitenedData(Record):
         """What takes a row of coefficients to a row of [A B offset]. With known entries, each row has its own."""
         return self.basis.to_data_units if self.free is None else self.free.row_maps
 
-    @property
-    def dense_directions(self) -> bool:
-        return isinstance(self.directions, Dense)
-
-    def sum(
-        self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None, every: Any = 1
-    ) -> Tree:
+    def sum(self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None) -> Tree:
         """Σ term(block) over all blocks, where `term` holds about `width` numbers for each transition."""
-        return self.scan(lambda block: (term(block), None), width, selection, every)[0]
+        return self.scan(lambda block: (term(block), None), width, selection)[0]
 
     def scan(
-        self,
-        term: Callable[[WhitenedBlock], tuple[Tree, Each]],
-        width: int,
-        selection: Selection | None = None,
-        every: Any = 1,
+        self, term: Callable[[WhitenedBlock], tuple[Tree, Each]], width: int, selection: Selection | None = None
     ) -> tuple[Tree, Each]:
         """The same for a term that also gives values for each transition."""
 
@@ -142,51 +155,54 @@ class WhitenedData(Record):
                 WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
             )
 
-        return self.table.scan(on_block, width, selection, every)
+        return self.table.scan(on_block, width, selection)
 
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
         known, known_whitened = (0, 0) if self.free is None else (self.free.known, self.free.known_whitened)
         nominal = known + self._of_rows(self.baseline - known_whitened) + self.nominal_in_data_units(coefficients)
-        return nominal.at[:, -1].add(self.basis.target_centre) if self.unknowns.additive else nominal
+        return add_at(nominal, np.s_[:, -1], self.basis.target_centre) if self.unknowns.additive else nominal
 
     def nominal_in_data_units(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        """What the coefficients add to [A B offset]. Linear, like the next."""
+        """What the coefficients add to [A B offset]. It is linear and takes stacks, like the next."""
         return self._of_rows(matmul(self.colour, coefficients))
 
     def _of_rows(self, rows: Float[Array, "n d"]) -> Float[Array, "n d"]:
-        return matmul(rows[:, None], self.row_maps)[:, 0]
+        return matmul(rows[..., None, :], self.row_maps)[..., 0, :]
 
     def noise_in_data_units(
         self, noise: valid_noise.ReducedNoise
     ) -> tuple[Float[Array, " r"], Float[Array, "half_n p"]]:
         """The variances, and [reduced_A reduced_B half_vec(W)], from the coefficients of centred features."""
-        reduced = self.coloured(batched.unpack(matmul(noise.reduced, self.features.to_data_units)))
-        return noise.variances / self.direction_sizes**2, reduced
+        reduced = matmul(noise.reduced, self.features.to_data_units)
+        coloured = self.coloured(batched.unpack(collapse(xp.moveaxis(reduced, -2, 0), 1)))
+        coloured = xp.moveaxis(coloured.reshape(len(coloured), *reduced.shape[:-2], reduced.shape[-1]), 0, -2)
+        return noise.variances / self.direction_sizes**2, coloured
 
     def coloured(self, matrices: Float[Array, "n n k"]) -> Float[Array, "half_n k"]:
         """Whitened covariances as half-vectorisations in the states' units."""
         return batched.half(einsum("ia,abk,jb->ijk", self.colour, matrices, self.colour))
 
 
-def whiten_data(table: TransitionTable, unknowns: Unknowns, first: FirstRegression) -> WhitenedData:
+def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
+    first = first_regression(table, unknowns.additive, unknowns.known)
     basis, n, dtype = first.basis, table.n_states, table.values.dtype
     sides = (slice(None, n), slice(n, None)) if unknowns.directions is None else ()
     pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
     size = sum(half_size(len(w)) for w, _ in pairs) + unknowns.additive
-    features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), jnp.zeros(size, dtype))
+    features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), xp.zeros(size, dtype))
 
     def term(block: Transitions) -> tuple[Array, ...]:
         root = basis.root_weight(block)
         regressors = basis.regressors(block, root)
         residuals = basis.targets(block, root) - matmul(first.coefficients, regressors)
-        both = jnp.vstack([residuals, regressors])
+        both = xp.vstack([residuals, regressors])
         return matmul(both, both.T), features(basis, block, root).sum(1)
 
-    count = jnp.maximum(basis.sizes.count, 1)
+    count = xp.maximum(basis.sizes.count, 1)
     gram, feature_sum = table.sum(term, 4 * size)
     if unknowns.additive:
-        features = features.replace(mean=feature_sum.at[-1].set(0) / count)
+        features = features.replace(mean=set_at(feature_sum, -1, 0) / count)
 
     # One step of iterative refinement repairs the rounding error of the normal equations.
     inverse_gram = psd_power(gram[n:, n:] / count, -1) / count
@@ -195,15 +211,15 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns, first: FirstRegressi
         correction = first.free.project(correction)
     repaired = matmul(correction, gram[n:, :n]) / count
     if first.free is not None:
-        repaired += repaired.T - matmul(correction, gram[n:, n:], correction.T) / count
-    rounding = lax.stop_gradient(_rounding(first) + safe_sqrt(16 * eps(repaired) * diagonal(repaired)))
+        repaired = repaired + repaired.T - matmul(correction, gram[n:, n:], correction.T) / count
+    rounding = stop_gradient(_rounding(first) + safe_sqrt(16 * eps(repaired) * diagonal(repaired)))
     residuals = ResidualBasis.of(gram[:n, :n] / count - repaired, rounding, first.signal)
 
     directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, basis.sizes.typical_values)
     return WhitenedData(
         table=table,
         unknowns=unknowns,
-        basis=basis,
+        first=first,
         inverse_gram=inverse_gram,
         baseline=first.coefficients + correction,
         features=features,
@@ -211,7 +227,6 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns, first: FirstRegressi
         rounding=rounding,
         directions=directions,
         direction_sizes=direction_sizes,
-        free=first.free,
     )
 
 
@@ -219,6 +234,6 @@ def _rounding(first: FirstRegression) -> Float[Array, " n"]:
     """What rounding leaves in a residual: of the data as they are stored, and of our arithmetic on the centred data."""
     basis = first.basis
     slopes, spread = first.coefficients[:, : len(basis.centre)], safe_sqrt(diagonal(first.covariance))
-    stored = jnp.abs(basis.target_centre) + matmul(jnp.abs(matmul(slopes, basis.whitener)), jnp.abs(basis.centre))
-    computed = matmul(jnp.abs(slopes), jnp.abs(basis.whitener), spread)
+    stored = xp.abs(basis.target_centre) + matmul(xp.abs(matmul(slopes, basis.whitener)), xp.abs(basis.centre))
+    computed = matmul(xp.abs(slopes), xp.abs(basis.whitener), spread)
     return eps(spread) * (stored / 2 + 8 * computed)

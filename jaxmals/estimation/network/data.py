@@ -1,17 +1,18 @@
 """The data of `fit_network` and the model on a given graph. They stay on the host, where shapes may change freely."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmals.estimation.inference.scaling import Scaling
 from jaxmals.model.rollouts import Rollouts
 
 # Which entries of [A B] are estimated.
 Support = Bool[np.ndarray, "n n+m"]
 
 
-class Problem(NamedTuple):
+class NetworkData(NamedTuple):
     """The complete transitions, each divided by its size, in float64.
 
     `regressors` are (x, u) less `centre` over `scale`, and then `root`, the inverse of that size. `targets` are x⁺
@@ -32,21 +33,21 @@ class Problem(NamedTuple):
     symmetric: bool
 
     @classmethod
-    def of(cls, rollouts: Rollouts, known_B: Float[np.ndarray, "n m"], additive: bool, symmetric: bool) -> "Problem":
+    def of(
+        cls, rollouts: Rollouts, known_B: Float[np.ndarray, "n m"], additive: bool, symmetric: bool
+    ) -> "NetworkData":
         """`rollouts` are on the host, and `known_B` is NaN at its free entries."""
         states, inputs, n = np.asarray(rollouts.states), np.asarray(rollouts.inputs), len(known_B)
         complete = complete_transitions(rollouts)
-        z = np.vstack([states[:, :-1][complete].T, inputs[complete].T], dtype=float)
-        following = np.ascontiguousarray(states[:, 1:][complete].T, float)
+        recorded = np.vstack([states[:, :-1][complete].T, inputs[complete].T])
+        z, following = np.ascontiguousarray(recorded, float), np.ascontiguousarray(states[:, 1:][complete].T, float)
 
         root = _inverse_sizes(z, n)
         weights, eps = root**2 / len(root), np.finfo(states.dtype).eps
-        centre, target_centre = z @ weights * additive, following @ weights * additive
-        rounding = 8 * eps * np.sqrt(following**2 @ weights)
-        z -= centre[:, None]
-        scale = np.sqrt(z**2 @ weights)
-        constant = scale <= max(4 * eps, 1e-12) * np.abs(centre)
-        scale[constant], z[constant] = 1, 0
+        scaling: Any = Scaling.of(recorded, weights, centred=additive)  # type: ignore[arg-type]
+        centre, scale, constant = scaling.centre.astype(float), scaling.scale.astype(float), scaling.constant
+        target_centre, rounding = following @ weights * additive, 8 * eps * np.sqrt(following**2 @ weights)
+        z = (z - centre[:, None]) * ~constant[:, None]
 
         targets = (following - target_centre[:, None] - np.nan_to_num(known_B) @ z[n:]) * root
         regressors = np.vstack([z * root / scale[:, None], root])
@@ -105,18 +106,18 @@ class NoiseTerms(NamedTuple):
     on_A: int
 
     @classmethod
-    def of(cls, problem: Problem, support: Support, own_noise: Bool[np.ndarray, " n"]) -> "NoiseTerms":
+    def of(cls, data: NetworkData, support: Support, own_noise: Bool[np.ndarray, " n"]) -> "NoiseTerms":
         """One for each edge, for each node that has noise of its own on A's diagonal, and for each entry of B."""
-        n, edges, unit = problem.n, problem.edges(support), np.eye(len(problem.scale))
-        on_B = np.argwhere((support | (np.nan_to_num(problem.known) != 0))[:, n:]) + np.array([0, n])
+        n, edges, unit = data.n, data.edges(support), np.eye(len(data.scale))
+        on_B = np.argwhere((support | (np.nan_to_num(data.known) != 0))[:, n:]) + np.array([0, n])
         own = np.flatnonzero(own_noise)
         rows, columns = np.vstack([edges, np.c_[own, own], on_B]).T
         left, right = unit[rows, :n], unit[columns]
-        if problem.symmetric:
+        if data.symmetric:
             right[: len(edges)] = unit[edges[:, 0]] - unit[edges[:, 1]]
             left[: len(edges)] = right[: len(edges), :n]
         return cls(left, right, len(edges) + len(own))
 
-    def on_regressors(self, problem: Problem) -> Float[np.ndarray, "r n+m+1"]:
-        """`right` for the problem's regressors."""
-        return np.c_[self.right * problem.scale, self.right @ problem.centre]
+    def on_regressors(self, data: NetworkData) -> Float[np.ndarray, "r n+m+1"]:
+        """`right` for the data's regressors."""
+        return np.c_[self.right * data.scale, self.right @ data.centre]

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.checks import as_numbers, check_shape, is_traced
+from jaxmals._core.backend import is_traced
+from jaxmals._core.checks import as_numbers, check_shape
 from jaxmals._core.records import Record, static
 from jaxmals.model.directions import Directions, RankOne, checked_directions, rank_one_form
 
@@ -61,4 +63,4 @@ def known_entries(
     if known_A is None and known_B is None:
         return None
     sides = checked_known("known_A", known_A, n, n), checked_known("known_B", known_B, n, m)
-    return jnp.hstack([jnp.asarray(side, dtype) for side in sides])
+    return jnp.hstack(sides, dtype=dtype) if is_traced(sides) else jax.device_put(np.hstack(sides).astype(dtype))

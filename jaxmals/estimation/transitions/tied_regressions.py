@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmals._core.arrays import add_at, collapse
+from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum
 from jaxmals._core.records import Record, static
 
@@ -14,7 +14,7 @@ Signals = Float[Array, "signal batch"]
 PerEquation = Float[Array, "equation batch"]
 
 
-class Sums(NamedTuple):
+class NormalEquations(NamedTuple):
     """Each equation's normal equations."""
 
     gram: Float[Array, "equation slot slot"]
@@ -54,18 +54,19 @@ class TiedRegressions(Record):
 
     def predict(self, signals: Signals, values: Float[Array, " unknown"]) -> PerEquation:
         if not self.n_unknowns:
-            return jnp.zeros((len(self.factor), signals.shape[1]), signals.dtype)
-        return jnp.sum(values[self.unknown][:, :, None] * self._regressors(signals), axis=1)
+            return xp.zeros((len(self.factor), signals.shape[1]), signals.dtype)
+        return xp.sum(values[self.unknown][:, :, None] * self._regressors(signals), axis=1)
 
-    def sums(self, signals: Signals, targets: PerEquation, weights: PerEquation) -> Sums:
+    def sums(self, signals: Signals, targets: PerEquation, weights: PerEquation) -> NormalEquations:
         regressors = self._regressors(signals)
         weighted = regressors * weights[:, None]
-        return Sums(einsum("eib,ejb->eij", weighted, regressors), einsum("eib,eb->ei", weighted, targets))
+        return NormalEquations(einsum("eib,ejb->eij", weighted, regressors), einsum("eib,eb->ei", weighted, targets))
 
-    def joined(self, sums: Sums) -> tuple[Float[Array, "unknown unknown"], Float[Array, " unknown"]]:
+    def joined(self, sums: NormalEquations) -> tuple[Float[Array, "unknown unknown"], Float[Array, " unknown"]]:
         """The normal equations of all the unknowns."""
-        gram = jnp.zeros((self.n_unknowns, self.n_unknowns), sums.gram.dtype)
-        gram = gram.at[self.unknown[:, :, None], self.unknown[:, None]].add(sums.gram, mode="drop")
+        gram = xp.zeros((self.n_unknowns, self.n_unknowns), sums.gram.dtype)
+        if self.n_unknowns:
+            gram = add_at(gram, (self.unknown[:, :, None], self.unknown[:, None]), sums.gram)
         return gram, self._by_unknown(sums.right)
 
     def scores(self, signals: Signals, weighted_residuals: PerEquation) -> Float[Array, "unknown batch"]:
@@ -73,4 +74,5 @@ class TiedRegressions(Record):
         return self._by_unknown(self._regressors(signals) * weighted_residuals[:, None])
 
     def _by_unknown(self, values: Float[Array, "equation slot *batch"]) -> Float[Array, "unknown *batch"]:
-        return jax.ops.segment_sum(jax.lax.collapse(values, 0, 2), self.unknown.ravel(), self.n_unknowns)
+        nothing = xp.zeros((self.n_unknowns, *values.shape[2:]), values.dtype)
+        return add_at(nothing, self.unknown.ravel(), collapse(values, 0, 2)) if self.n_unknowns else nothing

@@ -8,17 +8,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import diagonal, matmul, safe_divide, safe_sqrt
+from jaxmals._core.loops import picked, scan
 from jaxmals._core.records import Record
-from jaxmals._core.tied_regressions import Sums, TiedRegressions
+from jaxmals.estimation.transitions.tied_regressions import NormalEquations, TiedRegressions
 
+# Any weights leave the regression unbiased, so these need not settle.
 REWEIGHTINGS = 2
 
 
@@ -29,7 +31,7 @@ class NoiseSample(NamedTuple):
     signals: Float[Array, "r+1 batch"]
 
 
-class NoiseFit(NamedTuple):
+class SparseNoiseFit(NamedTuple):
     """`values` are the variances, then the entries of W. They were found under the weights of `weighting`."""
 
     values: Float[Array, " unknown"]
@@ -41,7 +43,7 @@ class NoiseFit(NamedTuple):
     def last_step(self) -> Float[Array, ""]:
         """In standard errors, and in root mean square."""
         squares = safe_divide((self.values - self.weighting) ** 2, diagonal(self.inverse))
-        return lax.stop_gradient(safe_sqrt(squares.sum() / max(len(squares), 1)))
+        return stop_gradient(safe_sqrt(squares.sum() / max(len(squares), 1)))
 
 
 class SparseNoise(Record):
@@ -74,7 +76,7 @@ class SparseNoise(Record):
 
     def along(self, left: Float[Array, "r n"]) -> "SparseNoise":
         """With the directions' values: one of size² s adds s · variance · left leftᵀ to V."""
-        table, states = jnp.pad(left, [(0, 1), (0, 0)], constant_values=1), jnp.arange(left.shape[1])
+        table, states = xp.pad(left, [(0, 1), (0, 0)], constant_values=1), xp.arange(left.shape[1])
 
         def scaled(group: TiedRegressions, i: Array, j: Array) -> TiedRegressions:
             return group.replace(
@@ -85,32 +87,31 @@ class SparseNoise(Record):
 
     def state_weights(self, sample: NoiseSample, values: Float[Array, " unknown"], floor: Array) -> Array:
         """1 / Vᵢᵢ, of shape (n, batch)."""
-        return materialise(1 / (self.variances.predict(sample.signals, jnp.maximum(values, 0)) + floor))
+        return materialise(1 / (self.variances.predict(sample.signals, xp.maximum(values, 0)) + floor))
 
     def _groups(self, sample: NoiseSample, values: Array, floor: Array) -> list[tuple[TiedRegressions, Array, Array]]:
         """Each group of regressions, with its targets and their weights."""
         e, weights, (i, j) = sample.residuals, self.state_weights(sample, values, floor), self.pairs
         return [(self.variances, e**2, weights**2 / 2), (self.covariances, e[i] * e[j], weights[i] * weights[j])]
 
-    def solve(self, total: Callable[[Callable[[NoiseSample], Any]], Any], floor: Array) -> NoiseFit:
+    def solve(self, total: Callable[[Callable[[NoiseSample], Any]], Any], floor: Array) -> SparseNoiseFit:
         """First with equal weights, then with those of the last result. `total(term)` sums over all the data."""
 
-        def one_pass(weighting: Array, floor: Array) -> tuple[Array, NoiseFit]:
-            def term(sample: NoiseSample) -> list[Sums]:
+        def one_pass(weighting: Array, floor: Array) -> tuple[Array, SparseNoiseFit]:
+            def term(sample: NoiseSample) -> list[NormalEquations]:
                 return [group.sums(sample.signals, *given) for group, *given in self._groups(sample, weighting, floor)]
 
             of_variances, of_covariances = total(term)
             parts = self.variances.joined(of_variances), self.covariances.joined(of_covariances)
-            gram, right = jax.tree.map(jnp.add, *parts)
+            gram, right = jax.tree.map(xp.add, *parts)
             inverse, conditioning = invert_gram(gram)
             values = matmul(inverse, right)
-            return values, NoiseFit(values, weighting, inverse, conditioning)
+            return values, SparseNoiseFit(values, weighting, inverse, conditioning)
 
-        floors = jnp.append(jnp.ones_like(floor), jnp.repeat(floor, REWEIGHTINGS))
-        _, fits = lax.scan(one_pass, jnp.zeros(self.variances.n_unknowns, floor.dtype), floors)
-        return jax.tree.map(lambda passes: passes[-1], fits)
+        floors = xp.append(xp.ones_like(floor), xp.repeat(floor, REWEIGHTINGS))
+        return picked(scan(one_pass, xp.zeros(self.variances.n_unknowns, floor.dtype), floors)[1], -1)
 
-    def scores(self, sample: NoiseSample, fit: NoiseFit, floor: Array) -> Float[Array, "unknown batch"]:
+    def scores(self, sample: NoiseSample, fit: SparseNoiseFit, floor: Array) -> Float[Array, "unknown batch"]:
         of_variances, of_covariances = (
             group.scores(sample.signals, (targets - group.predict(sample.signals, fit.values)) * weights)
             for group, targets, weights in self._groups(sample, fit.weighting, floor)

@@ -1,15 +1,15 @@
-"""What `fit_network` found, in words."""
+"""Checks of the graph that `fit_network` found."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmals.estimation.results.check_wording import SIGNIFICANCE
+from jaxmals.estimation.checks.finding import SIGNIFICANCE, Finding
 from jaxmals.estimation.results.diagnostics import Graph
 
-# Odds of twenty to one.
-_SURE = math.log(20)
+# Odds of twenty to one, and of about one to three.
+_SURE, _NEARLY_IN = math.log(20), -1
 _MOST_NAMED = 8
 # A missed edge leaves a weaker correlation than this.
 _LEAST_SHARED = 0.4
@@ -34,7 +34,8 @@ def _named(graph: Graph, states: Sequence[str], pairs: np.ndarray, order: np.nda
     return ", ".join(labels) + (f", and {len(pairs) - _MOST_NAMED} more" if len(pairs) > _MOST_NAMED else "")
 
 
-def notes(graph: Graph, states: Sequence[str]) -> list[str]:
+def coverage(graph: Graph, states: Sequence[str]) -> list[Finding]:
+    """How sure the edges are, and what could have been missed."""
     edges, absent, evidence = np.asarray(graph.edges), _absent(graph), np.asarray(graph.evidence)
     kind, source = "undirected" if graph.symmetric else "directed", "as given" if graph.count_given else "by the data"
     found = [f"Graph: {len(edges)} {kind} edge{'s' * (len(edges) != 1)}, counted {source}. The error bars assume it."]
@@ -42,7 +43,7 @@ def notes(graph: Graph, states: Sequence[str]) -> list[str]:
     if len(edges):
         named = _named(graph, states, weak, evidence[*weak.T]) if len(weak) else "none"
         found.append(f"Doubtful edges, with odds below 20 to 1: {named}.")
-    if len(near := absent[evidence[*absent.T] > -1]):
+    if len(near := absent[evidence[*absent.T] > _NEARLY_IN]):
         found.append(f"Left out, with odds above 1 to 3: {_named(graph, states, near, -evidence[*near.T])}.")
     if len(absent):
         sizes = np.asarray(graph.detectable)[*absent.T]
@@ -50,10 +51,10 @@ def notes(graph: Graph, states: Sequence[str]) -> list[str]:
             f"An edge could have been missed if its weight is below about {np.median(sizes):.2g}, or at worst "
             f"{sizes.max():.2g} ({edge_label(graph, states, *absent[sizes.argmax()])})."
         )
-    return found
+    return [Finding("note", text) for text in found]
 
 
-def cautions(graph: Graph, states: Sequence[str]) -> list[str]:
+def misfit(graph: Graph, states: Sequence[str]) -> list[Finding]:
     found, absent = [], _absent(graph)
     if graph.asymmetry_pvalue is not None and graph.asymmetry_pvalue < SIGNIFICANCE:
         found.append(
@@ -71,7 +72,7 @@ def cautions(graph: Graph, states: Sequence[str]) -> list[str]:
             "disturbance that nodes share hides edges, and makes the variances wrong. Record it as an input, or use "
             "jaxmals.fit."
         )
-    return found
+    return [Finding("caution", text) for text in found]
 
 
 def other_causes(graph: Graph, additive: bool) -> str:

@@ -1,0 +1,83 @@
+"""What `xp` lacks, because NumPy and JAX spell it differently."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmals._core.backend import on_numpy, xp
+
+Tree = TypeVar("Tree")
+
+# Its square is lost in rounding, and its products with a model's entries do not underflow.
+_IMAGINARY_STEP = 2.0**-100
+
+
+def stop_gradient(tree: Tree) -> Tree:
+    return tree if on_numpy() else lax.stop_gradient(tree)
+
+
+def rsqrt(x: Array) -> Array:
+    return 1 / xp.sqrt(x) if on_numpy() else lax.rsqrt(x)
+
+
+def collapse(array: Array, start: int, stop: int | None = None) -> Array:
+    """The axes from `start` up to `stop` as one."""
+    after = () if stop is None else array.shape[stop:]
+    return array.reshape(*array.shape[:start], math.prod(array.shape[start:stop]), *after)
+
+
+def set_at(array: Array, index: Any, values: Any) -> Array:
+    """A copy with `array[index] = values`. `np.s_` makes an index from slices."""
+    if not on_numpy():
+        return jnp.asarray(array).at[index].set(values)
+    copy: Any = np.array(array)
+    copy[index] = values
+    return copy
+
+
+def add_at(array: Array, index: Any, values: Any) -> Array:
+    """A copy with the values added there. An index that repeats gets all of its values."""
+    if not on_numpy():
+        return jnp.asarray(array).at[index].add(values)
+    copy: Any = np.array(array)
+    np.add.at(copy, index, values)
+    return copy
+
+
+def largest(values: Float[Array, " items"], count: int) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
+    """The largest values and their places. Of equal ones, the earlier come first."""
+    if not on_numpy():
+        return tuple(lax.top_k(values, count))
+    places = xp.argsort(-values, stable=True)[:count]
+    return values[places], places
+
+
+def running_maximum(series: Array) -> Array:
+    return xp.maximum.accumulate(series) if on_numpy() else lax.cummax(series)
+
+
+def slopes(function: Callable[[Array], Tree], point: Float[Array, " k"]) -> Tree:
+    """The derivative along each entry of the point, as a first axis of each array of the result.
+
+    On NumPy these are complex steps, Im f(x + ih) / h, which are exact to rounding (Squire and Trapp, 1998). So the
+    function must take a stack of points, and be plain arithmetic on them, without `abs` or comparisons.
+    """
+    if not on_numpy():
+        return jax.vmap(lambda unit: jax.jvp(function, (point,), (unit,))[1])(jnp.eye(len(point), dtype=point.dtype))
+    stepped = function(point + 1j * _IMAGINARY_STEP * np.eye(len(point)))
+    return jax.tree.map(lambda leaf: (leaf.imag / _IMAGINARY_STEP).astype(point.dtype), stepped)
+
+
+def pull_back(function: Callable[[Array], Tree], point: Float[Array, " k"], weights: Tree) -> Float[Array, " k"]:
+    """The gradient of Σ weights · function(point), for a function that `slopes` can take."""
+    if not on_numpy():
+        return jax.vjp(function, point)[1](weights)[0]
+    pairs = zip(jax.tree.leaves(slopes(function, point)), jax.tree.leaves(weights), strict=True)
+    return functools.reduce(xp.add, (collapse(slope, 1) @ weight.ravel() for slope, weight in pairs))

@@ -1,0 +1,194 @@
+"""One source for two back ends. docs/code.md says which work runs where, and why.
+
+Numerical code calls `xp`, which is `jax.numpy` unless a function that is marked `at_once` is running: then it is NumPy.
+"""
+
+import contextlib
+import functools
+import importlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# NumPy makes a hundred passes over this many numbers in the second that the smallest program takes to compile.
+_FEW_NUMBERS = 2**22
+
+_on_numpy = ContextVar("on_numpy", default=False)
+
+
+def on_numpy() -> bool:
+    return _on_numpy.get()
+
+
+def _with_nan_for_failure(factorise: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy raises an error for a matrix that is singular or not finite. JAX gives NaN, which the callers report."""
+
+    def call(matrix: np.ndarray, *others: Any, **options: Any) -> Any:
+        try:
+            return factorise(matrix, *others, **options)
+        except np.linalg.LinAlgError:
+            harmless = np.zeros_like(matrix) + np.eye(*matrix.shape[-2:], dtype=matrix.dtype)
+            return jax.tree.map(lambda part: part * np.nan, factorise(harmless, *others, **options))
+
+    return call
+
+
+_FAILING = ("cholesky", "eigh", "eigvals", "eigvalsh", "inv", "pinv", "solve", "svd")
+_LINALG = vars(np.linalg) | {name: _with_nan_for_failure(getattr(np.linalg, name)) for name in _FAILING}
+_NUMPY = vars(np) | {"linalg": SimpleNamespace(**_LINALG)}
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        return _NUMPY[name] if _on_numpy.get() and name in _NUMPY else getattr(jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Namespace()
+
+
+def scipy_module(name: str) -> Any:
+    """A part of SciPy or of its twin in JAX, imported when it is first needed."""
+    return importlib.import_module(f"scipy.{name}" if on_numpy() else f"jax.scipy.{name}")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values are at hand. Inside `jit` none count as such, since whatever is made from them is traced."""
+    return not is_traced(tree) and (on_numpy() or not is_traced(jax.device_put(np.False_)))
+
+
+def _is_spread(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+
+
+def few_numbers(*arguments: Any, **named: Any) -> bool:
+    """Whether the arrays are small, and none is spread over several devices."""
+    leaves = jax.tree.leaves((arguments, named))
+    return sum(getattr(leaf, "size", 1) for leaf in leaves) <= _FEW_NUMBERS and not any(map(_is_spread, leaves))
+
+
+def always(*_arguments: Any, **_named: Any) -> bool:
+    """For a function that only steers: all its passes over the data are functions that decide for themselves."""
+    return True
+
+
+def at_once(
+    small: Callable[..., Any] = few_numbers, static: str | Sequence[str] = ()
+) -> Callable[[Function], Function]:
+    """Run a function on NumPy if its arguments are concrete and `small(*arguments)`, and otherwise under `jit`.
+
+    Either way a caller gets the arrays that it works with itself. `static` names the arguments that `jit` must not
+    trace.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def on_jax(*arguments: Any, **named: Any) -> Any:
+            with _choosing(numpy=False):
+                return function(*arguments, **named)
+
+        program = jax.jit(on_jax, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **named: Any) -> Any:
+            if on_numpy():
+                return to_numpy((function if small(*arguments, **named) else program)(*arguments, **named))
+            if not (is_concrete((arguments, named)) and small(*arguments, **named)):
+                return program(*arguments, **named)
+            device = _device_of((arguments, named))
+            with using_numpy(), contextlib.nullcontext() if device is None else jax.default_device(device):
+                result = function(*to_numpy(arguments), **to_numpy(named))
+            return jax.device_put(result, device)
+
+        return call
+
+    return decorate
+
+
+def compiled(static: str | Sequence[str] = ()) -> Callable[[Function], Function]:
+    """`jit`, for a pass over the data that code on NumPy may call too."""
+    return at_once(lambda *_, **__: False, static)
+
+
+def to_numpy(tree: Tree) -> Tree:
+    """As `jit` would take the arrays. Keys stay as they are, and so do data that are spread over several devices."""
+
+    def convert(leaf: Any) -> Any:
+        if not hasattr(leaf, "dtype") or _is_spread(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(convert, tree)
+
+
+def _device_of(tree: Any) -> Any:
+    """The one device that the arrays were placed on, if there is one."""
+    placed = [leaf.devices() for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and leaf.committed]
+    devices = set().union(*placed)
+    return devices.pop() if len(devices) == 1 else None
+
+
+@contextlib.contextmanager
+def _choosing(numpy: bool) -> Iterator[None]:
+    token = _on_numpy.set(numpy)
+    try:
+        yield
+    finally:
+        _on_numpy.reset(token)
+
+
+@contextlib.contextmanager
+def using_numpy() -> Iterator[None]:
+    """Like JAX, it keeps silent about overflow and NaN: the unused branch of a `where` may hold them."""
+    with _choosing(numpy=True), np.errstate(all="ignore"), _one_blas_thread:
+        yield
+
+
+class _OneBlasThread:
+    """Shared among threads, small products take a hundred times longer on a busy machine.
+
+    The setting is the whole process's, so the last caller to leave restores it.
+    """
+
+    _lock, _callers = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._libraries.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+def platform() -> str:
+    """The platform on which a new computation runs."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()

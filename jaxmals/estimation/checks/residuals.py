@@ -1,0 +1,175 @@
+"""Checks of what a model leaves unexplained. Those that give a sentence give an empty one if all is well."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, listed, note
+from jaxmals.estimation.results.diagnostics import (
+    INPUT_LAGS,
+    RESIDUAL_LAGS,
+    Correlations,
+    Diagnostics,
+    Misfit,
+)
+
+# With a million transitions even a harmless correlation is significant. It matters if it moves the estimates by a
+# standard error, or if it is large enough to change the standard errors themselves by a tenth.
+_LEAST_BIAS, _LEAST_CORRELATION = 1.0, 0.1
+# An input that explains half of the residuals' variance is taken for their cause.
+TELLING_CORRELATION = 0.7
+# In standard errors: an entry of B nearer to zero than this shows no effect.
+_CLEAR_OF_ZERO = 3
+# Noise counts as multiplicative below this chance. It is an answer and no alarm, so it needs less evidence than one.
+_NOISE_SIGNIFICANCE = 0.01
+# Dependent residuals can fake a share of the variation in their size up to this.
+_FAKED_SHARE = 0.05
+# A misfit that is within this ratio once any sensor noise is allowed for may be just that.
+_WITHIN_SENSOR_NOISE = 3
+
+
+def _strongest(sizes: Any, eligible: Any) -> tuple[int, ...] | None:
+    """The place (lag, state, signal) of the largest eligible size."""
+    if not np.any(eligible):
+        return None
+    return tuple(map(int, np.unravel_index(np.where(eligible, np.abs(sizes), -1).argmax(), np.shape(sizes))))
+
+
+def _significant(found: Correlations) -> np.ndarray:
+    return np.asarray(found.pvalues) < SIGNIFICANCE
+
+
+def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
+    if past is None:
+        return ""
+    bias = np.full(past.score.shape, np.nan) if past.bias is None else np.asarray(past.bias)
+    matters = ~(bias < _LEAST_BIAS) | (np.abs(past.correlation) > _LEAST_CORRELATION)
+    place = _strongest(past.correlation, _significant(past) & matters)
+    if place is None:
+        return ""
+    lag, state, other = place
+    what = "autocorrelation" if state == other else f"a correlation with {states[other]} of"
+    shift = np.where(_significant(past), bias, 0).max()
+    effect = (
+        f"That biases the estimates by about {shift:.3g} standard errors" if shift >= 1 else "That distorts the errors"
+    )
+    return (
+        f"The residuals are not white: {states[state]} has {what} {past.correlation[place]:.2g} at lag "
+        f"{RESIDUAL_LAGS[lag]}. {effect}, so the intervals do not hold."
+    )
+
+
+def input_timing(
+    found: Correlations | None,
+    feedback: Any,
+    states: Sequence[str],
+    inputs: Sequence[str],
+    past: Correlations | None = None,
+) -> str:
+    """An input that acts earlier or later than the model has it. `past` shows whether there is a likelier cause."""
+    if found is None:
+        return ""
+    eligible = _significant(found)
+    if feedback is not None:
+        eligible[INPUT_LAGS.index(-1)] &= ~np.asarray(feedback)
+    place = _strongest(found.correlation, eligible)
+    if place is None:
+        return ""
+    lag, name, correlation = INPUT_LAGS[place[0]], inputs[place[2]], found.correlation[place]
+    # Sensor noise and hidden states make every earlier sample informative, the inputs among them.
+    if (
+        lag > 0
+        and past is not None
+        and coloured_residuals(past, states)
+        and abs(correlation) < np.abs(past.correlation).max() / 2
+    ):
+        return ""
+    seen = f"The residuals of {states[place[1]]} follow {name} at lag {lag} (correlation {correlation:.2g})"
+    if lag < 0:
+        return (
+            f"{seen}, the next input. Unless a controller sets {name} from the state, it is logged a row late, and B "
+            "is wrong. Move it up a row: a row's input must drive the step to the next row."
+        )
+    steps = "1 step" if lag == 1 else f"{lag} steps"
+    remedy = "delay it in the data, or add its delayed copy as another input"
+    if abs(correlation) < TELLING_CORRELATION:
+        return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
+    return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."
+
+
+def under_feedback(found: Correlations | None, feedback: Any, inputs: Sequence[str]) -> list[Finding]:
+    if found is None or feedback is None:
+        return []
+    significant = _significant(found).any(1)
+    # A smooth input that fails at other lags fails at this one too, and has its caution already.
+    follows = significant[INPUT_LAGS.index(-1)] & (significant.sum(0) == 1) & feedback
+    text = f"Not checked: whether {listed(inputs, follows)} is logged a row late, since it seems to be under feedback."
+    return note(text, follows.any())
+
+
+def same_row(found: Correlations, inputs: Sequence[str]) -> list[Finding]:
+    """The next input of a step is that of the row in which its outputs are measured."""
+    following = _significant(found)[INPUT_LAGS.index(-1)].any(0)
+    return note(
+        f"Not checked: why {listed(inputs, following)} and the outputs of the same row move together. Under "
+        "feedback that is as it should be; otherwise try feedthrough=True (--feedthrough).",
+        following.any(),
+    )
+
+
+def without_effect(B: Array, errors: Array, known_scores: Array | None, inputs: Sequence[str]) -> list[Finding]:
+    """The inputs that have some entry of B to estimate, and none that stands clear of zero."""
+    estimated = known_scores is None or np.isnan(known_scores[:, len(B) :]).any(0)
+    idle = estimated & np.all((np.abs(B) <= _CLEAR_OF_ZERO * errors) & np.isfinite(errors), axis=0)
+    return caution(
+        f"No effect of {listed(inputs, idle)} can be detected. If it should have one, check that its rows line up "
+        f"with the states': a lag outside {min(INPUT_LAGS)} to {max(INPUT_LAGS)} goes unseen.",
+        idle.any(),
+    )
+
+
+def contradicted_entry(scores: Float[Array, "n n+m"] | None, channels: Channels) -> list[Finding]:
+    if scores is None or np.isnan(scores).all():
+        return []
+    sizes = np.nan_to_num(np.abs(scores))
+    row, column = np.unravel_index(sizes.argmax(), sizes.shape)
+    return caution(
+        f"The data contradict the known entry {channels.measured[row]} <- {channels.all[column]} of "
+        f"{'A' if column < len(scores) else 'B'}, which should be {'higher' if scores[row, column] > 0 else 'lower'} "
+        f"(z = {sizes.max():.3g}). That biases the others, and spoils the other checks. Correct it, or make it NaN.",
+        np.sum(~np.isnan(scores)) * math.erfc(sizes.max() / 2**0.5) < SIGNIFICANCE,
+    )
+
+
+def straying_means(misfit: Misfit, pvalue: Any, timing: str, additive: bool, states: Sequence[str]) -> list[Finding]:
+    offset = "" if additive else "an offset (pass additive=True), "
+    causes = f"The cause may be {offset}a hidden state, an outlier or nonlinearity, which bias all estimates."
+    if misfit.least_ratio.max() < _WITHIN_SENSOR_NOISE:
+        causes += " Or it is sensor noise, which biases only the noise."
+    return caution(
+        f"The means do not follow the model: the residuals of {states[misfit.ratio.argmax()]} are "
+        f"{misfit.ratio.max() ** 0.5:.3g} times as large as sampling explains. {timing or causes}",
+        pvalue < SIGNIFICANCE,
+    )
+
+
+def noise_verdict(d: Diagnostics, channels: Channels) -> str:
+    """The outcome of the test for multiplicative noise, where there is one."""
+    p = np.nan if (found := d.multiplicative_pvalue) is None else float(found)
+    if d.multiplicative_statistic is None or not np.isfinite(p):
+        return ""
+    figure = "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
+    if p >= _NOISE_SIGNIFICANCE:
+        return f"no evidence that the noise depends on state or input ({figure})."
+    share = d.multiplicative_statistic / d.n_transitions
+    size = f"state and input explain {share:.1%} of the variation in the residuals' size ({figure})."
+    if coloured_residuals(d.past_residuals, channels.measured):
+        return f"{'inconclusive' if share < _FAKED_SHARE else 'likely'}, as the residuals are not white: {size}"
+    if input_timing(d.other_inputs, d.feedback, *channels):
+        return f"inconclusive, as the residuals depend on other inputs: {size}"
+    if d.outliers is not None and d.outliers.kept:
+        return f"inconclusive, as there are outliers: {size}"
+    return f"detected: {size}"

@@ -1,0 +1,93 @@
+"""Changing to units in which every channel is of order one, and back."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
+from jaxmals._core.devices import ALONE, Across
+from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_sqrt
+from jaxmals._core.symmetric import reduced_units
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.model.directions import Directions, RankOne
+
+# A channel is constant if it spans no more than this many roundings of its level.
+_ROUNDINGS = 4
+
+
+class Scaling(NamedTuple):
+    """Each channel's mean, and its root mean square about that. A constant channel has its level for a scale."""
+
+    centre: Float[Array, " k"]
+    scale: Float[Array, " k"]
+    constant: Bool[Array, " k"]
+
+    @classmethod
+    def of(cls, values: Float[Array, "k samples"], weights: Array, centred: bool, devices: Across = ALONE) -> "Scaling":
+        """Over the finite values, weighted. A model without an offset is not `centred`: only zero is constant to it."""
+        values = stop_gradient(values)
+        used = (weights > 0) & xp.isfinite(values)
+        values, weights = xp.where(used, values, 0), xp.where(used, weights, 0).astype(values.dtype)
+        highest, lowest = (s * devices.max(xp.where(used, s * values, -xp.inf).max(1)) for s in (1, -1))
+        level = xp.where(highest < lowest, 0, xp.maximum(highest, -lowest))
+        constant = highest - lowest <= _ROUNDINGS * eps(values) * level if centred else level == 0
+
+        def mean(terms: Array) -> Array:
+            return safe_divide(*devices.sum((xp.sum(weights * terms, axis=1), weights.sum(1))))
+
+        # In this unit no square overflows.
+        unit = power_of_two(level)
+        values = values / unit[:, None]
+        centre = mean(values) * centred
+        spread = safe_sqrt(mean((values - centre[:, None]) ** 2))
+        return cls(unit * centre, nonzero(xp.where(constant, level, unit * spread)), constant)
+
+    @property
+    def origin(self) -> Float[Array, " k"]:
+        """What to add to a scaled value to measure it from the channel's true zero."""
+        return self.centre / self.scale
+
+
+class Units(NamedTuple):
+    """The units of the states and the inputs, and what follows from them for the unknowns and the entries."""
+
+    states: Float[Array, " n"]
+    inputs: Float[Array, " m"]
+
+    def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
+        """The known entries in these units, and the directions, each with entries of order one."""
+        if unknowns.known is not None:
+            unknowns = unknowns.replace(known=unknowns.known * (xp.concatenate(self) / self.states[:, None]))
+        if unknowns.directions is None:
+            return unknowns
+        matrices, forms = [], []
+        for given, form, columns in zip(
+            (unknowns.directions.A, unknowns.directions.B), unknowns.forms, self, strict=True
+        ):
+            size = self._direction_sizes(given, columns)[:, None]
+            matrices.append(given * (columns / self.states[:, None]) / size[:, None])
+            if form is not None:
+                left = form.left / self.states
+                peak = power_of_two(xp.abs(left).max(1, keepdims=True))
+                form = RankOne(left / peak, form.right * columns * (peak / size))
+            forms.append(form)
+        return unknowns.replace(directions=Directions._unchecked(A=matrices[0], B=matrices[1]), forms=tuple(forms))
+
+    def of_entries(
+        self, unknowns: Unknowns
+    ) -> tuple[Float[Array, "n d"], Float[Array, " r+s"], Float[Array, "half_n p"]]:
+        """The units of [A B offset], of the variances, and of [reduced_A reduced_B half_vec(W)]."""
+        constant = xp.ones(int(unknowns.additive), self.states.dtype)
+        nominal = self.states[:, None] / xp.concatenate([*self, constant])
+        if unknowns.directions is None:
+            variances, sides = xp.zeros(0, constant.dtype), [self.states, self.inputs, constant]
+        else:
+            pairs = zip((unknowns.directions.A, unknowns.directions.B), self, strict=True)
+            variances, sides = xp.concatenate([self._direction_sizes(*pair) for pair in pairs]) ** -2, [constant]
+        return nominal, variances, xp.hstack([reduced_units(self.states, side) for side in sides])
+
+    def _direction_sizes(
+        self, matrices: Float[Array, "r n cols"], columns: Float[Array, " cols"]
+    ) -> Float[Array, " r"]:
+        return power_of_two(xp.abs(matrices * (columns / self.states[:, None])).max((1, 2), initial=0))

@@ -1,0 +1,135 @@
+"""From unconstrained noise parameters to valid ones.
+
+Data determine only the reduced part of a covariance. Douglas-Rachford splitting alternates between the
+positive semidefinite cone and a pull on that part alone, so the rest of the covariance is free to restore
+definiteness, and the reduced part moves only if that is not enough. On NumPy, all of this takes stacks too.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmals import algebra
+from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.backend import xp
+from jaxmals._core.linalg import clip_to_psd, eps, gram, matmul, nonzero, psd_power
+from jaxmals._core.loops import repeat_while
+from jaxmals._core.symmetric import covariance_of, half_size, pack_weights, reduced_of, reduced_units
+
+# Without slack the iterates drift for ever when no valid covariance has the reduced matrix.
+_SLACK = 0.02
+# From nothing, a singular covariance takes thousands of iterations. From a valid one nearby, a few do.
+_ITERATIONS_FROM_AFAR, _ITERATIONS_FROM_NEARBY = 3000, 12
+# Each iteration diagonalises a covariance. Large ones get some seconds' worth of multiplications, or the least.
+_AFFORDABLE_WORK, _LEAST_ITERATIONS = 5e9, 30
+
+
+class ReducedNoise(NamedTuple):
+    """What data determine: variances along directions, and reduced matrices side by side.
+
+    The reduced matrices act on packed symmetric matrices, which makes these coordinates orthonormal.
+    """
+
+    variances: Float[Array, "... r"]
+    reduced: Float[Array, "... half_n p"]
+
+
+class NoiseParameters(NamedTuple):
+    """Variances, and the covariances of random matrices that all have n rows."""
+
+    variances: Float[Array, "... r"]
+    covariances: tuple[Float[Array, "... n*cols n*cols"], ...]
+
+
+def split_columns(matrix: Float[Array, "... p"], columns: Sequence[int]) -> list[Array]:
+    """Reduced matrices that stand side by side, one for each random matrix."""
+    ends = itertools.accumulate(map(half_size, columns), initial=0)
+    return [matrix[..., start:stop] for start, stop in itertools.pairwise(ends)]
+
+
+@functools.lru_cache
+def _packing(n: int, columns: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "half_n p"]:
+    """The factors that make reduced matrices act on packed matrices."""
+    return pack_weights(n, dtype)[:, None] / np.hstack([np.ones(0, dtype), *(pack_weights(c, dtype) for c in columns)])
+
+
+def coordinates(point: NoiseParameters, n: int) -> ReducedNoise:
+    columns, dtype = tuple(covariance.shape[-1] // n for covariance in point.covariances), point.variances.dtype
+    parts = [reduced_of(covariance, n, cols) for covariance, cols in zip(point.covariances, columns, strict=True)]
+    reduced = xp.concatenate(parts, axis=-1) if parts else xp.zeros((half_size(n), 0), dtype)
+    return ReducedNoise(point.variances, reduced * _packing(n, columns, dtype))
+
+
+def lift(values: ReducedNoise, n: int, columns: tuple[int, ...]) -> NoiseParameters:
+    """The point of least norm with these coordinates."""
+    parts = split_columns(values.reduced / _packing(n, columns, values.reduced.dtype), columns)
+    covariances = (covariance_of(part, n, cols) for part, cols in zip(parts, columns, strict=True))
+    return NoiseParameters(values.variances, tuple(covariances))
+
+
+class Splitting(NamedTuple):
+    """The `iterate`, which is the best start for a similar problem, and the `valid` point that it leads to."""
+
+    iterate: NoiseParameters
+    valid: NoiseParameters
+    moving: Bool[Array, ""]
+
+
+def best_valid(start: NoiseParameters, n: int, pull: Callable[[ReducedNoise], ReducedNoise], most: int) -> Splitting:
+    """Over valid points, minimise the function of the coordinates whose proximal map moves them by `pull`."""
+    columns = tuple(covariance.shape[-1] // n for covariance in start.covariances)
+
+    def flat(point: NoiseParameters) -> Array:
+        return stop_gradient(xp.concatenate([part.ravel() for part in (point.variances, *point.covariances)]))
+
+    def improve(last: Splitting) -> Splitting:
+        point = last.iterate
+        valid = NoiseParameters(xp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
+        reflected = jax.tree.map(lambda inside, outside: 2 * inside - outside, valid, point)
+        following = jax.tree.map(xp.add, valid, lift(pull(coordinates(reflected, n)), n, columns))
+        before = flat(point)
+        moved = xp.linalg.norm(flat(following) - before)
+        return Splitting(following, valid, moved > 4 * eps(before) * xp.linalg.norm(before))
+
+    affordable = max(int(_AFFORDABLE_WORK // (n * max((1, *columns))) ** 3), _LEAST_ITERATIONS)
+    first = Splitting(start, start, xp.array(True))
+    return repeat_while(lambda last: last.moving, improve, first, most=min(most, affordable))
+
+
+def transformed_covariance(
+    covariance: Float[Array, "n*cols n*cols"], left: Float[Array, "n n"], right: Float[Array, "cols cols"]
+) -> Float[Array, "n*cols n*cols"]:
+    """Cov(vec(left M right)), as a Gram matrix so that rounding cannot make it indefinite."""
+    size = nonzero(stop_gradient(xp.abs(covariance).max(initial=0)))
+    roots = algebra.unvec(psd_power(covariance / size, 0.5) * xp.sqrt(size), (len(left), len(right)))
+    return gram(algebra.vec(matmul(left, roots, right)).T)
+
+
+def nearest_covariance(
+    reduced: Float[Array, "... half_n half_cols"],
+    row_scale: Float[Array, " n"],
+    column_scale: Float[Array, " cols"],
+    near: Float[Array, "n*cols n*cols"] | None = None,
+) -> Float[Array, "... n*cols n*cols"]:
+    """A valid covariance with this reduced matrix or, failing that, the nearest one in these units.
+
+    The search starts from the valid covariance that is `near`, if there is one.
+    """
+    n, cols, dtype = len(row_scale), (len(column_scale),), reduced.dtype
+    target = reduced / reduced_units(row_scale, column_scale) * _packing(n, cols, dtype)
+    units, none = algebra.vec(xp.outer(row_scale, 1 / column_scale)), xp.zeros(0, dtype)
+
+    def pull(present: ReducedNoise) -> ReducedNoise:
+        return ReducedNoise(none, (1 - _SLACK) * (target - present.reduced))
+
+    known = xp.zeros_like(xp.outer(units, units)) if near is None else near / units[:, None] / units
+    rest = ReducedNoise(none, target - coordinates(NoiseParameters(none, (known,)), n).reduced)
+    start = NoiseParameters(none, (known + lift(rest, n, cols).covariances[0],))
+    iterations = _ITERATIONS_FROM_AFAR if near is None else _ITERATIONS_FROM_NEARBY
+    (valid,) = best_valid(start, n, pull, iterations).valid.covariances
+    return (valid + valid.mT) / 2 * units[:, None] * units

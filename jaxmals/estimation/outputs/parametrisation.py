@@ -1,0 +1,203 @@
+"""The unknowns of `fit_outputs`, in scaled units, and the filter's model that they make.
+
+The search moves a *point* that holds each covariance as a factor, so that every point is a valid model. Errors are
+found for the *unfactored* vector, which holds the covariances, since their information stays regular at a singular one.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmals import algebra
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import xp
+from jaxmals._core.descent import Vector, least_damping
+from jaxmals._core.linalg import block_diag, gram, matmul, sandwiched
+from jaxmals._core.records import Record, static
+from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size, reduced_of
+from jaxmals.filtering.kalman import FilterModel, Gaussian
+from jaxmals.model.directions import Directions
+from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
+
+# With hidden states, a random matrix of more entries than this gets a few free directions instead of a full covariance.
+_MOST_ENTRIES_OF_FULL_NOISE, _FREE_DIRECTIONS = 6, 2
+
+DYNAMICS = ("A", "B", "C", "D", "offset", "output_offset")
+NOISES = ("noise_A", "noise_B")
+MULTIPLICATIVE = ("origin", *NOISES)
+
+Fields = dict[str, Array]
+
+
+class StateSpace(Record):
+    """n states, m inputs and p outputs. All its maps take stacks of vectors, as `slopes` needs.
+
+    The origins are what to add to the scaled data to measure them from their true zero. The fields that are `held` do
+    not move; "sensor_correlation" holds the sensors' cross terms.
+    """
+
+    output_origin: Float[Array, " p"]
+    input_origin: Float[Array, " m"]
+    directions: Directions | None
+    n_rollouts: Float[Array, ""]
+    n: int = static()
+    hidden: bool = static()
+    feedthrough: bool = static()
+    multiplicative: bool = static(default=False)
+    held: tuple[str, ...] = static(default=())
+
+    @property
+    def p(self) -> int:
+        return len(self.output_origin)
+
+    @property
+    def m(self) -> int:
+        return len(self.input_origin)
+
+    def holding(self, *names: str) -> "StateSpace":
+        return self.replace(held=self.held + names)
+
+    def noise_shape(self, name: str) -> tuple[int, int]:
+        return self.n, self.n if name == "noise_A" else self.m
+
+    def known_directions(self, name: str) -> Float[Array, "r n cols"] | None:
+        if self.directions is None:
+            return None
+        return self.directions.A if name == "noise_A" else self.directions.B
+
+    @property
+    def _factors(self) -> dict[str, int]:
+        """The fields that are triangular factors of a covariance, with its size."""
+        sizes = {"initial_spread": self.n, "additive": self.n, "sensors": self.p}
+        for name in NOISES if self.multiplicative and self.directions is None else ():
+            if (size := math.prod(self.noise_shape(name))) <= _MOST_ENTRIES_OF_FULL_NOISE or not self.hidden:
+                sizes[name] = size
+        return sizes
+
+    def shapes(self, factored: bool = True) -> dict[str, tuple[int, ...]]:
+        """Of each field, in a point or unfactored. Symmetric and triangular ones are halved."""
+        n, m, p, factors = self.n, self.m, self.p, self._factors
+        shapes: dict[str, tuple[int, ...]] = {"A": (n, n), "B": (n, m), "offset": (n,), "initial_mean": (n,)}
+        shapes |= {name: (half_size(size),) for name, size in factors.items() if name not in NOISES}
+        if self.hidden:
+            shapes |= {"C": (p, n), "output_offset": (p,)}
+        if self.feedthrough:
+            shapes["D"] = (p, m)
+        if self.multiplicative and self.hidden:
+            shapes["origin"] = (n,)
+        for name in NOISES if self.multiplicative else ():
+            if (known := self.known_directions(name)) is not None:
+                shapes[name] = (len(known),)
+            elif name in factors:
+                shapes[name] = (
+                    (half_size(factors[name]),) if factored else tuple(map(half_size, self.noise_shape(name)))
+                )
+            else:
+                shapes[name] = (_FREE_DIRECTIONS, *self.noise_shape(name))
+        return shapes
+
+    def unpack(self, vector: Float[Array, "... k"], factored: bool = True) -> Fields:
+        fields, start = {}, 0
+        for name, shape in self.shapes(factored).items():
+            fields[name] = vector[..., start : start + math.prod(shape)].reshape(*vector.shape[:-1], *shape)
+            start += math.prod(shape)
+        return fields
+
+    def pack(self, fields: Fields, factored: bool = True) -> Float[Array, "... k"]:
+        """Fields that are not given are zero."""
+        stack, dtype = fields["A"].shape[:-2], fields["A"].dtype
+        parts = [
+            collapse(fields[name], len(stack)) if name in fields else xp.zeros((*stack, math.prod(shape)), dtype)
+            for name, shape in self.shapes(factored).items()
+        ]
+        return xp.concatenate(parts, axis=-1)
+
+    def free(self, factored: bool = True) -> Bool[np.ndarray, " k"]:
+        masks = {
+            name: np.full(math.prod(shape), name not in self.held) for name, shape in self.shapes(factored).items()
+        }
+        if "sensor_correlation" in self.held:
+            masks["sensors"] &= np.equal(*half_indices(self.p))
+        return np.concatenate(list(masks.values()))
+
+    def _seen(self, name: str, covariance: Float[Array, "... d d"]) -> Array:
+        """What data can determine of a covariance."""
+        return reduced_of(covariance, *self.noise_shape(name)) if name in NOISES else algebra.half_vec(covariance)
+
+    def unfactored(self, point: Float[Array, "... k"]) -> Float[Array, "... j"]:
+        fields = self.unpack(point)
+        fields |= {name: self._seen(name, gram(triangle(fields[name]))) for name in self._factors}
+        if self.multiplicative and self.directions is not None:
+            fields |= {name: fields[name] ** 2 for name in NOISES}
+        # Without this floor, the likelihood of data without noise would have no maximum.
+        floor = least_damping(self.n_rollouts) * np.equal(*half_indices(self.p)).astype(self.n_rollouts.dtype)
+        return self.pack(fields | {"sensors": fields["sensors"] + floor}, factored=False)
+
+    def bending(self, gradient: Float[Array, " j"]) -> Float[Array, "k k"]:
+        """The Hessian of gradient · unfactored(point). For a factor F that is tr(G F Fᵀ), with G + Gᵀ in each column."""
+
+        def block(name: str, slope: Array) -> Array:
+            if (size := self._factors.get(name)) is None:
+                squared = name in NOISES and self.directions is not None
+                return xp.diag(2 * slope.ravel() * squared)
+            units = xp.eye(size * size, dtype=slope.dtype).reshape(size * size, size, size)
+            G, (i, j) = (
+                matmul(collapse(self._seen(name, units), 1), slope.ravel()).reshape(size, size),
+                half_indices(size),
+            )
+            return (G + G.T)[i[:, None], i] * (j[:, None] == j)
+
+        return block_diag(*itertools.starmap(block, self.unpack(gradient, factored=False).items()))
+
+    def noise(self, name: str, field: Array) -> DirectionalNoise:
+        """A random matrix that is given by directions, from its unfactored field."""
+        if (known := self.known_directions(name)) is not None:
+            return DirectionalNoise._unchecked(directions=known, variances=field)
+        return DirectionalNoise._unchecked(directions=field, variances=xp.ones(field.shape[-3], field.dtype))
+
+    def valid_noise(self, name: str, point: Vector) -> Noise:
+        if name not in self._factors:
+            return self.noise(name, self.unpack(self.unfactored(point), factored=False)[name])
+        covariance = gram(triangle(self.unpack(point)[name]))
+        return CovarianceNoise._unchecked(covariance=covariance, shape=self.noise_shape(name))
+
+    def model(self, vector: Float[Array, "... j"]) -> FilterModel:
+        """The filter's model from the unfactored vector, without its axis of lanes."""
+        fields, n = self.unpack(vector, factored=False), self.n
+        A, additive = fields["A"], algebra.unhalf_vec(fields["additive"])
+        none = xp.zeros_like(vector[..., :1])
+
+        def reduced(name: str) -> Array | None:
+            if name not in fields or name in self._factors:
+                return fields.get(name)
+            return reduced_of(self.noise(name, fields[name]).covariance, *self.noise_shape(name))
+
+        # A few first samples could be fitted exactly, for an unbounded likelihood. So their states are at least as
+        # uncertain as n steps of noise make them.
+        disturbed = additive
+        for _ in range(n - 1):
+            disturbed = additive + sandwiched(A, disturbed)
+        initial_covariance = algebra.unhalf_vec(fields["initial_spread"]) + disturbed / self.n_rollouts**2
+        zero_state = xp.zeros_like(fields["offset"])
+        return FilterModel(
+            A=A,
+            B=fields["B"],
+            C=fields["C"] if self.hidden else none[..., None] + xp.eye(n, dtype=vector.dtype),
+            D=fields.get("D"),
+            offset=fields["offset"],
+            output_offset=fields.get("output_offset", zero_state),
+            additive_covariance=additive,
+            sensor_covariance=algebra.unhalf_vec(fields["sensors"]),
+            reduced_A=reduced("noise_A"),
+            reduced_B=reduced("noise_B"),
+            state_origin=fields.get("origin", zero_state) if self.hidden else none + self.output_origin,
+            input_origin=none + self.input_origin,
+            initial=Gaussian(fields["initial_mean"], initial_covariance),
+        )
+
+
+def triangle(entries: Float[Array, "... half_d"]) -> Float[Array, "... d d"]:
+    size = full_size(entries.shape[-1], "entries")
+    return entries[..., half_positions(size)] * np.tri(size, dtype=bool)
