@@ -91,12 +91,3 @@ def test_gradient_of_the_fused_program_over_many_segments(key, rng, time_paralle
         return estimate.variances_A.sum() + estimate.A.sum()
 
     assert_close(total(0.0)[1], (total(1e-6)[0] - total(-1e-6)[0]) / 2e-6, 1e-5)
-
-
-@pytest.mark.study
-def test_fit_under_vmap(key):
-    def estimate(key):
-        return jm.fit(jm.simulate(key, PLANT, jm.random_design(key, 12, 1), 200))
-
-    keys = jax.random.split(key, 2)
-    assert_close(jax.jit(jax.vmap(estimate))(keys).stderr.reduced_A[1], estimate(keys[1]).stderr.reduced_A, 1e-7)

@@ -54,7 +54,8 @@ def add_at(array: Array, index: Any, values: Any) -> Array:
 def largest(values: Float[Array, " items"], count: int) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
     """The largest values and their places. Of equal ones, the earlier come first."""
     if not on_numpy():
-        return tuple(lax.top_k(values, count))
+        top, places = lax.top_k(values, count)
+        return top, places
     places = xp.argsort(-values, stable=True)[:count]
     return values[places], places
 

@@ -176,7 +176,7 @@ def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
-    values, vectors = xp.linalg.eigh((matrix + matrix.mT) / 2 if on_numpy() else matrix)
+    values, vectors = xp.linalg.eigh(matrix)
     return matmul(vectors * function(values)[..., None, :], vectors.mT)
 
 

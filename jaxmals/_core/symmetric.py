@@ -6,6 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmals._core.arrays import collapse
+
 
 def half_size(n: int) -> int:
     return n * (n + 1) // 2
@@ -57,19 +59,23 @@ def reduced_units(rows: Float[Array, " n"], columns: Float[Array, " k"]) -> Floa
 
 def reduced_of(covariance: Float[Array, "... rows*cols rows*cols"], rows: int, cols: int) -> Array:
     """The map half_vec(X) ↦ half_vec(E[M X Mᵀ]), from Cov(vec M)."""
-    straight, crossed = _reduced_places(rows, cols)
-    return (covariance[..., *straight] + covariance[..., *crossed]) * (multiplicity(cols, covariance.dtype) / 2)
-
-
-@functools.lru_cache(maxsize=8)
-def _reduced_places(rows: int, cols: int) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
-    """Where Cov(Mᵢₖ, Mⱼₗ) and Cov(Mᵢₗ, Mⱼₖ) lie, for each i ≥ j and k ≥ l."""
-    (i, j), (k, ell) = half_indices(rows), half_indices(cols)
-    return (k * rows + i[:, None], ell * rows + j[:, None]), (ell * rows + i[:, None], k * rows + j[:, None])
+    entries, (straight, crossed) = collapse(covariance, -2), _places_in_covariance(rows, cols)
+    return (entries[..., straight] + entries[..., crossed]) * (multiplicity(cols, covariance.dtype) / 2)
 
 
 def covariance_of(reduced: Float[Array, "... half_rows half_cols"], rows: int, cols: int) -> Array:
     """The Cov(vec M) of least norm that has this reduced matrix."""
-    shared = reduced / multiplicity(cols, reduced.dtype)
-    table = shared[..., half_positions(rows)[:, None], half_positions(cols)[:, None, :, None]]
-    return table.reshape(*reduced.shape[:-2], rows * cols, rows * cols)
+    return collapse(reduced / multiplicity(cols, reduced.dtype), -2)[..., _places_in_reduced(rows, cols)]
+
+
+@functools.lru_cache(maxsize=8)
+def _places_in_covariance(rows: int, cols: int) -> tuple[Int[np.ndarray, "half_rows half_cols"], ...]:
+    """Of Cov(Mᵢₖ, Mⱼₗ) and of Cov(Mᵢₗ, Mⱼₖ), for each i ≥ j and k ≥ l."""
+    (i, j), (k, ell) = half_indices(rows), half_indices(cols)
+    return tuple((a * rows + i[:, None]) * rows * cols + b * rows + j[:, None] for a, b in ((k, ell), (ell, k)))
+
+
+@functools.lru_cache(maxsize=8)
+def _places_in_reduced(rows: int, cols: int) -> Int[np.ndarray, "rows*cols rows*cols"]:
+    places = half_positions(rows)[:, None] * half_size(cols) + half_positions(cols)[:, None, :, None]
+    return places.reshape(rows * cols, rows * cols)

@@ -18,7 +18,7 @@ from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
 from jaxmals.model.directions import rank_one_form
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, RankOneNoise, entry_deviations
-from jaxmals.model.observed import ObservedSystem, plant_of
+from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System
 
 Gain = Float[Array, "m n"]
@@ -27,6 +27,8 @@ MomentMap = DenseMap | ImplicitMap
 
 # The dense map has n⁴/4 entries, and solving with it takes their power 1.5. From here on iterating is faster.
 _MOST_DENSE_STATES = 20
+# Beyond this, NumPy takes a good part of a second for a gain, and the compiled solver a quarter less each time.
+_MOST_STATES_AT_ONCE = 48
 # Below this, a bound on the radius says all that a search needs to know.
 CLEARLY_STABLE = 0.99
 
@@ -51,7 +53,7 @@ class ClosedLoop(Record):
             basis = contracting_basis(closed, abs(closed) + noise)
         inverse = basis.solve(xp.eye(n, dtype=K.dtype))
         nominal, gain = basis.similar(closed), matmul(K, basis.matrix)
-        kind = ImplicitMap if is_large(system) else DenseMap
+        kind = ImplicitMap if _is_large(system) else DenseMap
         moments = kind.of(system, nominal, gain, basis.matrix, inverse)
         return cls(basis, inverse, nominal, basis.solve(system.B), gain, moments)
 
@@ -93,18 +95,17 @@ def moment_map(system: System, K: Gain, basis: Basis) -> MomentMap:
     """The map alone, for a system or a stack of small ones. They are draws, whose last digits do not matter."""
     inverse = basis.solve(xp.eye(len(basis.order), dtype=K.dtype))
     nominal = matmul(inverse, system.A - matmul(system.B, K), basis.matrix)
-    kind = ImplicitMap if is_large(system) else DenseMap
+    kind = ImplicitMap if _is_large(system) else DenseMap
     return kind.of(system, nominal, matmul(K, basis.matrix), basis.matrix, inverse)
 
 
-def is_large(system: System) -> bool:
+def _is_large(system: System) -> bool:
     full = isinstance(system.noise_A, CovarianceNoise) or isinstance(system.noise_B, CovarianceNoise)
     return system.n_states > _MOST_DENSE_STATES and not full
 
 
 def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
-    """Whether to solve at once. The iterations of a large system are many short products, which compiling pays for."""
-    return not is_large(plant_of(system))
+    return system.n_states <= _MOST_STATES_AT_ONCE
 
 
 def compact(system: System) -> System:
@@ -115,7 +116,7 @@ def compact(system: System) -> System:
             return RankOneNoise(form.left, form.right, noise.variances)
         return noise
 
-    if not is_large(system):
+    if not _is_large(system):
         return system
     noises = {"noise_A": factored(system.noise_A), "noise_B": factored(system.noise_B)}
     return System._unchecked(**vars(system) | noises)

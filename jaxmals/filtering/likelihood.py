@@ -32,7 +32,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     row's measurements given all earlier ones.
     """
     system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
-    value = (_of_outputs if isinstance(system, ObservedSystem) else _log_likelihood)(system, rollouts)
+    value = _of_outputs(system, rollouts) if isinstance(system, ObservedSystem) else _of_states(system, rollouts)
     if not is_traced(value) and not np.isfinite(value):
         warn(
             "The log-likelihood is not finite: the model's noise cannot produce some transition (it may need "
@@ -71,7 +71,7 @@ def _spread(noise: Noise, z: Float[Array, "cols batch"]) -> Float[Array, "n n ba
 
 
 @at_once(lambda system, rollouts: few_numbers(rollouts))
-def _log_likelihood(system: System, rollouts: Rollouts) -> Float[Array, ""]:
+def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     system, rollouts = promote((system, rollouts))
 
     nominal = xp.hstack([system.A, system.B])

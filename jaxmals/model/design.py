@@ -102,7 +102,7 @@ def random_design(
 
 @compiled(static=("horizon", "m", "dtype"))
 def _draw_design(
-    key: PRNGKeyArray, mean_scale: Array, wishart_scale: Array, horizon: int, m: int, dtype: np.dtype
+    key: PRNGKeyArray, mean_scale: Array | float, wishart_scale: Array | float, horizon: int, m: int, dtype: np.dtype
 ) -> InputDesign:
     seed, lanes = draws.seed_of(key, draws.Stream.DESIGN), jnp.arange(m + m * m, dtype=jnp.uint32)
     starts, steps = even_windows(horizon, block_budget() // (1 + len(lanes)))

@@ -1,5 +1,7 @@
 """Known noise directions, and the compact form that rank-one directions allow."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -102,7 +104,7 @@ def rank_one_form(matrices: Float[Array, "r rows cols"]) -> RankOne | None:
     if is_traced(matrices):
         return None
     # In parts that fit the cache, since a large network's directions take many megabytes.
-    parts = np.array_split(jax.device_get(matrices), matrices.size // 2**16 + 1)
+    parts: list[Any] = np.array_split(jax.device_get(matrices), matrices.size // 2**16 + 1)
     with using_numpy():
         left, right, exact = zip(*map(rank_one_factors, parts), strict=True)
     return RankOne(*as_floats(left=np.vstack(left), right=np.vstack(right))) if all(exact) else None

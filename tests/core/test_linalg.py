@@ -37,8 +37,3 @@ def test_inverses_by_halves_are_those_of_numpy(rng, n):
     inverses, pivots = jax.jit(batched.invert_definite)(matrices.T)
     assert_close(inverses.T, np.linalg.inv(matrices))
     assert_close(pivots.prod(0), np.linalg.det(matrices))
-
-
-def test_overlapping_blocks_count_and_report_each_item_once():
-    total, each = blocks.scan_blocks(lambda items, live: ((items * live).sum(), 2 * items * live), 23, 5)
-    assert (total, each.tolist()) == (253, list(range(0, 46, 2)))

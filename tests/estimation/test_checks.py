@@ -168,3 +168,7 @@ def test_the_bootstrap_says_the_same_of_a_binary_input(key, rng):
     assert "noise on B and additive noise cannot be told apart" in heading(estimate)
     assert np.isinf(np.r_[estimate.stderr.reduced_B.ravel(), estimate.stderr.additive_covariance.ravel()]).all()
     assert np.isfinite(estimate.stderr.reduced_A).all()
+
+
+def test_mals_says_how_much_of_a_long_horizon_it_tests(rng):
+    assert "after their first 1,024 steps" in heading(mals(checks.experiment(rng, shape=(4, 1100))))

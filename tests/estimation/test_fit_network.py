@@ -130,3 +130,12 @@ def test_bad_arguments(rng):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_the_residuals_of_all_rollouts_are_tested(rng):
+    """Over 2²¹ values come before the rollouts whose sensors are noisy."""
+    clean = rolled_out(rng, ring(), np.eye(N), count=1500)
+    states = np.array(clean.states)
+    states[1400:] += rng.normal(size=states[1400:].shape)
+    assert "not white" in heading(jm.fit_network(clean.replace(states=states)))

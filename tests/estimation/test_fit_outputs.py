@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import signal, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxmals as jm
@@ -324,3 +324,12 @@ def test_bad_data():
         jm.fit_outputs(jm.Rollouts(np.c_[np.arange(20), np.full(20, np.nan)]))
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda rollouts: jm.fit_outputs(rollouts, n_states="auto"))(jm.Rollouts(np.ones((20, 2))))
+
+
+@pytest.mark.slow
+def test_the_innovations_of_the_whole_record_are_tested(rng):
+    """The search looks at the first 2¹⁴ rows. Only later does the input also act three steps late."""
+    u, w, v = rng.normal(size=(3, 40_000))
+    late = np.roll(u, 3) * (np.arange(len(u)) > 30_000)
+    outputs = signal.lfilter([0, 1], [1, -0.7], u + 0.5 * late + 0.3 * w) + 0.1 * v
+    assert "follow u1 at lag 3" in heading(jm.fit_outputs(jm.Rollouts(outputs, u), multiplicative=False))

@@ -12,6 +12,7 @@ from tests.support import (
     FIELDS,
     assert_close,
     assert_fields_close,
+    compilations,
     directional_system,
     experiment,
     full_system,
@@ -111,19 +112,12 @@ def test_new_values_compile_nothing(key, rng):
         design = jm.random_design(jax.random.fold_in(key, k), 14, 1, wishart_scale=0.1 * k)
         return jm.simulate_mals(jax.random.fold_in(key, k), system, design, 100, directions=system.directions)
 
-    def count(event, duration, **details):
-        events.append(event)
-
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
+    with compilations() as first:
         run(1)
-        assert any("backend_compile" in event for event in events)
-        events.clear()
+    with compilations() as second:
         run(2)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert not events
+    assert first
+    assert not second
 
 
 def test_a_system_passes_through_jit_without_retracing(key, rng):

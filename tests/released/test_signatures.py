@@ -1,4 +1,4 @@
-"""A call that a release accepted still means the same. Each file here lists a release's signatures, and never changes."""
+"""A call that a release accepted still means the same. Each file here lists a release's, and never changes."""
 
 import functools
 import inspect

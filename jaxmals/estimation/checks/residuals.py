@@ -103,7 +103,7 @@ def input_timing(
 def under_feedback(found: Correlations | None, feedback: Any, inputs: Sequence[str]) -> list[Finding]:
     if found is None or feedback is None:
         return []
-    significant = _significant(found).any(1)
+    significant = np.asarray(_significant(found).any(1))
     # A smooth input that fails at other lags fails at this one too, and has its caution already.
     follows = significant[INPUT_LAGS.index(-1)] & (significant.sum(0) == 1) & feedback
     text = f"Not checked: whether {listed(inputs, follows)} is logged a row late, since it seems to be under feedback."
@@ -112,7 +112,7 @@ def under_feedback(found: Correlations | None, feedback: Any, inputs: Sequence[s
 
 def same_row(found: Correlations, inputs: Sequence[str]) -> list[Finding]:
     """The next input of a step is that of the row in which its outputs are measured."""
-    following = _significant(found)[INPUT_LAGS.index(-1)].any(0)
+    following = np.asarray(_significant(found)[INPUT_LAGS.index(-1)].any(0))
     return note(
         f"Not checked: why {listed(inputs, following)} and the outputs of the same row move together. Under "
         "feedback that is as it should be; otherwise try feedthrough=True (--feedthrough).",
@@ -150,7 +150,7 @@ def straying_means(misfit: Misfit, pvalue: Any, timing: str, additive: bool, sta
     if misfit.least_ratio.max() < _WITHIN_SENSOR_NOISE:
         causes += " Or it is sensor noise, which biases only the noise."
     return caution(
-        f"The means do not follow the model: the residuals of {states[misfit.ratio.argmax()]} are "
+        f"The means do not follow the model: the residuals of {states[int(misfit.ratio.argmax())]} are "
         f"{misfit.ratio.max() ** 0.5:.3g} times as large as sampling explains. {timing or causes}",
         pvalue < SIGNIFICANCE,
     )

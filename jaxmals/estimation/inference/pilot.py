@@ -19,15 +19,15 @@ from jaxmals.estimation.inference.subsamples import evenly_chosen
 _PILOT_SIZE, _PER_CHANNEL = 4096, 32
 # A channel that mostly rests is given this many rows in which it moves, up to a limit for all such channels.
 _ENOUGH_MOVES, _MOST_ADDED = 32, 256
-# ScaledTransitions values are cut off at the first, which float32 still holds, and at the second before they are squared.
+# Scaled values are cut off at the first, which float32 still holds, and at the second before they are squared.
 _VAST, _VAST_TO_SQUARE = 1e30, 1e8
-# A variance counts as at least this share of the typical one, and as at least the second in the bulk's units.
+# A variance counts as at least this share of the typical one, and as this much in the bulk's units.
 _LEAST_SHARE, _LEAST_VARIANCE = 0.01, 1e-8
 # The variances then are right to a few per cent, which is ample for telling gross errors.
 _VARIANCE_STEPS = 16
 # A residual is gross from this many standard deviations on, or from more if the others have heavy tails.
 _GROSS = 10.0
-# A power law would grow by one ratio in each decade. Tails with four moments or more grow by this power of it at most.
+# A power law would grow by one ratio in each decade. Tails with four moments grow by this power of it at most.
 _TAIL_BEND = 0.7
 
 

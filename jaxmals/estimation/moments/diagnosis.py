@@ -14,7 +14,7 @@ from jaxmals.estimation.results.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS
 from jaxmals.estimation.results.entries import confounded_terms
 from jaxmals.model.moments import AnyMoments, CentralMoments, DesignMoments, centred, window
 
-# A variance that is this many times its neighbours' shows an outlier, unless the rollouts are so few that chance does it.
+# A variance that is this many times its neighbours' shows an outlier. With fewer rollouts, chance may do that.
 _SPIKE, _ROLLOUTS_FOR_SPIKES = 20, 30
 # Squares that differ by less than this ratio leave too little to tell noise on B from additive noise.
 _SAME_SQUARE = 0.998

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmals._core.backend import scipy_module
+from jaxmals._core.backend import scipy_module, xp
 from jaxmals._core.least_squares import Conditioning, in_null_space
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.inference.lag_tests import lag_sums
@@ -84,7 +84,7 @@ def confounded_entries(rows: StepwiseRows) -> Bool[np.ndarray, "n n+m"]:
         z = data.regressors[:-1][searched]
         values, vectors = np.linalg.eigh(z @ z.T)
         null_space = vectors[:, values < max(LEFT_OF_EIGENVALUES, (16 * data.eps) ** 2) * values[-1]]
-        dependent[searched] = in_null_space(null_space)
+        dependent[searched] = in_null_space(xp.asarray(null_space))
     return free & (dependent | (rows.precisions == 0))
 
 

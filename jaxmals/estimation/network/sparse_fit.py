@@ -106,7 +106,7 @@ def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> E
     of_mean, of_noise = refit(found, mean, noise)
     unknowns, r = Unknowns(noise.directions(dtype), (None, None), data.additive), len(noise.left)
 
-    def parts(nominal: np.ndarray, noise_values: np.ndarray) -> Any:
+    def parts(nominal: np.ndarray, noise_values: Any) -> Any:
         return nominal[..., : len(data.scale) + data.additive], *noise.parts(noise_values)
 
     values = _as_type(parts(mean.nominal(of_mean.values), of_noise.values), dtype)
@@ -115,7 +115,7 @@ def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> E
     spread = Spread(errors, correlation[:r, :r], parts(mean.changes(of_mean.influences), influences))
 
     confounded = checks.confounded_entries(found.rows)
-    lost = np.pad(confounded, [(0, 0), (0, 1)]) + mean.placed(of_mean.conditioning.dependent)
+    lost = np.pad(confounded, [(0, 0), (0, 1)]) + mean.placed(np.asarray(of_mean.conditioning.dependent))
     undetermined = [part != 0 for part in parts(lost, of_noise.conditioning.dependent)]
     figures = figures | {
         "finite": all_finite(values) & (noise.unit.min(initial=1) > np.finfo(dtype).tiny),

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jaxmals._core.arrays import rsqrt
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.descent import least_damping
-from jaxmals._core.least_squares import Conditioning, gram_conditioning
+from jaxmals._core.least_squares import gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
 from jaxmals._core.loops import summed
 from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
@@ -20,7 +20,7 @@ from jaxmals.filtering.kalman import Innovations, Row
 _SENSOR_FLOORS, _INNOVATION_FLOORS = 2, 20
 
 
-def input_conditioning(data: Blocks, n: int) -> dict[str, Conditioning]:
+def input_conditioning(data: Blocks, n: int) -> dict[str, Any]:
     """Of the inputs, and of n + 1 of them in a row, which must vary independently to show n states by themselves."""
     grams = summed(lambda block: _input_grams(block, n), data.everything)
     return {name: gram_conditioning(deviations_and_correlation(gram)[1]) for name, gram in grams.items()}

@@ -91,7 +91,7 @@ class Likelihood(Record):
             return loss - matmul(slope, vector), _for_point(self.replace(data=None), point, (-slope, gradient))
 
         def curvature(point: Vector) -> Matrix:
-            # At a singular covariance the information about its factor vanishes, and the gradient alone curves the loss.
+            # At a singular covariance the information about its factor vanishes, and only the gradient curves the loss.
             vector = unknowns.unfactored(point)
             fisher = self.information(vector, typical, typical_lanes).matrix.sum(0) / share
             bending = unknowns.bending(self.gradient(vector, blocks) - slope)

@@ -4,6 +4,7 @@ The search moves a *point* that holds each covariance as a factor, so that every
 found for the *unfactored* vector, which holds the covariances, since their information stays regular at a singular one.
 """
 
+import functools
 import itertools
 import math
 
@@ -67,7 +68,7 @@ class StateSpace(Record):
             return None
         return self.directions.A if name == "noise_A" else self.directions.B
 
-    @property
+    @functools.cached_property
     def _factors(self) -> dict[str, int]:
         """The fields that are triangular factors of a covariance, with its size."""
         sizes = {"initial_spread": self.n, "additive": self.n, "sensors": self.p}
@@ -136,7 +137,7 @@ class StateSpace(Record):
         return self.pack(fields | {"sensors": fields["sensors"] + floor}, factored=False)
 
     def bending(self, gradient: Float[Array, " j"]) -> Float[Array, "k k"]:
-        """The Hessian of gradient · unfactored(point). For a factor F that is tr(G F Fᵀ), with G + Gᵀ in each column."""
+        """The Hessian of gradient · unfactored(point). A factor F enters as tr(G F Fᵀ), with Hessian G + Gᵀ."""
 
         def block(name: str, slope: Array) -> Array:
             if (size := self._factors.get(name)) is None:

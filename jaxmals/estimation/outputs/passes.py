@@ -76,7 +76,7 @@ def information(
         state, state_slopes, total = carry
 
         def run(model: FilterModel, state: Gaussian) -> tuple[Gaussian, Innovations]:
-            state, (innovations, _) = lax.scan(functools.partial(kalman.likelihood_step, model), state, part)
+            state, (innovations, _) = scan(functools.partial(kalman.likelihood_step, model), state, part)
             return state, innovations
 
         push = jax.vmap(lambda *along: jax.jvp(run, (model, state), along), out_axes=(None, 0))

@@ -15,7 +15,7 @@ from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count, float_dtype, promote
 from jaxmals._core.descent import Vector
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
-from jaxmals._core.loops import progress, stacked, when
+from jaxmals._core.loops import progress, when
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.inference.outliers import screened
@@ -173,7 +173,7 @@ def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
 def _concluded(
     found: _Searched, point: Vector, given: Likelihood, units: DataUnits, outliers: Outliers, options: _Options
 ) -> OutputEstimate:
-    """6. Find the standard errors, and return to the data's units. Only `point` and what is `given` have derivatives."""
+    """6. Find the standard errors, and return to the data's units. Only `point` and the `given` have derivatives."""
     progress.info("Standard errors")
     free_run, constant, final, order_scores, choice, bias_removed, tests = found
     data, hidden = final.likelihood.data, final.unknowns.hidden
@@ -186,15 +186,15 @@ def _concluded(
     unknowns = final.unknowns.replace(directions=given.unknowns.directions)
     entries, system = assembly.entries_and_system(Likelihood(unknowns, given.data, final.likelihood.room), point, units)
 
-    optima = stacked([stage.optimum._replace(point=None) for stage in (free_run, final) if stage is not None])
+    optima = [stage.optimum for stage in (free_run, final) if stage is not None]
     diagnostics = OutputDiagnostics(
         n_rollouts=unknowns.n_rollouts,
         n_samples=count_samples(data.everything),
         n_unknowns=xp.int32((free_run or constant).unknowns.free().sum()),
         finite=all_finite((system, deviations, final.optimum.loss)),
-        settled=optima.settled.all(),
-        steps=optima.steps.sum(dtype=np.int32),
-        last_step=optima.last_step.max(),
+        settled=xp.stack([optimum.settled for optimum in optima]).all(),
+        steps=sum((optimum.steps for optimum in optima), xp.int32(0)),
+        last_step=xp.stack([optimum.last_step for optimum in optima]).max(),
         constant=xp.append(data.outputs.constant, data.inputs.constant),
         undetermined=xp.array(False) if hidden else ~all_finite(stderr),
         multiplicative=choice.kept,
@@ -243,8 +243,14 @@ def _checked(rollouts: Rollouts, options: _Options, directions: Directions | Non
             f"least {2 * ceil_div(n, p) + 1}. Check that the axes run (rollout, time, channel)"
         )
     asked = Unknowns(checked_directions(directions, n, m, float_dtype(rollouts)), (None, None), options.additive)
-    origins: Any = np.zeros(p), np.zeros(m), asked.directions, None
-    largest = StateSpace(*origins, n, n_states is not None, options.feedthrough, options.multiplicative is not False)
+    sizes: Any = {"output_origin": np.zeros(p), "input_origin": np.zeros(m), "n_rollouts": np.ones(()), "n": n}
+    largest = StateSpace(
+        **sizes,
+        directions=asked.directions,
+        hidden=n_states is not None,
+        feedthrough=options.feedthrough,
+        multiplicative=options.multiplicative is not False,
+    )
     if (count := len(largest.free())) > _MOST_UNKNOWNS:
         raise ValueError(
             f"the model has {count:,} unknowns, and at most {_MOST_UNKNOWNS:,} are supported. Use fewer states, "

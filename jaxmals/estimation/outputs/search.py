@@ -29,8 +29,8 @@ _MOST_ORDER = 10
 _AMPLE_GAIN = 0.5
 # Noise explodes if it multiplies the variance by this within a trial.
 _EXPLOSION = 20
-# Up to this many samples times states⁴, a search in too large a room takes less time than compiling one that fits.
-_MOST_WORK_IN_ROOM = 2**18
+# Up to this many samples times states², a search in too large a room takes less time than compiling one that fits.
+_MOST_WORK_IN_ROOM = 2**14
 
 
 class Optimum(NamedTuple):
@@ -71,7 +71,7 @@ class Stage(NamedTuple):
 
 def in_room(likelihood: Likelihood, room: StateSpace) -> Likelihood:
     """To share the compiled programs of that parametrisation, if that saves time. A trace has none to share."""
-    worth_it = on_numpy() and likelihood.data.size * room.n**4 <= _MOST_WORK_IN_ROOM
+    worth_it = on_numpy() and likelihood.data.size * room.n**2 <= _MOST_WORK_IN_ROOM
     return likelihood.replace(room=room if worth_it else None)
 
 

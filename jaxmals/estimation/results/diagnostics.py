@@ -16,7 +16,7 @@ LEAST_EXCITATION = 4e-5
 # Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
 NEGLIGIBLE_NOISE = 3e-5
 
-# A last step of more standard errors than this has not settled. After enough refinements to converge, that is a failure.
+# A last step of more standard errors than this has not settled. After enough refinements, that is a failure.
 SETTLED_STEP, _ENOUGH_REFINEMENTS = 1, 10
 
 # The tests of MALS look at this many steps from the start, which keeps them cheap beside a very long horizon.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, is_traced, using_numpy
 from jaxmals._core.checks import check_count, check_key, known_false, warn
 from jaxmals._core.records import all_finite, static
@@ -216,7 +217,7 @@ def _rollouts(count: Any) -> str:
 def announced(estimate: Any) -> Any:
     """The estimate, with a warning if it is known not to be ok. Outliers may be the cause, so they are named too."""
     if known_false(estimate.ok):
-        with on_host(estimate) as found:
+        with on_host(stop_gradient(estimate) if is_traced(estimate) else estimate) as found:
             outliers = recording.outliers(found.diagnostics.outliers, found._channels)
             causes = [*found._told("problem"), *(text for kind, text in outliers if kind == "caution")]
         warn(" ".join([f"The {getattr(estimate, 'method', 'fit_outputs')} estimate is not ok.", *causes]))

@@ -94,7 +94,7 @@ def _network_layouts(estimate: Any, graph: Graph, states: Sequence[str], inputs:
     labels = [edge_label(graph, states, *edge) + mark for edge, mark in zip(edges, marks, strict=True)]
     own = [f"{states[node]} <- {states[node]}" for node in estimate.directions.A[len(edges) :].any(2).argmax(1)]
     on_B, diagonal = np.flatnonzero(estimate.B), np.arange(n) * (n + 1)
-    of_B = [f"{states[k // len(inputs)]} <- {inputs[k % len(inputs)]}" for k in on_B]
+    of_B = [f"{states[k // len(inputs)]} <- {inputs[k % len(inputs)]}" for k in on_B.tolist()]
     layouts = [
         ("A", "edge weights", labels, edges @ [n, 1]),
         ("variances_A", "edge variances", labels + own, np.arange(len(labels + own))),

@@ -15,7 +15,7 @@ from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoi
 from jaxmals.estimation.results.entries import Parts
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
-# An entry is undetermined if a null vector of order one changes V, through it, by this share of the residuals' variance.
+# An entry is undetermined if, through it, a null vector changes V by this share of the residuals' variance.
 _NOTICEABLE = 1e-3
 
 
