@@ -1,10 +1,18 @@
 """The command as a process of its own: `jaxmals`, or `python -m jaxmals`."""
 
-from jaxmals.cli import main
+import gc
 
 
 def run() -> None:
-    main(prog_name="jaxmals")
+    # Imports make objects by the hundred thousand and no garbage. Searching them takes a tenth of a short run.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    from jaxmals.cli import main
+
+    try:
+        main(prog_name="jaxmals")
+    finally:
+        gc.freeze()
 
 
 if __name__ == "__main__":

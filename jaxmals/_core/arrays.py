@@ -1,6 +1,5 @@
 """What `xp` lacks, because NumPy and JAX spell it differently."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -72,13 +71,24 @@ def slopes(function: Callable[[Array], Tree], point: Float[Array, " k"]) -> Tree
     """
     if not on_numpy():
         return jax.vmap(lambda unit: jax.jvp(function, (point,), (unit,))[1])(jnp.eye(len(point), dtype=point.dtype))
-    stepped = function(point + 1j * _IMAGINARY_STEP * np.eye(len(point)))
-    return jax.tree.map(lambda leaf: (leaf.imag / _IMAGINARY_STEP).astype(point.dtype), stepped)
+    return jax.tree.map(lambda leaf: (leaf.imag / _IMAGINARY_STEP).astype(point.dtype), function(_stepped(point)))
 
 
-def pull_back(function: Callable[[Array], Tree], point: Float[Array, " k"], weights: Tree) -> Float[Array, " k"]:
-    """The gradient of Σ weights · function(point), for a function that `slopes` can take."""
+def with_pull_back(
+    function: Callable[[Array], Tree], point: Float[Array, " k"]
+) -> tuple[Tree, Callable[[Tree], Array]]:
+    """`jax.vjp` for a function that `slopes` can take: its value, and the map from weights on that to a gradient."""
     if not on_numpy():
-        return jax.vjp(function, point)[1](weights)[0]
-    pairs = zip(jax.tree.leaves(slopes(function, point)), jax.tree.leaves(weights), strict=True)
-    return functools.reduce(xp.add, (collapse(slope, 1) @ weight.ravel() for slope, weight in pairs))
+        value, pull_back = jax.vjp(function, point)
+        return value, lambda weights: pull_back(weights)[0]
+    stepped, structure = jax.tree.flatten(function(_stepped(point)))
+    jacobian = np.concatenate([leaf.reshape(len(point), -1).imag for leaf in stepped], axis=1) / _IMAGINARY_STEP
+
+    def gradient(weights: Tree) -> Any:
+        return (jacobian @ np.concatenate(jax.tree.leaves(weights), axis=None)).astype(point.dtype)
+
+    return structure.unflatten([leaf[0].real.astype(point.dtype) for leaf in stepped]), gradient
+
+
+def _stepped(point: Float[Array, " k"]) -> Array:
+    return point + 1j * _IMAGINARY_STEP * np.eye(len(point))

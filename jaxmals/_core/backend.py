@@ -108,7 +108,8 @@ def at_once(
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             if on_numpy():
-                return to_numpy((function if small(*arguments, **named) else program)(*arguments, **named))
+                at_hand = small(*arguments, **named)
+                return function(*arguments, **named) if at_hand else to_numpy(program(*arguments, **named))
             if not (is_concrete((arguments, named)) and small(*arguments, **named)):
                 return program(*arguments, **named)
             device = _device_of((arguments, named))
@@ -130,7 +131,7 @@ def to_numpy(tree: Tree) -> Tree:
     """As `jit` would take the arrays. Keys stay as they are, and so do data that are spread over several devices."""
 
     def convert(leaf: Any) -> Any:
-        if not hasattr(leaf, "dtype") or _is_spread(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if not isinstance(getattr(leaf, "dtype", None), np.dtype) or _is_spread(leaf):
             return leaf
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import set_at, stop_gradient
 from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
@@ -106,15 +106,12 @@ def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     return xp.diagonal(matrix, axis1=-2, axis2=-1)
 
 
-def bordered(matrix: Float[Array, "... i j"], rows: tuple[int, int], columns: tuple[int, int]) -> Array:
-    """With so many rows of zeros above and below, and so many columns to the left and to the right."""
-    return xp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [rows, columns])
-
-
 def block_diag(*matrices: Float[Array, "_ _"]) -> Float[Array, "size size"]:
     ends = list(itertools.accumulate(map(len, matrices)))
-    pairs = zip(matrices, ends, strict=True)
-    return xp.vstack([bordered(matrix, (0, 0), (end - len(matrix), ends[-1] - end)) for matrix, end in pairs])
+    whole = xp.zeros((ends[-1], ends[-1]), matrices[0].dtype)
+    for matrix, end in zip(matrices, ends, strict=True):
+        whole = set_at(whole, np.s_[end - len(matrix) : end, end - len(matrix) : end], matrix)
+    return whole
 
 
 def safe_norm(array: Array, axis: int) -> Array:

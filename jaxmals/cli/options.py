@@ -38,9 +38,12 @@ file_options = _together(
 
 def check_overwrites(targets: Sequence[Path], patterns: Sequence[str], *others: Path | None) -> None:
     """No target may be one of the files that are read, under whatever name or letter case."""
-    from jaxmals.io.sources import expand
+    sources: list[Any] = list(others)
+    if patterns:
+        from jaxmals.io.sources import expand  # It loads pandas, which a command that reads no log is spared.
 
-    for path in (source for source in (*(expand(patterns) if patterns else ()), *others) if isinstance(source, Path)):
+        sources += expand(patterns)
+    for path in (source for source in sources if isinstance(source, Path)):
         for target in targets:
             both_exist = path.exists() and target.exists()
             if path.resolve() == target.resolve() or (both_exist and path.samefile(target)):

@@ -12,8 +12,8 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, compiled, on_numpy, xp
 from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
 from jaxmals._core.descent import Objective, Vector, as_root, begin, descend
-from jaxmals._core.linalg import matmul, nonzero, sandwiched, spectral_map
-from jaxmals._core.loops import for_many, scan, when
+from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched, spectral_map
+from jaxmals._core.loops import for_many, in_turn, scan, when
 from jaxmals._core.similarity import Basis, spectral_radius
 from jaxmals.control.closed_loop import (
     CLEARLY_STABLE,
@@ -186,12 +186,21 @@ class _Axes(NamedTuple):
 
 
 def _loss(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Float[Array, ""]:
-    problem, nominal_log_cost, axes = data
-    return _NATS * problem.loss(axes.gain(point), nominal_log_cost)
+    costs, nominal_log_cost, axes = data
+    return _NATS * costs.loss(axes.gain(point), nominal_log_cost)
 
 
-# The passes over all the draws.
-_loss_and_gradient, _hessian = compiled()(jax.value_and_grad(_loss)), compiled()(jax.hessian(_loss))
+@compiled()
+def _loss_and_gradient(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> tuple[Float[Array, ""], Vector]:
+    return jax.value_and_grad(_loss)(point, data)
+
+
+def _curvature(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Float[Array, "k k"]:
+    """From differences of the gradient, and turned upwards. It only guides the search."""
+    step, units = eps(point) ** 0.5, xp.eye(len(point) + 1, len(point), dtype=point.dtype)
+    gradients = in_turn(lambda unit: _loss_and_gradient(point + step * unit, data)[1], units)
+    hessian = (gradients[:-1] - gradients[-1]) / step
+    return spectral_map(xp.abs, (hessian + hessian.T) / 2)
 
 
 @at_once(always, static="count")
@@ -213,15 +222,15 @@ def _robust_lqr(
     ).astype(xp.int32)
     systems = plant_of(draw_models(belief, to_design, count))
     left = loop.weight_in_loop(xp.where(xp.isfinite(plain.P), plain.P, 0))
-    problem = _DrawnCosts(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
+    costs = _DrawnCosts(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
 
     # 2. Search from the plain gain, in coordinates where a change of one moves the closed loop by about one.
     axes = stop_gradient(_Axes(start, 1 / nonzero(xp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
-    data = problem, problem.log_cost(system, plain.K), axes
+    data = costs, costs.log_cost(system, plain.K), axes
     fixed, free = stop_gradient(data), xp.ones(start.size, bool)
     objective = Objective(
         lambda point: _loss_and_gradient(point, fixed),
-        lambda point: spectral_map(xp.abs, _hessian(point, fixed)),
+        lambda point: _curvature(point, fixed),
         free,
         n_samples=xp.ones((), Q.dtype),
         round_length=3,

@@ -10,7 +10,7 @@ from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance
-from jaxmals._core.linalg import bordered, einsum, matmul, psd_factor, safe_divide, safe_sqrt
+from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_size, reduced_of
 
@@ -143,7 +143,7 @@ def padded_noise(noise: Noise | None, rows: int, cols: int) -> Noise | None:
     if noise is None:
         return None
     if isinstance(noise, DirectionalNoise):
-        directions = bordered(noise.directions, (0, rows), (0, cols))
+        directions = xp.pad(noise.directions, [(0, 0)] * (noise.directions.ndim - 2) + [(0, rows), (0, cols)])
         return DirectionalNoise._unchecked(directions=directions, variances=noise.variances)
     stack, shape = noise.covariance.shape[:-2], (noise.shape[0] + rows, noise.shape[1] + cols)
     table = noise.covariance.reshape(stack + 2 * noise.shape[::-1])

@@ -77,7 +77,9 @@ def test_slopes_are_the_derivatives(rng, way):
 
     expected = np.moveaxis(jax.jacfwd(square)(point), -1, 0)
     assert_close(way(lambda point: arrays.slopes(square, point))(point), expected, 1e-14)
-    assert_close(way(lambda point: arrays.pull_back(square, point, weights))(point), np.sum(expected * weights, (1, 2)))
+    assert_close(
+        way(lambda point: arrays.with_pull_back(square, point)[1](weights))(point), np.sum(expected * weights, (1, 2))
+    )
 
 
 @both_ways

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.arrays import pull_back
+from jaxmals._core.arrays import with_pull_back
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, begin, descend
 from jaxmals._core.linalg import matmul, safe_sqrt
@@ -37,14 +37,14 @@ def n_copies(data: Blocks) -> int:
 
 def simulated_gradients(likelihood: Likelihood, vector: Vector, truth: FilterModel, copies: int) -> Array:
     """The loss's gradient for the unfactored vector on each copy of the experiment, with outputs from the `truth`."""
-    model, blocks = likelihood.model(vector), likelihood.data.everything
+    (model, pull_back), blocks = with_pull_back(likelihood.model, vector), likelihood.data.everything
     numbered = list(zip(np.arange(len(blocks), dtype=np.uint32), blocks, strict=True))
 
     def of_copy(copy: Any) -> Vector:
         def of_block(item: tuple[Any, Row]) -> FilterModel:
             return likelihood.filtered(model, passes.repeated(truth, item[1], item[0] * copies + copy)).gradient
 
-        return pull_back(likelihood.model, vector, summed(of_block, numbered))
+        return pull_back(summed(of_block, numbered))
 
     return mapped(of_copy, list(np.arange(copies, dtype=np.uint32)))
 

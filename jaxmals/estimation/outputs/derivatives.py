@@ -23,7 +23,7 @@ def following_the_data(
         tilt = jnp.zeros_like(likelihood.unknowns.unfactored(point))
         if corrected is not None:
             tilt = lax.cond(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
-        return likelihood.objective(likelihood.data.everything, tilt).loss_and_gradient(point)[1]
+        return likelihood.of_point(point, likelihood.data.everything, tilt)[1]
 
     def follow(stage: Stage, point: Vector) -> Vector:
         likelihood = Likelihood(stage.unknowns.replace(directions=given.unknowns.directions), given.data)

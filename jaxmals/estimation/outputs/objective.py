@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxtyping import Array, Float
 
-from jaxmals._core.arrays import pull_back, slopes
+from jaxmals._core.arrays import slopes, with_pull_back
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
@@ -52,14 +52,17 @@ class Likelihood(Record):
     def filtered(self, model: FilterModel, block: Row) -> Filtered:
         return passes.filtered(model, block, self._same_gaps)
 
-    def loss_and_gradient(self, vector: Vector, blocks: Sequence[Row]) -> tuple[Array, FilterModel]:
-        """The gradient is for the model's arrays."""
-        model = self.model(vector)
-        return summed(lambda block: self.filtered(model, block)[:2], blocks)
+    @at_once(lambda self, point, *_: len(point) <= _MOST_STEPPED_UNKNOWNS)
+    def of_point(self, point: Vector, blocks: Sequence[Row], tilt: Vector) -> tuple[Array, Vector]:
+        """The loss less `tilt` times the unfactored vector, and its gradient."""
 
-    def gradient(self, vector: Vector, blocks: Sequence[Row]) -> Vector:
-        """For the unfactored vector, like the next."""
-        return pull_back(self.model, vector, self.loss_and_gradient(vector, blocks)[1])
+        def both(point: Vector) -> tuple[Vector, FilterModel]:
+            vector = self.unknowns.unfactored(point)
+            return vector, self.model(vector)
+
+        (vector, model), pull_back = with_pull_back(both, point)
+        loss, gradient = summed(lambda block: self.filtered(model, block)[:2], blocks)
+        return loss - matmul(tilt, vector), pull_back((-tilt, gradient))
 
     def information(self, vector: Vector, blocks: Sequence[Row], lanes: int) -> Information:
         """That of each block, stacked. Each has this many lanes with data."""
@@ -85,46 +88,35 @@ class Likelihood(Record):
             typical = [thinned(blocks[0], lanes, typical_lanes)]
         share = count_samples(typical) / n_samples
 
-        def loss_and_gradient(point: Vector) -> tuple[Array, Vector]:
-            vector = unknowns.unfactored(point)
-            loss, gradient = self.loss_and_gradient(vector, blocks)
-            return loss - matmul(slope, vector), _for_point(self.replace(data=None), point, (-slope, gradient))
-
         def curvature(point: Vector) -> Matrix:
             # At a singular covariance the information about its factor vanishes, and only the gradient curves the loss.
-            vector = unknowns.unfactored(point)
-            fisher = self.information(vector, typical, typical_lanes).matrix.sum(0) / share
-            bending = unknowns.bending(self.gradient(vector, blocks) - slope)
+            found = self.information(unknowns.unfactored(point), typical, typical_lanes)
+            fisher, bending = found.matrix.sum(0) / share, unknowns.bending(found.scores.sum((0, 1)) / share - slope)
             return sandwiched(slopes(unknowns.unfactored, point), fisher) + clip_to_psd(bending)
 
         # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
         dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and not unknowns.multiplicative)
         tolerance = xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE)
         free = xp.asarray(unknowns.free())
-        return Objective(loss_and_gradient, curvature, free, n_samples, _LONG_ROUNDS if dear else 1, tolerance)
-
-
-@at_once(lambda likelihood, point, _: len(point) <= _MOST_STEPPED_UNKNOWNS)
-def _for_point(likelihood: Likelihood, point: Vector, gradients: tuple[Vector, FilterModel]) -> Vector:
-    """The chain rule, from the gradients for the unfactored vector and for the model."""
-
-    def both(point: Vector) -> tuple[Vector, FilterModel]:
-        vector = likelihood.unknowns.unfactored(point)
-        return vector, likelihood.model(vector)
-
-    return pull_back(both, point, gradients)
+        return Objective(
+            lambda point: self.of_point(point, blocks, slope),
+            curvature,
+            free,
+            n_samples,
+            _LONG_ROUNDS if dear else 1,
+            tolerance,
+        )
 
 
 def _padded(model: FilterModel, n: int, multiplicative: bool) -> FilterModel:
-    """With further states that are always zero, and with zeros for any multiplicative noise that it lacks."""
-    *stack, own, m = model.B.shape
-    if multiplicative and model.reduced_A is None:
-        none = (xp.zeros((*stack, half_size(own), half_size(cols)), model.A.dtype) for cols in (own, m))
-        model = model._replace(reduced_A=next(none), reduced_B=next(none))
+    """A model of constant noise, with further states that are always zero, and perhaps multiplicative noise of zero."""
+    (*stack, own, m), dtype = model.B.shape, model.B.dtype
+    if multiplicative:
+        on_A, on_B = (xp.zeros((*stack, half_size(n), half_size(cols)), dtype) for cols in (n, m))
+        model = model._replace(reduced_A=on_A, reduced_B=on_B)
     if own == n:
         return model
-    assert not multiplicative
-    into = xp.eye(n, own, dtype=model.A.dtype)
+    into = xp.eye(n, own, dtype=dtype)
     return model._replace(
         A=sandwiched(into, model.A),
         B=matmul(into, model.B),

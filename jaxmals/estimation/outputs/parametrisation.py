@@ -99,19 +99,21 @@ class StateSpace(Record):
                 shapes[name] = (_FREE_DIRECTIONS, *self.noise_shape(name))
         return shapes
 
+    @functools.cached_property
+    def _places(self) -> dict[bool, dict[str, tuple[slice, tuple[int, ...]]]]:
+        """Where each field lies in a vector of either kind, and its shape."""
+        return {factored: _laid_out(self.shapes(factored)) for factored in (True, False)}
+
     def unpack(self, vector: Float[Array, "... k"], factored: bool = True) -> Fields:
-        fields, start = {}, 0
-        for name, shape in self.shapes(factored).items():
-            fields[name] = vector[..., start : start + math.prod(shape)].reshape(*vector.shape[:-1], *shape)
-            start += math.prod(shape)
-        return fields
+        stack, places = vector.shape[:-1], self._places[factored].items()
+        return {name: vector[..., place].reshape(stack + shape) for name, (place, shape) in places}
 
     def pack(self, fields: Fields, factored: bool = True) -> Float[Array, "... k"]:
         """Fields that are not given are zero."""
         stack, dtype = fields["A"].shape[:-2], fields["A"].dtype
         parts = [
             collapse(fields[name], len(stack)) if name in fields else xp.zeros((*stack, math.prod(shape)), dtype)
-            for name, shape in self.shapes(factored).items()
+            for name, (_, shape) in self._places[factored].items()
         ]
         return xp.concatenate(parts, axis=-1)
 
@@ -199,6 +201,11 @@ class StateSpace(Record):
         )
 
 
+def _laid_out(shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
+    return {name: (slice(*end), shape) for (name, shape), end in zip(shapes.items(), ends, strict=True)}
+
+
 def triangle(entries: Float[Array, "... half_d"]) -> Float[Array, "... d d"]:
     size = full_size(entries.shape[-1], "entries")
-    return entries[..., half_positions(size)] * np.tri(size, dtype=bool)
+    return entries[..., half_positions(size)] * (np.arange(size)[:, None] >= np.arange(size))

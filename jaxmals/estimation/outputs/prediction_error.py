@@ -135,12 +135,12 @@ class _Searched(NamedTuple):
 def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
     """The numbered steps of docs/outputs.md."""
     # 2. Find the best predictor with constant noise, and its order if that is open.
-    unknowns, order_scores = likelihood.unknowns, None
+    unknowns, order_scores, try_multiplicative = likelihood.unknowns, None, options.multiplicative is not False
     if options.n_states == "auto":
-        stage, order_scores = search.choose_order(likelihood, _highest_order(likelihood.data.rows, unknowns.p))
+        highest = _highest_order(likelihood.data.rows, unknowns.p)
+        stage, order_scores = search.choose_order(likelihood, highest, try_multiplicative)
     else:
-        room = unknowns.replace(multiplicative=options.multiplicative is not False)
-        stage = search.constant_noise(search.in_room(likelihood, room))
+        stage = search.constant_noise(search.in_room(likelihood, unknowns.n, try_multiplicative))
     likelihood = stage.likelihood.replace(unknowns=stage.unknowns.replace(held=unknowns.held))
 
     # 3. For a simulation, fit the dynamics to the free run instead, and hold them from here on.
@@ -156,7 +156,7 @@ def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
     # 4. Try multiplicative noise.
     zero = xp.zeros_like(constant.optimum.loss)
     choice = NoiseChoice(xp.array(False), zero, zero, xp.array(False))
-    if options.multiplicative is not False:
+    if try_multiplicative:
         seed = constant.optimum.point if options.additive else seed
         final, choice = search.multiplicative_noise(constant, seed, forced=options.multiplicative is True)
 

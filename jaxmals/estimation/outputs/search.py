@@ -29,8 +29,8 @@ _MOST_ORDER = 10
 _AMPLE_GAIN = 0.5
 # Noise explodes if it multiplies the variance by this within a trial.
 _EXPLOSION = 20
-# Up to this many samples times states², a search in too large a room takes less time than compiling one that fits.
-_MOST_WORK_IN_ROOM = 2**14
+# Up to this many samples times unknowns, a search in too large a room takes less time than compiling one that fits.
+_MOST_WORK_IN_ROOM = 2**16
 
 
 class Optimum(NamedTuple):
@@ -69,10 +69,11 @@ class Stage(NamedTuple):
         )
 
 
-def in_room(likelihood: Likelihood, room: StateSpace) -> Likelihood:
-    """To share the compiled programs of that parametrisation, if that saves time. A trace has none to share."""
-    worth_it = on_numpy() and likelihood.data.size * room.n**2 <= _MOST_WORK_IN_ROOM
-    return likelihood.replace(room=room if worth_it else None)
+def in_room(likelihood: Likelihood, n: int, multiplicative: bool) -> Likelihood:
+    """To share compiled programs with the models of order n, and with `multiplicative` ones, where that saves time."""
+    rooms = (likelihood.unknowns.replace(n=n, multiplicative=noisy) for noisy in (multiplicative, False))
+    affordable = (room for room in rooms if likelihood.data.size * len(room.free()) <= _MOST_WORK_IN_ROOM)
+    return likelihood.replace(room=next(affordable, None) if on_numpy() else None)
 
 
 def race(
@@ -119,10 +120,11 @@ def constant_noise(
     return race(f"Constant noise, order {unknowns.n}", eased, [*_starts(likelihood), *extra_starts], 2, to_beat)
 
 
-def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array, " order"]]:
+def choose_order(likelihood: Likelihood, most: int, multiplicative: bool) -> tuple[Stage, Float[Array, " order"]]:
     """Orders from 1 up, until two in a row fail to lower Schwarz's criterion. Returns the best, and all the scores.
 
-    Too high an order converges slowly, so its search ends once it can no longer win.
+    Too high an order converges slowly, so its search ends once it can no longer win. `multiplicative` says whether
+    that noise will be tried afterwards.
     """
     stages: list[Stage] = []
     part_scores: list[Array] = []
@@ -130,7 +132,7 @@ def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array,
     searched, everything = count_samples([likelihood.data.searched]), count_samples(likelihood.data.everything)
     for n in range(1, min(most, _MOST_ORDER) + 1):
         unknowns = likelihood.unknowns.replace(n=n)
-        tried = in_room(likelihood.replace(unknowns=unknowns), unknowns.replace(n=n + n % 2))
+        tried = in_room(likelihood.replace(unknowns=unknowns), n + n % 2, multiplicative)
         # What is left of the unknowns once the choice of basis is taken out.
         count = n * (unknowns.m + 2 * unknowns.p + 1) + ("initial_spread" not in unknowns.held) * half_size(n)
         part_price, price = count * xp.log(searched), count * xp.log(everything)
@@ -173,7 +175,7 @@ def multiplicative_noise(constant: Stage, seed: Vector, forced: bool) -> tuple[S
     due = -np.inf if forced else price
 
     # The searched part of the data has to earn its share of the price.
-    on_part = constant.likelihood.loss_and_gradient(constant.vector, [data.searched])[0]
+    on_part = constant.likelihood.filtered(constant.likelihood.model(constant.vector), data.searched).loss
     on_part = on_part - due * count_samples([data.searched]) / n_samples
     points = starts.multiplicative_starts(unknowns, simple.unpack(seed))
     found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
