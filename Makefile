@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 STUDIES = paper efficiency coverage sensor_noise checks hard_plants noisy_sensors networks robust_control design
-NUMERICAL = tests/core tests/control tests/estimation tests/filtering -m "not study and not compiles_long"
+NUMERICAL = tests/core tests/control tests/estimation tests/filtering tests/test_plain_and_traced.py -m "not study and not slow and not compiles_long"
 ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
+SECOND_BLAS ?= $(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8)
 
 .PHONY: demo test test-slow test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-rigs accuracy
 
@@ -19,11 +20,11 @@ test: $(VENV)/.with-test
 test-slow: $(VENV)/.with-test  ## Repeated fits, derivatives of whole estimators, large systems, several processes
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m "slow and not study"
 
-test-optimised: $(VENV)/.with-test  ## The numerical tests as users run them, and any that ALSO names
+test-optimised: $(VENV)/.with-test  ## The quick numerical tests as users run them, and any that ALSO names
 	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL) $(ALSO)
 
 test-second-isa:  ## The same under another instruction set
-	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" $(MAKE) test-optimised
+	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" OPENBLAS_CORETYPE=$(SECOND_BLAS) $(MAKE) test-optimised
 
 test-oldest: | $(BIN)/python  ## Files, plots and the command, with every dependency at its floor
 	$(BIN)/python -m pip install --quiet uv

@@ -1,13 +1,12 @@
 """How often each caution is raised: on sound data of many kinds, and on data with the fault that it is for."""
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import report
+from benchmarks.common import repeated_fit, report
 
 A, B = np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]])
 Rng = np.random.Generator
@@ -170,8 +169,7 @@ def rates(make: Callable[[Rng], Data], seed: int, repeats: int, dtype: type = np
     """The share of fits, in percent, whose summary has each caution."""
     rng, found = np.random.default_rng(seed), []
     for _ in range(repeats):
-        with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
-            estimate = jm.fit(jm.Rollouts(*(series.astype(dtype) for series in make(rng))))
+        estimate = repeated_fit(jm.Rollouts(*(series.astype(dtype) for series in make(rng))))
         text = " ".join(estimate.summary().partition("\n\n")[0].split())
         found.append([phrase in text for phrase in CAUTIONS.values()])
     return dict(zip(CAUTIONS, 100 * np.mean(found, axis=0), strict=True))

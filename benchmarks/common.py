@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxmals as jm
+
 RESULTS = Path("results")
 
 
@@ -73,3 +75,7 @@ def report(name: str, study: Callable[[], dict[str, Any]]) -> None:
 
 def keys(seed: int, repeat: int, count: int = 2) -> jax.Array:
     return jax.random.split(jax.random.fold_in(jax.random.key(seed), repeat), count)
+
+
+# Thousands of fits of one shape soon make up for compiling it.
+repeated_fit = jax.jit(jm.fit)

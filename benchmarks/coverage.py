@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import keys, report
+from benchmarks.common import keys, repeated_fit, report
 
 FIELDS = ("A", "B", "offset", "reduced_A", "reduced_B", "additive_covariance")
 ADDITIVE = {"offset": [0.3, -0.2], "additive_covariance": [[0.1, 0.03], [0.03, 0.05]]}
@@ -48,7 +48,7 @@ def of_fit(seed: int = 0, repeats: int = 1000) -> dict[str, dict[str, float]]:
     rows = {}
     for noise, additive in itertools.product(("gaussian", "uniform", "bernoulli"), (False, True)):
         system = jm.examples.two_state().replace(**ADDITIVE if additive else {})
-        runs = [covered(jm.fit(rollouts), system) for rollouts, _ in experiments(system, seed, repeats, noise)]
+        runs = [covered(repeated_fit(rollouts), system) for rollouts, _ in experiments(system, seed, repeats, noise)]
         rows[f"{noise}, {'with' if additive else 'no'} additive noise"] = tally(runs)
     return rows
 
@@ -66,7 +66,7 @@ def false_alarms(seed: int = 0, repeats: int = 1000) -> dict[str, dict[str, floa
     """The share of p-values below 0.05, in percent, on a plant with additive noise alone."""
     system, rows = jm.examples.two_state().replace(noise_A=None, noise_B=None, **ADDITIVE), {}
     for noise in ("gaussian", "bernoulli"):
-        found = [jm.fit(rollouts).diagnostics for rollouts, _ in experiments(system, seed, repeats, noise)]
+        found = [repeated_fit(rollouts).diagnostics for rollouts, _ in experiments(system, seed, repeats, noise)]
         tests = ("multiplicative_pvalue", "whiteness_pvalue")
         rows[f"false alarms, {noise}"] = {t: 100 * np.mean([getattr(d, t) < 0.05 for d in found]) for t in tests}
     return rows

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxmals as jm
 from benchmarks.common import in_new_process, peak_megabytes, report, timed
@@ -50,14 +51,29 @@ def command(channels: str) -> dict[str, float]:
         return {"first": timed(run)[0], "second": timed(run)[0]}
 
 
+def many_lengths() -> dict[str, float]:
+    """One process fits a hundred records, of 200 to 3,170 rows. Linux allows it 65,530 memory maps."""
+    rng, maps = np.random.default_rng(0), Path("/proc/self/maps")
+
+    def is_ok(rows: int) -> bool:
+        u, w, v = rng.normal(size=(3, rows))
+        outputs = lfilter([0, 0.5, 0.2], [1, -1.5, 0.7], u + 0.1 * w) + 0.1 * v
+        return bool(jm.fit_outputs(jm.Rollouts(outputs, u), n_states=2).ok)
+
+    seconds, ok = timed(lambda: sum(map(is_ok, range(200, 3200, 30))))
+    mapped = maps.read_bytes().count(b"\n") if maps.exists() else np.nan
+    return {"seconds": seconds, "ok": ok, "memory maps": mapped, "megabytes": peak_megabytes()}
+
+
 def study() -> dict[str, dict[str, float]]:
     rows = {name: in_new_process("benchmarks.first_calls", name) for name in CALLS}
+    rows["100 lengths"] = in_new_process("benchmarks.first_calls", "many_lengths")
     return rows | {f"jaxmals fit {channels}": command(channels) for channels in ("--states", "--outputs")}
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 2:
         jax.config.update("jax_enable_x64", True)
-        print(json.dumps(one_call(sys.argv[1])))
+        print(json.dumps(many_lengths() if sys.argv[1] == "many_lengths" else one_call(sys.argv[1])))
     else:
         report("first_calls", study)

@@ -87,7 +87,7 @@ def with_pull_back(
     def gradient(weights: Tree) -> Any:
         return (jacobian @ np.concatenate(jax.tree.leaves(weights), axis=None)).astype(point.dtype)
 
-    return structure.unflatten([leaf[0].real.astype(point.dtype) for leaf in stepped]), gradient
+    return jax.tree.unflatten(structure, [leaf[0].real.astype(point.dtype) for leaf in stepped]), gradient
 
 
 def _stepped(point: Float[Array, " k"]) -> Array:

@@ -109,12 +109,12 @@ def at_once(
         def call(*arguments: Any, **named: Any) -> Any:
             if on_numpy():
                 at_hand = small(*arguments, **named)
-                return function(*arguments, **named) if at_hand else to_numpy(program(*arguments, **named))
+                return function(*arguments, **named) if at_hand else _to_numpy(program(*arguments, **named))
             if not (is_concrete((arguments, named)) and small(*arguments, **named)):
                 return program(*arguments, **named)
             device = _device_of((arguments, named))
             with using_numpy(), contextlib.nullcontext() if device is None else jax.default_device(device):
-                result = function(*to_numpy(arguments), **to_numpy(named))
+                result = function(*_to_numpy(arguments), **_to_numpy(named))
             return jax.device_put(result, device)
 
         return call
@@ -127,7 +127,7 @@ def compiled(static: str | Sequence[str] = ()) -> Callable[[Function], Function]
     return at_once(lambda *_, **__: False, static)
 
 
-def to_numpy(tree: Tree) -> Tree:
+def _to_numpy(tree: Tree) -> Tree:
     """As `jit` would take the arrays. Keys stay as they are, and so do data that are spread over several devices."""
 
     def convert(leaf: Any) -> Any:

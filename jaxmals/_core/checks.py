@@ -104,15 +104,19 @@ def as_floats(**values: Any) -> list[Any]:
     # Lists, like Python scalars in JAX, have no precision of their own.
     dtype = float_dtype([a for a, v in zip(arrays, values.values(), strict=True) if hasattr(v, "dtype")])
 
-    def convert(array: Any) -> Array:
+    def convert(name: str, array: Any) -> Array:
         if on_numpy() or isinstance(array, jax.Array):
             return array.astype(dtype)
         # Constants stay concrete inside `jit`, so that their values can be checked. The copy keeps a
         # record from sharing memory with an array that its owner may change.
+        with np.errstate(over="ignore"):
+            copy = np.array(array, dtype, order="C")
+        if dtype.itemsize < array.dtype.itemsize and np.any(np.isinf(copy) & np.isfinite(array)):
+            warn(f"{name} holds numbers too large for {dtype}, which became infinite. Rescale them, or use float64.")
         with jax.ensure_compile_time_eval():
-            return jax.device_put(np.array(array, dtype, order="C"))
+            return jax.device_put(copy)
 
-    return jax.tree.map(convert, arrays)
+    return [None if array is None else convert(name, array) for name, array in zip(values, arrays, strict=True)]
 
 
 def check_shape(name: str, array: Any, **axes: int | None) -> None:
@@ -154,6 +158,7 @@ def check_finite(**arrays: Any) -> None:
 def checked_square(name: str, matrix: Array, size: int) -> Float[Array, "size size"]:
     """A positive semidefinite matrix of this size, from one or from a number that stands for a multiple of I."""
     if matrix.ndim == 0:
+        check_finite(**{name: matrix})
         multiple = matrix if is_traced(matrix) else np.asarray(matrix)
         (matrix,) = as_floats(**{name: multiple * np.eye(size, dtype=matrix.dtype)})
     check_shape(name, matrix, rows=size, columns=size)

@@ -1,10 +1,12 @@
 """Compiled programs, kept between runs of the command in JAX's persistent cache."""
 
 import contextlib
+import functools
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxmals.cli.output import say
 MOST_BYTES = 256 * 2**20
 # By default JAX keeps only what took a second to compile, and many of our programs take a little less.
 LEAST_SECONDS = 0.1
+_TROUBLE = re.compile("Error (reading|writing) persistent compilation cache")
 
 
 @contextlib.contextmanager
@@ -37,11 +40,21 @@ def keeping_programs(enabled: bool) -> Iterator[None]:
     _configure(settings)
     try:
         with warnings.catch_warnings():
-            # A damaged, full or read-only cache costs a compilation, and nothing else.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            warnings.filterwarnings("always", _TROUBLE.pattern)
+            warnings.showwarning = functools.partial(_on_warning, folder, warnings.showwarning)
             yield
     finally:
         _configure(before)
+
+
+def _on_warning(folder: Path | None, show: Callable[..., None], message: Any, *where: Any) -> None:
+    """A full or read-only cache costs a compilation. JAX never replaces a damaged program, so then all are removed."""
+    if not (trouble := _TROUBLE.match(str(message))):
+        show(message, *where)
+    elif trouble[1] == "reading" and folder is not None:
+        with contextlib.suppress(OSError):
+            for path in [*folder.glob("jit_*-cache"), *folder.glob("jit_*-atime")]:
+                path.unlink()
 
 
 def _configure(settings: dict[str, Any]) -> None:

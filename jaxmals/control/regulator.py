@@ -72,12 +72,13 @@ class Regulator(Record):
         if is_traced(self) or self.K.ndim != 2:
             raise ValueError("summary() needs one concrete regulator: call it outside jit and vmap")
         d = jax.device_get(self.diagnostics)
-        if d.stability_probability is not None and np.isfinite(d.radius):
+        overflowed = self.cost is not None and is_stable(d.radius) and not np.isfinite(self.cost)
+        if not np.isfinite(d.radius) or overflowed:
+            return "LQR: NOT OK. The system or the weights are not finite or not valid, or the solver overflowed."
+        if d.stability_probability is not None:
             return self._robust_summary(d)
         if self.ok:
             return f"LQR: ok. Mean-square radius {d.radius:.6g} after {d.iterations} iterations."
-        if not np.isfinite(d.radius):
-            return "LQR: NOT OK. The system or the weights are not finite or not valid, or the solver overflowed."
         if d.marginal:
             return (
                 "LQR: NOT OK. The plant can be stabilised, but the optimal gain leaves a mode on the unit circle, to "
@@ -171,7 +172,8 @@ def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulat
     point = best_operating_point(system, ClosedLoop.of(system, K), K, P, goal, is_stable(radius))
     point = jax.tree.map(lambda mean: xp.where(is_stable(radius), mean, xp.nan), point)
     cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
-    return regulator.replace(feedforward=point.feedforward, cost=cost, mean_state=point.state, mean_input=point.input)
+    means = {"mean_state": point.state, "mean_input": point.input}
+    return regulator.replace(ok=regulator.ok & xp.isfinite(cost), feedforward=point.feedforward, cost=cost, **means)
 
 
 def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:

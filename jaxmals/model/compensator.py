@@ -105,6 +105,8 @@ def _problem(d: CompensatorDiagnostics) -> str:
             f"No compensator stabilises the plant in mean square: the search ended at the radius {d.radius:.6g}. It "
             "has too much multiplicative noise for these sensors and inputs. If it is an estimate, gather more data."
         )
+    if np.isnan(d.residual):
+        return "The solver overflowed. Bring the states and the inputs to units of like size."
     return (
         f"The compensator stabilises (radius {d.radius:.6g}), but the solution still changed by {d.residual:.2g} after "
         f"{d.iterations} iterations. The plant is barely stabilisable, or too ill conditioned for this precision."

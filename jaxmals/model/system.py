@@ -95,8 +95,11 @@ def checked_system(system: System) -> System:
     check_type("system", system, System)
     if system.A.ndim != 2:
         raise ValueError(f"system.A has shape {system.A.shape}, expected (n, n): use jax.vmap for a batch")
-    noise_A, noise_B = (None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B))
-    return system.replace(noise_A=noise_A, noise_B=noise_B)
+    try:
+        noise_A, noise_B = (None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B))
+        return system.replace(noise_A=noise_A, noise_B=noise_B)
+    except ValueError as error:
+        raise ValueError(f"system is not valid: {error}. If it is an estimate's, its summary() says why") from None
 
 
 def step_covariance(

@@ -80,13 +80,13 @@ def test_a_cache_that_cannot_be_written_costs_only_time(folder, monkeypatch, err
     assert len(programs(folder)) == 1
 
 
-def test_damage_costs_only_time(folder):
+def test_damage_costs_one_compilation(folder):
     compiles()
     (path,) = programs(folder)
     whole = path.read_bytes()
     for content in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         path.write_bytes(content)
-        assert compiles()
+        assert [compiles(), compiles()] == [True, False]
 
 
 def test_it_stays_within_its_size_and_removes_only_its_own(folder, monkeypatch):

@@ -70,3 +70,12 @@ def test_gradients_agree_with_finite_differences(rng):
         return found.cost + found.feedforward.sum()
 
     assert_close(jax.grad(figure)(0.0), (figure(1e-6) - figure(-1e-6)) / 2e-6, 1e-6)
+
+
+@pytest.mark.usefixtures("float32")
+def test_numbers_beyond_float32_are_named():
+    system = jm.examples.two_state()
+    with pytest.warns(jm.ResultWarning, match="overflowed"):
+        assert not jm.lqr(system, 1.0, 1.0, target=[1e30, 0.0]).ok
+    with pytest.warns(jm.ResultWarning, match="Q holds numbers too large"), pytest.raises(ValueError, match="finite"):
+        jm.lqr(system, 1e60, 1.0)

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxmals as jm
 from benchmarks import checks
+from benchmarks.common import repeated_fit
 from tests.support import assert_close, heading, quietly
 
 pytestmark = pytest.mark.xdist_group("fit")
@@ -24,7 +25,9 @@ def mals(data, **options):
 @both_precisions
 @pytest.mark.parametrize("kind", [kind for kind in checks.ADDITIVE_ONLY if kind != "no noise"])
 def test_additive_noise_converges_and_keeps_the_level_of_the_test(rng, kind):
-    fits = [fit(checks.ADDITIVE_ONLY[kind](rng)) for _ in range(25)]
+    # A few plain fits, and the many that the test of the level needs from one compiled program.
+    data = [checks.ADDITIVE_ONLY[kind](rng) for _ in range(25)]
+    fits = [*map(fit, data[:3]), *(repeated_fit(jm.Rollouts(*pair)) for pair in data[3:])]
     assert all(estimate.ok and estimate.diagnostics.last_step < 0.1 for estimate in fits)
     assert stats.kstest([float(e.diagnostics.multiplicative_pvalue) for e in fits], "uniform").pvalue > 1e-5
     assert sum("Caution" in estimate.summary() for estimate in fits) <= 2

@@ -226,7 +226,9 @@ def test_data_without_noise(key):
 
 def test_unusable_data(key):
     rollouts = data(key)
-    failing(rollouts.replace(states=rollouts.states.at[5, 5, 0].set(np.inf)), "not finite")
+    failed = failing(rollouts.replace(states=rollouts.states.at[5, 5, 0].set(np.inf)), "not finite")
+    with pytest.raises(ValueError, match=r"its summary\(\) says why"):
+        jm.lqr(failed.system, 1.0, 1.0)
     failing(rollouts.replace(states=rollouts.states.at[:, ::2].set(np.nan)), "Too few samples")
     with pytest.raises(ValueError, match="has 3 transitions"):
         jm.fit(jm.Rollouts(np.ones((4, 2)), np.ones((3, 1))))

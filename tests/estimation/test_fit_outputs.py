@@ -333,3 +333,10 @@ def test_the_innovations_of_the_whole_record_are_tested(rng):
     late = np.roll(u, 3) * (np.arange(len(u)) > 30_000)
     outputs = signal.lfilter([0, 1], [1, -0.7], u + 0.5 * late + 0.3 * w) + 0.1 * v
     assert "follow u1 at lag 3" in heading(jm.fit_outputs(jm.Rollouts(outputs, u), multiplicative=False))
+
+
+@pytest.mark.usefixtures("float32")
+def test_noise_that_underflows_in_the_units_of_the_data_is_not_ok(key):
+    rollouts = jm.simulate(key, jax.device_get(HIDDEN), jax.device_get(WHITE), 1)
+    with pytest.warns(jm.ResultWarning, match="units are extreme"):
+        constant_fit(rollouts.replace(states=1e-25 * rollouts.states))

@@ -37,6 +37,8 @@ _GROSS_IF_FAR = 50.0
 _STRONG_EVIDENCE = 14.0
 # So few samples, and so small a share of all, that they are no part of the experiment's design.
 _FEW, _LONE_SHARE, _RARE_SHARE = 3, 0.02, 0.005
+# A value is a suspect only if it is this share as far out as the farthest of its row.
+_LEADING_SHARE = 0.25
 # With fewer samples than this for each of its coefficients, the pilot cannot judge.
 _SAMPLES_PER_COEFFICIENT = 5
 
@@ -162,7 +164,7 @@ def _blame(
     rare = n_far <= xp.maximum(_FEW, _RARE_SHARE * devices.sum(live.sum()))
     total = evidence[0] + xp.where(rare, evidence[1], 0)
     refuted = total > xp.where(rare & (distance > _ABSURD), -_STRONG_EVIDENCE, _STRONG_EVIDENCE)
-    leading = distance >= distance.max(0) / 4
+    leading = distance >= _LEADING_SHARE * distance.max(0)
     causes = unpredicted & far & leading & (refuted | (gross.any(0) & ~_next(far[:n]).any(0)))
 
     # A wrong state also fails the transition that starts from it, which says nothing against the state after it.

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import add_at
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div, materialise
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
 from jaxmals._core.loops import repeat, when
+from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.inference.subsamples import evenly_chosen
 
 # A pilot needs no more transitions than this, or than this many for each channel.
@@ -29,6 +29,10 @@ _VARIANCE_STEPS = 16
 _GROSS = 10.0
 # A power law would grow by one ratio in each decade. Tails with four moments grow by this power of it at most.
 _TAIL_BEND = 0.7
+# The tail is measured where so many samples lie beyond, within these shares of all, and again one decade further in.
+_SAMPLES_IN_TAIL, _LEAST_TAIL, _MOST_TAIL = 5, 0.01, 0.05
+# Up to a quarter of a channel may be wrong without changing its scale.
+_BULK = 0.75
 
 
 class Pilot(NamedTuple):
@@ -69,7 +73,7 @@ class Bulk(NamedTuple):
     ) -> "Bulk":
         distances = xp.abs(values - centre)
         # Values at the median do not count, so that pulses set their own scale.
-        spread = masked_quantile(distances, real & (distances > 0) & xp.isfinite(distances), [0.75]).T
+        spread = masked_quantile(distances, real & (distances > 0) & xp.isfinite(distances), [_BULK]).T
         return cls(centre, xp.where(spread > 0, spread, xp.inf))
 
     @property
@@ -152,10 +156,9 @@ def judge_transitions(
 
 def gross_limits(scores: Float[Array, "n sample"], used: Bool[Array, " sample"], total: Array) -> Float[Array, "n 1"]:
     """The residual that the tail of the others would reach in one data set of a thousand."""
-    # The tail is measured where at least five samples lie beyond, and one decade further in.
-    share = xp.clip(5 / used.sum().astype(scores.dtype), 0.01, 0.05)
+    share = xp.clip(_SAMPLES_IN_TAIL / used.sum().astype(scores.dtype), _LEAST_TAIL, _MOST_TAIL)
     upper, lower = masked_quantile(scores, used, [1 - share, 1 - 10 * share])
-    decades = xp.log10(1000 * share * total.astype(scores.dtype) * len(scores))
+    decades = xp.log10(share / SIGNIFICANCE * total.astype(scores.dtype) * len(scores))
     reach = upper * (upper / nonzero(lower)) ** (_TAIL_BEND * decades)
     return xp.maximum(reach, _GROSS)[:, None]
 
@@ -165,20 +168,6 @@ def masked_quantile(
 ) -> Float[Array, "levels rows"]:
     """For each row, the marked values at these quantiles. Zero where none is marked."""
     count = xp.broadcast_to(marked, values.shape).sum(1, keepdims=True, dtype=xp.int32)
-    ordered = _sorted_rows(xp.where(marked, values, xp.inf))
+    ordered = xp.sort(xp.where(marked, values, xp.inf), axis=1)
     positions = (xp.asarray(levels, values.dtype) * xp.maximum(count - 1, 0).astype(values.dtype)).astype(xp.int32)
     return xp.where(count > 0, xp.take_along_axis(ordered, positions, axis=1), 0).T
-
-
-def _sorted_rows(values: Float[Array, "rows items"]) -> Float[Array, "rows items"]:
-    """XLA sorts integers three times as fast. A float's bits order as it does, once those of a negative are flipped."""
-    whole = xp.iinfo(f"int{8 * values.dtype.itemsize}")
-
-    if on_numpy():
-        return xp.sort(values, axis=1)
-
-    def flipped(bits: Array) -> Array:
-        return xp.where(bits < 0, bits ^ whole.max, bits)
-
-    keys = flipped(lax.bitcast_convert_type(values, whole.dtype))
-    return lax.bitcast_convert_type(flipped(xp.sort(keys, axis=1, stable=False)), values.dtype)

@@ -54,13 +54,9 @@ class MeanTerms(NamedTuple):
     def errors(self, covariance: Float[np.ndarray, "unknown unknown"]) -> Float[np.ndarray, "n n+m+1"]:
         on_offsets = np.zeros((self.data.n, len(covariance)))
         on_offsets[self.rows, self.unknown] = self.unit * np.append(-self.data.centre, 1)[self.columns]
-        table = self.placed(deviations_of(np.diag(covariance)))
-        table[:, -1] = deviations_of(np.sum((on_offsets @ covariance) * on_offsets, axis=1))
+        table = self.placed(np.sqrt(np.diag(covariance).clip(0)))
+        table[:, -1] = np.sqrt(np.sum((on_offsets @ covariance) * on_offsets, axis=1).clip(0))
         return table
-
-
-def deviations_of(variances: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(variances, 0))
 
 
 class ScaledNoise(NamedTuple):
@@ -84,9 +80,8 @@ class ScaledNoise(NamedTuple):
         """The variances, and any half_vec(W) as a column. W is diagonal."""
         (r, n), scaled = self.left.shape, values * self.unit
         additive = np.zeros((*values.shape[:-1], half_size(n), int(len(self.unit) > r)))
-        additive[..., half_positions(n).diagonal(), :] = scaled[..., r:].reshape(
-            *values.shape[:-1], n, additive.shape[-1]
-        )
+        if additive.size:
+            additive[..., half_positions(n).diagonal(), 0] = scaled[..., r:]
         return scaled[..., :r], additive
 
     def directions(self, dtype: np.dtype) -> Directions:

@@ -16,6 +16,8 @@ from jaxmals.estimation.transitions.sparse_noise import variance_floor
 _MOST_PASSES = 6
 # Weights need only be roughly right.
 _SAMPLES_FOR_WEIGHTS, _STEPS_FOR_WEIGHTS = 4096, 12
+# While the variances are fitted, the full floor would stand in for the small ones.
+_LOWER_FLOOR = 0.1
 
 
 class ChosenGraph(NamedTuple):
@@ -77,7 +79,7 @@ def _variances(data: NetworkData, terms: NoiseTerms, deviations: np.ndarray, squ
     values = shares.mean() / (reach.max(0, initial=0) * sample.mean(1) + tiny)
     additive = shares * data.additive
     for _ in range(_STEPS_FOR_WEIGHTS):
-        inverse = 1 / ((reach * values) @ sample + np.outer(additive, constant[some]) + floor / 10)
+        inverse = 1 / ((reach * values) @ sample + np.outer(additive, constant[some]) + _LOWER_FLOOR * floor)
         seen = squares[:, some] * inverse**2
         values *= np.sum(reach * (seen @ sample.T), 0) / (np.sum(reach * (inverse @ sample.T), 0) + tiny)
         additive *= seen @ constant[some] / (inverse @ constant[some])

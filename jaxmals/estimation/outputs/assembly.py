@@ -4,13 +4,13 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.arrays import slopes
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.descent import Vector
-from jaxmals._core.linalg import einsum, matmul, nonzero, or_zeros, outer
+from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.scaling import Units
@@ -131,3 +131,9 @@ def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Flo
     deviations = xp.where(live[:, None], states.mean[:, :n] - first[:, None], 0)
     uncertainty = xp.where(live[:, None, None], states.covariance[:, :n, :n], 0).sum((0, 3))
     return (einsum("til,tjl->ij", deviations, deviations) + uncertainty) / nonzero(live.sum(dtype=first.dtype))
+
+
+def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace) -> Bool[Array, ""]:
+    """Whether no kind of entry has underflowed to zero in the data's units. A sensor's variance is never truly zero."""
+    sizes = *units.of_plant(unknowns).of_entries(units.asked), diagonal(found.sensor_covariance)
+    return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(found.C.dtype).tiny

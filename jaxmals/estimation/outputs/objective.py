@@ -68,14 +68,10 @@ class Likelihood(Record):
         """That of each block, stacked. Each has this many lanes with data."""
         k, rows = len(vector), len(blocks[0].outputs)
         spare = 0 if self.room is None else len(self.room.free(factored=False)) - k
-        model, along = (
-            self.model(vector),
-            slopes(lambda longer: self.model(longer[..., :k]), xp.pad(vector, (0, spare))),
-        )
+        along = slopes(lambda longer: self.model(longer[..., :k]), xp.pad(vector, (0, spare)))
         length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
-        each = mapped(
-            lambda block: passes.information(model, along, block, self._same_gaps, length, self.data.mesh), blocks
-        )
+        model, options = self.model(vector), (self._same_gaps, length, self.data.mesh)
+        each = mapped(lambda block: passes.information(model, along, block, *options), blocks)
         return Information(each.matrix[:, :k, :k], each.counts, each.scores[..., :k])
 
     def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
@@ -97,14 +93,9 @@ class Likelihood(Record):
         # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
         dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and not unknowns.multiplicative)
         tolerance = xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE)
-        free = xp.asarray(unknowns.free())
+        free, length = xp.asarray(unknowns.free()), _LONG_ROUNDS if dear else 1
         return Objective(
-            lambda point: self.of_point(point, blocks, slope),
-            curvature,
-            free,
-            n_samples,
-            _LONG_ROUNDS if dear else 1,
-            tolerance,
+            lambda point: self.of_point(point, blocks, slope), curvature, free, n_samples, length, tolerance
         )
 
 

@@ -191,7 +191,7 @@ def _concluded(
         n_rollouts=unknowns.n_rollouts,
         n_samples=count_samples(data.everything),
         n_unknowns=xp.int32((free_run or constant).unknowns.free().sum()),
-        finite=all_finite((system, deviations, final.optimum.loss)),
+        finite=all_finite((system, deviations, final.optimum.loss)) & assembly.representable(system, units, unknowns),
         settled=xp.stack([optimum.settled for optimum in optima]).all(),
         steps=sum((optimum.steps for optimum in optima), xp.int32(0)),
         last_step=xp.stack([optimum.last_step for optimum in optima]).max(),

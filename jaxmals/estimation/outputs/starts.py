@@ -11,7 +11,7 @@ from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero
 from jaxmals._core.loops import in_turn, picked
 from jaxmals._core.similarity import spectral_radius
-from jaxmals.estimation.outputs.parametrisation import Fields, StateSpace, triangle
+from jaxmals.estimation.outputs.parametrisation import NOISES, Fields, StateSpace, triangle
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import held
 
@@ -23,6 +23,12 @@ _LONGEST_WINDOW = 20
 _SENSORS_SHARES = (0.05, 0.8)
 # A factor at zero has no gradient, so every covariance starts with at least this variance, against the data's one.
 _LEAST_VARIANCE = 0.01
+# The slowest lag has a time constant that fits this often into the record, and is at least so many steps.
+_SETTLINGS, _LEAST_SLOW = 8, 4
+# Finer differences between lagged samples than this say nothing that a start needs.
+_LEAST_RIDGE = 1e-8
+# The error of one step as a share of a free run's, and faint multiplicative noise as a share of the usual start's.
+_ONE_STEP, _FAINT = 1 / 4, 1 / 30
 # Rough guesses in the data's scale: a sensor's noise, and the pole, reach and first spread of a state that is added.
 _SENSOR_NOISE, _FREE_RUN_ERROR, _NEW_POLE, _NEW_REACH, _NEW_SPREAD = 0.2, 0.3, 0.7, 0.3, 0.1
 
@@ -51,8 +57,8 @@ def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[V
 
     # The shortest window amounts to an ARX model.
     windows = xp.array([shortest, min(2 * shortest + 1, longest), longest])
-    slowest = max(len(outputs) / 8, 4)
-    lags = [_lags(unknowns, outputs, *times) for times in ((1, slowest), (slowest / 8, slowest))]
+    slowest = max(len(outputs) / _SETTLINGS, _LEAST_SLOW)
+    lags = [_lags(unknowns, outputs, *times) for times in ((1, slowest), (slowest / _SETTLINGS, slowest))]
     return [*in_turn(from_subspace, windows), *map(unknowns.pack, lags)]
 
 
@@ -62,7 +68,7 @@ def _covariance(a: Series, b: Series, weights: Float[Array, "time lanes"]) -> Ar
 
 def _ridged(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """Of data with unit variance, made definite: smooth inputs leave the lagged samples all but collinear."""
-    return covariance + max(256 * eps(covariance), 1e-8) * xp.diag(1 + diagonal(covariance))
+    return covariance + max(256 * eps(covariance), _LEAST_RIDGE) * xp.diag(1 + diagonal(covariance))
 
 
 def _regressed(
@@ -183,16 +189,14 @@ def with_process_noise(unknowns: StateSpace, point: Vector) -> Vector:
     fields = unknowns.unpack(point)
     size = xp.abs(diagonal(triangle(fields["sensors"]))).mean()
     reach = xp.linalg.norm(fields["C"]) if unknowns.hidden else 1
-    additive = (
-        algebra.half_vec(xp.eye(unknowns.n, dtype=point.dtype)) * size / nonzero(xp.asarray(reach, point.dtype)) / 4
-    )
-    return unknowns.pack(fields | {"additive": additive, "sensors": fields["sensors"] / 4})
+    additive = algebra.half_vec(xp.eye(unknowns.n, dtype=point.dtype)) * size / nonzero(xp.asarray(reach, point.dtype))
+    return unknowns.pack(fields | {"additive": _ONE_STEP * additive, "sensors": _ONE_STEP * fields["sensors"]})
 
 
 def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
     """The constant-noise model with part of its noise made multiplicative, about each likely origin of the state."""
     n, noise = unknowns.n, triangle(fields["additive"])
-    noise = noise + 0.1 * xp.diag(xp.linalg.norm(noise, axis=1) + xp.linalg.norm(noise) / n)
+    noise = noise + _LEAST_VARIANCE**0.5 * xp.diag(xp.linalg.norm(noise, axis=1) + xp.linalg.norm(noise) / n)
     origins = [unknowns.output_origin]
     if unknowns.hidden:
         A, C = fields["A"], fields["C"]
@@ -217,7 +221,7 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
     found = [shared | {"origin": origin, "noise_A": factor("noise_A", origin)} for origin in origins]
     if unknowns.hidden:
         # Where there is little such noise, the way from half of it back to next to none is long.
-        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] / 30 for name in ("noise_A", "noise_B")})
+        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] * _FAINT for name in NOISES})
     return [unknowns.pack(start) for start in found]
 
 

@@ -18,6 +18,8 @@ from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 _LEAST_NEW = 1e-5
 # A late input takes over between these shares of B. Feedback opposes B, or is slight beside it.
 _LEAST_SHARE_OF_B, _MOST_SHARE_OF_B = 0.25, 2
+# An input is under feedback if it follows the state at least half as strongly as it follows the residual.
+_LEAST_REACTION = 0.5
 # In standard deviations. A residual counts in proportion up to about this size, and no further.
 _SATURATION = 4
 
@@ -139,13 +141,12 @@ def _shifted(
     nominal = matmul(tested.whitener, data.nominal(coefficients))
     predictors, products = matmul(projection, data.basis.to_data_units), matmul(tested.whitener, products)
 
-    # A controller cannot tell the residual from the predictable part of the state, so it reacts to both alike:
-    # here, at least half as strongly.
+    # A controller cannot tell the residual from the predictable part of the state, so it reacts to both alike.
     def energy(gain: Float[Array, "m n"]) -> Array:
         return einsum("ki,ij,kj->k", gain, data.first.covariance[:n, :n], gain)
 
     as_to_residual = matmul(products.T, nominal[:, :n]) / data.count
-    reacts = energy(predictors[:, :n]) > energy(as_to_residual) / 4
+    reacts = energy(predictors[:, :n]) > _LEAST_REACTION**2 * energy(as_to_residual)
 
     next_effect = safe_divide(products, squares)
     whole_effect = nominal[:, n : n + m] - next_effect * diagonal(predictors[:, n : n + m])
