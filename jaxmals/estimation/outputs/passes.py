@@ -1,4 +1,4 @@
-"""All that `fit_outputs` compiles: the filter's passes over a block of data. They know nothing of the unknowns."""
+"""What `fit_outputs` always compiles: the filter's passes over a block of data. They know no unknowns."""
 
 import functools
 from typing import NamedTuple
