@@ -8,12 +8,40 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
 from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_sqrt
+from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne
 
 # A channel is constant if it spans no more than this many roundings of its level.
 _ROUNDINGS = 4
+
+
+class Extent(NamedTuple):
+    """Each channel's lowest and highest value, among those that are used and finite."""
+
+    lowest: Float[Array, " k"]
+    highest: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, values: Float[Array, "k samples"], used: Bool[Array, "..."], devices: Across = ALONE) -> "Extent":
+        def peaks(pair: tuple[Array, Array]) -> list[Array]:
+            values, used = pair
+            return [xp.where(used & xp.isfinite(values), signed, -xp.inf).max(-1) for signed in (-values, values)]
+
+        # A channel at a time, since XLA would write out a copy of all the data for each maximum.
+        channels = stop_gradient(values), xp.broadcast_to(used, values.shape)
+        negated_lowest, highest = map(devices.max, for_each(peaks, channels) if len(values) else peaks(channels))
+        return cls(-negated_lowest, highest)
+
+    @property
+    def level(self) -> Float[Array, " k"]:
+        """The largest size of a value, or zero if there is none."""
+        return xp.where(self.highest < self.lowest, 0, xp.maximum(self.highest, -self.lowest))
+
+    def constant(self, centred: bool) -> Bool[Array, " k"]:
+        """A model without an offset is not `centred`: only zero is constant to it."""
+        return self.highest - self.lowest <= _ROUNDINGS * eps(self.level) * self.level if centred else self.level == 0
 
 
 class Scaling(NamedTuple):
@@ -24,24 +52,21 @@ class Scaling(NamedTuple):
     constant: Bool[Array, " k"]
 
     @classmethod
-    def of(cls, values: Float[Array, "k samples"], weights: Array, centred: bool, devices: Across = ALONE) -> "Scaling":
-        """Over the finite values, weighted. A model without an offset is not `centred`: only zero is constant to it."""
-        values = stop_gradient(values)
+    def of(cls, values: Float[Array, "k samples"], weights: Array, centred: bool) -> "Scaling":
+        """Over the finite values, weighted."""
         used = (weights > 0) & xp.isfinite(values)
-        values, weights = xp.where(used, values, 0), xp.where(used, weights, 0).astype(values.dtype)
-        highest, lowest = (s * devices.max(xp.where(used, s * values, -xp.inf).max(1)) for s in (1, -1))
-        level = xp.where(highest < lowest, 0, xp.maximum(highest, -lowest))
-        constant = highest - lowest <= _ROUNDINGS * eps(values) * level if centred else level == 0
+        extent = Extent.of(values, used)
+        values, weights = xp.where(used, stop_gradient(values), 0), xp.where(used, weights, 0).astype(values.dtype)
 
         def mean(terms: Array) -> Array:
-            return safe_divide(*devices.sum((xp.sum(weights * terms, axis=1), weights.sum(1))))
+            return safe_divide(xp.sum(weights * terms, axis=1), weights.sum(1))
 
         # In this unit no square overflows.
-        unit = power_of_two(level)
+        unit, constant = power_of_two(extent.level), extent.constant(centred)
         values = values / unit[:, None]
         centre = mean(values) * centred
         spread = safe_sqrt(mean((values - centre[:, None]) ** 2))
-        return cls(unit * centre, nonzero(xp.where(constant, level, unit * spread)), constant)
+        return cls(unit * centre, nonzero(xp.where(constant, extent.level, unit * spread)), constant)
 
     @property
     def origin(self) -> Float[Array, " k"]:

@@ -18,7 +18,7 @@ from jaxmals._core.linalg import (
     safe_sqrt,
 )
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.inference.scaling import Scaling
+from jaxmals.estimation.inference.scaling import Extent
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
 from jaxmals.model.transitions import Transitions, TransitionTable
 
@@ -123,15 +123,16 @@ def first_regression(table: TransitionTable, additive: bool, known: Float[Array,
     weight = nonzero(weight)
     centre = first / weight * additive
 
-    def centred(block: Transitions) -> tuple[Array, Array]:
+    def centred(block: Transitions) -> Array:
         root = sizes.inverse(block) * rsqrt(weight)
-        values = (stacked(block) - centre[:, None]) * root
-        return matmul(values, root) * additive, matmul(values, values.T)
+        values = xp.vstack([(stacked(block) - centre[:, None]) * root, root])
+        return matmul(values, values.T)
 
     # The second pass also measures the rounding error of the first.
-    drift, second = table.sum(centred)
-    centre, joint = centre + drift, second - outer(drift, drift)
-    constant = Scaling.of(table.values, table.live, additive, table.devices).constant
+    gram = table.sum(centred)
+    drift = gram[-1, :-1] * additive
+    centre, joint = centre + drift, gram[:-1, :-1] - outer(drift, drift)
+    constant = Extent.of(table.values, table.live, table.devices).constant(additive)
     covariance = xp.where(constant | constant[:, None], 0, joint[:-n, :-n])
 
     whitener, correlation = whiten(covariance)
@@ -148,10 +149,8 @@ def first_regression(table: TransitionTable, additive: bool, known: Float[Array,
 
 def constant_sizes(table: TransitionTable) -> Bool[Array, " m"]:
     """Which inputs change only their sign."""
-    sizes = xp.abs(stop_gradient(table.values[table.n_states :]))
-    peaks = [xp.where(table.live, signed, -xp.inf).max(1) for signed in (sizes, -sizes)]
-    most, negated_least = table.devices.max(xp.stack(peaks))
-    return (most >= 0) & (-negated_least >= _SAME_SIZE * most)
+    least, most = Extent.of(xp.abs(table.values[table.n_states :]), table.live, table.devices)
+    return (most >= 0) & (least >= _SAME_SIZE * most)
 
 
 def whiten_about_origin(

@@ -12,7 +12,7 @@ from jaxmals._core.checks import float_dtype
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
 from jaxmals.estimation.inference.outliers import find_outliers
-from jaxmals.estimation.inference.scaling import Scaling, Units
+from jaxmals.estimation.inference.scaling import Extent, Units
 from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
 from jaxmals.estimation.results.estimate import Estimate, announced
 from jaxmals.estimation.transitions.assembly import in_users_units
@@ -96,7 +96,7 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers
     # 1. Screen for outliers, and change to units of order one. Powers of two round nothing.
     table = TransitionTable.of(rollouts)
     suspect, outliers = find_outliers(table, rollouts.horizon + 1)
-    scale = power_of_two(Scaling.of(table.values, ~suspect, centred=False, devices=table.devices).scale)
+    scale = power_of_two(Extent.of(table.values, ~suspect, table.devices).level)
     units = Units(*xp.split(scale, [table.n_states]))
     table = table.without(suspect & drop_outliers).replace(values=table.values / scale[:, None])
 
