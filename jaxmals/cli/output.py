@@ -92,12 +92,15 @@ def new_figure() -> "Figure":
     progress.info("Drawing")
     from matplotlib.figure import Figure
 
-    return Figure()
+    return Figure(dpi=130)
 
 
 def as_png(figure: "Figure") -> bytes:
+    """Drawn once. With a layout engine, `savefig` would draw the figure twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
+    FigureCanvasAgg(figure).print_png(picture)
     return picture.getvalue()
 
 

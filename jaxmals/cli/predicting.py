@@ -84,9 +84,8 @@ def _as_text(name: str) -> str:
 
 
 def _as_csv(rollouts: Rollouts, prediction: Prediction, quantile: float) -> str:
-    states, inputs, mean, reach = jax.device_get(
-        (rollouts.states, rollouts.inputs, prediction.mean, quantile * prediction.deviations)
-    )
+    states, inputs, mean = jax.device_get((rollouts.states, rollouts.inputs, prediction.mean))
+    reach = quantile * np.asarray(prediction.deviations)
     names = channel_names(rollouts.state_names, "y", states.shape[2])
     timed = rollouts.sample_time is not None
     text = io.StringIO()

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
-from scipy.sparse.csgraph import shortest_path
 
 from jaxmals.estimation.checks import graph as graph_checks
 from jaxmals.estimation.results.estimate import Estimate
@@ -82,6 +81,9 @@ def _places(linked: Bool[np.ndarray, "n n"]) -> Places:
     places = np.c_[np.sin(angles), np.cos(angles)]
     if n <= _MOST_ON_A_CIRCLE:
         return places
+    # Imported here, since it takes half as long as all of Matplotlib.
+    from scipy.sparse.csgraph import shortest_path
+
     hops = shortest_path(linked, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     pull = (1 - np.eye(n)) / np.maximum(hops, 1) ** 2
