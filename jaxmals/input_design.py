@@ -26,7 +26,8 @@ Objective = Callable[[Estimate], Float[Array, ""]]
 def relative_errors(estimate: Estimate, system: System) -> dict[str, Float[Array, ""]]:
     """‖estimate − truth‖ / ‖truth‖ in the Frobenius norm, for A, B, reduced_A and reduced_B.
 
-    Where the truth is zero the error is the absolute one.
+    If the system or the estimate has noise on A and B together, reduced_AB is added. Where the truth is zero
+    the error is the absolute one.
     """
     check_shape("estimate.B", estimate.B, n=system.n_states, m=system.n_inputs)
 
@@ -35,7 +36,8 @@ def relative_errors(estimate: Estimate, system: System) -> dict[str, Float[Array
         size = jnp.sum(truth**2)
         return safe_sqrt(jnp.sum((getattr(estimate, name) - truth) ** 2) / jnp.where(size == 0, 1, size))
 
-    return {name: error(name) for name in ("A", "B", "reduced_A", "reduced_B")}
+    joint = system.noise_AB is not None or estimate._correlated
+    return {name: error(name) for name in ("A", "B", "reduced_A", "reduced_B", *["reduced_AB"] * joint)}
 
 
 def optimize_design(
@@ -62,7 +64,7 @@ def optimize_design(
             `relative_errors`.
         optimizer: by default Adam with a decaying rate. It sees the design scaled to a mean energy of one
             for each step and input, so a learning rate does not depend on units.
-        directions, additive: passed on to MALS.
+        directions, additive: passed on to MALS. Without directions, it is `correlated` if the system has `noise_AB`.
 
     Returns:
         The design, and the mean objective at each step.
@@ -104,7 +106,10 @@ def _optimize(
 
     def loss(shape: InputDesign, key: PRNGKeyArray) -> Array:
         trial = _with_energy(shape, design.energy)
-        estimate = simulate_mals(key, system, trial, n_rollouts, directions=directions, additive=additive)
+        joint = system.noise_AB is not None and directions is None
+        estimate = simulate_mals(
+            key, system, trial, n_rollouts, directions=directions, additive=additive, correlated=joint
+        )
         value = sum(relative_errors(estimate, system).values()) if objective is None else objective(estimate)
         check_shape("the objective's value", jnp.asarray(value))
         return jnp.asarray(value)

@@ -40,9 +40,34 @@ def directional_system(rng, n, m, rank_one=False, **additive):
     return jm.System(*nominal(rng, n, m), noise(3, n), noise(2, m), **additive)
 
 
+def jitter():
+    """An oscillator whose step of 0.5 varies by 0.35, which moves A and B along its continuous-time matrices."""
+    F, G = np.array([[0.0, 1], [-1, -1]]), np.array([[0.0], [1]])
+    noise = jm.DirectionalNoise([np.c_[F, G]], [0.35**2])
+    return jm.System(np.eye(2) + 0.5 * F, 0.5 * G, noise_AB=noise, additive_covariance=0.01 * np.eye(2))
+
+
+def joint_system(rng, n, m, full=False, **additive):
+    """Noise on A, on B, and on both at once."""
+    noise = jm.DirectionalNoise(rng.normal(size=(2, n, n + m)) / (n * (n + m)) ** 0.5, [0.15, 0.1])
+    return directional_system(rng, n, m, **additive).replace(noise_AB=noise.as_covariance() if full else noise)
+
+
+def scalar_noises(system):
+    """The matrices Mₖ of [Ā B̄] = Σ pₖ Mₖ, for pₖ of unit variance."""
+    n, m = system.B.shape
+    found = [np.zeros((0, n, n + m))]
+    for noise, padding in ((system.noise_A, (0, m)), (system.noise_B, (n, 0)), (system.noise_AB, (0, 0))):
+        if noise is not None:
+            values, vectors = np.linalg.eigh(noise.covariance)
+            matrices = (vectors * np.sqrt(values.clip(0))).T.reshape(-1, *noise.shape[::-1]).mT
+            found.append(np.pad(matrices, [(0, 0), (0, 0), padding]))
+    return np.concatenate(found)
+
+
 def experiment(key, system, horizon, n_rollouts, **options):
     k1, k2 = jax.random.split(key)
-    design = jm.random_design(k1, horizon, system.n_inputs, dtype=system.A.dtype)
+    design = jm.random_design(k1, horizon, system.n_inputs, dtype=jax.tree.leaves(system)[0].dtype)
     return jm.simulate(k2, system, design, n_rollouts, **options), design
 
 

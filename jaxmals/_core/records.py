@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -25,7 +25,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def optional(*, default: None = None, kw_only: Literal[True] = True) -> Any:
+    """A field that is None unless it is given by name, so that it moves no positional argument."""
+    return dataclasses.field(default=default, kw_only=kw_only)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, optional))
 class Record:
     """Subclasses become frozen dataclasses and pytrees.
 

@@ -31,6 +31,8 @@ class Method(NamedTuple):
     focus: Any
     feedthrough: bool
     multiplicative: bool | None
+    multiplicative_sensors: bool
+    correlated: bool
     directions: Path | None
     independent: bool
     known: Path | None
@@ -52,6 +54,9 @@ class Method(NamedTuple):
             "--order, --focus, --feedthrough and --multiplicative belong to --outputs": (
                 for_outputs and not self.of_outputs
             ),
+            "--multiplicative-sensors belongs to --outputs": self.multiplicative_sensors and not self.of_outputs,
+            "--correlated does not go with --independent, --network or --no-multiplicative": self.correlated
+            and (self.independent or self.network or self.multiplicative is False),
             "--network has an estimator and directions of its own: use --states, and leave out --method, "
             "--directions, --independent and --refinements": self.network and (other_than_fit or for_fit),
             "--edges and --directed belong to --network": (self.edges is not None or self.directed)
@@ -85,7 +90,7 @@ class Method(NamedTuple):
         if self.network:
             return known
         directions = Directions.entrywise(n, m) if self.independent else _read_directions(self.directions, n, m)
-        return {"directions": directions, **known}
+        return {"directions": directions, "correlated": self.correlated, **known}
 
     def estimate(self, rollouts: Rollouts, from_files: dict[str, Any]) -> Estimate | OutputEstimate:
         shared = {"additive": self.additive is not False, **from_files}
@@ -97,6 +102,7 @@ class Method(NamedTuple):
                 rollouts,
                 n_states=n_states,
                 multiplicative=self.multiplicative,
+                multiplicative_sensors=self.multiplicative_sensors,
                 feedthrough=self.feedthrough,
                 focus=self.focus or "prediction",
                 **shared,
@@ -121,4 +127,6 @@ def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:
         raise ValueError(
             f"{path}: has A {known.A.shape} and B {known.B.shape}, but the data need (r, {n}, {n}) and (s, {n}, {m})"
         )
+    if known.AB is not None and known.AB.shape[2] != n + m:
+        raise ValueError(f"{path}: has AB {known.AB.shape}, but the data need (t, {n}, {n + m})")
     return known

@@ -12,8 +12,9 @@ from jaxmals.io.request import Request
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 
-_FIELDS = ("A", "B", "reduced_A", "reduced_B", "variances_A", "variances_B", "offset", "additive_covariance")
-_SENSOR_FIELDS = ("C", "D", "output_offset", "sensor_covariance")
+_REDUCED = ("reduced_A", "reduced_B", "reduced_AB")
+_FIELDS = ("A", "B", *_REDUCED, "variances_A", "variances_B", "variances_AB", "offset", "additive_covariance")
+_SENSOR_FIELDS = ("C", "D", "output_offset", "sensor_covariance", "reduced_C")
 
 
 def scores(estimate: Estimate | OutputEstimate, fitted: Rollouts, held: Rollouts) -> dict[str, Any]:
@@ -50,7 +51,7 @@ def _as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict
     fields = _FIELDS + _SENSOR_FIELDS * isinstance(estimate, OutputEstimate)
     own = _of_outputs(estimate) if isinstance(estimate, OutputEstimate) else _of_states(estimate)
     # A network's reduced matrices would have n⁴ entries.
-    skipped = ("reduced_A", "reduced_B") if own["method"] == "fit_network" else ()
+    skipped = _REDUCED if own["method"] == "fit_network" else () if estimate._correlated else ("reduced_AB",)
 
     def entries(record: Any) -> dict[str, Any]:
         return {name: None if name in skipped else getattr(record, name) for name in fields}

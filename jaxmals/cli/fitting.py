@@ -41,10 +41,14 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
     help="With --outputs: noise on A and B.  [default: if the data support it]",
 )
 @click.option(
+    "--multiplicative-sensors", is_flag=True, help="With --outputs: the sensors' error grows with the signal."
+)
+@click.option("--correlated", is_flag=True, help="The noise hits A and B together, as a lost packet does.")
+@click.option(
     "--method", type=click.Choice(["fit", "mals"]), default="fit", help="Quasi-likelihood, or the paper's estimator."
 )
 @click.option(
-    "--directions", type=click.Path(path_type=Path), metavar="FILE", help="Known noise directions: arrays A and B."
+    "--directions", type=click.Path(path_type=Path), metavar="FILE", help="Known noise directions: arrays A, B or AB."
 )
 @click.option(
     "--independent", is_flag=True, help="The entries of A and B vary independently: estimate only their variances."

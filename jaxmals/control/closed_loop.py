@@ -1,4 +1,4 @@
-"""The second-moment dynamics under a gain: X ↦ (A − BK) X (A − BK)ᵀ + E[Ā X Āᵀ] + E[B̄ K X Kᵀ B̄ᵀ].
+"""The second-moment dynamics under a gain: X ↦ (A − BK) X (A − BK)ᵀ + E[(Ā − B̄K) X (Ā − B̄K)ᵀ].
 
 That map squares the condition of A − BK, so it is only ever formed in a basis where A − BK is well conditioned.
 """
@@ -17,9 +17,9 @@ from jaxmals._core.similarity import Basis, contracting_basis
 from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
 from jaxmals.model.directions import rank_one_form
-from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, RankOneNoise, entry_deviations
+from jaxmals.model.noise import DirectionalNoise, Noise, RankOneNoise, entry_deviations
 from jaxmals.model.observed import ObservedSystem
-from jaxmals.model.system import System
+from jaxmals.model.system import System, has_full_covariance, noise_fields, noises_of
 
 Gain = Float[Array, "m n"]
 Square = Float[Array, "n n"]
@@ -46,10 +46,10 @@ class ClosedLoop(Record):
     @classmethod
     def of(cls, system: System, K: Gain, basis: Basis | None = None) -> "ClosedLoop":
         """The loop of a gain in the system's coordinates. `basis` may be that of a loop with nearly this gain."""
-        n, m = system.B.shape
-        closed = system.A - matmul(system.B, K)
+        n, closed = system.n_states, system.A - matmul(system.B, K)
         if basis is None:
-            noise = entry_deviations(system.noise_A, (n, n)) + matmul(entry_deviations(system.noise_B, (n, m)), abs(K))
+            to_z = xp.vstack([xp.eye(n, dtype=K.dtype), abs(K)])
+            noise = sum(matmul(entry_deviations(part), to_z[side.of(n)]) for side, part in noises_of(system).items())
             basis = contracting_basis(closed, abs(closed) + noise)
         inverse = basis.solve(xp.eye(n, dtype=K.dtype))
         nominal, gain = basis.similar(closed), matmul(K, basis.matrix)
@@ -100,8 +100,7 @@ def moment_map(system: System, K: Gain, basis: Basis) -> MomentMap:
 
 
 def _is_large(system: System) -> bool:
-    full = isinstance(system.noise_A, CovarianceNoise) or isinstance(system.noise_B, CovarianceNoise)
-    return system.n_states > _MOST_DENSE_STATES and not full
+    return system.n_states > _MOST_DENSE_STATES and not has_full_covariance(system)
 
 
 def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
@@ -111,14 +110,14 @@ def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
 def compact(system: System) -> System:
     """A large system with its directions as pairs of vectors, where they are at hand and have rank one."""
 
-    def factored(noise: Noise | None) -> Noise | RankOneNoise | None:
+    def factored(noise: Noise) -> Noise | RankOneNoise:
         if isinstance(noise, DirectionalNoise) and (form := rank_one_form(noise.directions)) is not None:
             return RankOneNoise(form.left, form.right, noise.variances)
         return noise
 
     if not _is_large(system):
         return system
-    noises = {"noise_A": factored(system.noise_A), "noise_B": factored(system.noise_B)}
+    noises = noise_fields({side: factored(noise) for side, noise in noises_of(system).items()})
     return System._unchecked(**vars(system) | noises)
 
 

@@ -8,21 +8,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import add_at, stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
-from jaxmals._core.linalg import diagonal, eps, outer, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, safe_divide, sandwiched
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
 from jaxmals.control.policy_iteration import gain_step, stabilise
 from jaxmals.control.set_point import Goal, best_operating_point
-from jaxmals.model.noise import noise_weight
+from jaxmals.model.noise import noise_spread, noise_weight
 from jaxmals.model.observed import ObservedSystem
-from jaxmals.model.system import System, step_covariance
+from jaxmals.model.system import System, noise_cost, noise_fields, step_covariance
 
 # Near the limit of what can be held, the passes converge very slowly. So many without progress show rounding error.
 _MOST_PASSES, _PATIENCE = 20_000, 20
@@ -31,14 +32,14 @@ _PASSES_AT_ONCE = 1000
 
 
 class CoupledGains(NamedTuple):
-    """The gains; P + P̂, which is what a unit of noise in the state costs; and E[x xᵀ] and E[u uᵀ]."""
+    """The gains; what a unit of noise costs in the state, P + P̂, and in its estimate, P̂; and E[z zᵀ] for z = (x, u)."""
 
     K: Gain
     L: Float[Array, "n p"]
     feedforward: Float[Array, " m"]
-    noise_cost: Square
-    states: Square
-    inputs: Float[Array, "m m"]
+    state_cost: Square
+    estimate_cost: Square
+    second: Float[Array, "n+m n+m"]
 
 
 class Iteration(NamedTuple):
@@ -54,30 +55,43 @@ class Iteration(NamedTuple):
 
 def _nominal_pair(observed: ObservedSystem) -> tuple[System, System]:
     """The plant without noise, and its dual, whose regulator is the filter."""
-    bare = dict.fromkeys(("noise_A", "noise_B", "offset", "additive_covariance"))
+    bare = noise_fields({}) | {"offset": None, "additive_covariance": None}
     A, B = observed.system.A, observed.system.B
     return System._unchecked(A=A, B=B, **bare), System._unchecked(A=A.T, B=observed.C.T, **bare)
 
 
-def _newton_step(nominal: System, K: Gain, Q: Square, R: Array) -> tuple[ClosedLoop, Square, Gain, Square]:
-    """The loop of K and its cost matrix P; the better gain; and KᵀGK for that gain, with G = R + BᵀPB."""
-    loop = ClosedLoop.of(nominal, K)
-    P = loop.cost_matrix(loop.weight_in_loop(Q), R)
-    better = K + gain_step(loop, P, R)
+def _newton_step(nominal: System, K: Gain, weights: Float[Array, "n+m n+m"]) -> tuple[ClosedLoop, Square, Gain, Square]:
+    """The loop of K and its cost matrix P, for a step that costs zᵀ weights z; the better gain; and its KᵀGK."""
+    loop, n = ClosedLoop.of(nominal, K), nominal.n_states
+    R, cross = weights[n:, n:], matmul(weights[n:, :n], loop.basis.matrix)
+    mixed = matmul(loop.K.T, cross)
+    P = loop.cost_matrix(loop.weight_in_loop(weights[:n, :n]) - mixed - mixed.T, R)
+    better = K + gain_step(loop, P, R, cross)
     return loop, loop.weight_in_system(P), better, sandwiched(better.T, R + sandwiched(loop.B.T, P))
 
 
+def _noise_cost(observed: ObservedSystem, gains: CoupledGains) -> Float[Array, "n+m n+m"]:
+    """What the multiplicative noise at z costs: M̄z enters the state, and L C̄x its estimate."""
+    cost, n = noise_cost(observed.system, gains.state_cost), observed.n_states
+    if observed.noise_C is None:
+        return cost
+    return add_at(cost, np.s_[:n, :n], noise_weight(observed.noise_C, sandwiched(gains.L.T, gains.estimate_cost)))
+
+
 def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> CoupledGains:
-    plant, (nominal, dual) = observed.system, _nominal_pair(observed)
-    Q = goal.Q + noise_weight(plant.noise_A, last.noise_cost, plant.n_states)
-    R = goal.R + noise_weight(plant.noise_B, last.noise_cost, plant.n_inputs)
-    W = step_covariance(plant, last.states, last.inputs)
-    control, P, K, KGK = _newton_step(nominal, last.K, Q, R)
-    estimation, S, L_transposed, LHL = _newton_step(dual, last.L.T, W, observed.sensor_covariance)
+    plant, n, (nominal, dual) = observed.system, observed.n_states, _nominal_pair(observed)
+    W, V = step_covariance(plant, last.second), observed.sensor_covariance
+    if observed.noise_C is not None:
+        V = V + noise_spread(observed.noise_C, last.second[:n, :n])
+    control, P, K, KGK = _newton_step(nominal, last.K, block_diag(goal.Q, goal.R) + _noise_cost(observed, last))
+    estimation, S, L_transposed, LHL = _newton_step(dual, last.L.T, block_diag(W, V))
     P_hat, S_hat = estimation.second_moment(KGK), control.second_moment(LHL)
-    point = best_operating_point(plant, control, last.K, P + P_hat, goal)
-    states, inputs = S + S_hat + outer(point.state, point.state), sandwiched(K, S_hat) + outer(point.input, point.input)
-    return CoupledGains(K, L_transposed.T, point.feedforward, P + P_hat, states, inputs)
+    gains = last._replace(K=K, L=L_transposed.T, state_cost=P + P_hat, estimate_cost=P_hat)
+
+    point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, gains), goal)
+    of_estimate = sandwiched(xp.vstack([xp.eye(n, dtype=K.dtype), -K]), S_hat)
+    second = add_at(of_estimate + point.second_moment, np.s_[:n, :n], S)
+    return gains._replace(feedforward=point.feedforward, second=second)
 
 
 def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, ""], Bool[Array, ""]]:
@@ -87,7 +101,9 @@ def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, 
     stabilisable, detectable = control.assured_radius < 1, estimation.assured_radius < 1
 
     nothing, unknown = xp.zeros_like(goal.Q), xp.asarray(xp.inf, goal.Q.dtype)
-    start = CoupledGains(control.K, estimation.K.T, xp.zeros_like(goal.R[0]), nothing, nothing, xp.zeros_like(goal.R))
+    start = CoupledGains(
+        control.K, estimation.K.T, xp.zeros_like(goal.R[0]), nothing, nothing, 0 * block_diag(goal.Q, goal.R)
+    )
     last = Iteration(start, xp.stack([nothing[0]] * 2), unknown, unknown, xp.int32(0), xp.int32(0))
     most = xp.int32(_MOST_PASSES) * (stabilisable & detectable)
     if on_numpy():
@@ -103,11 +119,13 @@ def _improving(last: Iteration) -> Bool[Array, ""]:
 
 @at_once(lambda observed, goal, last, most: most <= _PASSES_AT_ONCE or not _improving(last))
 def _iterate(observed: ObservedSystem, goal: Goal, first: Iteration, most: Int[Array, ""]) -> Iteration:
-    rounding, first_size = eps(goal.Q), xp.maximum(goal.Q.max(), observed.sensor_covariance.max())
+    n, rounding, first_size = len(goal.Q), eps(goal.Q), xp.maximum(goal.Q.max(), observed.sensor_covariance.max())
 
     def improve(last: Iteration) -> Iteration:
         solution = one_pass(observed, goal, last.solution)
-        before, sizes = (xp.abs(diagonal(xp.stack([s.noise_cost, s.states]))) for s in (last.solution, solution))
+        before, sizes = (
+            xp.abs(diagonal(xp.stack([s.state_cost, s.second[:n, :n]]))) for s in (last.solution, solution)
+        )
         # A moment may tend to zero, or be rounding error beside the others, and then never settles relative to itself.
         peaks = xp.maximum(last.peaks, sizes)
         floor = rounding * peaks + rounding**0.5 * sizes.max(1, keepdims=True)

@@ -4,28 +4,36 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.backend import xp
-from jaxmals._core.linalg import eps, matmul
+from jaxmals._core.linalg import block_diag, eps, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import spectral_radius
 from jaxmals._core.symmetric import multiplicity
 from jaxmals.model.noise import transformed_reduced
-from jaxmals.model.system import System
+from jaxmals.model.sides import Side
+from jaxmals.model.system import System, noises_of
 
 Square = Float[Array, "n n"]
 
 
 class DenseMap(Record):
-    """It acts on half-vectorisations."""
+    """It acts on half-vectorisations. `on_inputs` has the reduced matrices of the sides with inputs."""
 
     matrix: Float[Array, "half_n half_n"]
-    reduced_B: Float[Array, "half_n half_m"]
+    on_inputs: dict[Side, Float[Array, "half_n half_cols"]]
 
     @classmethod
     def of(cls, system: System, nominal: Square, K: Float[Array, "m n"], basis: Square, inverse: Square) -> "DenseMap":
         """`nominal` and K are in the coordinates of `basis`, as the result is."""
-        reduced_A = transformed_reduced(system.noise_A, inverse, basis)
-        reduced_B = transformed_reduced(system.noise_B, inverse, xp.eye(len(K), dtype=K.dtype))
-        return cls(algebra.reduced_kron(nominal) + reduced_A + matmul(reduced_B, algebra.reduced_kron(K)), reduced_B)
+        n, matrix = len(basis), algebra.reduced_kron(nominal)
+        on_inputs: dict[Side, Array] = {}
+        to_system = block_diag(basis, xp.eye(len(K), dtype=K.dtype))
+        to_z = xp.vstack([xp.eye(n, dtype=K.dtype), -K])
+        for side, noise in noises_of(system).items():
+            reduced = transformed_reduced(noise, inverse, to_system[side.of(n), side.of(n)])
+            if side is not Side.A:
+                on_inputs[side], reduced = reduced, matmul(reduced, algebra.reduced_kron(to_z[side.of(n)]))
+            matrix = matrix + reduced
+        return cls(matrix, on_inputs)
 
     @property
     def nearest_shift(self) -> float:
@@ -35,9 +43,9 @@ class DenseMap(Record):
     def __call__(self, X: Square) -> Square:
         return algebra.unhalf_vec(matmul(self.matrix, algebra.half_vec(X)))
 
-    def input_cost(self, P: Square) -> Float[Array, "m m"]:
-        """E[B̄ᵀ P B̄]."""
-        return _from_dual(matmul(self.reduced_B.T, to_dual(P)))
+    def input_costs(self, P: Square) -> dict[Side, Float[Array, "cols cols"]]:
+        """E[M̄ᵀ P M̄] of each side with inputs, as a form in the loop's state and the input."""
+        return {side: _from_dual(matmul(reduced.T, to_dual(P))) for side, reduced in self.on_inputs.items()}
 
     def total(self, X: Square, discount: Array | float = 1.0) -> Square:
         """Σ (discount M)ᵏ X, if that converges."""

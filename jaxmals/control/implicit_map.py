@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core import stein
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import on_numpy, xp
-from jaxmals._core.linalg import eps, matmul, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide, sandwiched
 from jaxmals._core.loops import repeat_while, when
 from jaxmals._core.records import Record, select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.model.directions import rank_one_factors
 from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
-from jaxmals.model.system import System
+from jaxmals.model.sides import Side
+from jaxmals.model.system import System, noises_of
 
 Square = Float[Array, "n n"]
 
@@ -49,7 +50,7 @@ class _Term(Record):
         return sandwiched(self.after, noise_spread(self.noise, sandwiched(self.before, X)))
 
     def weight(self, P: Square) -> Float[Array, "cols cols"]:
-        return noise_weight(self.noise, sandwiched(self.after.T, P), len(self.before))
+        return noise_weight(self.noise, sandwiched(self.after.T, P))
 
     def quickly(self, X: Square, adjoint: bool) -> Square:
         by_factors = (self.factored.transposed if adjoint else self.factored).spread
@@ -75,30 +76,31 @@ class ImplicitMap(Record):
     """It has the methods of a `DenseMap`."""
 
     nominal: Square
-    on_A: _Term | None
-    on_B: _Term | None
+    basis: Square
+    terms: dict[Side, _Term]
 
     @classmethod
     def of(
         cls, system: System, nominal: Square, K: Float[Array, "m n"], basis: Square, inverse: Square
     ) -> "ImplicitMap":
-        pairs = (system.noise_A, basis), (system.noise_B, K)
-        terms = [_Term.of(noise, inverse, before) if noise_width(noise) else None for noise, before in pairs]
-        return cls(nominal, *terms)
-
-    @property
-    def _terms(self) -> list[_Term]:
-        return [term for term in (self.on_A, self.on_B) if term is not None]
+        n, to_z = len(basis), xp.vstack([basis, -K])
+        noises = noises_of(system).items()
+        terms = {side: _Term.of(noise, inverse, to_z[side.of(n)]) for side, noise in noises if noise_width(noise)}
+        return cls(nominal, basis, terms)
 
     @property
     def nearest_shift(self) -> float:
         return max(8 * eps(self.nominal) ** 0.5, 1e-5)
 
     def __call__(self, X: Square) -> Square:
-        return sum((term(X) for term in self._terms), sandwiched(self.nominal, X))
+        return sum((term(X) for term in self.terms.values()), sandwiched(self.nominal, X))
 
-    def input_cost(self, P: Square) -> Float[Array, "m m"] | float:
-        return 0.0 if self.on_B is None else self.on_B.weight(P)
+    def input_costs(self, P: Square) -> dict[Side, Float[Array, "cols cols"]]:
+        costs: dict[Side, Array] = {side: term.weight(P) for side, term in self.terms.items() if side is not Side.A}
+        if Side.AB in costs:
+            to_system = block_diag(self.basis, xp.eye(len(costs[Side.AB]) - len(P), dtype=P.dtype))
+            costs[Side.AB] = sandwiched(to_system.T, costs[Side.AB])
+        return costs
 
     def total(self, X: Square, discount: Array | float = 1.0) -> Square:
         return self._total(X, discount, adjoint=False)
@@ -123,7 +125,7 @@ class ImplicitMap(Record):
         return (X + X.T) / 2
 
     def _noise(self, X: Square, adjoint: bool) -> Square:
-        return sum((term.quickly(X, adjoint) for term in self._terms), xp.zeros_like(X))
+        return sum((term.quickly(X, adjoint) for term in self.terms.values()), xp.zeros_like(X))
 
     def _solve(self, S: Square, discount: Array | float, adjoint: bool, **options: Any) -> Square:
         nominal = discount**0.5 * (self.nominal.T if adjoint else self.nominal)
@@ -158,7 +160,7 @@ class ImplicitMap(Record):
         # The noise can only add to the nominal radius, and no map of this kind has more than the norm of M(I).
         lower = spectral_radius(fixed.nominal) ** 2
         upper = xp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
-        if not fixed._terms:
+        if not fixed.terms:
             return lower
         start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, identity, xp.int32(0))
         last = repeat_while(too_wide, narrow, start)

@@ -11,6 +11,7 @@ from jaxmals._core.linalg import diagonal, eps, gram, matmul, nonzero, psd_facto
 from jaxmals._core.loops import repeat, repeat_while, scan
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, is_stable
+from jaxmals.model.sides import Side
 from jaxmals.model.system import System
 
 # Each step of the search halves its margin, and Newton's method at worst halves its error: both end at rounding first.
@@ -37,11 +38,18 @@ class Policy(NamedTuple):
         return cls(K, loop, radius, radius + rounding)
 
 
-def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"]) -> Gain:
-    """What takes the loop's gain to (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ BᵀPA, the best against the cost matrix P."""
-    input_cost = R + loop.moments.input_cost(P)
+def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"], cross: Gain | float = 0.0) -> Gain:
+    """What takes the loop's gain to (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ (BᵀPA + E[B̄ᵀPĀ]), the best against the cost matrix P.
+
+    A cost with a further term 2 uᵀ `cross` x adds that to the second factor. It is in the loop's coordinates.
+    """
+    m, input_cost = len(R), R
+    for side, cost in loop.moments.input_costs(P).items():
+        input_cost = input_cost + cost[-m:, -m:]
+        if side is Side.AB:
+            cross = cross + cost[-m:, :-m]
     curvature = input_cost + matmul(loop.B.T, P, loop.B)
-    slope = matmul(loop.B.T, P, loop.nominal) - matmul(input_cost, loop.K)
+    slope = matmul(loop.B.T, P, loop.nominal) + cross - matmul(input_cost, loop.K)
     # A singular R can leave some input without any effect on the cost. Damping keeps its gain as it is, and
     # does not move the solution.
     scale = stop_gradient(xp.sqrt(nonzero(xp.abs(diagonal(curvature)))))[:, None]

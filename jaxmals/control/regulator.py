@@ -26,7 +26,7 @@ from jaxmals.control.closed_loop import (
 )
 from jaxmals.control.policy_iteration import gain_step, newton, stabilise
 from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, mean_cost
-from jaxmals.model.system import System, checked_system
+from jaxmals.model.system import System, checked_system, noise_cost
 
 # The level of the error bars that the probability rests on.
 LEAST_PROBABILITY = 0.95
@@ -123,8 +123,8 @@ def lqr(
 ) -> Regulator:
     """The stabilising feedback u = −Kx that minimises E Σ (xᵀQx + uᵀRu).
 
-    It solves P = Q + AᵀPA + E[ĀᵀPĀ] − AᵀPBK with K = (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ BᵀPA. A number for Q or R stands for
-    that multiple of the identity. Both may be singular.
+    With M = [A B] and H = diag(Q, R) + MᵀPM + E[M̄ᵀPM̄], it solves K = H_uu⁻¹ H_ux and P = H_xx − H_xu K. A number for
+    Q or R stands for that multiple of the identity. Both may be singular.
 
     Args:
         target: a set point. The feedback is then u = −Kx + feedforward, with the least mean of
@@ -169,7 +169,7 @@ def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulat
     regulator, system, goal = promote((regulator, system, goal))
     radius, K = regulator.diagnostics.radius, regulator.K
     P = xp.where(is_stable(radius), regulator.P, 0)
-    point = best_operating_point(system, ClosedLoop.of(system, K), K, P, goal, is_stable(radius))
+    point = best_operating_point(system, ClosedLoop.of(system, K), K, P, noise_cost(system, P), goal, is_stable(radius))
     point = jax.tree.map(lambda mean: xp.where(is_stable(radius), mean, xp.nan), point)
     cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
     means = {"mean_state": point.state, "mean_input": point.input}

@@ -26,7 +26,6 @@ from jaxmals._core.linalg import (
 )
 from jaxmals._core.records import Record
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
-from jaxmals.model.noise import noise_weight
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, step_covariance
 
@@ -49,6 +48,11 @@ class OperatingPoint(NamedTuple):
     feedforward: Float[Array, " m"]
     state: Float[Array, " n"]
     input: Float[Array, " m"]
+
+    @property
+    def second_moment(self) -> Float[Array, "n+m n+m"]:
+        z = xp.concatenate([self.state, self.input])
+        return outer(z, z)
 
 
 def checked_goal(system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget) -> Goal:
@@ -102,9 +106,15 @@ def operating_point(
 
 
 def best_operating_point(
-    system: System, loop: ClosedLoop, K: Gain, P: Square, goal: Goal, stable: Array | bool = True
+    system: System,
+    loop: ClosedLoop,
+    K: Gain,
+    P: Square,
+    of_noise: Float[Array, "n+m n+m"],
+    goal: Goal,
+    stable: Array | bool = True,
 ) -> OperatingPoint:
-    """P is what a unit of noise in the state costs."""
+    """P is what a unit of noise in the state costs, and `of_noise` what the multiplicative noise at (x̄, ū) does."""
     n, m = system.B.shape
     # Each of these matrices gives a mean from (f, 1).
     offset = xp.zeros(n, K.dtype) if system.offset is None else system.offset
@@ -113,9 +123,7 @@ def best_operating_point(
     errors = add_at(states - matmul(goal.per_input, inputs), np.s_[:, -1], -goal.state)
     errors = errors - stop_gradient(errors * _only_rounding(system, loop, K, states, errors, goal.Q, stable))
 
-    cost = sandwiched(errors.T, goal.Q)
-    cost = cost + sandwiched(states.T, noise_weight(system.noise_A, P, n))
-    cost = cost + sandwiched(inputs.T, noise_weight(system.noise_B, P, m))
+    cost = sandwiched(errors.T, goal.Q) + sandwiched(xp.vstack([states, inputs]).T, of_noise)
     if goal.input is not None:
         cost = cost + sandwiched(add_at(inputs, np.s_[:, -1], -goal.input).T, goal.R)
 
@@ -151,5 +159,5 @@ def _least(cost: Float[Array, "m+1 m+1"], damping: Float[Array, "m+1 m+1"]) -> F
 def mean_cost(system: System, P: Square, point: OperatingPoint, goal: Goal) -> Float[Array, ""]:
     error = point.state - goal.state - matmul(goal.per_input, point.input)
     effort = 0 * point.input if goal.input is None else point.input - goal.input
-    noise = step_covariance(system, outer(point.state, point.state), outer(point.input, point.input))
+    noise = step_covariance(system, point.second_moment)
     return matmul(error, goal.Q, error) + matmul(effort, goal.R, effort) + xp.sum(P * noise)

@@ -61,7 +61,7 @@ def _errors(key: PRNGKeyArray, system: System, counts: Int[Array, " points"], mo
 
     def errors(sums: Sums, count: Array) -> dict[str, Array]:
         moments = DesignMoments(sums[0] / count, sums[1] / count, design, count)
-        return relative_errors(solve_mals(moments, Unknowns.of(n, m, None, False, dtype)), system)
+        return relative_errors(solve_mals(moments, Unknowns.of(n, m, None, False, False, dtype)), system)
 
     zeros = jnp.zeros((horizon + 1, n), dtype), jnp.zeros((horizon + 1, n, n), dtype)
     sums = lax.scan(extend, zeros, (jnp.pad(counts[:-1], (1, 0)), counts))[1]

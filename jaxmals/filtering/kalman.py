@@ -19,6 +19,7 @@ from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
 from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import select
 from jaxmals._core.symmetric import half_positions
+from jaxmals.model.sides import Side
 
 # A loop over more channels than this compiles faster than their steps written out, and runs no slower.
 _MOST_UNROLLED = 4
@@ -30,7 +31,10 @@ class Gaussian(NamedTuple):
 
 
 class FilterModel(NamedTuple):
-    """An observed system as the filter needs it. The noise multiplies x + state_origin and u + input_origin."""
+    """An observed system as the filter needs it. The noise multiplies x + state_origin and u + input_origin.
+
+    `noises` holds the reduced matrix of each side that has multiplicative noise.
+    """
 
     A: Float[Array, "n n lanes"]
     B: Float[Array, "n m lanes"]
@@ -40,8 +44,8 @@ class FilterModel(NamedTuple):
     output_offset: Float[Array, "p lanes"]
     additive_covariance: Float[Array, "n n lanes"]
     sensor_covariance: Float[Array, "p p lanes"]
-    reduced_A: Float[Array, "half_n half_n lanes"] | None
-    reduced_B: Float[Array, "half_n half_m lanes"] | None
+    noises: dict[Side, Float[Array, "half_n half_cols lanes"]]
+    reduced_C: Float[Array, "half_p half_n lanes"] | None
     state_origin: Float[Array, "n lanes"]
     input_origin: Float[Array, "m lanes"]
     initial: Gaussian
@@ -99,25 +103,34 @@ def output_mean(model: FilterModel, state: Float[Array, "n lanes"], row: Row) ->
     return mean if model.D is None else mean + apply(model.D, row.inputs)
 
 
-def sensor_noise(model: FilterModel, row: Row) -> Float[Array, "p p lanes"]:
-    if model.D is None or row.input_variance is None:
-        return model.sensor_covariance
-    return model.sensor_covariance + congruence(model.D, _diagonal_matrix(row.input_variance))
+def sensor_noise(model: FilterModel, state: Gaussian, row: Row) -> Float[Array, "p p lanes"]:
+    """R + E[C̄ X C̄ᵀ], with X the second moment of the state before this row is measured."""
+    total = model.sensor_covariance
+    if model.D is not None and row.input_variance is not None:
+        total = total + congruence(model.D, _diagonal_matrix(row.input_variance))
+    if model.reduced_C is not None:
+        total = total + _spread(model.reduced_C, _second_moment(Side.A, model, state, row), len(total))
+    return total
 
 
 def process_noise(model: FilterModel, state: Gaussian, row: Row) -> Float[Array, "n n lanes"]:
-    """E[Ā X Āᵀ] + E[B̄ U B̄ᵀ] + W, with X the second moment of the state given all that has been measured."""
+    """E[M̄ Z M̄ᵀ] + W, with Z the second moment of (x, u) given all that has been measured."""
     total = model.additive_covariance
-    x, u = state.mean + model.state_origin, row.inputs + model.input_origin
-    U = u[:, None] * u
     if row.input_variance is not None:
-        U = U + _diagonal_matrix(row.input_variance)
         total = total + congruence(model.B, _diagonal_matrix(row.input_variance))
-    if model.reduced_A is not None:
-        total = total + _spread(model.reduced_A, state.covariance + x[:, None] * x, len(x))
-    if model.reduced_B is not None:
-        total = total + _spread(model.reduced_B, U, len(x))
+    for side, reduced in model.noises.items():
+        total = total + _spread(reduced, _second_moment(side, model, state, row), len(total))
     return total
+
+
+def _second_moment(side: Side, model: FilterModel, state: Gaussian, row: Row) -> Float[Array, "cols cols lanes"]:
+    x, u = state.mean + model.state_origin, row.inputs + model.input_origin
+    if side is Side.A:
+        return state.covariance + x[:, None] * x
+    if side is Side.B:
+        return u[:, None] * u + (0 if row.input_variance is None else _diagonal_matrix(row.input_variance))
+    X, U = (_second_moment(part, model, state, row) for part in (Side.A, Side.B))
+    return xp.vstack([xp.hstack([X, x[:, None] * u]), xp.hstack([u[:, None] * x, U])])
 
 
 def _spread(reduced: Float[Array, "half_n half_k lanes"], second: Float[Array, "k k lanes"], n: int) -> Array:
@@ -146,7 +159,7 @@ def advance(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
 
 
 def outputs(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
-    covariance = congruence(model.C, state.covariance) + sensor_noise(model, row)
+    covariance = congruence(model.C, state.covariance) + sensor_noise(model, state, row)
     return Gaussian(output_mean(model, state.mean, row), kept_positive(covariance))
 
 
@@ -195,7 +208,7 @@ def measure(model: FilterModel, state: Gaussian, row: Row) -> tuple[Gaussian, In
 def initial_state(model: FilterModel, rows: Row) -> Gaussian:
     """Under constant noise, lanes that share one pattern of `measured` also share their covariance."""
     lanes, (mean, covariance) = rows.outputs.shape[-1], model.initial
-    varies = any(part is not None for part in (model.reduced_A, model.reduced_B, rows.input_variance))
+    varies = model.noises or model.reduced_C is not None or rows.input_variance is not None
     own = lanes if varies else rows.measured.shape[-1]
     return Gaussian(xp.broadcast_to(mean, (len(mean), lanes)), xp.broadcast_to(covariance, (len(mean), len(mean), own)))
 

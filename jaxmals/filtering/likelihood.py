@@ -18,7 +18,7 @@ from jaxmals.model.directions import Dense
 from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.system import System
+from jaxmals.model.system import System, noises_of
 from jaxmals.model.transitions import Transitions, TransitionTable
 
 
@@ -55,9 +55,8 @@ def _next_state(
     n = system.n_states
     mean = matmul(xp.hstack([system.A, system.B]), z)
     V = xp.zeros((n, n, z.shape[1]), mean.dtype)
-    for noise, part in ((system.noise_A, z[:n]), (system.noise_B, z[n:])):
-        if noise is not None:
-            V = V + _spread(noise, part)
+    for side, noise in noises_of(system).items():
+        V = V + _spread(noise, z[side.of(n)])
     if system.additive_covariance is not None:
         V = V + system.additive_covariance[:, :, None]
     return mean if system.offset is None else mean + system.offset[:, None], V
@@ -94,6 +93,6 @@ def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
         return xp.where(block.live, densities, 0).sum(), block.live.sum(dtype=V.dtype), impossible
 
     n = system.n_states
-    width = 4 * n * n + min(noise_width(system.noise_A) + noise_width(system.noise_B), 4 * n) * n
+    width = 4 * n * n + min(sum(map(noise_width, noises_of(system).values())), 4 * n) * n
     total, count, impossible = TransitionTable.of(rollouts).sum(term, width)
     return xp.where(impossible > 0, -xp.inf, total / count)

@@ -11,7 +11,7 @@ from jaxmals._core.linalg import or_zeros, safe_divide
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.system import System
+from jaxmals.model.system import System, noises_of
 
 # A step of the filter takes NumPy a fifth of a millisecond, however small. Up to here, compiling would take longer.
 _MOST_ROWS_AT_ONCE, _MOST_WORK_AT_ONCE = 2**11, 2**24
@@ -82,8 +82,8 @@ def filter_model(observed: ObservedSystem) -> FilterModel:
         output_offset=or_zeros(observed.output_offset, p, dtype),
         additive_covariance=or_zeros(system.additive_covariance, (n, n), dtype),
         sensor_covariance=observed.sensor_covariance,
-        reduced_A=None if system.noise_A is None else system.reduced_A,
-        reduced_B=None if system.noise_B is None else system.reduced_B,
+        noises={side: noise.reduced for side, noise in noises_of(system).items()},
+        reduced_C=None if observed.noise_C is None else observed.noise_C.reduced,
         state_origin=xp.zeros(n, dtype),
         input_origin=xp.zeros(system.n_inputs, dtype),
         initial=Gaussian(observed.initial_mean, observed.initial_covariance),

@@ -71,7 +71,7 @@ def _back_through_measurement(model: FilterModel, state: Gaussian, row: Row, lat
     return _Hindsight(
         apply(weight, row.outputs - expected.mean) + apply(back, later.score),
         times(weight, model.C) + congruence(back, later.information),
-        congruence(of_sensors, kalman.sensor_noise(model, row)) + congruence(back, later.noise),
+        congruence(of_sensors, kalman.sensor_noise(model, state, row)) + congruence(back, later.noise),
     )
 
 

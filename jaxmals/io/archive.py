@@ -31,7 +31,7 @@ from jaxmals.model.system import System
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 2
+VERSION = 3
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "Compensator": Compensator,

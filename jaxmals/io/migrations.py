@@ -12,8 +12,7 @@ Fields = dict[str, Any]
 def migrated(record: str, fields: Fields, version: int) -> Fields:
     if version < 2 and record in _TO_VERSION_2:
         fields = _TO_VERSION_2[record](dict(fields))
-    # Diagnostics that only some fits have may be left out.
-    return dict.fromkeys(("known_scores", "graph")) | fields if record == "Diagnostics" else fields
+    return dict.fromkeys(_NEW_IN_VERSION_3.get(record, ())) | fields if version < 3 else fields
 
 
 def _diagnostics(fields: Fields) -> Fields:
@@ -54,4 +53,15 @@ _TO_VERSION_2 = {
     "RegulatorDiagnostics": _regulator_diagnostics,
     "Rollouts": lambda fields: fields | {"sample_time": None},
     "StandardErrors": _standard_errors,
+}
+
+
+# Older files get None for these. Version 2 had the first two diagnostics only in part.
+_NEW_IN_VERSION_3 = {
+    "Diagnostics": ("known_scores", "graph"),
+    "Directions": ("AB",),
+    "ObservedSystem": ("noise_C",),
+    "System": ("noise_AB",),
+    **dict.fromkeys(("Deviations", "Estimate", "StandardErrors"), ("variances_AB",)),
+    **dict.fromkeys(("OutputDeviations", "OutputErrors", "OutputEstimate"), ("variances_AB", "reduced_C")),
 }

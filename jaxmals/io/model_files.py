@@ -13,9 +13,9 @@ from jaxmals.model.directions import Directions
 
 
 def read_directions(path: Path) -> Directions:
-    """From arrays `A` (r, n, n) and `B` (s, n, m) in a file of arrays or of JSON, or from a saved record."""
+    """From the arrays `A`, `B` and `AB` in a file of arrays or of JSON, or from a saved record."""
     check_file(path)
-    given = _arrays(path)
+    given = _arrays(path, ("A", "B", "AB"))
     if given is None:
         record = archive.load(path)
         directions = getattr(record, "directions", record)
@@ -28,17 +28,17 @@ def read_directions(path: Path) -> Directions:
         # MATLAB drops a last axis of length one, and writes [] for no directions.
         given = {name: np.atleast_3d(value) for name, value in given.items() if np.size(value)}
     try:
-        return Directions(given.get("A"), given.get("B"))
+        return Directions(given.get("A"), given.get("B"), given.get("AB"))
     except ValueError as error:
         raise ValueError(
-            f"{path}: {error}. It should hold A of shape (r, n, n), B of shape (s, n, m), or both"
+            f"{path}: {error}. It should hold A of shape (r, n, n), B of shape (s, n, m), or AB of shape (t, n, n + m)"
         ) from None
 
 
 def read_known_entries(path: Path, n: int, m: int) -> dict[str, np.ndarray]:
     """`known_A` and `known_B`, from arrays `A` and `B` with NaN, or in JSON null, at the free entries."""
     check_file(path)
-    given, shapes = _arrays(path) or {}, {"A": (n, n), "B": (n, m)}
+    given, shapes = _arrays(path, ("A", "B")) or {}, {"A": (n, n), "B": (n, m)}
     expected = f"It should hold A of shape {shapes['A']}, B of shape {shapes['B']}, or both"
     if not given or not set(given) <= set(shapes):
         raise ValueError(f"{path}: has {f'the keys {list(given)}' if given else 'no array A or B'}. {expected}")
@@ -55,7 +55,7 @@ def read_known_entries(path: Path, n: int, m: int) -> dict[str, np.ndarray]:
     return known
 
 
-def _arrays(path: Path) -> dict[str, Any] | None:
+def _arrays(path: Path, names: tuple[str, ...]) -> dict[str, Any] | None:
     """None for a saved record."""
     if path.suffix.lower() == ".json":
         with opening(path, "a JSON object"):
@@ -65,4 +65,4 @@ def _arrays(path: Path) -> dict[str, Any] | None:
     with open_arrays(path) as root:
         if archive.HEADER in root.members:
             return None
-        return dict(read_variable(path, root, name) for name in ("A", "B") if name in root.members)
+        return dict(read_variable(path, root, name) for name in names if name in root.members)

@@ -9,9 +9,10 @@ from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, promote
 from jaxmals._core.linalg import matmul, or_zeros, sandwiched
 from jaxmals._core.records import Record
-from jaxmals.model.noise import padded_noise
+from jaxmals.model.noise import sum_of_noises, transformed_noise
 from jaxmals.model.observed import ObservedSystem
-from jaxmals.model.system import System
+from jaxmals.model.sides import Side
+from jaxmals.model.system import System, noise_fields, noises_of
 
 
 class CompensatorDiagnostics(Record):
@@ -124,6 +125,7 @@ def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[Observed
     """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
 
     The sensor noise v is a state without memory, so that the outputs are the very readings that the compensator gets.
+    The exception is C̄x, which reaches x̂ as noise on the joined A, and which the outputs lack.
     """
     observed, compensator = promote((observed, compensator))
     plant, sensors, dtype = observed.system, observed.sensor_covariance, observed.C.dtype
@@ -132,11 +134,18 @@ def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[Observed
     x, x_hat, v = xp.split(xp.eye(n + q + p, dtype=dtype), [n, n + q], axis=1)
     reading, L = matmul(observed.C, x.T) + v.T, matmul(x_hat, compensator.L)
     offset, output_offset = or_zeros(plant.offset, n, dtype), or_zeros(observed.output_offset, p, dtype)
+    unit = xp.eye(plant.n_inputs, dtype=dtype)
+    to_plant = xp.block([[x.T, xp.zeros((n, len(unit)), dtype)], [xp.zeros((len(unit), len(x)), dtype), unit]])
+    noises = {
+        side: transformed_noise(noise, x, to_plant[side.of(n), side.of(len(x))])
+        for side, noise in noises_of(plant).items()
+    }
+    if observed.noise_C is not None:
+        noises[Side.A] = sum_of_noises(noises.get(Side.A), transformed_noise(observed.noise_C, L, x.T))
     system = System._unchecked(
         A=sandwiched(x, plant.A) + sandwiched(x_hat, compensator.F) + matmul(L, reading),
         B=matmul(x, plant.B) + matmul(L, or_zeros(observed.D, (p, plant.n_inputs), dtype)),
-        noise_A=padded_noise(plant.noise_A, q + p, q + p),
-        noise_B=padded_noise(plant.noise_B, q + p, 0),
+        **noise_fields(noises),
         offset=matmul(offset, x.T) + matmul(output_offset, L.T),
         additive_covariance=sandwiched(x, or_zeros(plant.additive_covariance, (n, n), dtype)) + sandwiched(v, sensors),
     )

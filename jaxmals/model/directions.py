@@ -1,5 +1,6 @@
 """Known noise directions, and the compact form that rank-one directions allow."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,33 +12,56 @@ from jaxmals._core.backend import is_traced, using_numpy, xp
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type
 from jaxmals._core.linalg import eps, small_matmul
 from jaxmals._core.records import Record
+from jaxmals.model.sides import Side, by_side
 
 
 class Directions(Record):
-    """Known directions of Ā and B̄, along which only the variances are estimated. None means no noise."""
+    """Known directions of the noise, along which only the variances are estimated. None means no noise.
+
+    A direction in `AB` is one of [A B]: a single random number moves both matrices along it.
+    """
 
     A: Float[Array, "r n n"]
     B: Float[Array, "s n m"]
+    AB: Float[Array, "t n n+m"] | None = None
 
-    def __init__(self, A: Float[ArrayLike, "r n n"] | None = None, B: Float[ArrayLike, "s n m"] | None = None) -> None:
-        a, b = as_floats(A=A, B=B)
-        if a is None and b is None:
-            raise ValueError("Directions needs A or B")
+    def __init__(
+        self,
+        A: Float[ArrayLike, "r n n"] | None = None,
+        B: Float[ArrayLike, "s n m"] | None = None,
+        AB: Float[ArrayLike, "t n n+m"] | None = None,
+    ) -> None:
+        a, b, ab = as_floats(A=A, B=B, AB=AB)
+        if a is None and b is None and ab is None:
+            raise ValueError("Directions needs A or B, or AB")
         if a is not None:
             n = a.shape[-1] if a.ndim else None
             check_shape("directions A", a, r=None, rows=n, cols=n)
+        given = next(part for part in (a, b, ab) if part is not None)
+        n = given.shape[1] if given.ndim == 3 else None
         if b is not None:
-            check_shape("directions B", b, s=None, n=None if a is None else a.shape[1], m=None)
-        check_finite(A=a, B=b)
-        given = b if a is None else a
+            check_shape("directions B", b, s=None, n=n, m=None)
+        if ab is not None:
+            check_shape("directions AB", ab, t=None, n=n, columns=n + b.shape[2] if b is not None and len(b) else None)
+        check_finite(A=a, B=b, AB=ab)
         n = given.shape[1]
-        self._set(A=no_directions(given, n, n) if a is None else a, B=no_directions(given, n, 0) if b is None else b)
+        self._set(
+            A=no_directions(given, n, n) if a is None else a, B=no_directions(given, n, 0) if b is None else b, AB=ab
+        )
 
     @classmethod
     def entrywise(cls, n: int, m: int) -> "Directions":
         """One direction for each entry of A and of B, in `vec` order: the entries vary independently."""
         n, m = check_count("n", n), check_count("m", m, 0)
         return cls(*(np.eye(n * cols, dtype=int).reshape(n * cols, cols, n).mT for cols in (n, m)))
+
+
+def directions_by_side(directions: Directions | None) -> dict[Side, Float[Array, "r n cols"]]:
+    return {} if directions is None else by_side(directions.A, directions.B, directions.AB)
+
+
+def directions_from(matrices: Mapping[Side, Float[Array, "r n cols"]]) -> Directions:
+    return Directions._unchecked(**{side.name: matrices.get(side) for side in Side})
 
 
 def no_directions(like: Array, rows: int, cols: int) -> Float[Array, "0 rows cols"]:
@@ -49,11 +73,13 @@ def checked_directions(directions: Directions | None, n: int, m: int, dtype: np.
     if directions is None:
         return None
     check_type("directions", directions, Directions)
-    check_shape("directions.A", directions.A, r=None, rows=n, cols=n)
-    b = directions.B if len(directions.B) else no_directions(directions.A, n, m)
-    check_shape("directions.B", b, s=None, n=n, m=m)
+    matrices = directions_by_side(directions)
+    if not len(directions.B):
+        matrices[Side.B] = no_directions(directions.A, n, m)
+    for side, given in matrices.items():
+        check_shape(f"directions.{side.name}", given, r=None, rows=n, cols=side.width(n, m))
     with jax.ensure_compile_time_eval():
-        return Directions._unchecked(A=xp.asarray(directions.A, dtype), B=xp.asarray(b, dtype))
+        return directions_from({side: xp.asarray(given, dtype) for side, given in matrices.items()})
 
 
 class Dense(Record):

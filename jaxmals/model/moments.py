@@ -14,6 +14,7 @@ from jaxmals._core.linalg import einsum, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.rollouts import Names, Rollouts, check_rollouts
+from jaxmals.model.sides import Side
 from jaxmals.model.system import System, checked_system, step_covariance
 
 
@@ -196,6 +197,11 @@ class StepMoments(Record):
     input_second: Float[Array, "... m m"]
     cross: Float[Array, "... n m"]
 
+    def second(self, side: Side) -> Float[Array, "... cols cols"]:
+        """The second moment of the channels on one side."""
+        X, U, cross = self.state_second, self.input_second, self.cross
+        return jnp.block([[X, cross], [cross.mT, U]]) if side is Side.AB else (X, U)[side]
+
     def propagate(
         self, A: Float[Array, "n n"], B: Float[Array, "n m"], offset: Float[Array, " n"] | None
     ) -> tuple[Float[Array, "... n"], Float[Array, "... n n"]]:
@@ -243,7 +249,7 @@ def _exact_moments(system: System, design: InputDesign, mean: Array | None, cova
         U = spread + outer(nu, nu)
         step = StepMoments(jnp.ones((), dtype), mu, nu, X, U, outer(mu, nu))
         mu_next, nominal = step.propagate(system.A, system.B, system.offset)
-        X_next = nominal + step_covariance(system, X, U)
+        X_next = nominal + step_covariance(system, step.second(Side.AB))
         state = mu_next, (X_next + X_next.T) / 2
         return state, state
 

@@ -1,18 +1,15 @@
 """The two ways to describe a zero-mean random matrix."""
 
-import math
-
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced, xp
-from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, checked_covariance
-from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt
+from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, checked_covariance
+from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt, sandwiched
 from jaxmals._core.records import Record, static
-from jaxmals._core.symmetric import half_size, reduced_of
+from jaxmals._core.symmetric import reduced_of
 
 
 class CovarianceNoise(Record):
@@ -125,30 +122,41 @@ def noise_spread(noise: Noise | RankOneNoise, second: Float[Array, "cols cols"])
     return einsum("kilj,kl->ij", noise.covariance.reshape(cols, rows, cols, rows), second)
 
 
-def noise_weight(
-    noise: Noise | RankOneNoise | None, weight: Float[Array, "rows rows"], cols: int
-) -> Float[Array, "cols cols"]:
+def noise_weight(noise: Noise | RankOneNoise, weight: Float[Array, "rows rows"]) -> Float[Array, "cols cols"]:
     """E[Mᵀ P M] for a symmetric P: what the noise adds to a cost."""
-    if noise is None:
-        return xp.zeros((cols, cols), weight.dtype)
     if isinstance(noise, RankOneNoise):
         return noise.transposed.spread(weight)
     if isinstance(noise, DirectionalNoise):
         return einsum("r,rik,ij,rjl->kl", noise.variances, noise.directions, weight, noise.directions)
-    return einsum("kilj,ij->kl", noise.covariance.reshape(cols, len(weight), cols, len(weight)), weight)
+    rows, cols = noise.shape
+    return einsum("kilj,ij->kl", noise.covariance.reshape(cols, rows, cols, rows), weight)
 
 
-def padded_noise(noise: Noise | None, rows: int, cols: int) -> Noise | None:
-    """The random matrix with this many rows and columns of zeros added."""
-    if noise is None:
-        return None
+def transformed_noise(noise: Noise, left: Float[Array, "i rows"], right: Float[Array, "cols j"]) -> Noise:
+    """The random matrix `left M right`. The noise may be a stack."""
     if isinstance(noise, DirectionalNoise):
-        directions = xp.pad(noise.directions, [(0, 0)] * (noise.directions.ndim - 2) + [(0, rows), (0, cols)])
-        return DirectionalNoise._unchecked(directions=directions, variances=noise.variances)
-    stack, shape = noise.covariance.shape[:-2], (noise.shape[0] + rows, noise.shape[1] + cols)
-    table = noise.covariance.reshape(stack + 2 * noise.shape[::-1])
-    table = xp.pad(table, [(0, 0)] * len(stack) + 2 * [(0, cols), (0, rows)])
-    return CovarianceNoise._unchecked(covariance=table.reshape(stack + 2 * (math.prod(shape),)), shape=shape)
+        return DirectionalNoise._unchecked(directions=matmul(left, noise.directions, right), variances=noise.variances)
+    covariance = sandwiched(xp.kron(right.T, left), noise.covariance)
+    return CovarianceNoise._unchecked(covariance=covariance, shape=(len(left), right.shape[1]))
+
+
+def sum_of_noises(first: Noise | None, second: Noise) -> Noise:
+    """The sum of two independent random matrices."""
+    if first is None:
+        return second
+    if isinstance(first, CovarianceNoise) or isinstance(second, CovarianceNoise):
+        return CovarianceNoise._unchecked(covariance=first.covariance + second.covariance, shape=first.shape)
+    return DirectionalNoise._unchecked(
+        directions=xp.concatenate([first.directions, second.directions], axis=-3),
+        variances=xp.concatenate([first.variances, second.variances], axis=-1),
+    )
+
+
+def check_noise(name: str, noise: Noise | None, shape: tuple[int, ...], owner: str) -> None:
+    if noise is not None:
+        check_type(name, noise, CovarianceNoise, DirectionalNoise)
+        if noise.shape != shape:
+            raise ValueError(f"{name} has shape {noise.shape}, expected {owner}'s {shape}")
 
 
 def noise_width(noise: Noise | None) -> int:
@@ -158,24 +166,19 @@ def noise_width(noise: Noise | None) -> int:
     return (noise.covariance if isinstance(noise, CovarianceNoise) else noise.variances).shape[-1]
 
 
-def entry_deviations(noise: Noise | RankOneNoise | None, shape: tuple[int, int]) -> Float[Array, "rows cols"]:
+def entry_deviations(noise: Noise | RankOneNoise) -> Float[Array, "rows cols"]:
     """The standard deviation of each entry of the random matrix."""
-    if noise is None:
-        return xp.zeros(shape, np.float32)
     if isinstance(noise, RankOneNoise):
         return safe_sqrt(matmul(noise.left.T**2 * noise.variances, noise.right**2))
     if isinstance(noise, DirectionalNoise):
         return safe_sqrt(einsum("r,rij->ij", noise.variances, noise.directions**2))
-    return algebra.unvec(safe_sqrt(xp.diagonal(noise.covariance)), shape)
+    return algebra.unvec(safe_sqrt(xp.diagonal(noise.covariance)), noise.shape)
 
 
 def transformed_reduced(
-    noise: Noise | None, left: Float[Array, "rows rows"], right: Float[Array, "cols cols"]
-) -> Float[Array, "half_rows half_cols"]:
-    """The reduced matrix of the random matrix `left M right`."""
-    if noise is None:
-        return xp.zeros((half_size(len(left)), half_size(len(right))), left.dtype)
+    noise: Noise, left: Float[Array, "i rows"], right: Float[Array, "cols j"]
+) -> Float[Array, "half_i half_j"]:
+    """The reduced matrix of `transformed_noise`, whose covariance would be four times as large."""
     if isinstance(noise, DirectionalNoise):
-        directions = matmul(left, noise.directions, right)
-        return DirectionalNoise._unchecked(directions=directions, variances=noise.variances).reduced
+        return transformed_noise(noise, left, right).reduced
     return matmul(algebra.reduced_kron(left), noise.reduced, algebra.reduced_kron(right))

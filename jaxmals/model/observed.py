@@ -6,15 +6,17 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_square
 from jaxmals._core.records import Record
+from jaxmals.model.noise import Noise, check_noise
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System, checked_system
 
 
 class ObservedSystem(Record):
-    """A system whose state is only seen as y = Cx + Du + output_offset + v, with white sensor noise v.
+    """A system whose state is only seen as y = (C + C̄)x + Du + output_offset + v, with white sensor noise v.
 
-    Each rollout starts from x₀ ~ N(initial_mean, initial_covariance), by default N(0, I). `D` and `output_offset`
-    are absent if None. A number for a covariance stands for that multiple of the identity.
+    `noise_C` describes C̄, which is drawn anew at each step. Each rollout starts from x₀ ~ N(initial_mean,
+    initial_covariance), by default N(0, I). `D`, `output_offset` and `noise_C` are absent if None. A number for a
+    covariance stands for that multiple of the identity.
 
     Example:
         >>> observed = ObservedSystem(examples.two_state(), C=[[1, 0]], sensor_covariance=0.01)
@@ -27,6 +29,7 @@ class ObservedSystem(Record):
     output_offset: Float[Array, " p"] | None
     initial_mean: Float[Array, " n"]
     initial_covariance: Float[Array, "n n"]
+    noise_C: Noise | None = None
 
     def __init__(
         self,
@@ -38,6 +41,7 @@ class ObservedSystem(Record):
         output_offset: Float[ArrayLike, " p"] | None = None,
         initial_mean: Float[ArrayLike, " n"] | None = None,
         initial_covariance: Float[ArrayLike, "n n"] | None = None,
+        noise_C: Noise | None = None,
     ) -> None:
         system = checked_system(system)
         n, m = system.B.shape
@@ -57,6 +61,7 @@ class ObservedSystem(Record):
             check_shape("D", d, p=len(c), m=m)
         if offset is not None:
             check_shape("output_offset", offset, p=len(c))
+        check_noise("noise_C", noise_C, c.shape, "C")
         check_shape("initial_mean", mean, n=n)
         check_finite(C=c, D=d, output_offset=offset, initial_mean=mean)
         self._set(
@@ -67,6 +72,7 @@ class ObservedSystem(Record):
             output_offset=offset,
             initial_mean=mean,
             initial_covariance=checked_square("initial_covariance", spread, n),
+            noise_C=None if noise_C is None else noise_C.replace(),
         )
 
     @property

@@ -1,21 +1,29 @@
 """The model."""
 
+import functools
+from collections.abc import Mapping
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import xp
+from jaxmals._core.arrays import add_at
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_covariance
+from jaxmals._core.linalg import or_zeros
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
 from jaxmals.model.directions import Directions, no_directions
-from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, noise_spread
+from jaxmals.model.noise import CovarianceNoise, Noise, check_noise, noise_spread, noise_weight
+from jaxmals.model.sides import Side, block_width, by_side, in_blocks
 
 
 class System(Record):
-    """x⁺ = (A + Ā)x + (B + B̄)u + offset + w, with independent zero-mean Ā, B̄ and w drawn anew at each step.
+    """x⁺ = (A + Ā)x + (B + B̄)u + offset + w, with zero-mean Ā, B̄ and w drawn anew at each step.
 
-    `noise_A` and `noise_B` describe Ā and B̄, and `additive_covariance` is Cov(w). Whatever is None is absent;
-    B = None makes a system without inputs.
+    `noise_A` and `noise_B` describe independent noise on A and on B. `noise_AB`, of shape (n, n + m), is further noise
+    on [A B] at once, as from a lost packet. `additive_covariance` is Cov(w). Whatever is None is absent; B = None
+    makes a system without inputs.
     """
 
     A: Float[Array, "n n"]
@@ -24,6 +32,7 @@ class System(Record):
     noise_B: Noise | None
     offset: Float[Array, " n"] | None
     additive_covariance: Float[Array, "n n"] | None
+    noise_AB: Noise | None = None
 
     def __init__(
         self,
@@ -34,6 +43,7 @@ class System(Record):
         *,
         offset: Float[ArrayLike, " n"] | None = None,
         additive_covariance: Float[ArrayLike, "n n"] | None = None,
+        noise_AB: Noise | None = None,
     ) -> None:
         a, b, c, w = as_floats(A=A, B=B, offset=offset, additive_covariance=additive_covariance)
         if a is None or a.ndim != 2 or not 0 < a.shape[0] == a.shape[1]:
@@ -41,18 +51,16 @@ class System(Record):
         n = len(a)
         b = a[:, :0] if b is None else b
         check_shape("B", b, n=n, m=None)
-        for name, noise, matrix in (("A", noise_A, a), ("B", noise_B, b)):
-            if noise is not None:
-                check_type(f"noise_{name}", noise, CovarianceNoise, DirectionalNoise)
-                if noise.shape != matrix.shape:
-                    raise ValueError(f"noise_{name} has shape {noise.shape}, expected {name}'s {matrix.shape}")
+        check_noise("noise_A", noise_A, a.shape, "A")
+        check_noise("noise_B", noise_B, b.shape, "B")
+        check_noise("noise_AB", noise_AB, (n, n + b.shape[1]), "[A B]")
         if c is not None:
             check_shape("offset", c, n=n)
         if w is not None:
             check_shape("additive_covariance", w, rows=n, columns=n)
             w = checked_covariance("additive_covariance", w)
         check_finite(A=a, B=b, offset=c)
-        self._set(A=a, B=b, noise_A=noise_A, noise_B=noise_B, offset=c, additive_covariance=w)
+        self._set(A=a, B=b, noise_A=noise_A, noise_B=noise_B, noise_AB=noise_AB, offset=c, additive_covariance=w)
 
     @property
     def n_states(self) -> int:
@@ -67,27 +75,50 @@ class System(Record):
     @property
     def directions(self) -> Directions | None:
         """The directions of the noise, or None if any of it is given as a covariance."""
-        if isinstance(self.noise_A, CovarianceNoise) or isinstance(self.noise_B, CovarianceNoise):
+        if has_full_covariance(self):
             return None
+        found = {side: noise.directions for side, noise in noises_of(self).items()}
         return Directions._unchecked(
-            A=no_directions(self.A, *self.A.shape[-2:]) if self.noise_A is None else self.noise_A.directions,
-            B=no_directions(self.B, *self.B.shape[-2:]) if self.noise_B is None else self.noise_B.directions,
+            A=found.get(Side.A, no_directions(self.A, *self.A.shape[-2:])),
+            B=found.get(Side.B, no_directions(self.B, *self.B.shape[-2:])),
+            AB=found.get(Side.AB),
         )
 
     @property
     def reduced_A(self) -> Float[Array, "half_n half_n"]:
-        """`noise_A.reduced`, or zeros."""
-        return _reduced(self.noise_A, self.A)
+        """It takes half_vec(x xᵀ) to its part of the next state's half-vectorised covariance, `noise_AB` included."""
+        return reduced_block(noises_of(self), Side.A, self.B)
 
     @property
     def reduced_B(self) -> Float[Array, "half_n half_m"]:
-        """`noise_B.reduced`, or zeros."""
-        return _reduced(self.noise_B, self.B)
+        """The same for half_vec(u uᵀ)."""
+        return reduced_block(noises_of(self), Side.B, self.B)
+
+    @property
+    def reduced_AB(self) -> Float[Array, "half_n n*m"]:
+        """The same for vec(x uᵀ). It is zero without `noise_AB`."""
+        return reduced_block(noises_of(self), Side.AB, self.B)
 
 
-def _reduced(noise: Noise | None, nominal: Array) -> Array:
-    *stack, rows, cols = nominal.shape
-    return xp.zeros([*stack, half_size(rows), half_size(cols)], nominal.dtype) if noise is None else noise.reduced
+def noises_of(system: System) -> dict[Side, Any]:
+    return by_side(system.noise_A, system.noise_B, system.noise_AB)
+
+
+def noise_fields(noises: Mapping[Side, Any]) -> dict[str, Any]:
+    """The fields of a `System` that has these noises."""
+    return {f"noise_{side.name}": noises.get(side) for side in Side}
+
+
+def has_full_covariance(system: System) -> bool:
+    return any(isinstance(noise, CovarianceNoise) for noise in noises_of(system).values())
+
+
+@at_once(static="block")
+def reduced_block(noises: dict[Side, Noise], block: Side, B: Float[Array, "... n m"]) -> Float[Array, "... half_n _"]:
+    """What all the noises add to `reduced_A`, `reduced_B` or `reduced_AB`."""
+    *stack, n, m = B.shape
+    shares = [in_blocks(noise.reduced, side, n, m)[block] for side, noise in noises.items() if side in (block, Side.AB)]
+    return functools.reduce(xp.add, shares or [xp.zeros((*stack, half_size(n), block_width(block, n, m)), B.dtype)])
 
 
 def checked_system(system: System) -> System:
@@ -96,18 +127,23 @@ def checked_system(system: System) -> System:
     if system.A.ndim != 2:
         raise ValueError(f"system.A has shape {system.A.shape}, expected (n, n): use jax.vmap for a batch")
     try:
-        noise_A, noise_B = (None if noise is None else noise.replace() for noise in (system.noise_A, system.noise_B))
-        return system.replace(noise_A=noise_A, noise_B=noise_B)
+        return system.replace(**noise_fields({side: noise.replace() for side, noise in noises_of(system).items()}))
     except ValueError as error:
         raise ValueError(f"system is not valid: {error}. If it is an estimate's, its summary() says why") from None
 
 
-def step_covariance(
-    system: System, state_second: Float[Array, "n n"], input_second: Float[Array, "m m"]
-) -> Float[Array, "n n"]:
-    """V = E[Ā X Āᵀ] + E[B̄ U B̄ᵀ] + Cov(w): what the noise adds to the second moment in one step."""
-    total = xp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
-    for noise, second in ((system.noise_A, state_second), (system.noise_B, input_second)):
-        if noise is not None:
-            total = total + noise_spread(noise, second)
+def step_covariance(system: System, second: Float[Array, "n+m n+m"]) -> Float[Array, "n n"]:
+    """V = E[M̄ Z M̄ᵀ] + Cov(w), where Z = E[z zᵀ]: what the noise adds to the second moment in one step."""
+    n, total = system.n_states, or_zeros(system.additive_covariance, system.A.shape, system.A.dtype)
+    for side, noise in noises_of(system).items():
+        total = total + noise_spread(noise, second[side.of(n), side.of(n)])
+    return total
+
+
+def noise_cost(system: System, P: Float[Array, "n n"]) -> Float[Array, "n+m n+m"]:
+    """E[M̄ᵀ P M̄]: what the noise adds to the cost of z, if a unit of noise in the next state costs P."""
+    n, m = system.B.shape
+    total = xp.zeros((n + m, n + m), P.dtype)
+    for side, noise in noises_of(system).items():
+        total = add_at(total, (side.of(n), side.of(n)), noise_weight(noise, P))
     return total

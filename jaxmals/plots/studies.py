@@ -49,6 +49,7 @@ def variances(estimate: Estimate, system: System, *, axes: Axes | None = None) -
     sides = (
         (system.noise_A, estimate.variances_A, "o", r"$\sigma^2$, on $A$"),
         (system.noise_B, estimate.variances_B, "s", r"$\delta^2$, on $B$"),
+        (system.noise_AB, estimate.variances_AB, "^", "on $A$ and $B$ together"),
     )
     for noise, values, marker, name in sides:
         if isinstance(noise, DirectionalNoise) and values is not None:

@@ -14,7 +14,8 @@ from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import RankOne, rank_one_form
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, noise_width
-from jaxmals.model.system import System, checked_system
+from jaxmals.model.sides import Side
+from jaxmals.model.system import System, checked_system, noises_of
 from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
 
 InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
@@ -33,7 +34,7 @@ class Plan(Record):
     key: PRNGKeyArray
     system: System
     design: InputDesign
-    forms: tuple[RankOne | None, RankOne | None]
+    forms: dict[Side, RankOne | None]
     gain: Float[Array, "m n"] | None
     initial_states: Float[Array, "*rollout n"] | None
     initial_sampler: Sampler | None = static()
@@ -75,7 +76,7 @@ def make_plan(
         check_shape("gain", K, m=system.n_inputs, n=n)
     check_finite(initial_state=states, gain=K)
 
-    noises = system.noise_A, system.noise_B
+    noises = noises_of(system)
     long_and_few = horizon > _SHORT_HORIZON and n_rollouts <= _FEW_ROLLOUTS
     # Factoring V(x, u) at every step pays only for a small n. Directions keep their own draws, because
     # expanding them into V would lose noise that is small against the state to cancellation.
@@ -83,9 +84,11 @@ def make_plan(
         noise == "gaussian"
         and not long_and_few
         and max(system.B.shape) <= 4
-        and {type(z) for z in noises if z is not None} == {CovarianceNoise}
+        and set(map(type, noises.values())) == {CovarianceNoise}
     )
-    width = n if gaussian_step else sum(map(noise_width, noises)) + n * (system.additive_covariance is not None)
+    width = (
+        n if gaussian_step else sum(map(noise_width, noises.values())) + n * (system.additive_covariance is not None)
+    )
     per_step = design.factor.shape[-1] + width + n
     if n_rollouts > _MOST_ROLLOUTS or horizon * per_step >= 2**32:
         raise ValueError(
@@ -97,12 +100,12 @@ def make_plan(
         time_parallel = backend.platform() != "cpu" and share * n <= 2**13
     time_parallel = bool(time_parallel) and long_and_few
     block, segment = _tiling(share, horizon, per_step, time_parallel)
-    form_A, form_B = (rank_one_form(z.directions) if isinstance(z, DirectionalNoise) else None for z in noises)
+    forms = {side: rank_one_form(z.directions) for side, z in noises.items() if isinstance(z, DirectionalNoise)}
     plan = Plan(
         key=key,
         system=system,
         design=design,
-        forms=(form_A, form_B),
+        forms=forms,
         gain=K,
         initial_states=states,
         initial_sampler=sampler,

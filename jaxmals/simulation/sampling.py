@@ -10,7 +10,7 @@ from jaxmals._core import draws
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_shape
 from jaxmals._core.draws import Stream
-from jaxmals.simulation.distributions import Bernoulli, Sampler
+from jaxmals.simulation.distributions import Bernoulli, Distribution, Sampler
 from jaxmals.simulation.plan import Plan
 
 
@@ -31,7 +31,9 @@ def draw_segment(plan: Plan, ids: UInt32[Array, " batch"], start: Int[Array, ""]
     pairs = jnp.where(pairs < leading, pairs, pairs + start // 2 * width)
     normals = draws.normals(draws.seed_of(plan.key, Stream.NORMAL), pairs, ids, dtype)
     by_step = normals[2 * leading :][: steps * width].reshape(steps, width, len(ids))
-    noise = by_step[:, k:] if gaussian else _other_noise(plan, ids, start, steps)
+    noise = (
+        by_step[:, k:] if gaussian else other_noise(plan.key, plan.noise, ids, start, (steps, plan.noise_width), dtype)
+    )
     return Draws(initial_states(plan, ids, normals[:n]), by_step[:, :k], noise)
 
 
@@ -47,19 +49,25 @@ def initial_states(
     return normals
 
 
-def _other_noise(
-    plan: Plan, ids: UInt32[Array, " batch"], start: UInt32[Array, ""], steps: int
+def other_noise(
+    key: PRNGKeyArray,
+    noise: Distribution,
+    ids: UInt32[Array, " batch"],
+    start: UInt32[Array, ""] | int,
+    shape: tuple[int, int],
+    dtype: jnp.dtype,
 ) -> Float[Array, "steps width batch"]:
-    noise, width, dtype = plan.noise, plan.noise_width, plan.system.A.dtype
+    """Draws that are not Gaussian."""
+    steps, width = shape
     if callable(noise):
 
         def one(key: PRNGKeyArray, step: Array) -> Array:
             return _call("noise", noise, jax.random.fold_in(key, step), width)
 
-        keys, times = (_rollout_keys(plan.key, Stream.NOISE_SAMPLER, ids), start + jnp.arange(steps, dtype=jnp.uint32))
+        keys, times = (_rollout_keys(key, Stream.NOISE_SAMPLER, ids), start + jnp.arange(steps, dtype=jnp.uint32))
         return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, times).astype(dtype)
     pairs = start // 2 * width + jnp.arange(ceil_div(steps * width, 2), dtype=jnp.uint32)
-    uniforms = draws.uniforms(draws.seed_of(plan.key, Stream.UNIFORM), pairs, ids, dtype)
+    uniforms = draws.uniforms(draws.seed_of(key, Stream.UNIFORM), pairs, ids, dtype)
     uniforms = uniforms[: steps * width].reshape(steps, width, len(ids))
     if isinstance(noise, Bernoulli):
         arrived = (uniforms > noise.loss).astype(dtype)

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.linalg import eps, psd_factor, safe_divide, safe_sqrt, small_matmul
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_indices, half_positions
 from jaxmals.model.directions import Dense, RankOne
 from jaxmals.model.noise import CovarianceNoise, Noise, noise_width
-from jaxmals.model.system import System
+from jaxmals.model.sides import Side
+from jaxmals.model.system import System, noises_of
 
 Source = Dense | RankOne
 
@@ -23,23 +24,30 @@ class AffineStep(Record):
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     offset: Float[Array, " n"] | None
-    on_state: Source | None
-    on_input: Source | None
+    sources: dict[Side, Source]
     additive_factor: Float[Array, "n n"] | None
 
     @classmethod
-    def of(cls, system: System, forms: tuple[RankOne | None, RankOne | None]) -> "AffineStep":
+    def of(cls, system: System, forms: dict[Side, RankOne | None]) -> "AffineStep":
         additive = system.additive_covariance
-        sources = _source(system.noise_A, forms[0]), _source(system.noise_B, forms[1])
-        return cls(system.A, system.B, system.offset, *sources, None if additive is None else psd_factor(additive))
+        noises = noises_of(system).items()
+        sources = {side: noise_source(noise, forms.get(side)) for side, noise in noises if noise_width(noise)}
+        return cls(system.A, system.B, system.offset, sources, None if additive is None else psd_factor(additive))
+
+    def _noise(
+        self, side: Side, z: Float[Array, "... cols batch"], draws: Float[Array, "... width batch"]
+    ) -> Float[Array, "... n batch"]:
+        """The sides take their draws in order, and the additive noise takes the last."""
+        used = sum(len(source) for earlier, source in self.sources.items() if earlier < side)
+        return self.sources[side].mix(draws[..., used : used + len(self.sources[side]), :], z)
 
     def forcing(
         self, u: Float[Array, "... m batch"], draws: Float[Array, "... width batch"]
     ) -> Float[Array, "... n batch"]:
         """The part of the next state that does not depend on the present one."""
-        total, used = _nominal_forcing(self, u), len(self.on_state or ())
-        if self.on_input is not None:
-            total += self.on_input.mix(draws[..., used : used + len(self.on_input), :], u)
+        total = _nominal_forcing(self, u)
+        if Side.B in self.sources:
+            total += self._noise(Side.B, u, draws)
         if self.additive_factor is not None:
             total += small_matmul(self.additive_factor, draws[..., -len(self.A) :, :])
         return total
@@ -48,8 +56,8 @@ class AffineStep(Record):
         self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "width batch"]
     ) -> Float[Array, "n batch"]:
         """The rest of the next state."""
-        total = small_matmul(self.A, x)
-        return total if self.on_state is None else total + self.on_state.mix(draws[: len(self.on_state)], x)
+        noises = (self._noise(side, _on_side(side, x, u), draws) for side in self.sources if side is not Side.B)
+        return _total([small_matmul(self.A, x), *noises])
 
 
 class GaussianStep(Record):
@@ -58,13 +66,16 @@ class GaussianStep(Record):
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
     offset: Float[Array, " n"] | None
-    reduced: Float[Array, "half_n half_n+half_m"]
+    reduced: Float[Array, "half_n products"]
     additive: Float[Array, " half_n"] | None
+    sides: tuple[Side, ...] = static()
 
     @classmethod
     def of(cls, system: System) -> "GaussianStep":
         additive = None if system.additive_covariance is None else algebra.half_vec(system.additive_covariance)
-        return cls(system.A, system.B, system.offset, jnp.hstack([system.reduced_A, system.reduced_B]), additive)
+        noises = noises_of(system)
+        reduced = jnp.hstack([noise.reduced for noise in noises.values()])
+        return cls(system.A, system.B, system.offset, reduced, additive, tuple(noises))
 
     def forcing(
         self, u: Float[Array, "... m batch"], draws: Float[Array, "... n batch"]
@@ -75,11 +86,16 @@ class GaussianStep(Record):
         self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "n batch"]
     ) -> Float[Array, "n batch"]:
         # Entry by entry: each line is then arithmetic on whole rows, which vectorises.
-        products = [z[i] * z[j] for z in (x, u) for i, j in zip(*half_indices(len(z)), strict=True)]
+        sides = [_on_side(side, x, u) for side in self.sides]
+        products = [z[i] * z[j] for z in sides for i, j in zip(*half_indices(len(z)), strict=True)]
         V = [_total(self.reduced[h, k] * term for k, term in enumerate(products)) for h in range(len(self.reduced))]
         if self.additive is not None:
             V = [entry + self.additive[h] for h, entry in enumerate(V)]
         return small_matmul(self.A, x) + coloured(V, draws)
+
+
+def _on_side(side: Side, x: Float[Array, "n batch"], u: Float[Array, "m batch"]) -> Float[Array, "cols batch"]:
+    return jnp.vstack([x, u]) if side is Side.AB else (x, u)[side]
 
 
 def _nominal_forcing(step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]) -> Float[Array, "... n batch"]:
@@ -104,9 +120,7 @@ def coloured(V: list[Float[Array, " batch"]], normals: Float[Array, "n batch"]) 
     return jnp.stack([_total(factor[i, k] * normals[k] for k in range(i + 1)) for i in range(n)])
 
 
-def _source(noise: Noise | None, form: RankOne | None) -> Source | None:
-    if noise is None or noise_width(noise) == 0:
-        return None
+def noise_source(noise: Noise, form: RankOne | None = None) -> Source:
     if isinstance(noise, CovarianceNoise):
         return Dense(algebra.unvec(psd_factor(noise.covariance).T, noise.shape))
     if form is None:

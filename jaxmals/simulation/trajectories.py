@@ -1,17 +1,15 @@
 """Simulated rollouts, kept whole."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmals._core import draws
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
-from jaxmals._core.linalg import matmul, psd_factor
+from jaxmals._core.checks import check_count, check_key, known_false, warn
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.design import InputDesign
 from jaxmals.model.observed import ObservedSystem, checked_model, plant_of
@@ -20,6 +18,7 @@ from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.sampling import initial_states
+from jaxmals.simulation.sensors import first_states, observe
 from jaxmals.simulation.timeline import Simulator
 
 
@@ -41,7 +40,7 @@ def simulate(
     system says. With feedthrough the last row is missing, since it has no input.
 
     Args:
-        noise: the distribution of the scalars behind Ā, B̄ and the additive noise: "gaussian", "uniform",
+        noise: the distribution of the scalars behind Ā, B̄, C̄ and the additive noise: "gaussian", "uniform",
             "bernoulli", `Bernoulli(loss)`, or a function of (key, shape) that draws uncorrelated values of
             zero mean and unit variance.
         initial_state: x₀, as one state (n,), a state for each rollout (n_rollouts, n), or a function of
@@ -58,21 +57,18 @@ def simulate(
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.
     """
+    options: dict[str, Any] = {"noise": noise, "time_parallel": time_parallel, "batching": batching}
     if isinstance(gain, Compensator):
-        system, design, initial_state, gain = _in_loop(key, system, design, n_rollouts, initial_state, gain)
+        return _in_loop(key, system, design, n_rollouts, initial_state, gain, options)
     observed = checked_model(system) if isinstance(system, ObservedSystem) else None
     if isinstance(observed, ObservedSystem) and initial_state is None:
         check_key(key)
-        initial_state = _initial_states(key, observed, check_count("n_rollouts", n_rollouts))
-    system = plant_of(system)
-    plan = make_plan(
-        key, system, design, n_rollouts,
-        noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, gain=gain,
-    )  # fmt: skip
+        initial_state = first_states(key, observed, check_count("n_rollouts", n_rollouts))
+    plan = make_plan(key, plant_of(system), design, n_rollouts, initial_state=initial_state, gain=gain, **options)
     rollouts, finite = _simulate(plan)
     if known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
-    return rollouts if observed is None else _observe(key, observed, rollouts)
+    return rollouts if observed is None else observe(key, observed, rollouts, plan.noise)
 
 
 def _in_loop(
@@ -82,50 +78,49 @@ def _in_loop(
     n_rollouts: int,
     initial_state: InitialState,
     compensator: Compensator,
-) -> tuple[ObservedSystem, InputDesign, Float[Array, "rollout n+q+p"], Float[Array, "m n+q+p"]]:
+    options: dict[str, Any],
+) -> Rollouts:
     """The same experiment under state feedback, on the plant and the compensator as one system."""
     observed = checked_model(observed)
     if not isinstance(observed, ObservedSystem):
         raise ValueError("a Compensator as gain needs sensors: system must be an ObservedSystem, got System")
     check_compensator("gain", compensator, observed)
     plan = make_plan(key, observed.system, design, n_rollouts, initial_state=initial_state)
+    design = design.replace(mean=design.mean + compensator.feedforward)
+    if observed.noise_C is not None:
+        observed, design, compensator = _recording(observed, design, compensator)
     whole, gain = joined(observed, compensator)
-    first = _initial_states(key, whole, plan.n_rollouts)
+    n, first = observed.n_states, first_states(key, whole, plan.n_rollouts)
     if initial_state is not None:
-        ids = jnp.arange(plan.n_rollouts, dtype=jnp.uint32)
-        given = initial_states(plan, ids, first[:, : observed.n_states].T)
-        first = first.at[:, : observed.n_states].set(given.T.astype(first.dtype))
-    return whole, design.replace(mean=design.mean + compensator.feedforward), first, gain
-
-
-def _sensor_normals(
-    key: PRNGKeyArray, n_rollouts: int, first: int, count: int, dtype: jnp.dtype
-) -> Float[Array, "rollout count"]:
-    """Draws of their own, so that the states are those of the same key without sensors."""
-    pairs = first + jnp.arange(ceil_div(count, 2), dtype=jnp.uint32)
-    return draws.normals(
-        draws.seed_of(key, draws.Stream.SENSORS), pairs, jnp.arange(n_rollouts, dtype=jnp.uint32), dtype
-    )[:count].T
-
-
-@functools.partial(jax.jit, static_argnames="n_rollouts")
-def _initial_states(key: PRNGKeyArray, observed: ObservedSystem, n_rollouts: int) -> Float[Array, "rollout n"]:
-    normals = _sensor_normals(key, n_rollouts, 0, observed.n_states, observed.initial_mean.dtype)
-    return observed.initial_mean + matmul(normals, psd_factor(observed.initial_covariance).T)
-
-
-@jax.jit
-def _observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts) -> Rollouts:
-    observed, rollouts = promote((observed, rollouts))
-    (count, rows, n), p = rollouts.states.shape, observed.n_outputs
-    normals = _sensor_normals(key, count, n, rows * p, rollouts.states.dtype).reshape(count, rows, p)
-    outputs = matmul(rollouts.states, observed.C.T) + matmul(normals, psd_factor(observed.sensor_covariance).T)
-    outputs = jnp.where(jnp.isnan(outputs), jnp.inf, outputs)
-    if observed.output_offset is not None:
-        outputs += observed.output_offset
+        given = initial_states(plan, jnp.arange(plan.n_rollouts, dtype=jnp.uint32), first[:, :n].T)
+        first = first.at[:, :n].set(given.T.astype(first.dtype))
+    if observed.noise_C is None:
+        return simulate(key, whole, design, n_rollouts, initial_state=first, gain=gain, **options)
+    rollouts = simulate(key, whole.system, design, n_rollouts, initial_state=first, gain=gain, **options)
+    readings = rollouts.states[:, 1:, n : n + observed.n_outputs]
     if observed.D is not None:
-        outputs += jnp.pad(matmul(rollouts.inputs, observed.D.T), [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)
-    return rollouts._with(states=outputs)
+        readings = readings.at[:, -1].set(jnp.nan)
+    return rollouts._with(states=readings, inputs=rollouts.inputs[:, :-1])
+
+
+def _recording(
+    observed: ObservedSystem, design: InputDesign, compensator: Compensator
+) -> tuple[ObservedSystem, InputDesign, Compensator]:
+    """C̄ is drawn with the step that follows a reading. So the compensator keeps its last one, and goes a step more.
+
+    As directions, the noises on A and on C each keep their own draws when they are joined.
+    """
+    assert observed.noise_C is not None
+    p, plant = observed.n_outputs, observed.system
+    plant = plant.replace(noise_A=None if plant.noise_A is None else plant.noise_A.as_directional())
+    keeping = compensator.replace(
+        F=jnp.pad(compensator.F, (p, 0)),
+        L=jnp.vstack([jnp.eye(p, dtype=compensator.L.dtype), compensator.L]),
+        K=jnp.pad(compensator.K, [(0, 0), (p, 0)]),
+        initial_state=jnp.pad(compensator.initial_state, (p, 0)),
+    )
+    longer = jax.tree.map(lambda series: jnp.concatenate([series, series[-1:]]), design)
+    return observed.replace(system=plant, noise_C=observed.noise_C.as_directional()), longer, keeping
 
 
 @compiled()

@@ -83,7 +83,7 @@ def _of_noise(d: OutputDiagnostics) -> list[Finding]:
     return found + note(
         f"Bias: the filter's own, {d.bias_removed:.2g} standard errors in all, was removed by simulation. Some "
         "remains, beside the error bars, if the noise is far from Gaussian.",
-        d.multiplicative,
+        d.multiplicative or d.bias_removed > 0,
     )
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.checks import graph, rank, recording, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
 from jaxmals.estimation.results.diagnostics import MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
@@ -114,6 +113,6 @@ def _unknowns_of_a_state(entries: Entries, sparse: bool) -> int:
     (n, m), additive = entries.B.shape, 2 * (entries.offset is not None)
     if sparse:
         return 2 * int(np.count_nonzero(np.hstack([entries.A, entries.B]), axis=1).max()) + additive
-    if entries.directions is None:
-        return n + m + half_size(n) + half_size(m) + additive
-    return n + m + len(entries.directions.A) + len(entries.directions.B) + additive
+    if entries._reduced is not None:
+        return n + m + sum(block.shape[1] for block in entries._reduced) + additive
+    return n + m + sum(map(len, entries._variances.values())) + additive

@@ -11,7 +11,8 @@ from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_s
 from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.model.directions import Directions, RankOne
+from jaxmals.model.directions import RankOne, directions_by_side, directions_from
+from jaxmals.model.sides import Side
 
 # A channel is constant if it spans no more than this many roundings of its level.
 _ROUNDINGS = 4
@@ -80,39 +81,35 @@ class Units(NamedTuple):
     states: Float[Array, " n"]
     inputs: Float[Array, " m"]
 
+    def of_side(self, side: Side) -> Float[Array, " cols"]:
+        return xp.concatenate(self)[side.of(len(self.states))]
+
     def of_unknowns(self, unknowns: Unknowns) -> Unknowns:
         """The known entries in these units, and the directions, each with entries of order one."""
         if unknowns.known is not None:
             unknowns = unknowns.replace(known=unknowns.known * (xp.concatenate(self) / self.states[:, None]))
         if unknowns.directions is None:
             return unknowns
-        matrices, forms = [], []
-        for given, form, columns in zip(
-            (unknowns.directions.A, unknowns.directions.B), unknowns.forms, self, strict=True
-        ):
-            size = self._direction_sizes(given, columns)[:, None]
-            matrices.append(given * (columns / self.states[:, None]) / size[:, None])
+        matrices, forms = {}, {}
+        for side, given in directions_by_side(unknowns.directions).items():
+            size, form = self._direction_sizes(side, given)[:, None], unknowns.forms[side]
+            matrices[side] = given * (self.of_side(side) / self.states[:, None]) / size[:, None]
             if form is not None:
                 left = form.left / self.states
                 peak = power_of_two(xp.abs(left).max(1, keepdims=True))
-                form = RankOne(left / peak, form.right * columns * (peak / size))
-            forms.append(form)
-        return unknowns.replace(directions=Directions._unchecked(A=matrices[0], B=matrices[1]), forms=tuple(forms))
+                form = RankOne(left / peak, form.right * self.of_side(side) * (peak / size))
+            forms[side] = form
+        return unknowns.replace(directions=directions_from(matrices), forms=forms)
 
     def of_entries(
         self, unknowns: Unknowns
     ) -> tuple[Float[Array, "n d"], Float[Array, " r+s"], Float[Array, "half_n p"]]:
-        """The units of [A B offset], of the variances, and of [reduced_A reduced_B half_vec(W)]."""
+        """The units of [A B offset], of the variances, and of the reduced matrices beside half_vec(W)."""
         constant = xp.ones(int(unknowns.additive), self.states.dtype)
         nominal = self.states[:, None] / xp.concatenate([*self, constant])
-        if unknowns.directions is None:
-            variances, sides = xp.zeros(0, constant.dtype), [self.states, self.inputs, constant]
-        else:
-            pairs = zip((unknowns.directions.A, unknowns.directions.B), self, strict=True)
-            variances, sides = xp.concatenate([self._direction_sizes(*pair) for pair in pairs]) ** -2, [constant]
-        return nominal, variances, xp.hstack([reduced_units(self.states, side) for side in sides])
+        sizes = [self._direction_sizes(*pair) for pair in directions_by_side(unknowns.directions).items()]
+        reduced = [reduced_units(self.states, columns) for columns in (*map(self.of_side, unknowns.sides), constant)]
+        return nominal, xp.concatenate([constant[:0], *sizes]) ** -2, xp.hstack(reduced)
 
-    def _direction_sizes(
-        self, matrices: Float[Array, "r n cols"], columns: Float[Array, " cols"]
-    ) -> Float[Array, " r"]:
-        return power_of_two(xp.abs(matrices * (columns / self.states[:, None])).max((1, 2), initial=0))
+    def _direction_sizes(self, side: Side, matrices: Float[Array, "r n cols"]) -> Float[Array, " r"]:
+        return power_of_two(xp.abs(matrices * (self.of_side(side) / self.states[:, None])).max((1, 2), initial=0))

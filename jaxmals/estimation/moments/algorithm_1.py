@@ -25,12 +25,15 @@ from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.streaming import streamed_moments
 
 
-def mals(moments: Moments, *, directions: Directions | None = None, additive: bool = False) -> Estimate:
+def mals(
+    moments: Moments, *, directions: Directions | None = None, additive: bool = False, correlated: bool = False
+) -> Estimate:
     """Estimate A and B from the first moments, then the noise from the second moments, by least squares.
 
     Args:
         directions: estimate only the variances along these, instead of the full covariances.
         additive: also estimate an offset and additive noise.
+        correlated: also estimate `reduced_AB`, for noise that hits A and B together. It takes n·m more steps.
 
     Example:
         >>> estimate = mals(sample_moments(rollouts, design))
@@ -38,7 +41,7 @@ def mals(moments: Moments, *, directions: Directions | None = None, additive: bo
     check_moments(moments)
     horizon, n, m = moments.cross.shape
     estimate = solve_mals(
-        most_precise(moments), mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
+        most_precise(moments), mals_unknowns(horizon, n, m, directions, additive, correlated, float_dtype(moments))
     )
     return announced(estimate.replace(state_names=moments.state_names, input_names=moments.input_names))
 
@@ -52,6 +55,7 @@ def simulate_mals(
     directions: Directions | None = None,
     mesh: Mesh | None = None,
     additive: bool = False,
+    correlated: bool = False,
     noise: Distribution = "gaussian",
     initial_state: InitialState = None,
     time_parallel: bool | None = None,
@@ -63,17 +67,20 @@ def simulate_mals(
         key, system, design, n_rollouts,
         noise=noise, initial_state=initial_state, time_parallel=time_parallel, batching=batching, mesh=mesh,
     )  # fmt: skip
-    unknowns = mals_unknowns(design.horizon, system.n_states, system.n_inputs, directions, additive, float_dtype(plan))
+    unknowns = mals_unknowns(
+        design.horizon, system.n_states, system.n_inputs, directions, additive, correlated, float_dtype(plan)
+    )
     return announced(_simulate_mals(plan, unknowns, mesh))
 
 
 def mals_unknowns(
-    horizon: int, n: int, m: int, directions: Directions | None, additive: bool, dtype: jnp.dtype
+    horizon: int, n: int, m: int, directions: Directions | None, additive: bool, correlated: bool, dtype: jnp.dtype
 ) -> Unknowns:
     """The unknowns, provided that the horizon gives as many equations."""
-    unknowns = Unknowns.of(n, m, directions, additive, dtype)
+    unknowns = Unknowns.of(n, m, directions, additive, correlated, dtype)
     if unknowns.directions is None:
-        for_noise, hint = half_size(n) + half_size(m), "Use longer rollouts, known directions, or jaxmals.fit"
+        for_noise = sum(half_size(side.width(n, m)) for side in unknowns.sides)
+        hint = "Use longer rollouts, known directions, or jaxmals.fit"
     else:
         for_noise, hint = ceil_div(unknowns.n_directions, half_size(n)), "Use longer rollouts, or jaxmals.fit"
     needed = max(n + m, for_noise) + unknowns.additive

@@ -31,6 +31,7 @@ def bootstrap_mals(
     *,
     directions: Directions | None = None,
     additive: bool = False,
+    correlated: bool = False,
     n_resamples: int = 200,
 ) -> Estimate:
     """`mals(sample_moments(rollouts, design))` with `.stderr`: its spread over resampled sets of rollouts.
@@ -42,9 +43,9 @@ def bootstrap_mals(
     moments, rollouts = sample_moments(rollouts, design), on_automatic_axes(rollouts)
     if rollouts.n_rollouts < 2:
         raise ValueError("rollouts holds one rollout, expected several to resample; jaxmals.fit needs only one")
-    estimate = mals(moments, directions=directions, additive=additive)
+    estimate = mals(moments, directions=directions, additive=additive, correlated=correlated)
     horizon, n, m = moments.cross.shape
-    unknowns = mals_unknowns(horizon, n, m, directions, additive, float_dtype(moments))
+    unknowns = mals_unknowns(horizon, n, m, directions, additive, correlated, float_dtype(moments))
     uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
     _, outliers = screened(rollouts, drop_outliers=False, hold_gaps=False)
     diagnostics = estimate.diagnostics.replace(outliers=outliers)

@@ -13,6 +13,7 @@ from jaxmals.estimation.moments.regressions import NoiseRegression, mean_regress
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, Correlations, Diagnostics, Misfit
 from jaxmals.estimation.results.entries import confounded_terms
 from jaxmals.model.moments import AnyMoments, CentralMoments, DesignMoments, centred, window
+from jaxmals.model.sides import Side
 
 # A variance that is this many times its neighbours' shows an outlier. With fewer rollouts, chance may do that.
 _SPIKE, _ROLLOUTS_FOR_SPIKES = 20, 30
@@ -26,8 +27,7 @@ _NEARLY_ONE = 0.999
 
 def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unknowns: Unknowns) -> Diagnostics:
     horizon = len(moments.input_mean)
-    X, U, W = noise.total.state_second, noise.total.input_second, noise.total.cross
-    second = jnp.block([[X, W], [W.T, U]])
+    (n, m), second = noise.total.cross.shape, noise.total.second(Side.AB)
     scale = safe_sqrt(diagonal(second) / horizon)
     # Whatever is not finite in the moments or in a result spreads to this sum.
     checksum = sum(jnp.sum(0 * part) for part in (means.coefficients, noise.variances, noise.reduced, second))
@@ -36,15 +36,15 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unk
     tested = centred(window(moments, 0, min(horizon, MOST_TESTED_STEPS)))
     regressors, residuals = mean_regressors(tested, unknowns.additive), mean_residuals(tested, means.coefficients.T)
     precise, constant_size = isinstance(moments, CentralMoments), _constant_size(tested)
-    undetermined = undetermined_noise(noise.conditioning.dependent, len(X), constant_size, unknowns)
+    undetermined = undetermined_noise(noise.conditioning.dependent, n, constant_size, unknowns)
     excitation = _excitation(_spread(moments, second, means), means.whitener)
     if isinstance(moments, DesignMoments):
         # A simulated input is never late, and the fused program is spared the compilation.
-        nothing = jnp.zeros((len(INPUT_LAGS), *W.shape), W.dtype)
+        nothing = jnp.zeros((len(INPUT_LAGS), n, m), second.dtype)
         other_inputs = Correlations(nothing, nothing, nothing)
     else:
         # A constant is accounted for in any case, or a missing offset would pass for a late input.
-        constant = jnp.full((len(regressors), int(not unknowns.additive)), len(regressors) ** -0.5, W.dtype)
+        constant = jnp.full((len(regressors), int(not unknowns.additive)), len(regressors) ** -0.5, second.dtype)
         basis = jnp.hstack([matmul(regressors, means.whitener), constant])
         other_inputs = _other_inputs(tested.input_mean, basis, residuals)
     return Diagnostics(
@@ -54,7 +54,7 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unk
         dynamics=means.conditioning,
         noise=noise.conditioning,
         scale=scale,
-        confounded=confounded_terms(*undetermined, unknowns),
+        confounded=confounded_terms(*undetermined, unknowns, n, m),
         constant_size=constant_size,
         coarse=_coarse(tested) & ~(precise & jnp.array(unknowns.additive)),
         excitation=excitation,
@@ -66,7 +66,7 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unk
 def undetermined_noise(
     dependent: Bool[Array, " terms"], n: int, constant_size: Bool[Array, " m"], unknowns: Unknowns
 ) -> tuple[Bool[Array, " r+s"], Bool[Array, "half_n p"]]:
-    """Masks of the variances and of [reduced_A reduced_B half_vec(W)], from the regressors that are dependent."""
+    """Masks of the variances and of the reduced matrices and W, from the regressors that are dependent."""
     if unknowns.directions is None:
         return jnp.zeros(0, bool), jnp.tile(dependent, (half_size(n), 1))
     # W is eliminated before that regression, so it is tied to a direction whose regressor is constant.

@@ -16,6 +16,7 @@ from jaxmals.estimation.moments.regressions import RankOneSums, Steps
 from jaxmals.estimation.results.diagnostics import MOST_TESTED_STEPS
 from jaxmals.model.directions import RankOne
 from jaxmals.model.moments import DesignMoments
+from jaxmals.model.sides import Side
 from jaxmals.simulation.plan import Plan
 from jaxmals.simulation.streaming import state_sums
 from jaxmals.simulation.timeline import Segment, Simulator
@@ -33,7 +34,7 @@ def can_be_summed(plan: Plan, unknowns: Unknowns) -> bool:
     return long and plan.n_rollouts <= plan.block and not unknowns.additive
 
 
-def summed_moments(plan: Plan, forms: tuple[RankOne, RankOne]) -> tuple[DesignMoments, RankOneSums]:
+def summed_moments(plan: Plan, forms: dict[Side, RankOne]) -> tuple[DesignMoments, RankOneSums]:
     """All means, the second moments of the steps that are tested, and the sums of the noise regression."""
     simulator, ids = Simulator.of(plan), jnp.arange(plan.block)
     design, dtype = simulator.plan.design, simulator.step.A.dtype

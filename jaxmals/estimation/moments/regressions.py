@@ -1,6 +1,6 @@
 """The two regressions of Algorithm 1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -20,8 +20,9 @@ from jaxmals._core.least_squares import (
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.model.directions import Directions, RankOne
+from jaxmals.model.directions import Directions, RankOne, directions_by_side
 from jaxmals.model.moments import AnyMoments, StepMoments, centred, uncentred, window
+from jaxmals.model.sides import Side
 
 Tree = TypeVar("Tree")
 Nominal = Float[Array, "n n+m+c"]
@@ -82,17 +83,17 @@ class RankOneSums(NamedTuple):
 
     @classmethod
     def of(
-        cls, steps: Steps, live: Float[Array, " steps"], forms: Sequence[RankOne], centre: StepMoments | None = None
+        cls, steps: Steps, live: Float[Array, " steps"], forms: dict[Side, RankOne], centre: StepMoments | None = None
     ) -> "RankOneSums":
-        now, probes = _less(steps.now, centre), [outer(form.right, form.right) for form in forms]
-        sizes = map(einsum, ["tij,rij->tr"] * 2, (now.state_second, now.input_second), probes)
+        now = _less(steps.now, centre)
+        sizes = [einsum("tij,rij->tr", now.second(side), outer(form.right, form.right)) for side, form in forms.items()]
         weights = live[:, None] * jnp.hstack([*sizes, live[:, None]])
         return cls(matmul(weights.T, weights), steps.weighted(weights))
 
     def equations(
-        self, nominal: Nominal, forms: Sequence[RankOne]
+        self, nominal: Nominal, forms: dict[Side, RankOne]
     ) -> tuple[Float[Array, "r+s r+s"], Float[Array, " r+s"], StepMoments]:
-        left = jnp.vstack([form.left for form in forms])
+        left = jnp.vstack([form.left for form in forms.values()])
         shapes = algebra.half_vec(outer(left, left))
         projected = einsum("rh,rh->r", shapes, self.steps.unexplained(nominal)[:-1])
         total = jax.tree.map(lambda sums: sums[-1], self.steps.now)
@@ -128,15 +129,15 @@ def regress_noise(
 ) -> NoiseRegression:
     """Line 15, for full covariances or for the variances along known directions, whose `sums` may be at hand."""
     if unknowns.directions is None:
-        return regress_covariances(moments, nominal, unknowns.additive)
+        return regress_covariances(moments, nominal, unknowns)
     return regress_variances(moments, nominal, unknowns.directions, unknowns.rank_one, unknowns.additive, sums)
 
 
-def regress_covariances(moments: AnyMoments, nominal: Nominal, additive: bool) -> NoiseRegression:
-    """[reduced_A reduced_B half_vec(W)] from C = reduced_A X̃ + reduced_B Ũ + half_vec(W)."""
+def regress_covariances(moments: AnyMoments, nominal: Nominal, unknowns: Unknowns) -> NoiseRegression:
+    """The reduced matrices and W, from C = reduced_A X̃ + reduced_B Ũ + half_vec(W), or the same for z = (x, u)."""
     steps = Steps.of(moments, nominal)
-    regressors = [algebra.half_vec(steps.now.state_second), algebra.half_vec(steps.now.input_second)]
-    solution = least_squares(_with_constant(regressors, additive), steps.unexplained(nominal))
+    regressors = [algebra.half_vec(steps.now.second(side)) for side in unknowns.sides]
+    solution = least_squares(_with_constant(regressors, unknowns.additive), steps.unexplained(nominal))
     total = jax.tree.map(lambda series: series.sum(0), steps.now)
     return NoiseRegression(jnp.zeros(0, nominal.dtype), solution.coefficients.T, solution.conditioning, total)
 
@@ -145,7 +146,7 @@ def regress_variances(
     moments: AnyMoments,
     nominal: Nominal,
     directions: Directions,
-    forms: tuple[RankOne, RankOne] | None,
+    forms: dict[Side, RankOne] | None,
     additive: bool,
     sums: RankOneSums | None,
 ) -> NoiseRegression:
@@ -189,7 +190,7 @@ def _sum_over_time(
 
 
 def _regressors(directions: Directions, now: StepMoments) -> Float[Array, "... r+s half_n"]:
-    pairs = (directions.A, now.state_second), (directions.B, now.input_second)
+    pairs = ((M, now.second(side)) for side, M in directions_by_side(directions).items())
     spreads = [einsum("...rib,rjb->...rij", einsum("ria,...ab->...rib", M, second), M) for M, second in pairs]
     return algebra.half_vec(jnp.concatenate(spreads, axis=-3))
 
@@ -202,7 +203,8 @@ def _general_equations(
         projected = einsum("krh,kh->r", regressors, steps.unexplained(nominal))
         return einsum("krh,ksh->rs", regressors, regressors), projected, steps.weighted(live).now
 
-    return _sum_over_time(moments, nominal, term, extra=(directions.A.size + directions.B.size) // 4 + 1)
+    entries = sum(matrices.size for matrices in directions_by_side(directions).values())
+    return _sum_over_time(moments, nominal, term, extra=entries // 4 + 1)
 
 
 def _less(now: StepMoments, centre: StepMoments | None) -> StepMoments:

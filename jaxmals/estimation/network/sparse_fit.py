@@ -104,7 +104,7 @@ def _fit_network(
 def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> Estimate:
     data, mean, noise = found.rows.data, MeanTerms.of(found), ScaledNoise.of(found)
     of_mean, of_noise = refit(found, mean, noise)
-    unknowns, r = Unknowns(noise.directions(dtype), (None, None), data.additive), len(noise.left)
+    unknowns, r = Unknowns(noise.directions(dtype), {}, data.additive), len(noise.left)
 
     def parts(nominal: np.ndarray, noise_values: Any) -> Any:
         return nominal[..., : len(data.scale) + data.additive], *noise.parts(noise_values)
@@ -121,7 +121,7 @@ def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> E
         "finite": all_finite(values) & (noise.unit.min(initial=1) > np.finfo(dtype).tiny),
         "dynamics": checks.channel_conditioning(mean, of_mean.conditioning, confounded),
         "noise": of_noise.conditioning,
-        "confounded": confounded_terms(undetermined[1], undetermined[2], unknowns),
+        "confounded": confounded_terms(undetermined[1], undetermined[2], unknowns, data.n, len(data.scale) - data.n),
     }
     variances, additive = (xp.maximum(part, 0) for part in values[1:])
     valid = NoiseParameters(variances, tuple(algebra.unhalf_vec(additive.T)))

@@ -11,18 +11,19 @@ from jaxmals._core.arrays import slopes
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
-from jaxmals._core.symmetric import half_size
+from jaxmals._core.symmetric import half_size, reduced_units
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.scaling import Units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.inference.valid_noise import NoiseParameters
 from jaxmals.estimation.outputs.influences import Influences
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.parametrisation import NOISES, StateSpace
+from jaxmals.estimation.outputs.parametrisation import StateSpace
 from jaxmals.estimation.outputs.search import Stage
 from jaxmals.estimation.results.entries import OutputDeviations, OutputEntries, OutputErrors, entry_fields
 from jaxmals.estimation.results.valid_model import with_noise
 from jaxmals.filtering.kalman import Gaussian, Row
+from jaxmals.model.noise import CovarianceNoise
 from jaxmals.model.observed import ObservedSystem
 
 # One trial says little of where the next starts, so that may be anywhere within five times the state's range. The
@@ -41,8 +42,8 @@ class DataUnits(NamedTuple):
         return Units(xp.ones(unknowns.n, self.outputs.dtype) if unknowns.hidden else self.outputs, self.inputs)
 
 
-def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]) -> tuple[Array, ...]:
-    """`Parts`, then [C D output_offset] and the sensors' covariance. It takes stacks.
+def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]) -> tuple[Any, ...]:
+    """`Parts`, then [C D output_offset], the sensors' covariance and any `reduced_C`. It takes stacks.
 
     The state is measured from its origin, so that the noise multiplies the state itself.
     """
@@ -54,29 +55,28 @@ def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]
     offset = (model.offset + model.state_origin)[..., None] - matmul(AB, origin)
     output_offset = (model.output_offset + unknowns.output_origin)[..., None] - matmul(CD, origin)
 
-    variances, reduced = (
-        xp.zeros((*stack, 0), vector.dtype),
-        [xp.zeros((*stack, half_size(unknowns.n), 0), vector.dtype)],
-    )
+    variances, reduced = vector[..., :0], [xp.zeros((*stack, half_size(unknowns.n), 0), vector.dtype)]
     if asked.directions is not None:
-        variances = xp.concatenate([fields[name] for name in NOISES], axis=-1)
-    else:
-        for name, matrix in zip(NOISES, (model.reduced_A, model.reduced_B), strict=True):
-            reduced.append(or_zeros(matrix, (*stack, *map(half_size, unknowns.noise_shape(name))), vector.dtype))
+        variances = xp.concatenate([fields[name] for name in unknowns.noises], axis=-1)
+    for side in asked.sides:
+        shape = *stack, half_size(unknowns.n), half_size(side.width(unknowns.n, unknowns.m))
+        reduced.append(or_zeros(model.noises.get(side), shape, vector.dtype))
     nominal = xp.concatenate([AB, offset], axis=-1) if asked.additive else AB
     reduced += [fields["additive"][..., None]] * asked.additive
     parts = jax.tree.map(xp.multiply, (nominal, variances, xp.concatenate(reduced, axis=-1)), plant.of_entries(asked))
     sensors = xp.concatenate([CD * (y[:, None] / xp.concatenate(plant)), y[:, None] * output_offset], axis=-1)
-    return *parts, sensors, model.sensor_covariance * outer(y, y)
+    reduced_C = None if model.reduced_C is None else model.reduced_C * reduced_units(y, plant.states)
+    return *parts, sensors, model.sensor_covariance * outer(y, y), reduced_C
 
 
 def _fields(parts: Any, asked: Unknowns) -> dict[str, Any]:
-    n, (sensors, covariance) = parts[0].shape[-2], parts[3:]
+    n, (sensors, covariance, reduced_C) = parts[0].shape[-2], parts[3:]
     return entry_fields(parts[:3], asked) | {
         "C": sensors[..., :n],
         "D": sensors[..., n:-1],
         "output_offset": sensors[..., -1] if asked.additive else None,
         "sensor_covariance": covariance,
+        "reduced_C": reduced_C,
     }
 
 
@@ -95,32 +95,37 @@ def errors_and_deviations(stage: Stage, units: DataUnits, found: Influences) -> 
 def entries_and_system(
     likelihood: Likelihood, point: Vector, units: DataUnits
 ) -> tuple[dict[str, Any], ObservedSystem]:
-    unknowns, asked, (x, u) = likelihood.unknowns, units.asked, units.of_plant(likelihood.unknowns)
-    vector = unknowns.unfactored(point)
+    unknowns, asked, plant = likelihood.unknowns, units.asked, units.of_plant(likelihood.unknowns)
+    x, vector = plant.states, unknowns.unfactored(point)
     entries, model = _fields(_parts(unknowns, units, vector), asked), unknowns.model(vector)
     entries["directions"] = asked.directions
 
-    valid = NoiseParameters(xp.zeros(0, x.dtype), (entries["additive_covariance"],))
-    if asked.directions is not None:
-        valid = valid._replace(variances=xp.append(entries["variances_A"], entries["variances_B"]))
-    elif unknowns.multiplicative:
-        sizes = (algebra.vec(x[:, None] / columns) for columns in (x, u))
-        pairs = zip(NOISES, sizes, strict=True)
-        noises = (unknowns.valid_noise(name, point).covariance * outer(size, size) for name, size in pairs)
-        valid = valid._replace(covariances=(*noises, *valid.covariances))
+    def in_units(covariance: Array, rows: Array, columns: Array) -> Array:
+        sizes = algebra.vec(rows[:, None] / columns)
+        return covariance * outer(sizes, sizes)
+
+    record, covariances, noise_C = OutputEntries(**entries), [], None
+    for name, side in unknowns.noises.items() if asked.directions is None else ():
+        covariances.append(in_units(unknowns.valid_noise(name, point).covariance, x, plant.of_side(side)))
+    variances = xp.concatenate([x[:0], *record._variances.values()])
+    valid = NoiseParameters(variances, (*covariances, entries["additive_covariance"]))
+    if unknowns.noisy_gains:
+        covariance = in_units(unknowns.sensor_noise(point), units.outputs, x)
+        noise_C = CovarianceNoise._unchecked(covariance=covariance, shape=record.C.shape)
 
     searched = likelihood.data.searched
     states = likelihood.filtered(likelihood.model(vector), searched).states
     allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
     initial_covariance = model.initial.covariance + allowance * _state_range(states, model.initial.mean, searched)
     return entries, ObservedSystem._unchecked(
-        system=with_noise(OutputEntries(**entries), valid if unknowns.multiplicative else None),
+        system=with_noise(record, valid if unknowns.multiplicative else None),
         C=entries["C"],
         sensor_covariance=entries["sensor_covariance"],
         D=entries["D"] if unknowns.feedthrough else None,
         output_offset=entries["output_offset"] if unknowns.hidden or unknowns.feedthrough else None,
         initial_mean=x * (model.initial.mean + model.state_origin),
         initial_covariance=initial_covariance * outer(x, x),
+        noise_C=noise_C,
     )
 
 

@@ -43,7 +43,7 @@ class Likelihood(Record):
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
         model = self.unknowns.model(vector)
-        return model if self.room is None else _padded(model, self.room.n, self.room.multiplicative)
+        return model if self.room is None else _padded(model, self.room)
 
     @property
     def _same_gaps(self) -> bool:
@@ -91,7 +91,8 @@ class Likelihood(Record):
             return sandwiched(slopes(unknowns.unfactored, point), fisher) + clip_to_psd(bending)
 
         # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
-        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and not unknowns.multiplicative)
+        share_covariance = self.data.same_gaps and not (unknowns.multiplicative or unknowns.noisy_gains)
+        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not share_covariance
         tolerance = xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE)
         free, length = xp.asarray(unknowns.free()), _LONG_ROUNDS if dear else 1
         return Objective(
@@ -99,12 +100,11 @@ class Likelihood(Record):
         )
 
 
-def _padded(model: FilterModel, n: int, multiplicative: bool) -> FilterModel:
+def _padded(model: FilterModel, room: StateSpace) -> FilterModel:
     """A model of constant noise, with further states that are always zero, and perhaps multiplicative noise of zero."""
-    (*stack, own, m), dtype = model.B.shape, model.B.dtype
-    if multiplicative:
-        on_A, on_B = (xp.zeros((*stack, half_size(n), half_size(cols)), dtype) for cols in (n, m))
-        model = model._replace(reduced_A=on_A, reduced_B=on_B)
+    n, (*stack, own, _), dtype = room.n, model.B.shape, model.B.dtype
+    shapes = {side: map(half_size, room.noise_shape(name)) for name, side in room.noises.items()}
+    model = model._replace(noises={side: xp.zeros((*stack, *shape), dtype) for side, shape in shapes.items()})
     if own == n:
         return model
     into = xp.eye(n, own, dtype=dtype)

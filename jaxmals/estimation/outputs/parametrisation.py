@@ -15,20 +15,21 @@ from jaxmals import algebra
 from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, least_damping
-from jaxmals._core.linalg import block_diag, gram, matmul, sandwiched
+from jaxmals._core.linalg import block_diag, gram, matmul, outer, sandwiched
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size, reduced_of
+from jaxmals.estimation.inference.unknowns import full_sides
 from jaxmals.filtering.kalman import FilterModel, Gaussian
-from jaxmals.model.directions import Directions
+from jaxmals.model.directions import Directions, directions_by_side
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
+from jaxmals.model.sides import Side
 
 # With hidden states, a random matrix of more entries than this gets a few free directions instead of a full covariance.
 _MOST_ENTRIES_OF_FULL_NOISE, _FREE_DIRECTIONS = 6, 2
+# Up to this many measured states, C̄ has a full covariance. Otherwise each sensor's gain varies, C̄ = diag(g) C.
+_MOST_SENSORS_OF_FULL_NOISE = 3
 
 DYNAMICS = ("A", "B", "C", "D", "offset", "output_offset")
-NOISES = ("noise_A", "noise_B")
-MULTIPLICATIVE = ("origin", *NOISES)
-
 Fields = dict[str, Array]
 
 
@@ -36,7 +37,7 @@ class StateSpace(Record):
     """n states, m inputs and p outputs. All its maps take stacks of vectors, as `slopes` needs.
 
     The origins are what to add to the scaled data to measure them from their true zero. The fields that are `held` do
-    not move; "sensor_correlation" holds the sensors' cross terms.
+    not move; "sensor_correlation" holds the sensors' cross terms. With `noisy_gains`, C has noise too.
     """
 
     output_origin: Float[Array, " p"]
@@ -47,6 +48,8 @@ class StateSpace(Record):
     hidden: bool = static()
     feedthrough: bool = static()
     multiplicative: bool = static(default=False)
+    correlated: bool = static(default=False)
+    noisy_gains: bool = static(default=False)
     held: tuple[str, ...] = static(default=())
 
     @property
@@ -60,19 +63,30 @@ class StateSpace(Record):
     def holding(self, *names: str) -> "StateSpace":
         return self.replace(held=self.held + names)
 
+    @property
+    def noises(self) -> dict[str, Side]:
+        """The fields of the noise on A and B, and their sides."""
+        sides = directions_by_side(self.directions) or full_sides(self.correlated)
+        return {f"noise_{side.name}": side for side in sides} if self.multiplicative else {}
+
+    def without_multiplicative(self) -> "StateSpace":
+        """The same fields, with those held that only serve the noise on A and B."""
+        return self.holding(*self.noises) if self.noisy_gains else self.holding(*self.noises, "origin")
+
     def noise_shape(self, name: str) -> tuple[int, int]:
-        return self.n, self.n if name == "noise_A" else self.m
+        return (self.p, self.n) if name == "noise_C" else (self.n, self.noises[name].width(self.n, self.m))
 
     def known_directions(self, name: str) -> Float[Array, "r n cols"] | None:
-        if self.directions is None:
-            return None
-        return self.directions.A if name == "noise_A" else self.directions.B
+        return directions_by_side(self.directions).get(self.noises[name])
 
     @functools.cached_property
     def _factors(self) -> dict[str, int]:
         """The fields that are triangular factors of a covariance, with its size."""
         sizes = {"initial_spread": self.n, "additive": self.n, "sensors": self.p}
-        for name in NOISES if self.multiplicative and self.directions is None else ():
+        if self.noisy_gains:
+            full = not self.hidden and self.p <= _MOST_SENSORS_OF_FULL_NOISE
+            sizes |= {"noise_C": self.p * self.n} if full else {"gains": self.p}
+        for name in self.noises if self.directions is None else ():
             if (size := math.prod(self.noise_shape(name))) <= _MOST_ENTRIES_OF_FULL_NOISE or not self.hidden:
                 sizes[name] = size
         return sizes
@@ -81,22 +95,21 @@ class StateSpace(Record):
         """Of each field, in a point or unfactored. Symmetric and triangular ones are halved."""
         n, m, p, factors = self.n, self.m, self.p, self._factors
         shapes: dict[str, tuple[int, ...]] = {"A": (n, n), "B": (n, m), "offset": (n,), "initial_mean": (n,)}
-        shapes |= {name: (half_size(size),) for name, size in factors.items() if name not in NOISES}
+        shapes |= {name: (half_size(size),) for name, size in factors.items() if not _is_random_matrix(name)}
         if self.hidden:
             shapes |= {"C": (p, n), "output_offset": (p,)}
         if self.feedthrough:
             shapes["D"] = (p, m)
-        if self.multiplicative and self.hidden:
+        if self.hidden and (self.multiplicative or self.noisy_gains):
             shapes["origin"] = (n,)
-        for name in NOISES if self.multiplicative else ():
+        for name in filter(_is_random_matrix, factors):
+            shapes[name] = (half_size(factors[name]),) if factored else tuple(map(half_size, self.noise_shape(name)))
+        for name, side in self.noises.items():
             if (known := self.known_directions(name)) is not None:
                 shapes[name] = (len(known),)
-            elif name in factors:
-                shapes[name] = (
-                    (half_size(factors[name]),) if factored else tuple(map(half_size, self.noise_shape(name)))
-                )
-            else:
-                shapes[name] = (_FREE_DIRECTIONS, *self.noise_shape(name))
+            elif name not in factors:
+                # Joint noise must be able to stand for the independent noise of both sides.
+                shapes[name] = (_FREE_DIRECTIONS * (1 + (side is Side.AB)), *self.noise_shape(name))
         return shapes
 
     @functools.cached_property
@@ -127,13 +140,15 @@ class StateSpace(Record):
 
     def _seen(self, name: str, covariance: Float[Array, "... d d"]) -> Array:
         """What data can determine of a covariance."""
-        return reduced_of(covariance, *self.noise_shape(name)) if name in NOISES else algebra.half_vec(covariance)
+        return (
+            reduced_of(covariance, *self.noise_shape(name)) if _is_random_matrix(name) else algebra.half_vec(covariance)
+        )
 
     def unfactored(self, point: Float[Array, "... k"]) -> Float[Array, "... j"]:
         fields = self.unpack(point)
         fields |= {name: self._seen(name, gram(triangle(fields[name]))) for name in self._factors}
-        if self.multiplicative and self.directions is not None:
-            fields |= {name: fields[name] ** 2 for name in NOISES}
+        if self.directions is not None:
+            fields |= {name: fields[name] ** 2 for name in self.noises}
         # Without this floor, the likelihood of data without noise would have no maximum.
         floor = least_damping(self.n_rollouts) * np.equal(*half_indices(self.p)).astype(self.n_rollouts.dtype)
         return self.pack(fields | {"sensors": fields["sensors"] + floor}, factored=False)
@@ -143,7 +158,7 @@ class StateSpace(Record):
 
         def block(name: str, slope: Array) -> Array:
             if (size := self._factors.get(name)) is None:
-                squared = name in NOISES and self.directions is not None
+                squared = name in self.noises and self.directions is not None
                 return xp.diag(2 * slope.ravel() * squared)
             units = xp.eye(size * size, dtype=slope.dtype).reshape(size * size, size, size)
             G, (i, j) = (
@@ -166,15 +181,27 @@ class StateSpace(Record):
         covariance = gram(triangle(self.unpack(point)[name]))
         return CovarianceNoise._unchecked(covariance=covariance, shape=self.noise_shape(name))
 
+    def sensor_noise(self, point: Vector) -> Float[Array, "p*n p*n"]:
+        """Cov(vec C̄)."""
+        fields = self.unpack(point)
+        if "noise_C" in fields:
+            return gram(triangle(fields["noise_C"]))
+        return _along_gains(gram(triangle(fields["gains"])), self.model(self.unfactored(point)).C)
+
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
         """The filter's model from the unfactored vector, without its axis of lanes."""
         fields, n = self.unpack(vector, factored=False), self.n
         A, additive = fields["A"], algebra.unhalf_vec(fields["additive"])
         none = xp.zeros_like(vector[..., :1])
 
-        def reduced(name: str) -> Array | None:
-            if name not in fields or name in self._factors:
-                return fields.get(name)
+        C = fields["C"] if self.hidden else none[..., None] + xp.eye(n, dtype=vector.dtype)
+        reduced_C = fields.get("noise_C")
+        if "gains" in fields:
+            reduced_C = reduced_of(_along_gains(algebra.unhalf_vec(fields["gains"]), C), self.p, n)
+
+        def reduced(name: str) -> Array:
+            if name in self._factors:
+                return fields[name]
             return reduced_of(self.noise(name, fields[name]).covariance, *self.noise_shape(name))
 
         # A few first samples could be fitted exactly, for an unbounded likelihood. So their states are at least as
@@ -187,18 +214,28 @@ class StateSpace(Record):
         return FilterModel(
             A=A,
             B=fields["B"],
-            C=fields["C"] if self.hidden else none[..., None] + xp.eye(n, dtype=vector.dtype),
+            C=C,
             D=fields.get("D"),
             offset=fields["offset"],
             output_offset=fields.get("output_offset", zero_state),
             additive_covariance=additive,
             sensor_covariance=algebra.unhalf_vec(fields["sensors"]),
-            reduced_A=reduced("noise_A"),
-            reduced_B=reduced("noise_B"),
+            noises={side: reduced(name) for name, side in self.noises.items()},
+            reduced_C=reduced_C,
             state_origin=fields.get("origin", zero_state) if self.hidden else none + self.output_origin,
             input_origin=none + self.input_origin,
             initial=Gaussian(fields["initial_mean"], initial_covariance),
         )
+
+
+def _is_random_matrix(name: str) -> bool:
+    return name.startswith("noise_")
+
+
+def _along_gains(gains: Float[Array, "... p p"], C: Float[Array, "... p n"]) -> Float[Array, "... p*n p*n"]:
+    """Cov(vec(diag(g) C)), from the covariance of g."""
+    entries, n = algebra.vec(C), C.shape[-1]
+    return xp.tile(gains, (n, n)) * outer(entries, entries)
 
 
 def _laid_out(shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[slice, tuple[int, ...]]]:

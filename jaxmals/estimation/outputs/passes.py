@@ -111,8 +111,9 @@ def repeated(model: FilterModel, block: Row, copy: Int[Array, ""]) -> Row:
 
     def step(x: Array, given: tuple[Row, Array, Array]) -> tuple[Array, Array]:
         row, goes_on, normal = given
-        y = draw(kalman.output_mean(model, x, row), model.sensor_covariance, normal[0])
-        following = kalman.advance(model, Gaussian(x, xp.zeros_like(model.A)), row)
+        known = Gaussian(x, xp.zeros_like(model.A))
+        y = draw(kalman.output_mean(model, x, row), kalman.sensor_noise(model, known, row), normal[0])
+        following = kalman.advance(model, known, row)
         return xp.where(goes_on, draw(*following, normal[1]), x), xp.where(row.measured, y, 0)
 
     first = draw(*model.initial, normals[-1, 0])

@@ -30,7 +30,7 @@ from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.search import NoiseChoice, Stage
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, Outliers, OutputDiagnostics
 from jaxmals.estimation.results.estimate import OutputEstimate, announced
-from jaxmals.model.directions import Directions, checked_directions
+from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, channel_names, check_rollouts
 from jaxmals.model.shards import everywhere, spread_over
 
@@ -44,6 +44,8 @@ def fit_outputs(
     n_states: int | Literal["auto"] | None = None,
     additive: bool = True,
     multiplicative: bool | None = None,
+    correlated: bool = False,
+    multiplicative_sensors: bool = False,
     directions: Directions | None = None,
     feedthrough: bool = False,
     focus: Literal["prediction", "simulation"] = "prediction",
@@ -59,6 +61,8 @@ def fit_outputs(
         n_states: None if the channels are the states (C = I). A number, or "auto", for that many hidden states.
         additive: also estimate offsets and additive process noise.
         multiplicative: whether A and B are noisy. By default that noise stays only if the data support it.
+        correlated: let that noise hit A and B together. The data are tested for it anyway.
+        multiplicative_sensors: also estimate noise on C, for sensors whose error grows with the signal.
         directions: estimate only the variances along these. They need `n_states=None`.
         feedthrough: also estimate D.
         focus: "simulation" gives the dynamics with the least error in a free run, and then fits their noise.
@@ -68,8 +72,8 @@ def fit_outputs(
     Example:
         >>> print(fit_outputs(rollouts, n_states="auto").summary())
     """
-    options = _Options(n_states, bool(additive), multiplicative, bool(feedthrough), focus)
-    n, asked = _checked(rollouts, options, directions)
+    options = _Options(n_states, bool(additive), multiplicative, bool(multiplicative_sensors), bool(feedthrough), focus)
+    n, asked = _checked(rollouts, options, directions, bool(correlated))
     rollouts, mesh = promote(rollouts), checked_mesh(mesh)
 
     # 1. Screen for outliers, and centre and scale the data.
@@ -97,6 +101,7 @@ class _Options:
     n_states: int | str | None
     additive: bool
     multiplicative: bool | None
+    noisy_gains: bool
     feedthrough: bool
     focus: str
 
@@ -114,6 +119,7 @@ def _parametrised(data: Blocks, asked: Unknowns, n: int, options: _Options) -> t
         n=n,
         hidden=options.n_states is not None,
         feedthrough=options.feedthrough and len(u.scale) > 0,
+        correlated=asked.correlated,
         held=(*held, "initial_spread") if data.n_rollouts == 1 else held,
     )
     return Likelihood(unknowns, data), DataUnits(y.scale, u.scale, asked)
@@ -136,11 +142,12 @@ def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
     """The numbered steps of docs/outputs.md."""
     # 2. Find the best predictor with constant noise, and its order if that is open.
     unknowns, order_scores, try_multiplicative = likelihood.unknowns, None, options.multiplicative is not False
+    share_programs = try_multiplicative and not options.noisy_gains
     if options.n_states == "auto":
         highest = _highest_order(likelihood.data.rows, unknowns.p)
-        stage, order_scores = search.choose_order(likelihood, highest, try_multiplicative)
+        stage, order_scores = search.choose_order(likelihood, highest, share_programs)
     else:
-        stage = search.constant_noise(search.in_room(likelihood, unknowns.n, try_multiplicative))
+        stage = search.constant_noise(search.in_room(likelihood, unknowns.n, share_programs))
     likelihood = stage.likelihood.replace(unknowns=stage.unknowns.replace(held=unknowns.held))
 
     # 3. For a simulation, fit the dynamics to the free run instead, and hold them from here on.
@@ -151,21 +158,27 @@ def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
         likelihood = likelihood.replace(unknowns=likelihood.unknowns.holding(*DYNAMICS))
     if free_run is not None or not options.additive:
         stage = search.race("Constant noise", likelihood, [seed], finalists=1)
-    final = constant = search.polish("Constant noise", stage)
+    constant = search.polish("Constant noise", stage)
 
-    # 4. Try multiplicative noise.
-    zero = xp.zeros_like(constant.optimum.loss)
+    # 4. Add any noise on C, and try noise on A and B. Their starts take a share of the additive noise, if need be that
+    # of the seed.
+    with_additive = {} if options.additive else constant.unknowns.unpack(seed)
+    if options.noisy_gains:
+        constant = search.noisy_gains(constant, constant.fields | with_additive)
+    final, zero = constant, xp.zeros_like(constant.optimum.loss)
     choice = NoiseChoice(xp.array(False), zero, zero, xp.array(False))
     if try_multiplicative:
-        seed = constant.optimum.point if options.additive else seed
-        final, choice = search.multiplicative_noise(constant, seed, forced=options.multiplicative is True)
+        final, choice = search.multiplicative_noise(
+            constant, constant.fields | with_additive, options.multiplicative is True
+        )
 
     # 5. Test the innovations, and remove the filter's bias where that can be done.
     tests, optimum, bias_removed = checks.innovation_tests(final), final.optimum, zero + xp.nan
     if _may_remove_bias(final.unknowns, options):
         open_loop = xp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
         as_it_is = optimum, bias_removed
-        optimum, bias_removed = when(choice.kept & open_loop, lambda: bias.without_bias(*final), lambda: as_it_is)
+        biased = choice.kept | options.noisy_gains
+        optimum, bias_removed = when(biased & open_loop, lambda: bias.without_bias(*final), lambda: as_it_is)
     return _Searched(free_run, constant, final._replace(optimum=optimum), order_scores, choice, bias_removed, tests)
 
 
@@ -181,7 +194,7 @@ def _concluded(
     changes = influences.of_likelihood(final, choice.kept, inflation)
     if free_run is not None:
         of_dynamics = influences.of_free_run(free_run, constant)
-        changes = influences.combined(constant.unknowns, final.unknowns, of_dynamics, changes)
+        changes = influences.combined(free_run.unknowns, final.unknowns, of_dynamics, changes)
     stderr, deviations = assembly.errors_and_deviations(final, stop_gradient(units), changes)
     unknowns = final.unknowns.replace(directions=given.unknowns.directions)
     entries, system = assembly.entries_and_system(Likelihood(unknowns, given.data, final.likelihood.room), point, units)
@@ -202,7 +215,7 @@ def _concluded(
         multiplicative_price=choice.price if options.multiplicative is None else None,
         multiplicative_explodes=choice.explodes,
         bias_removed=xp.nan_to_num(bias_removed),
-        bias_remains=choice.kept & xp.isnan(bias_removed),
+        bias_remains=(choice.kept | options.noisy_gains) & xp.isnan(bias_removed),
         order_scores=order_scores,
         outliers=outliers,
         **checks.input_conditioning(data, unknowns.n),
@@ -220,7 +233,9 @@ def _concluded(
     )
 
 
-def _checked(rollouts: Rollouts, options: _Options, directions: Directions | None) -> tuple[int, Unknowns]:
+def _checked(
+    rollouts: Rollouts, options: _Options, directions: Directions | None, correlated: bool
+) -> tuple[int, Unknowns]:
     """The number of states to begin with, and the unknowns that are asked for."""
     check_rollouts(rollouts)
     (_, rows, p), m, n_states = rollouts.states.shape, rollouts.inputs.shape[2], options.n_states
@@ -232,6 +247,8 @@ def _checked(rollouts: Rollouts, options: _Options, directions: Directions | Non
         raise ValueError("focus='simulation' needs inputs: without any, a free run only comes to rest")
     if directions is not None and (n_states is not None or options.multiplicative is False):
         raise ValueError("directions need the channels to be the states (n_states=None), and multiplicative noise")
+    if correlated and options.multiplicative is False:
+        raise ValueError("correlated=True describes the noise on A and B, which multiplicative=False leaves out")
     if isinstance(n_states, str) and n_states != "auto":
         raise ValueError(f"n_states must be None, a number or 'auto', got {n_states!r}")
     if isinstance(n_states, str) and not is_concrete(rollouts):
@@ -242,7 +259,7 @@ def _checked(rollouts: Rollouts, options: _Options, directions: Directions | Non
             f"rollouts has trials of {rows} rows, too short to tell {n} states from the sensors' noise: expected at "
             f"least {2 * ceil_div(n, p) + 1}. Check that the axes run (rollout, time, channel)"
         )
-    asked = Unknowns(checked_directions(directions, n, m, float_dtype(rollouts)), (None, None), options.additive)
+    asked = Unknowns.of(n, m, directions, options.additive, correlated, float_dtype(rollouts))
     sizes: Any = {"output_origin": np.zeros(p), "input_origin": np.zeros(m), "n_rollouts": np.ones(()), "n": n}
     largest = StateSpace(
         **sizes,
@@ -250,6 +267,8 @@ def _checked(rollouts: Rollouts, options: _Options, directions: Directions | Non
         hidden=n_states is not None,
         feedthrough=options.feedthrough,
         multiplicative=options.multiplicative is not False,
+        correlated=asked.correlated,
+        noisy_gains=options.noisy_gains,
     )
     if (count := len(largest.free())) > _MOST_UNKNOWNS:
         raise ValueError(
@@ -274,4 +293,4 @@ def _highest_order(rows: int, p: int) -> int:
 
 def _may_remove_bias(unknowns: StateSpace, options: _Options) -> bool:
     """A black-box model of a real rig is too rough for its own simulation to say how it is biased."""
-    return unknowns.multiplicative and not unknowns.hidden and options.focus == "prediction"
+    return (unknowns.multiplicative or unknowns.noisy_gains) and not unknowns.hidden and options.focus == "prediction"

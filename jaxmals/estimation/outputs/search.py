@@ -18,8 +18,9 @@ from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.blocks import count_samples
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.parametrisation import DYNAMICS, MULTIPLICATIVE, StateSpace
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS, Fields, StateSpace
 from jaxmals.filtering.kalman import FilterModel
+from jaxmals.model.sides import Side, in_blocks
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 _TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
@@ -62,10 +63,14 @@ class Stage(NamedTuple):
     def vector(self) -> Vector:
         return self.unknowns.unfactored(self.optimum.point)
 
+    @property
+    def fields(self) -> Fields:
+        return self.unknowns.unpack(self.optimum.point)
+
     def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
         """The entries that were estimated, given whether multiplicative noise was kept."""
         return xp.where(
-            multiplicative, self.unknowns.free(factored), self.unknowns.holding(*MULTIPLICATIVE).free(factored)
+            multiplicative, self.unknowns.free(factored), self.unknowns.without_multiplicative().free(factored)
         )
 
 
@@ -155,6 +160,13 @@ def free_run(likelihood: Likelihood, predictor: Vector) -> Stage:
     return polish("Free run", race("Free run", likelihood.replace(unknowns=unknowns), stable, finalists=2))
 
 
+def noisy_gains(constant: Stage, seed: Fields) -> Stage:
+    """The model with noise on C."""
+    unknowns = constant.unknowns.replace(noisy_gains=True)
+    likelihood, start = Likelihood(unknowns, constant.likelihood.data), starts.with_noisy_gains(unknowns, seed)
+    return polish("Noise on C", race("Noise on C", likelihood, [start], finalists=1))
+
+
 class NoiseChoice(NamedTuple):
     """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
 
@@ -167,7 +179,7 @@ class NoiseChoice(NamedTuple):
     explodes: Bool[Array, ""]
 
 
-def multiplicative_noise(constant: Stage, seed: Vector, forced: bool) -> tuple[Stage, NoiseChoice]:
+def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[Stage, NoiseChoice]:
     """The model with multiplicative noise if it earns its place, else the `constant` one with that noise at zero."""
     simple, data, loss = constant.unknowns, constant.likelihood.data, constant.optimum.loss
     unknowns, n_samples = simple.replace(multiplicative=True), count_samples(data.everything)
@@ -177,7 +189,7 @@ def multiplicative_noise(constant: Stage, seed: Vector, forced: bool) -> tuple[S
     # The searched part of the data has to earn its share of the price.
     on_part = constant.likelihood.filtered(constant.likelihood.model(constant.vector), data.searched).loss
     on_part = on_part - due * count_samples([data.searched]) / n_samples
-    points = starts.multiplicative_starts(unknowns, simple.unpack(seed))
+    points = starts.multiplicative_starts(unknowns, seed)
     found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
     found = polish("Multiplicative noise", found, loss - due)
 
@@ -185,11 +197,11 @@ def multiplicative_noise(constant: Stage, seed: Vector, forced: bool) -> tuple[S
     # Bursts of a sensor pass for such noise. It spoils every long forecast, so it has to gain much in the short one.
     ample = gain > _AMPLE_GAIN * unknowns.p * n_samples
     kept = forced | ((gain > price) & (ample | ~explodes))
-    without = constant.optimum._replace(point=unknowns.pack(simple.unpack(constant.optimum.point)))
+    without = constant.optimum._replace(point=unknowns.pack(constant.fields))
     return found._replace(optimum=select(kept, found.optimum, without)), NoiseChoice(kept, gain, price, explodes)
 
 
 def _explodes(model: FilterModel, rows: int) -> Bool[Array, ""]:
-    assert model.reduced_A is not None
-    radius = spectral_radius(algebra.reduced_kron(model.A) + model.reduced_A)
+    on_A = sum(in_blocks(reduced, side, *model.B.shape).get(Side.A, 0) for side, reduced in model.noises.items())
+    radius = spectral_radius(algebra.reduced_kron(model.A) + on_A)
     return (spectral_radius(model.A) < 1) & (rows * xp.log(radius) > math.log(_EXPLOSION))

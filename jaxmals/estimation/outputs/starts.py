@@ -11,7 +11,7 @@ from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero
 from jaxmals._core.loops import in_turn, picked
 from jaxmals._core.similarity import spectral_radius
-from jaxmals.estimation.outputs.parametrisation import NOISES, Fields, StateSpace, triangle
+from jaxmals.estimation.outputs.parametrisation import Fields, StateSpace, triangle
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import held
 
@@ -193,23 +193,39 @@ def with_process_noise(unknowns: StateSpace, point: Vector) -> Vector:
     return unknowns.pack(fields | {"additive": _ONE_STEP * additive, "sensors": _ONE_STEP * fields["sensors"]})
 
 
+def sensors_origin(unknowns: StateSpace, fields: Fields) -> Float[Array, " n"]:
+    """What to add to the state to measure it from the nearest one at which the outputs are zero."""
+    if not unknowns.hidden:
+        return unknowns.output_origin
+    return _least_squares(fields["C"], unknowns.output_origin + fields["output_offset"])
+
+
+def with_noisy_gains(unknowns: StateSpace, fields: Fields) -> Vector:
+    """The constant-noise model with part of what each sensor shows laid on its gain."""
+    identity = xp.eye(unknowns.p, dtype=fields["A"].dtype)
+    shown = xp.hstack([triangle(fields["sensors"]), matmul(fields.get("C", identity), triangle(fields["additive"]))])
+    gains = 0.5 * xp.linalg.norm(shown, axis=1) * rsqrt(1 + unknowns.output_origin**2)
+    entries = algebra.vec(gains[:, None] * (identity + _FAINT))
+    factors = {"gains": algebra.half_vec(xp.diag(gains)), "noise_C": algebra.half_vec(xp.diag(entries))}
+    return unknowns.pack(
+        fields | factors | {"sensors": fields["sensors"] / 2, "origin": sensors_origin(unknowns, fields)}
+    )
+
+
 def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
     """The constant-noise model with part of its noise made multiplicative, about each likely origin of the state."""
     n, noise = unknowns.n, triangle(fields["additive"])
     noise = noise + _LEAST_VARIANCE**0.5 * xp.diag(xp.linalg.norm(noise, axis=1) + xp.linalg.norm(noise) / n)
-    origins = [unknowns.output_origin]
+    origins = [sensors_origin(unknowns, fields)]
     if unknowns.hidden:
-        A, C = fields["A"], fields["C"]
-        # Where the state comes to rest without any input, and the nearest state at which the outputs are zero.
-        at_rest = _least_squares(
-            xp.eye(n, dtype=A.dtype) - A, matmul(fields["B"], unknowns.input_origin) - fields["offset"]
-        )
-        origins = [at_rest, _least_squares(C, unknowns.output_origin + fields["output_offset"])]
+        # Where the state comes to rest without any input.
+        forcing = matmul(fields["B"], unknowns.input_origin) - fields["offset"]
+        origins.insert(0, _least_squares(xp.eye(n, dtype=noise.dtype) - fields["A"], forcing))
 
     def factor(name: str, origin: Array) -> Array:
         """Each column of the random matrix as noisy as the additive noise, shared out over the channels' sizes."""
-        cols, shape = unknowns.noise_shape(name)[1], unknowns.shapes()[name]
-        columns = xp.diag(0.5 * rsqrt(max(cols, 1) * (1 + origin**2)))
+        sizes = xp.concatenate([len(channels) * (1 + channels**2) for channels in (origin, unknowns.input_origin)])
+        columns, shape = xp.diag(0.5 * rsqrt(sizes[unknowns.noises[name].of(n)])), unknowns.shapes()[name]
         if unknowns.directions is not None:
             return xp.full(shape, xp.linalg.norm(noise) * xp.linalg.norm(columns) / max(shape[0], 1) ** 0.5)
         if len(shape) == 1:
@@ -217,11 +233,13 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
         mixing = np.random.default_rng(0).normal(size=shape) / shape[0] ** 0.5
         return matmul(noise, xp.asarray(mixing, noise.dtype), columns)
 
-    shared = fields | {"additive": fields["additive"] / 2, "noise_B": factor("noise_B", unknowns.input_origin)}
-    found = [shared | {"origin": origin, "noise_A": factor("noise_A", origin)} for origin in origins]
+    shared = fields | {"additive": fields["additive"] / 2}
+    found = [
+        shared | {"origin": origin} | {name: factor(name, origin) for name in unknowns.noises} for origin in origins
+    ]
     if unknowns.hidden:
         # Where there is little such noise, the way from half of it back to next to none is long.
-        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] * _FAINT for name in NOISES})
+        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] * _FAINT for name in unknowns.noises})
     return [unknowns.pack(start) for start in found]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
 from jaxmals.estimation.checks.finding import Channels
 from jaxmals.estimation.results import report
@@ -25,7 +26,8 @@ def tables(
 ) -> list[Table]:
     """The static gains of `dependent` inputs have no bound."""
     gains, noise = _static_gains(entries, moved, dependent, channels), _sensor_noise(entries, moved, channels.measured)
-    return [table for table in (*_modes(entries.A, moved.A, sample_time), gains, noise) if table.labels]
+    found = *_modes(entries.A, moved.A, sample_time), gains, *noise
+    return [table for table in found if table.labels]
 
 
 def _table(field: str, title: str, figures: list[Figure]) -> Table:
@@ -95,10 +97,24 @@ def _static_gains(entries: OutputEntries, moved: OutputDeviations, dependent: An
     )
 
 
-def _sensor_noise(entries: OutputEntries, moved: OutputDeviations, names: Sequence[str]) -> Table:
-    variances = np.diagonal(np.asarray(entries.sensor_covariance, float))
-    errors = np.linalg.norm(np.diagonal(np.asarray(moved.sensor_covariance, float), 0, 1, 2), axis=0)
+def _sensor_noise(entries: OutputEntries, moved: OutputDeviations, names: Sequence[str]) -> Iterator[Table]:
+    variances, changes = (
+        np.diagonal(np.asarray(part.sensor_covariance, float), 0, -2, -1) for part in (entries, moved)
+    )
+    yield _deviations("sensor_noise", "sensor noise (deviation)", names, variances, changes)
+    if entries.reduced_C is None:
+        return
+    # A gain varies as much as C̄x does at a state x that gives its sensor the reading 1.
+    C, own = np.asarray(entries.C, float), np.equal(*half_indices(len(entries.C)))
+    x, (i, j) = C / np.sum(C**2, axis=1, keepdims=True), half_indices(C.shape[1])
+    variances, changes = (
+        np.sum(np.asarray(part.reduced_C, float)[..., own, :] * x[:, i] * x[:, j], axis=-1) for part in (entries, moved)
+    )
+    changes = changes - 2 * variances * np.sum(moved.C * x, axis=-1)
+    yield _deviations("sensor_gain_noise", "sensor gain noise (share)", names, variances.clip(0), changes)
+
+
+def _deviations(field: str, title: str, names: Sequence[str], variances: np.ndarray, changes: np.ndarray) -> Table:
     # Unlike the derivative of the square root, this stays finite for a sensor without noise.
-    reach = np.sqrt(variances + errors) - np.sqrt(variances)
-    figures = list(zip(names, np.sqrt(variances), reach, strict=True))
-    return _table("sensor_noise", "sensor noise (deviation)", figures)._replace(least=0.0)
+    reach = np.sqrt(variances + np.linalg.norm(changes, axis=0)) - np.sqrt(variances)
+    return _table(field, title, list(zip(names, np.sqrt(variances), reach, strict=True)))._replace(least=0.0)

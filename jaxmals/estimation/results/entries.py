@@ -8,19 +8,24 @@ from jaxmals import algebra
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.linalg import einsum, power_of_two, safe_sqrt
 from jaxmals._core.loops import for_each
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, optional
 from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.inference.unknowns import Unknowns, split_variances
 from jaxmals.estimation.inference.valid_noise import split_columns
-from jaxmals.model.directions import Directions
+from jaxmals.model.directions import Directions, directions_by_side
 from jaxmals.model.noise import DirectionalNoise
+from jaxmals.model.sides import Side, by_side, in_blocks
+from jaxmals.model.system import reduced_block
 
-# [A B offset], the variances along directions, and [reduced_A reduced_B half_vec(W)].
+# [A B offset], the variances along directions, and the reduced matrices of the sides beside half_vec(W).
 Parts = tuple[Shaped[Array, "n d"], Shaped[Array, " r+s"], Shaped[Array, "half_n p"]]
 
 
 class Entries(Record):
-    """One number for each parameter. With directions, the reduced matrices (n⁴ entries) are not stored."""
+    """One number for each parameter. With directions, the reduced matrices (n⁴ entries) are not stored.
+
+    Without, `_reduced` holds `reduced_A`, `reduced_B`, and `reduced_AB` if it was estimated.
+    """
 
     A: Float[Array, "n n"]
     B: Float[Array, "n m"]
@@ -29,25 +34,50 @@ class Entries(Record):
     variances_A: Float[Array, " r"] | None
     variances_B: Float[Array, " s"] | None
     directions: Directions | None
-    _reduced: tuple[Float[Array, "half_n half_n"], Float[Array, "half_n half_m"]] | None
+    _reduced: tuple[Float[Array, "half_n _"], ...] | None
+    variances_AB: Float[Array, " t"] | None = optional()
 
     @property
     def reduced_A(self) -> Float[Array, "half_n half_n"]:
         """For P E[Ā ⊗ Ā] Q."""
-        return self._reduced[0] if self._reduced else self._from_variances("A")
+        return self._block(Side.A)
 
     @property
     def reduced_B(self) -> Float[Array, "half_n half_m"]:
         """For P E[B̄ ⊗ B̄] Q."""
-        return self._reduced[1] if self._reduced else self._from_variances("B")
+        return self._block(Side.B)
 
-    @at_once(static="side")
-    def _from_variances(self, side: str) -> Array:
-        return self._for_each(lambda one: one._along_directions(side))
+    @property
+    def reduced_AB(self) -> Float[Array, "half_n n*m"]:
+        """For the map from vec(x uᵀ) to its part of the noise. It is zero if Ā and B̄ were taken as independent."""
+        return self._block(Side.AB)
 
-    def _along_directions(self, side: str) -> Array:
-        matrices, variances = getattr(self.directions, side), getattr(self, f"variances_{side}")
-        return DirectionalNoise._unchecked(directions=matrices, variances=variances).reduced
+    @property
+    def _variances(self) -> dict[Side, Array]:
+        return by_side(self.variances_A, self.variances_B, self.variances_AB)
+
+    @property
+    def _correlated(self) -> bool:
+        return Side.AB in (self._variances or by_side(*self._reduced or ()))
+
+    def _block(self, block: Side) -> Array:
+        stored = by_side(*self._reduced or ())
+        if block in stored:
+            return stored[block]
+        if block is Side.AB and not self._correlated:
+            return reduced_block({}, block, self.B)
+        return self._from_variances(block)
+
+    @at_once(static="block")
+    def _from_variances(self, block: Side) -> Array:
+        return self._for_each(lambda one: one._along_directions(block))
+
+    def _along_directions(self, block: Side) -> Array:
+        noises: dict[Side, Any] = {
+            side: DirectionalNoise._unchecked(directions=matrices, variances=self._variances[side])
+            for side, matrices in directions_by_side(self.directions).items()
+        }
+        return reduced_block(noises, block, self.B)
 
     def _for_each(self, function: Any) -> Any:
         """Apply `function` to this record, or to each one if `vmap` has stacked several."""
@@ -59,15 +89,18 @@ class StandardErrors(Entries):
 
     _variance_correlation: Float[Array, "r+s r+s"] | None
 
-    def _along_directions(self, side: str) -> Array:
-        assert self.directions is not None
+    def _along_directions(self, block: Side) -> Array:
         assert self._variance_correlation is not None
-        own = slice(None, len(self.directions.A)) if side == "A" else slice(len(self.directions.A), None)
-        basis = algebra.reduced_kron(getattr(self.directions, side))
-        errors = getattr(self, f"variances_{side}")[:, None, None]
+        sides = {side: M for side, M in directions_by_side(self.directions).items() if side in (block, Side.AB)}
+        numbers = split_variances(xp.arange(len(self._variance_correlation)), self.directions)
+        own = xp.concatenate([numbers[side] for side in sides])
+        basis = xp.concatenate(
+            [in_blocks(algebra.reduced_kron(M), side, *self.B.shape)[block] for side, M in sides.items()]
+        )
+        errors = xp.concatenate([self._variances[side] for side in sides])[:, None, None]
         shares = basis * xp.where(xp.isinf(errors), 0, errors)
         unit = power_of_two(xp.abs(shares).max(0, initial=0))
-        variance = einsum("rij,rs,sij->ij", shares / unit, self._variance_correlation[own, own], shares / unit)
+        variance = einsum("rij,rs,sij->ij", shares / unit, self._variance_correlation[own[:, None], own], shares / unit)
         return xp.where((xp.isinf(errors) & (basis != 0)).any(0), xp.inf, unit * safe_sqrt(variance))
 
 
@@ -83,7 +116,8 @@ class Deviations(Record):
     additive_covariance: Float[Array, "part n n"] | None
     variances_A: Float[Array, "part r"] | None
     variances_B: Float[Array, "part s"] | None
-    _reduced: tuple[Float[Array, "part half_n half_n"], Float[Array, "part half_n half_m"]] | None
+    _reduced: tuple[Float[Array, "part half_n _"], ...] | None
+    variances_AB: Float[Array, "part t"] | None = optional()
 
 
 class OutputEntries(Entries):
@@ -93,6 +127,7 @@ class OutputEntries(Entries):
     D: Float[Array, "p m"]
     output_offset: Float[Array, " p"] | None
     sensor_covariance: Float[Array, "p p"]
+    reduced_C: Float[Array, "half_p half_n"] | None = optional()
 
 
 class OutputErrors(OutputEntries, StandardErrors):
@@ -106,22 +141,27 @@ class OutputDeviations(Deviations):
     D: Float[Array, "part p m"]
     output_offset: Float[Array, "part p"] | None
     sensor_covariance: Float[Array, "part p p"]
+    reduced_C: Float[Array, "part half_p half_n"] | None = optional()
 
 
 def entry_fields(parts: Parts, unknowns: Unknowns) -> dict[str, Any]:
     """The fields of `Entries` but for the directions. The parts may be stacked."""
-    (nominal, variances, reduced), directions, additive = parts, unknowns.directions, unknowns.additive
-    n, r = nominal.shape[-2], 0 if directions is None else len(directions.A)
+    (nominal, variances, reduced), additive = parts, unknowns.additive
+    n, along = nominal.shape[-2], split_variances(variances, unknowns.directions)
     m = nominal.shape[-1] - n - additive
     return {
         "A": nominal[..., :n],
         "B": nominal[..., n : n + m],
         "offset": nominal[..., -1] if additive else None,
         "additive_covariance": algebra.unhalf_vec(reduced[..., -1]) if additive else None,
-        "variances_A": None if directions is None else variances[..., :r],
-        "variances_B": None if directions is None else variances[..., r:],
-        "_reduced": tuple(split_columns(reduced, (n, m))) if directions is None else None,
+        **{f"variances_{side.name}": along.get(side) for side in Side},
+        "_reduced": tuple(_blocks(reduced, unknowns, n, m).values()) or None,
     }
+
+
+def _blocks(reduced: Shaped[Array, "... half_n p"], unknowns: Unknowns, n: int, m: int) -> dict[Side, Array]:
+    pairs = zip(unknowns.sides, split_columns(reduced, unknowns.columns(n, m)), strict=False)
+    return {block: values for side, part in pairs for block, values in in_blocks(part, side, n, m).items()}
 
 
 def uncertainty_fields(spread: Spread, unknowns: Unknowns) -> dict[str, Any]:
@@ -133,11 +173,11 @@ def uncertainty_fields(spread: Spread, unknowns: Unknowns) -> dict[str, Any]:
     }
 
 
-def confounded_terms(variances: Bool[Array, " r+s"], reduced: Bool[Array, "half_n p"], unknowns: Unknowns) -> Array:
+def confounded_terms(
+    variances: Bool[Array, " r"], reduced: Bool[Array, "half_n p"], unknowns: Unknowns, n: int, m: int
+) -> Bool[Array, " 3"]:
     """Whether any marked entry belongs to the noise on A, to the noise on B, and to the additive noise."""
-    multiplicative, additive = xp.split(reduced, [reduced.shape[1] - unknowns.additive], axis=1)
-    if unknowns.directions is None:
-        terms, on_A = multiplicative.any(0), len(reduced)
-    else:
-        terms, on_A = variances, len(unknowns.directions.A)
-    return xp.stack([terms[:on_A].any(), terms[on_A:].any(), additive.any()])
+    marked = split_variances(variances, unknowns.directions) or _blocks(reduced, unknowns, n, m)
+    on_both = marked[Side.AB].any() if Side.AB in marked else False
+    additive = reduced[:, reduced.shape[1] - unknowns.additive :]
+    return xp.stack([marked[Side.A].any() | on_both, marked[Side.B].any() | on_both, additive.any()])

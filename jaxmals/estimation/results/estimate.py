@@ -95,8 +95,9 @@ def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
 class Estimate(Result):
     """An identified model.
 
-    `A`, `B`, `reduced_A`, `reduced_B`, `variances_A`, `variances_B`, `offset` and `additive_covariance` are
-    unconstrained, so a small variance can come out negative; those that were not estimated are None.
+    `A`, `B`, `offset`, `additive_covariance`, and the `reduced_` matrices and `variances_` of `A`, `B` and `AB` are
+    unconstrained, so a small variance can come out negative. Variances and additive terms that were not estimated
+    are None.
     `system` is a valid model. If `ok` is false, `summary()` says why and what to do.
     """
 
@@ -140,6 +141,7 @@ class Estimate(Result):
         d, (n, m) = self.diagnostics, self.B.shape
         method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network"}[self.method]
         noise = "full covariance" if self.directions is None else "known directions"
+        noise = noise + " of A and B together" * self._correlated
         noise = noise if d.graph is None else "noise on the edges and on B's entries"
         yield f"{method} estimate: {'ok' if self.ok else 'NOT OK'}"
         yield f"Model: n = {n}, m = {m}, {noise}{'' if self.offset is None else ', offset and additive noise'}"
@@ -204,6 +206,8 @@ class OutputEstimate(OutputEntries, Result):
         yield f"Estimate from outputs, for {self.focus}: {'ok' if self.ok else 'NOT OK'}"
         states = f"n = {n} hidden, p = {p}" if self.hidden else f"n = {n} measured"
         additive = "" if self.offset is None else ", offsets and additive noise"
+        additive = " that grows with the signal" * (self.reduced_C is not None) + additive
+        additive = additive + ", noise on A and B together" * bool(self._correlated and d.multiplicative)
         yield f"Model: {states}, m = {m}, sensor noise{additive}{'' if self.system.D is None else ', feedthrough'}"
         period = "" if self.sample_time is None else f", sample time {self.sample_time:g}"
         yield f"Data: {_rollouts(d.n_rollouts)}, {d.n_samples:,.0f} samples{period}"

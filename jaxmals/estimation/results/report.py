@@ -13,6 +13,7 @@ from jaxmals.estimation.checks.finding import Channels
 from jaxmals.estimation.checks.graph import doubtful, edge_label
 from jaxmals.estimation.results.diagnostics import Graph
 from jaxmals.estimation.results.entries import Entries
+from jaxmals.model.sides import Side, by_side
 
 # Field, title, labels, and the flat indices of the entries worth showing.
 _Layout = tuple[str, str, list[str], np.ndarray]
@@ -59,20 +60,32 @@ def _layouts(estimate: Entries, states: Sequence[str], inputs: Sequence[str], fu
     yield "B", "B", grid(states, inputs), np.arange(n * len(inputs))
     if estimate.offset is not None:
         yield "offset", "offset", list(states), np.arange(n)
-    for side, columns in (("A", states), ("B", inputs)):
-        if estimate.directions is not None:
-            count = len(getattr(estimate.directions, side))
-            yield (f"variances_{side}", f"variances_{side}", [f"direction {k}" for k in range(count)], np.arange(count))
-            continue
-        field, labels = f"reduced_{side}", grid(_products(states), _products(columns))
-        if full or len(labels) <= _MOST_REDUCED_ROWS:
-            yield field, field, labels, np.arange(len(labels))
-        else:
-            squares = np.outer(np.equal(*half_indices(n)), np.equal(*half_indices(len(columns))))
-            yield field, f"variances of {side}'s entries", grid(states, columns), np.flatnonzero(squares)
+    for side, variances in estimate._variances.items():
+        field, count = f"variances_{side.name}", len(variances)
+        yield field, field, [f"direction {k}" for k in range(count)], np.arange(count)
+    for block in by_side(*estimate._reduced or ()):
+        yield _reduced_layout(block, states, inputs, full)
     if estimate.offset is not None:
         i, j = half_indices(n)
         yield "additive_covariance", "additive_covariance", _products(states), i * n + j
+
+
+def _reduced_layout(block: Side, states: Sequence[str], inputs: Sequence[str], full: bool) -> _Layout:
+    """A long table keeps only the variances of the entries, or the cross terms in each state's variance."""
+    field, columns, own = (
+        f"reduced_{block.name}",
+        states if block is Side.A else inputs,
+        np.equal(*half_indices(len(states))),
+    )
+    terms = [f"{x}*{u}" for u in inputs for x in states] if block is Side.AB else _products(columns)
+    labels = grid(_products(states), terms)
+    if full or len(labels) <= _MOST_REDUCED_ROWS:
+        return field, field, labels, np.arange(len(labels))
+    if block is Side.AB:
+        shown = np.flatnonzero(np.repeat(own, len(terms)))
+        return field, field, [labels[k] for k in shown], shown
+    squares = np.outer(own, np.equal(*half_indices(len(columns))))
+    return field, f"variances of {block.name}'s entries", grid(states, columns), np.flatnonzero(squares)
 
 
 def entry_tables(entries: Entries, stderr: Entries | None, channels: Channels, full: bool) -> list[Table]:

@@ -16,7 +16,8 @@ from jaxmals.estimation.inference.valid_noise import nearest_covariance
 from jaxmals.estimation.results.entries import Deviations, OutputDeviations
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations, noise_width
 from jaxmals.model.observed import ObservedSystem, plant_of
-from jaxmals.model.system import System
+from jaxmals.model.sides import Side, by_side, from_blocks
+from jaxmals.model.system import System, noise_fields, noises_of
 
 # Few data understate multiplicative noise and its error together, by the order of its terms over the samples. With
 # this factor, stated probabilities of stability hold on the barely stabilisable suspension.
@@ -40,7 +41,7 @@ class Uncertain(NamedTuple):
         leverage = xp.minimum(in_one_row / n_samples, _MOST_LEVERAGE)
         weights = xp.where(self.determined, (chances[..., 1:] - 1) / (1 - leverage), xp.nan)
         system = plant_of(model)
-        terms = xp.asarray(sum(map(_terms, (system.noise_A, system.noise_B))), n_samples.dtype)
+        terms = xp.asarray(sum(map(_terms, noises_of(system).values())), n_samples.dtype)
         inflation = xp.exp(chances[..., :1] * xp.minimum(_UNDERSTATEMENT * terms / n_samples, _MOST_UNDERSTATEMENT))
         drawn: Any = _drawn_system(system, deviations, weights, inflation)
         if isinstance(deviations, OutputDeviations):
@@ -48,11 +49,11 @@ class Uncertain(NamedTuple):
         return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*chances.shape[:-1], *own.shape)), drawn, model)
 
 
-def _terms(noise: Noise | None) -> Array | int:
+def _terms(noise: Noise) -> Array | int:
     """The most terms that the noise has in the variance of one state."""
     if isinstance(noise, DirectionalNoise):
         return noise.directions.any(2).sum(0).max()
-    return 0 if noise is None else half_size(noise.shape[1])
+    return half_size(noise.shape[1])
 
 
 def chances(belief: Uncertain, key: PRNGKeyArray, count: int) -> Float[Array, "count part+1"]:
@@ -77,11 +78,16 @@ def _moved(value: Any, changes: Any, weights: Float[Array, " part"]) -> Any:
 
 
 def _drawn_system(system: System, deviations: Deviations, weights: Float[Array, " part"], inflation: Array) -> System:
-    reduced_A, reduced_B = deviations._reduced or (None, None)
+    along_directions = by_side(deviations.variances_A, deviations.variances_B, deviations.variances_AB)
+
+    def drawn(side: Side, noise: Noise) -> Noise:
+        if deviations._reduced is None:
+            return _drawn_noise(noise, along_directions[side], weights, inflation)
+        return _drawn_noise(noise, from_blocks(deviations._reduced, side, *system.B.shape), weights, inflation)
+
     return System._unchecked(
         **{name: _moved(getattr(system, name), getattr(deviations, name), weights) for name in ("A", "B", "offset")},
-        noise_A=_drawn_noise(system.noise_A, deviations.variances_A, reduced_A, weights, inflation),
-        noise_B=_drawn_noise(system.noise_B, deviations.variances_B, reduced_B, weights, inflation),
+        **noise_fields({side: drawn(side, noise) for side, noise in noises_of(system).items()}),
         additive_covariance=_drawn_covariance(system.additive_covariance, deviations.additive_covariance, weights),
     )
 
@@ -93,6 +99,8 @@ def _drawn_observed(
     drawn = {name: _moved(getattr(observed, name), getattr(deviations, name), weights) for name in names}
     drawn["system"] = system
     drawn["sensor_covariance"] = _drawn_covariance(observed.sensor_covariance, deviations.sensor_covariance, weights)
+    if observed.noise_C is not None and deviations.reduced_C is not None:
+        drawn["noise_C"] = _drawn_noise(observed.noise_C, deviations.reduced_C, weights, xp.ones_like(weights[..., :1]))
     return ObservedSystem._unchecked(**vars(observed) | drawn)
 
 
@@ -103,17 +111,16 @@ def _drawn_covariance(covariance: Any, changes: Any, weights: Float[Array, " par
     return clip_to_psd(_moved(covariance, changes, weights) / outer(sizes, sizes)) * outer(sizes, sizes)
 
 
-def _drawn_noise(
-    noise: Noise | None, of_variances: Any, of_reduced: Any, weights: Array, inflation: Array
-) -> Noise | None:
-    if noise is None or noise_width(noise) == 0:
+def _drawn_noise(noise: Noise, changes: Array, weights: Array, inflation: Array) -> Noise:
+    """`changes` are those of the variances along its directions, or of its reduced matrix."""
+    if noise_width(noise) == 0:
         return noise
     if isinstance(noise, DirectionalNoise):
-        variances = xp.maximum(_moved(noise.variances, of_variances, weights), 0)
+        variances = xp.maximum(_moved(noise.variances, changes, weights), 0)
         return DirectionalNoise._unchecked(directions=noise.directions, variances=inflation * variances)
     rows, cols = (half_positions(size).diagonal() for size in noise.shape)
-    sizes = safe_sqrt(entry_deviations(noise, noise.shape) ** 2 + safe_norm(of_reduced[:, rows][:, :, cols], 0))
-    covariance = nearest_covariance(_moved(noise.reduced, of_reduced, weights), *_scales(sizes), noise.covariance)
+    sizes = safe_sqrt(entry_deviations(noise) ** 2 + safe_norm(changes[:, rows][:, :, cols], 0))
+    covariance = nearest_covariance(_moved(noise.reduced, changes, weights), *_scales(sizes), noise.covariance)
     return CovarianceNoise._unchecked(covariance=inflation[..., None] * covariance, shape=noise.shape)
 
 

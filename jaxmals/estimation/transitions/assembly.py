@@ -44,7 +44,7 @@ def in_users_units(
         finite=all_finite((values, spread.errors, sizes.scale)) & representable,
         dynamics=first.conditioning if first.free is None else first.free.conditioning,
         noise=fitted.conditioning,
-        confounded=confounded_terms(*fitted.undetermined, unknowns),
+        confounded=confounded_terms(*fitted.undetermined, unknowns, *map(len, units)),
         constant=first.constant,
         constant_size=first.constant_size,
         coarse=_coarse(data),
@@ -71,6 +71,6 @@ def _undetermined_nominal(first: FirstRegression) -> Bool[Array, "#n d"]:
 
 
 def _valid_covariances(valid: NoiseParameters, units: Units, unknowns: Unknowns) -> list[Array]:
-    columns = [*(units if unknowns.directions is None else ()), xp.ones_like(units.states[:1])]
+    columns = [*map(units.of_side, unknowns.sides), xp.ones_like(units.states[:1])]
     sizes = [algebra.vec(units.states[:, None] / unit) for unit in columns]
     return [covariance * size[:, None] * size for covariance, size in zip(valid.covariances, sizes, strict=False)]

@@ -9,7 +9,8 @@ from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_indices
 from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.model.directions import Dense, RankOne
+from jaxmals.model.directions import Dense, RankOne, directions_by_side
+from jaxmals.model.sides import Side
 
 Matrices = Float[Array, "n n batch"]
 
@@ -20,9 +21,9 @@ def whitened_directions(
     """All directions as maps from (x, u) to whitened residuals, of typical size one; and the sizes they had."""
     n, m = len(whitener), len(scale) - len(whitener)
 
-    def on_both(state: Array, inputs: Array) -> Array:
-        lead = [(0, 0)] * (state.ndim - 1)
-        return xp.concatenate([xp.pad(state, [*lead, (0, m)]), xp.pad(inputs, [*lead, (n, 0)])])
+    def on_z(side: Side, part: Array) -> Array:
+        start, stop, _ = side.of(n).indices(n + m)
+        return xp.pad(part, [(0, 0)] * (part.ndim - 1) + [(start, n + m - stop)])
 
     def size(values: Array) -> Array:
         return nonzero(safe_sqrt(xp.sum(values**2, axis=tuple(range(1, values.ndim)))))
@@ -31,11 +32,11 @@ def whitened_directions(
     if directions is None:
         return RankOne(xp.zeros((0, n), scale.dtype), xp.zeros((0, n + m), scale.dtype)), xp.zeros(0, scale.dtype)
     if unknowns.rank_one is None:
-        matrices = matmul(whitener, on_both(directions.A, directions.B))
+        matrices = matmul(whitener, xp.concatenate([on_z(*pair) for pair in directions_by_side(directions).items()]))
         sizes = size(matrices * scale)
         return Dense(matrices / sizes[:, None, None]), sizes
-    a, b = unknowns.rank_one
-    left, right = matmul(xp.vstack([a.left, b.left]), whitener.T), on_both(a.right, b.right)
+    left = matmul(xp.vstack([form.left for form in unknowns.rank_one.values()]), whitener.T)
+    right = xp.vstack([on_z(side, form.right) for side, form in unknowns.rank_one.items()])
     return RankOne(left / size(left)[:, None], right / size(right * scale)[:, None]), size(left) * size(right * scale)
 
 

@@ -37,7 +37,7 @@ class WeightedFit(NamedTuple):
 
 
 class Variances(NamedTuple):
-    """Of each entry of [A B offset] and [reduced_A reduced_B half_vec(W)]; for the directions, a covariance."""
+    """Of each entry of [A B offset], of the reduced matrices and of W; for the directions, a covariance."""
 
     nominal: Float[Array, "n d"]
     directions: Float[Array, "r r"]
@@ -90,7 +90,7 @@ def undetermined_entries(
     """Masks of the entries of which nothing is known, although they may not vary between samples."""
     n, dependent, scale = len(data.colour), data.first.conditioning.dependent, data.basis.sizes.scale
     additive_column = xp.zeros(int(data.unknowns.additive), bool)
-    sides = (slice(None, n), slice(n, None)) if data.unknowns.directions is None else ()
+    sides = [side.of(n) for side in data.unknowns.sides]
     of_dependent = [algebra.half_vec(dependent[side] | dependent[side, None]) for side in sides]
 
     typical = [algebra.half_vec(outer(scale[side], scale[side])) for side in sides]

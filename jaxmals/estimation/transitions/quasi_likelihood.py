@@ -34,6 +34,7 @@ def fit(
     *,
     directions: Directions | None = None,
     additive: bool = True,
+    correlated: bool = False,
     refinements: int | None = None,
     drop_outliers: bool = False,
     known_A: Float[ArrayLike, "n n"] | None = None,
@@ -48,6 +49,7 @@ def fit(
     Args:
         directions: estimate only the variances along these, instead of the full covariances.
         additive: also estimate an offset and additive noise.
+        correlated: also estimate `reduced_AB`, for noise that hits A and B together. The data are tested for it anyway.
         refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
             weights. They stop at convergence. By default up to 20, and fewer for large problems. The largest get
             cheaper weights instead if each direction reaches only a few states, as in a network. With very many
@@ -63,7 +65,7 @@ def fit(
     """
     check_rollouts(rollouts)
     n, m, transitions = (rollouts.states.shape[2], rollouts.inputs.shape[2], rollouts.n_rollouts * rollouts.horizon)
-    unknowns = Unknowns.of(n, m, directions, additive, float_dtype(rollouts))
+    unknowns = Unknowns.of(n, m, directions, additive, correlated, float_dtype(rollouts))
     if transitions <= n + m + unknowns.additive:
         raise ValueError(
             f"rollouts has {transitions} transitions, expected more than {n + m + unknowns.additive} for "

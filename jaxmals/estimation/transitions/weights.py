@@ -60,7 +60,7 @@ def _sparse_pattern(unknowns: Unknowns, n: int, m: int) -> SparseNoise | None:
     """The pattern of the directions, if weights for each state are affordable with it."""
     if unknowns.rank_one is None or n * (n + m) ** 2 > _MOST_GRAM_ENTRIES:
         return None
-    reached = np.vstack(jax.device_get([form.left for form in unknowns.rank_one])) != 0
+    reached = np.vstack(jax.device_get([form.left for form in unknowns.rank_one.values()])) != 0
     if reached.sum(1).max(initial=0) > _MOST_STATES_REACHED:
         return None
     sparse = SparseNoise.of(reached, unknowns.additive, correlated=True)

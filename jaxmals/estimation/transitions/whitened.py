@@ -11,7 +11,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import add_at, collapse, set_at, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_power, safe_sqrt
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_positions, half_size, pack_weights
 from jaxmals.estimation.inference import valid_noise
 from jaxmals.estimation.inference.unknowns import Unknowns
@@ -25,6 +25,7 @@ from jaxmals.estimation.transitions.first_regression import (
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.model.directions import Dense, RankOne
+from jaxmals.model.sides import Side
 from jaxmals.model.transitions import Selection, Transitions, TransitionTable
 
 Tree = TypeVar("Tree")
@@ -50,7 +51,7 @@ class WhitenedBlock(NamedTuple):
 
 
 class Features(Record):
-    """pack(x xᵀ) and pack(u uᵀ) of whitened x and u, if their noise is free, and 1 for additive noise.
+    """pack(z zᵀ) of the whitened channels z of each side whose covariance is unknown, and 1 for additive noise.
 
     With additive noise they are centred on their `mean`, which keeps them apart from that 1.
     """
@@ -58,14 +59,15 @@ class Features(Record):
     whiteners: tuple[Float[Array, "cols cols"], ...]
     shifts: tuple[Float[Array, " cols"], ...]
     mean: Float[Array, " p"]
+    sides: tuple[Side, ...] = static()
 
     def __call__(
         self, basis: RegressorBasis, block: Transitions, root: Float[Array, " batch"]
     ) -> Float[Array, "p batch"]:
-        parts = xp.split((block.z - basis.centre[:, None]) * root, [len(block.x)])
+        centred = (block.z - basis.centre[:, None]) * root
         squares = [
-            batched.packed_square(matmul(whitener, part) + shift[:, None] * root)
-            for whitener, shift, part in zip(self.whiteners, self.shifts, parts, strict=False)
+            batched.packed_square(matmul(whitener, centred[side.of(len(block.x))]) + shift[:, None] * root)
+            for whitener, shift, side in zip(self.whiteners, self.shifts, self.sides, strict=True)
         ]
         constant = xp.tile(root**2, (int(basis.sizes.additive), 1))
         return xp.vstack([*squares, constant]) - self.mean[:, None] * root**2
@@ -77,7 +79,7 @@ class Features(Record):
 
     @property
     def to_data_units(self) -> Float[Array, "p p"]:
-        """The matrix that takes (half_vec(x xᵀ), half_vec(u uᵀ), 1) to the features."""
+        """The matrix that takes each side's half_vec(z zᵀ), and 1, to the features."""
         dtype = self.mean.dtype
         blocks = [pack_weights(len(w), dtype)[:, None] * algebra.reduced_kron(w) for w in self.whiteners]
         constant = xp.eye(len(self.mean) - sum(map(len, blocks)), dtype=dtype)
@@ -173,7 +175,7 @@ class WhitenedData(Record):
     def noise_in_data_units(
         self, noise: valid_noise.ReducedNoise
     ) -> tuple[Float[Array, " r"], Float[Array, "half_n p"]]:
-        """The variances, and [reduced_A reduced_B half_vec(W)], from the coefficients of centred features."""
+        """The variances, and the reduced matrices beside half_vec(W), from the coefficients of centred features."""
         reduced = matmul(noise.reduced, self.features.to_data_units)
         coloured = self.coloured(batched.unpack(collapse(xp.moveaxis(reduced, -2, 0), 1)))
         coloured = xp.moveaxis(coloured.reshape(len(coloured), *reduced.shape[:-2], reduced.shape[-1]), 0, -2)
@@ -187,10 +189,10 @@ class WhitenedData(Record):
 def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
     first = first_regression(table, unknowns.additive, unknowns.known)
     basis, n, dtype = first.basis, table.n_states, table.values.dtype
-    sides = (slice(None, n), slice(n, None)) if unknowns.directions is None else ()
+    sides = [side.of(n) for side in unknowns.sides]
     pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
     size = sum(half_size(len(w)) for w, _ in pairs) + unknowns.additive
-    features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), xp.zeros(size, dtype))
+    features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), xp.zeros(size, dtype), unknowns.sides)
 
     def term(block: Transitions) -> tuple[Array, ...]:
         root = basis.root_weight(block)
