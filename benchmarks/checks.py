@@ -16,6 +16,8 @@ CAUTIONS = {
     "not white": "are not white",
     "input timing": "follow u1 at lag",
     "detected": "noise: detected",
+    "correlated": "correlated=True",
+    "rollouts differ": "The rollouts differ",
     "not ok": "NOT OK",
 }
 
@@ -149,6 +151,32 @@ def _blurred(deviation: float) -> Callable[[Rng], Data]:
     return blurred
 
 
+def units(on_A: float, on_B: float, shape: tuple[int, int] = (20, 200)) -> Callable[[Rng], Data]:
+    """Each rollout is of a plant of its own, whose entries have these standard deviations."""
+
+    def differing(rng: Rng) -> Data:
+        plants = ((A + on_A * rng.normal(size=A.shape), B + on_B * rng.normal(size=B.shape)) for _ in range(shape[0]))
+        x, u = zip(*(experiment(rng, *plant, shape=(1, shape[1])) for plant in plants), strict=True)
+        return np.concatenate(x), np.concatenate(u)
+
+    return differing
+
+
+def correlated(correlation: float, shape: tuple[int, int] = (200, 20)) -> Callable[[Rng], Data]:
+    """The noises of the first entries of A and of B have this correlation."""
+
+    def make(rng: Rng) -> Data:
+        shared = rng.normal(size=(*shape[::-1], 1, 1))
+
+        def noise(rng: Rng, size: tuple) -> np.ndarray:
+            own = rng.normal(size=size)
+            return correlation**0.5 * shared + (1 - correlation) ** 0.5 * own if len(size) == 4 else own
+
+        return experiment(rng, on_A=[[0.2, 0], [0, 0]], on_B=[[0.3], [0]], shape=shape, noise=noise)
+
+    return make
+
+
 FAULTY = {
     "−999 in a state": _spiked(False, (3, 7, 0), -999),
     "−999 in a first state": _spiked(False, (3, 0, 1), -999),
@@ -162,6 +190,11 @@ FAULTY = {
     "smooth input 2 steps late": shifted(2, MULTIPLICATIVE["smooth input"]),
     "sensor noise of 0.1": _blurred(0.1),
     "sensor noise of 0.2": _blurred(0.2),
+    "Ā and B̄ correlated by 0.1": correlated(0.1),
+    "Ā and B̄ correlated by 0.3": correlated(0.3),
+    "Ā and B̄ correlated by 1": correlated(1.0),
+    "B differs by 0.1": units(0.0, 0.1),
+    "A differs by 0.03": units(0.03, 0.0),
 }
 
 

@@ -14,7 +14,16 @@ from jaxmals._core.backend import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.results.diagnostics import Correlations, Diagnostics, Graph, Misfit, Outliers, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import (
+    BetweenRollouts,
+    Correlations,
+    CrossTerms,
+    Diagnostics,
+    Graph,
+    Misfit,
+    Outliers,
+    OutputDiagnostics,
+)
 from jaxmals.estimation.results.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.filtering.prediction import Prediction
@@ -34,11 +43,13 @@ from jaxmals.model.system import System
 VERSION = 3
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
+    "BetweenRollouts": BetweenRollouts,
     "Compensator": Compensator,
     "CompensatorDiagnostics": CompensatorDiagnostics,
     "Conditioning": Conditioning,
     "Correlations": Correlations,
     "CovarianceNoise": CovarianceNoise,
+    "CrossTerms": CrossTerms,
     "Deviations": Deviations,
     "Diagnostics": Diagnostics,
     "DirectionalNoise": DirectionalNoise,

@@ -58,9 +58,11 @@ _TO_VERSION_2 = {
 
 # Older files get None for these. Version 2 had the first two diagnostics only in part.
 _NEW_IN_VERSION_3 = {
-    "Diagnostics": ("known_scores", "graph"),
+    "Diagnostics": ("known_scores", "graph", "cross_terms", "between_rollouts"),
     "Directions": ("AB",),
+    "Misfit": ("input_shares",),
     "ObservedSystem": ("noise_C",),
+    "OutputDiagnostics": ("cross_terms", "between_rollouts", "noisy_gains"),
     "System": ("noise_AB",),
     **dict.fromkeys(("Deviations", "Estimate", "StandardErrors"), ("variances_AB",)),
     **dict.fromkeys(("OutputDeviations", "OutputErrors", "OutputEstimate"), ("variances_AB", "reduced_C")),

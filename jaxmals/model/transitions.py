@@ -30,6 +30,7 @@ class Transitions(NamedTuple):
     z: Float[Array, "n+m batch"]
     following: Float[Array, "n batch"]
     live: Bool[Array, " batch"]
+    numbers: Int[Array, " batch"]
     root_counts: Float[Array, " batch"] | float = 1.0
 
     @property
@@ -51,6 +52,7 @@ class TransitionTable(Record):
     values: Float[Array, "n+m steps"]
     live: Bool[Array, " steps"]
     n_states: int = static()
+    rows_per_rollout: int = static()
     devices: Across = static()
 
     @classmethod
@@ -68,11 +70,26 @@ class TransitionTable(Record):
         # XLA transposes a whole array by reading all of it once for each channel.
         total = count * (horizon + 1)
         values, can_start, can_end = scan_blocks(columns, total, block_size(total, 16 * (n + m)))[1]
-        return cls(values, can_start & xp.roll(can_end, -1), n, across(rollouts))
+        return cls(values, can_start & xp.roll(can_end, -1), n, horizon + 1, across(rollouts))
 
     @property
     def n_inputs(self) -> int:
         return len(self.values) - self.n_states
+
+    @property
+    def n_rollouts(self) -> int:
+        """On all devices, with any that only fill up their shares."""
+        return self.devices.size * len(self.live) // self.rows_per_rollout
+
+    @property
+    def lengths(self) -> Int[Array, " rollout"]:
+        """The steps of this device's rollouts, up to the last live one."""
+        steps = xp.arange(1, self.rows_per_rollout + 1, dtype=xp.int32)
+        return xp.max(self.live.reshape(-1, self.rows_per_rollout) * steps, axis=1)
+
+    def rollout_of(self, numbers: Int[Array, " batch"]) -> Int[Array, " batch"]:
+        """Counted over all devices."""
+        return numbers // self.rows_per_rollout + self.devices.position * (len(self.live) // self.rows_per_rollout)
 
     def without(self, marked: Bool[Array, "n+m steps"]) -> "TransitionTable":
         """The transitions that touch none of the marked values."""
@@ -92,16 +109,18 @@ class TransitionTable(Record):
         total = len(self.live) - 1 if selection is None else len(selection.numbers)
         size = block_size(total, max(width, 16 * len(self.values)))
 
-        def transitions(z: Array, following: Array, live: Array) -> Transitions:
-            return Transitions(*materialise((xp.where(live, z, 0), xp.where(live, following, 0), live)))
+        def transitions(z: Array, following: Array, live: Array, numbers: Array) -> Transitions:
+            return Transitions(*materialise((xp.where(live, z, 0), xp.where(live, following, 0), live)), numbers)
 
         def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
             if selection is None:
                 z, live = rows(self.values, indices[0], size + 1, axis=1), rows(self.live, indices[0], size)
-                return term(transitions(z[:, :-1], z[: self.n_states, 1:], fresh & live))
+                return term(transitions(z[:, :-1], z[: self.n_states, 1:], fresh & live, indices))
             numbers, root_counts = selection.numbers[indices], selection.root_counts[indices]
             following, live = self.values[: self.n_states, numbers + 1], fresh & self.live[numbers] & (root_counts > 0)
-            return term(transitions(self.values[:, numbers], following, live)._replace(root_counts=root_counts))
+            return term(
+                transitions(self.values[:, numbers], following, live, numbers)._replace(root_counts=root_counts)
+            )
 
         sums, each = scan_blocks(block, total, size)
         return self.devices.sum(sums), each

@@ -1,14 +1,18 @@
 """The checks of an estimate from noisy outputs, in the order in which they are told."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmals._core.blocks import ceil_div
-from jaxmals.estimation.checks import rank, recording, residuals
+from jaxmals.estimation.checks import dependence, rank, recording, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, note, problem
 from jaxmals.estimation.results.diagnostics import OutputDiagnostics
 
 
-def findings(d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, channels: Channels) -> list[Finding]:
+def findings(
+    d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, directions: bool, channels: Channels
+) -> list[Finding]:
     found = []
     if d.order_scores is not None:
         scores = ", ".join(f"{order}: {score:,.1f}" for order, score in enumerate(d.order_scores, 1))
@@ -16,7 +20,11 @@ def findings(d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, chan
     found += recording.outliers(d.outliers, channels) + _problems(d, channels)
     if not d.finite:
         return found
-    found += _of_noise(d) + _of_innovations(d, hidden, focus, channels)
+    found += _of_noise(d) + dependence.differing_rollouts(d.between_rollouts, channels, hidden, allowed_for=True)
+    found += dependence.noisy_gains(d.noisy_gains, channels) + _of_innovations(d, hidden, focus, channels)
+    found += dependence.correlated_noise(d.cross_terms, directions)
+    if not d.constant.any():
+        found += dependence.inseparable_terms(d.cross_terms, feedback=False, failed=d.undetermined)
     if together := recording.moving_together(d.inputs.condition, "inputs", "Vary them independently."):
         found += together
     elif not d.inputs.dependent.any():
@@ -64,13 +72,21 @@ def _of_innovations(d: OutputDiagnostics, hidden: bool, focus: str, channels: Ch
         )
     if not found:
         any_feedback = np.ones(len(channels.inputs), bool)
-        timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals)
+        differ = d.between_rollouts is not None and d.between_rollouts.differ
+        possible = residuals.despite_differences(d.other_inputs, differ)
+        timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals, possible)
         colour = residuals.coloured_residuals(d.past_residuals, channels.measured)
-        remedy = "Try more states." if hidden else "Try hidden states, with n_states='auto' (--order auto)."
-        found = caution(timing, timing) + caution(
-            f"{colour} A missing state or nonlinearity does this. {remedy}", colour
-        )
+        found = caution(timing, timing) + caution(f"{colour} {_cause_of_colour(d, differ, hidden)}", colour)
     return found if d.at_rounding.any() else found + residuals.same_row(d.other_inputs, channels.inputs)
+
+
+def _cause_of_colour(d: OutputDiagnostics, rollouts_differ: Any, hidden: bool) -> str:
+    if d.noisy_gains is not None and d.noisy_gains.any():
+        return "The sensors' gain noise may be the cause."
+    remedy = "Try more states." if hidden else "Try hidden states, with n_states='auto' (--order auto)."
+    if rollouts_differ:
+        return f"The differences between the rollouts may be the cause, or a missing state. {remedy}"
+    return f"A missing state, drift or nonlinearity does this. {remedy}"
 
 
 def _of_noise(d: OutputDiagnostics) -> list[Finding]:

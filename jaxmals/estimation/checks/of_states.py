@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmals.estimation.checks import graph, rank, recording, residuals
+from jaxmals.estimation.checks import dependence, graph, rank, recording, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
 from jaxmals.estimation.results.diagnostics import MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
 from jaxmals.estimation.results.entries import Entries
@@ -11,12 +11,15 @@ from jaxmals.estimation.results.entries import Entries
 _FIRST_REFINEMENTS = 2
 
 
-def findings(d: Diagnostics, entries: Entries, stderr: Entries | None, channels: Channels) -> list[Finding]:
+def findings(
+    d: Diagnostics, entries: Entries, stderr: Entries | None, channels: Channels, has_draws: bool
+) -> list[Finding]:
     of_moments = d.excitation is not None
     found = recording.outliers(d.outliers, channels)
     if not d.finite:
         return found + recording.not_finite(" If samples are missing (NaN), use jaxmals.fit." * of_moments)
     found += _problems(d, entries, channels) + recording.few_digits(d.coarse, d.scale.dtype, channels)
+    found += _of_dependence(d, entries, channels, has_draws)
     if of_moments:
         return found + _of_moments(d, entries, channels)
     return found + (_left_out(d, channels) if d.n_transitions else []) + _of_transitions(d, entries, stderr, channels)
@@ -44,6 +47,24 @@ def _problems(d: Diagnostics, entries: Entries, channels: Channels) -> list[Find
     return found
 
 
+def _of_dependence(d: Diagnostics, entries: Entries, channels: Channels, has_draws: bool) -> list[Finding]:
+    (n, m), failed = entries.B.shape, d.failures()
+    if failed.get("too_few"):
+        return []
+    tied = d.dynamics.dependent[: n + m] & ~(np.False_ if d.constant is None else d.constant)
+    feedback = d.excitation is None and tied[:n].any() and tied[n:].any()
+    found = dependence.inseparable_terms(d.cross_terms, feedback, failed["dynamics_rank"] or failed["noise_rank"])
+    if d.constant is not None and d.constant[n:].all():
+        found = []
+    found += dependence.differing_rollouts(d.between_rollouts, channels, hidden=False, allowed_for=has_draws)
+    found += dependence.correlated_noise(d.cross_terms, entries.directions is not None)
+    if d.graph is not None:
+        found += dependence.not_tested(m > 0, "jaxmals.fit with these directions tests that.")
+    elif d.excitation is not None and d.between_rollouts is None:
+        found += dependence.not_tested(m > 0 and not entries._correlated, "That takes jaxmals.fit or bootstrap_mals.")
+    return found
+
+
 def _of_moments(d: Diagnostics, entries: Entries, channels: Channels) -> list[Finding]:
     assert d.excitation is not None
     found = caution("Too few samples: one rollout gives nothing to average. Use jaxmals.fit.", d.n_rollouts < 2)
@@ -53,7 +74,10 @@ def _of_moments(d: Diagnostics, entries: Entries, channels: Channels) -> list[Fi
         return found
     if d.outliers is None or d.outliers.count == 0:
         found += recording.spike(d.misfit.spike, channels)
-    timing = residuals.input_timing(d.other_inputs, None, *channels)
+    shares = d.misfit.input_shares
+    timing = residuals.input_timing(
+        d.other_inputs, None, *channels, possible=shares is not None and residuals.takes_over(shares)[:, None]
+    )
     found += residuals.straying_means(d.misfit, pvalue, timing, entries.offset is not None, channels.measured)
     if np.isnan(pvalue):
         return found + note("Not checked: the fit of the means, which takes two rollouts and more steps than unknowns.")
@@ -80,9 +104,11 @@ def _of_transitions(d: Diagnostics, entries: Entries, stderr: Entries | None, ch
     # A wrong entry leaves residuals that fail the other tests too, for which these would give false reasons.
     if contradiction := residuals.contradicted_entry(d.known_scores, channels):
         return contradiction + found
-    if timing := residuals.input_timing(d.other_inputs, d.feedback, *channels, d.past_residuals):
+    differ = d.between_rollouts is not None and d.between_rollouts.differ
+    possible = residuals.despite_differences(d.other_inputs, differ)
+    if timing := residuals.input_timing(d.other_inputs, d.feedback, *channels, d.past_residuals, possible):
         found += caution(timing)
-    elif stderr is not None:
+    elif stderr is not None and not differ:
         found += residuals.without_effect(entries.B, stderr.B, d.known_scores, channels.inputs)
     if colour := residuals.coloured_residuals(d.past_residuals, channels.measured):
         found += caution(f"{colour} {_cause_of_colour(d, bool(timing), entries.offset is not None)}")
@@ -103,9 +129,11 @@ def _cause_of_colour(d: Diagnostics, late_input: bool, additive: bool) -> str:
     strongest = 0 if d.other_inputs is None else np.abs(d.other_inputs.correlation).max(initial=0)
     if (d.outliers is not None and d.outliers.kept) or (late_input and strongest > residuals.TELLING_CORRELATION):
         return "The fault above may be the cause."
+    if d.between_rollouts is not None and d.between_rollouts.differ:
+        return "The differences between the rollouts may be the cause, or sensor noise or a hidden state."
     return (
-        "Sensor noise, a hidden state or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the first "
-        f"two.{'' if d.graph is None else graph.other_causes(d.graph, additive)}"
+        "Sensor noise, a hidden state, drift or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
+        f"first two.{'' if d.graph is None else graph.other_causes(d.graph, additive)}"
     )
 
 

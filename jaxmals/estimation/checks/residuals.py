@@ -1,13 +1,13 @@
 """Checks of what a model leaves unexplained. Those that give a sentence give an empty one if all is well."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, listed, note
+from jaxmals._core.backend import xp
+from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, chance, listed, note
 from jaxmals.estimation.results.diagnostics import (
     INPUT_LAGS,
     RESIDUAL_LAGS,
@@ -21,6 +21,8 @@ from jaxmals.estimation.results.diagnostics import (
 _LEAST_BIAS, _LEAST_CORRELATION = 1.0, 0.1
 # An input that explains half of the residuals' variance is taken for their cause.
 TELLING_CORRELATION = 0.7
+# A late input takes over between these shares of B. Feedback and a spread of poles oppose B, or are slight beside it.
+_LEAST_SHARE_OF_B, _MOST_SHARE_OF_B = 0.25, 2
 # In standard errors: an entry of B nearer to zero than this shows no effect.
 _CLEAR_OF_ZERO = 3
 # Noise counts as multiplicative below this chance. It is an answer and no alarm, so it needs less evidence than one.
@@ -31,6 +33,11 @@ _FAKED_SHARE = 0.05
 _WITHIN_SENSOR_NOISE = 3
 
 
+def takes_over(share: Array) -> Array:
+    """Whether an input at another lag has enough of the whole effect to be the one that acts."""
+    return (share > _LEAST_SHARE_OF_B) & (share < _MOST_SHARE_OF_B)
+
+
 def _strongest(sizes: Any, eligible: Any) -> tuple[int, ...] | None:
     """The place (lag, state, signal) of the largest eligible size."""
     if not np.any(eligible):
@@ -38,16 +45,31 @@ def _strongest(sizes: Any, eligible: Any) -> tuple[int, ...] | None:
     return tuple(map(int, np.unravel_index(np.where(eligible, np.abs(sizes), -1).argmax(), np.shape(sizes))))
 
 
-def _significant(found: Correlations) -> np.ndarray:
-    return np.asarray(found.pvalues) < SIGNIFICANCE
+def _significant(found: Correlations) -> Bool[Array, "lag n signal"]:
+    return found.pvalues < SIGNIFICANCE
+
+
+def _coloured(past: Correlations) -> Bool[Array, "lag n n"]:
+    harmless = xp.zeros_like(past.score, bool) if past.bias is None else past.bias < _LEAST_BIAS
+    return _significant(past) & (~harmless | (xp.abs(past.correlation) > _LEAST_CORRELATION))
+
+
+def _mistimed(found: Correlations, feedback: Any) -> Bool[Array, "lag n m"]:
+    """Under feedback, the next input follows the residual by right."""
+    following = np.equal(INPUT_LAGS, -1)[:, None, None]
+    return _significant(found) & ~(following & (False if feedback is None else feedback))
+
+
+def not_white(past: Correlations, other_inputs: Correlations, feedback: Any) -> Bool[Array, ""]:
+    """Whether either of the next two checks has something to say. Unlike them, it can be traced."""
+    return _coloured(past).any() | _mistimed(other_inputs, feedback).any()
 
 
 def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
     if past is None:
         return ""
     bias = np.full(past.score.shape, np.nan) if past.bias is None else np.asarray(past.bias)
-    matters = ~(bias < _LEAST_BIAS) | (np.abs(past.correlation) > _LEAST_CORRELATION)
-    place = _strongest(past.correlation, _significant(past) & matters)
+    place = _strongest(past.correlation, _coloured(past))
     if place is None:
         return ""
     lag, state, other = place
@@ -68,14 +90,15 @@ def input_timing(
     states: Sequence[str],
     inputs: Sequence[str],
     past: Correlations | None = None,
+    possible: Any = True,
 ) -> str:
-    """An input that acts earlier or later than the model has it. `past` shows whether there is a likelier cause."""
+    """An input that acts earlier or later than the model has it. `past` shows whether there is a likelier cause.
+
+    `possible` marks the lags, states and inputs for which that would account for the misfit.
+    """
     if found is None:
         return ""
-    eligible = _significant(found)
-    if feedback is not None:
-        eligible[INPUT_LAGS.index(-1)] &= ~np.asarray(feedback)
-    place = _strongest(found.correlation, eligible)
+    place = _strongest(found.correlation, _mistimed(found, feedback) & possible)
     if place is None:
         return ""
     lag, name, correlation = INPUT_LAGS[place[0]], inputs[place[2]], found.correlation[place]
@@ -98,6 +121,11 @@ def input_timing(
     if abs(correlation) < TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
     return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."
+
+
+def despite_differences(found: Correlations | None, rollouts_differ: Any) -> Any:
+    """Rollouts that differ inflate every score, so only a correlation that tells by its size counts then."""
+    return found is None or not rollouts_differ or np.abs(found.correlation) > TELLING_CORRELATION
 
 
 def under_feedback(found: Correlations | None, feedback: Any, inputs: Sequence[str]) -> list[Finding]:
@@ -131,8 +159,15 @@ def without_effect(B: Array, errors: Array, known_scores: Array | None, inputs: 
     )
 
 
+def contradicts(scores: Float[Array, "n n+m"] | None) -> Any:
+    """Whether the data reject any known entry."""
+    if scores is None:
+        return False
+    return chance(xp.nan_to_num(xp.abs(scores)).max(), xp.sum(~xp.isnan(scores), dtype=scores.dtype)) < SIGNIFICANCE
+
+
 def contradicted_entry(scores: Float[Array, "n n+m"] | None, channels: Channels) -> list[Finding]:
-    if scores is None or np.isnan(scores).all():
+    if scores is None or not contradicts(scores):
         return []
     sizes = np.nan_to_num(np.abs(scores))
     row, column = np.unravel_index(sizes.argmax(), sizes.shape)
@@ -140,13 +175,15 @@ def contradicted_entry(scores: Float[Array, "n n+m"] | None, channels: Channels)
         f"The data contradict the known entry {channels.measured[row]} <- {channels.all[column]} of "
         f"{'A' if column < len(scores) else 'B'}, which should be {'higher' if scores[row, column] > 0 else 'lower'} "
         f"(z = {sizes.max():.3g}). That biases the others, and spoils the other checks. Correct it, or make it NaN.",
-        np.sum(~np.isnan(scores)) * math.erfc(sizes.max() / 2**0.5) < SIGNIFICANCE,
     )
 
 
 def straying_means(misfit: Misfit, pvalue: Any, timing: str, additive: bool, states: Sequence[str]) -> list[Finding]:
     offset = "" if additive else "an offset (pass additive=True), "
-    causes = f"The cause may be {offset}a hidden state, an outlier or nonlinearity, which bias all estimates."
+    causes = (
+        f"The cause may be {offset}a hidden state, an outlier, nonlinearity, drift, or rollouts from plants that "
+        "differ, which bias all estimates."
+    )
     if misfit.least_ratio.max() < _WITHIN_SENSOR_NOISE:
         causes += " Or it is sensor noise, which biases only the noise."
     return caution(
@@ -166,6 +203,8 @@ def noise_verdict(d: Diagnostics, channels: Channels) -> str:
         return f"no evidence that the noise depends on state or input ({figure})."
     share = d.multiplicative_statistic / d.n_transitions
     size = f"state and input explain {share:.1%} of the variation in the residuals' size ({figure})."
+    if d.between_rollouts is not None and d.between_rollouts.differ:
+        return f"inconclusive, as the rollouts differ: {size}"
     if coloured_residuals(d.past_residuals, channels.measured):
         return f"{'inconclusive' if share < _FAKED_SHARE else 'likely'}, as the residuals are not white: {size}"
     if input_timing(d.other_inputs, d.feedback, *channels):

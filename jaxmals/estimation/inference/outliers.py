@@ -44,11 +44,11 @@ _SAMPLES_PER_COEFFICIENT = 5
 
 
 def find_outliers(
-    table: TransitionTable, rows_per_rollout: int, recorded: Bool[Array, "n rows"] | None = None
+    table: TransitionTable, recorded: Bool[Array, "n rows"] | None = None
 ) -> tuple[Bool[Array, "n+m rows"], Outliers]:
     """A mask of the outliers among the table's values, and the list of the worst.
 
-    `rows_per_rollout` numbers the samples. States that were not `recorded` are only filled in, and never listed.
+    States that were not `recorded` are only filled in, and never listed.
     """
     values, live, n, devices = stop_gradient(table.values), table.live, table.n_states, table.devices
     channels, total = values.shape
@@ -86,7 +86,7 @@ def find_outliers(
         everything = found | (far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
             everything = xp.vstack([everything[:n] & recorded, everything[n:]])
-        return everything, _listed(values, z, everything, rows_per_rollout, devices)
+        return everything, _listed(values, z, everything, table.rows_per_rollout, devices)
 
     def none() -> tuple[Array, Outliers]:
         places = xp.full((_MOST_LISTED, 3), -1, xp.int32)
@@ -121,7 +121,7 @@ def _screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple
     if hold_gaps:
         filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
         whole = rollouts._with(states=xp.where(recorded.any(2, keepdims=True), filled, xp.nan))
-    suspect, outliers = find_outliers(TransitionTable.of(whole), rollouts.horizon + 1, collapse(recorded, 0, 2).T)
+    suspect, outliers = find_outliers(TransitionTable.of(whole), collapse(recorded, 0, 2).T)
     dropped = (suspect & drop_outliers).T.reshape(*recorded.shape[:2], -1)
     return _without(rollouts, dropped), outliers.replace(dropped=xp.asarray(drop_outliers))
 

@@ -7,11 +7,12 @@ influences of a few hundred parts of the data stand for the joint covariance, wh
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxmals._core.arrays import add_at
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.linalg import gram, matmul, safe_divide, safe_norm, sandwiched
+from jaxmals._core.linalg import gram, matmul, outer, safe_divide, safe_norm, sandwiched
 
 # This many parts give each variance to 6 %. Fewer than the least are worse than none.
 MOST_PARTS, LEAST_PARTS = 512, 32
@@ -24,19 +25,32 @@ def affordable_parts(n_entries: int) -> int:
     return count if count >= LEAST_PARTS else 0
 
 
-def dealt(values: Float[Array, "k batch"], most_parts: int) -> Float[Array, "round part k"]:
-    """The samples dealt out like cards. Scores are uncorrelated, so any parts will do for their spread."""
-    size, batch = values.shape
-    parts = min(most_parts, batch)
-    rounds = ceil_div(batch, parts)
-    return xp.pad(values.T, [(0, rounds * parts - batch), (0, 0)]).reshape(rounds, parts, size)
+class Partition(NamedTuple):
+    """Samples in up to `n_parts` parts. With `labels`, those of one label stay together.
 
+    Otherwise they are dealt out like cards: uncorrelated scores have the same spread in any parts.
+    """
 
-def products_in_parts(
-    a: Float[Array, "i batch"], b: Float[Array, "j batch"], most_parts: int
-) -> Float[Array, "part i j"]:
-    """Σ a bᵀ over each part of the samples."""
-    return xp.sum(dealt(a, most_parts)[..., None] * dealt(b, most_parts)[..., None, :], axis=0)
+    n_parts: int
+    labels: Int[Array, " batch"] | None = None
+
+    def sums(self, values: Float[Array, "k batch"]) -> Float[Array, "part k"]:
+        return self._dealt(values).sum(0) if self.labels is None else self._by_label(values.T, self.labels)
+
+    def products(self, a: Float[Array, "i batch"], b: Float[Array, "j batch"]) -> Float[Array, "part i j"]:
+        """Σ a bᵀ over each part."""
+        if self.labels is None:
+            return xp.sum(outer(self._dealt(a), self._dealt(b)), axis=0)
+        return self._by_label(outer(a.T, b.T), self.labels)
+
+    def _dealt(self, values: Float[Array, "k batch"]) -> Float[Array, "round part k"]:
+        size, batch = values.shape
+        parts = min(self.n_parts, batch)
+        rounds = ceil_div(batch, parts)
+        return xp.pad(values.T, [(0, rounds * parts - batch), (0, 0)]).reshape(rounds, parts, size)
+
+    def _by_label(self, values: Float[Array, "batch ..."], labels: Int[Array, " batch"]) -> Float[Array, "part ..."]:
+        return add_at(xp.zeros((self.n_parts, *values.shape[1:]), values.dtype), labels % self.n_parts, values)
 
 
 class Scores(NamedTuple):
@@ -46,8 +60,8 @@ class Scores(NamedTuple):
     parts: Float[Array, "part k"]
 
     @classmethod
-    def of(cls, scores: Float[Array, "k batch"], n_parts: int) -> "Scores":
-        return cls(matmul(scores, scores.T), dealt(scores, n_parts).sum(0) if n_parts else scores.T[:0])
+    def of(cls, scores: Float[Array, "k batch"], parts: Partition) -> "Scores":
+        return cls(matmul(scores, scores.T), parts.sums(scores) if parts.n_parts else scores.T[:0])
 
     def through(self, inverse_information: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, "part k"]]:
         """The covariance, and the influences of the parts."""

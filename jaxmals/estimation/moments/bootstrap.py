@@ -9,18 +9,18 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmals._core.checks import check_count, check_key, float_dtype
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals.estimation.inference.outliers import screened
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.estimation.moments.algorithm_1 import mals, mals_unknowns
+from jaxmals.estimation.moments.algorithm_1 import mals_unknowns, solve_mals
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
 from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import Parts, uncertainty_fields
-from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.estimate import Estimate, announced
+from jaxmals.estimation.transitions.quasi_likelihood import tests_of_transitions
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
-from jaxmals.model.moments import sample_moments, weighted_moments
+from jaxmals.model.moments import most_precise, sample_moments, weighted_moments
 from jaxmals.model.rollouts import Rollouts
 
 
@@ -43,13 +43,13 @@ def bootstrap_mals(
     moments, rollouts = sample_moments(rollouts, design), on_automatic_axes(rollouts)
     if rollouts.n_rollouts < 2:
         raise ValueError("rollouts holds one rollout, expected several to resample; jaxmals.fit needs only one")
-    estimate = mals(moments, directions=directions, additive=additive, correlated=correlated)
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, correlated, float_dtype(moments))
+    estimate = solve_mals(most_precise(moments), unknowns)
     uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
-    _, outliers = screened(rollouts, drop_outliers=False, hold_gaps=False)
-    diagnostics = estimate.diagnostics.replace(outliers=outliers)
-    return estimate.replace(**uncertainty, diagnostics=diagnostics)
+    diagnostics = estimate.diagnostics.replace(**tests_of_transitions(rollouts, unknowns.correlated))
+    names = {"state_names": rollouts.state_names, "input_names": rollouts.input_names}
+    return announced(estimate.replace(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
 
 
 @functools.partial(jax.jit, static_argnames="n_resamples")

@@ -41,12 +41,10 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unk
     if isinstance(moments, DesignMoments):
         # A simulated input is never late, and the fused program is spared the compilation.
         nothing = jnp.zeros((len(INPUT_LAGS), n, m), second.dtype)
-        other_inputs = Correlations(nothing, nothing, nothing)
+        other_inputs, shares = Correlations(nothing, nothing, nothing), nothing[:, 0]
     else:
-        # A constant is accounted for in any case, or a missing offset would pass for a late input.
-        constant = jnp.full((len(regressors), int(not unknowns.additive)), len(regressors) ** -0.5, second.dtype)
-        basis = jnp.hstack([matmul(regressors, means.whitener), constant])
-        other_inputs = _other_inputs(tested.input_mean, basis, residuals)
+        other_inputs, shares = _other_inputs(tested.input_mean, regressors, residuals, means, scale[:n])
+    misfit = _misfit(tested, means.coefficients.T, regressors, residuals, excitation, precise)
     return Diagnostics(
         n_rollouts=moments.count,
         n_transitions=moments.count * horizon,
@@ -58,7 +56,7 @@ def diagnose(moments: AnyMoments, means: Regression, noise: NoiseRegression, unk
         constant_size=constant_size,
         coarse=_coarse(tested) & ~(precise & jnp.array(unknowns.additive)),
         excitation=excitation,
-        misfit=_misfit(tested, means.coefficients.T, regressors, residuals, excitation, precise),
+        misfit=misfit.replace(input_shares=shares),
         other_inputs=other_inputs,
     )
 
@@ -138,17 +136,36 @@ def _summed_covariance(moments: CentralMoments) -> Float[Array, "n+m n+m"]:
 
 
 def _other_inputs(
-    inputs: Float[Array, "time m"], basis: Float[Array, "time d"], residuals: Float[Array, "time n"]
-) -> Correlations:
-    """The residuals against the input means at other times. They only serve to name the lag behind a misfit."""
-    (steps, d), m, n = basis.shape, inputs.shape[1], residuals.shape[1]
+    inputs: Float[Array, "time m"],
+    regressors: Float[Array, "time d"],
+    residuals: Float[Array, "time n"],
+    means: Regression,
+    scale: Float[Array, " n"],
+) -> tuple[Correlations, Float[Array, "lag m"]]:
+    """The residuals against the input means at other times, and the share of an input's effect that each would take.
+
+    They only serve to name the lag behind a misfit.
+    """
+    (steps, m), n = inputs.shape, residuals.shape[1]
+    # A constant is accounted for in any case, or a missing offset would pass for a late input.
+    constant = jnp.full((steps, n + m + 1 - regressors.shape[1]), steps**-0.5, inputs.dtype)
+    basis, d = jnp.hstack([matmul(regressors, means.whitener), constant]), n + m + 1
     others = inputs[np.clip(np.arange(steps)[:, None] - INPUT_LAGS, 0, steps - 1)].reshape(steps, len(INPUT_LAGS) * m)
     gram = matmul(basis.T, basis) + 4 * eps(basis) * jnp.eye(d, dtype=basis.dtype)
-    new = others - matmul(basis, jnp.linalg.solve(gram, matmul(basis.T, others)))
+    slopes = jnp.linalg.solve(gram, matmul(basis.T, others))
+    new = others - matmul(basis, slopes)
+
+    # With the input at another lag as a regressor, the present one keeps B less what it had stood in for.
+    effects = safe_divide(matmul(residuals.T, new), jnp.sum(new**2, axis=0)).reshape(n, len(INPUT_LAGS), m)
+    on_inputs = matmul(means.whitener[n : n + m], slopes[: len(means.whitener)]).reshape(m, len(INPUT_LAGS), m)
+    whole = means.coefficients[n : n + m].T[:, None] + effects * (1 - jnp.diagonal(on_inputs, 0, 0, 2))
+    effects, whole = (safe_divide(part, lax.stop_gradient(scale)[:, None, None]) for part in (effects, whole))
+    shares = safe_divide(jnp.sum(effects * whole, axis=0), jnp.sum(whole**2, axis=0))
+
     sizes = outer(jnp.linalg.norm(residuals, axis=0), jnp.linalg.norm(new, axis=0))
     correlation = safe_divide(matmul(residuals.T, new), sizes).reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1)
     score = jnp.arctanh(jnp.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE)) * max(steps - d - 2, 0) ** 0.5
-    return Correlations(correlation, score, jnp.zeros_like(score))
+    return Correlations(correlation, score, jnp.zeros_like(score)), shares
 
 
 def _spread(moments: AnyMoments, second: Float[Array, "n+m n+m"], means: Regression) -> Float[Array, "n+m n+m"]:

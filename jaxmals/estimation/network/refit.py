@@ -9,7 +9,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.blocks import even_split, sum_blocks
 from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import matmul
-from jaxmals.estimation.inference.sandwich import LEAST_PARTS, MOST_PARTS, Scores, affordable_parts
+from jaxmals.estimation.inference.sandwich import LEAST_PARTS, MOST_PARTS, Partition, Scores, affordable_parts
 from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
 from jaxmals.estimation.network.search import ChosenGraph
 from jaxmals.estimation.transitions.sparse_noise import NoiseSample, SparseNoise, variance_floor
@@ -63,7 +63,7 @@ def refit(found: ChosenGraph, mean: MeanTerms, terms: ScaledNoise) -> tuple[Tied
 
     def scores(z: Array, e: Array, weights: Array) -> list[Scores]:
         both = rows.scores(z, e * weights), noise.scores(sample(z, e), fit, floor)
-        return [Scores.of(each, n_parts) for each in both]
+        return [Scores.of(each, Partition(n_parts)) for each in both]
 
     of_mean, of_noise = total(scores, values)
     return (

@@ -7,14 +7,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import add_at, collapse
 from jaxmals._core.backend import xp
-from jaxmals._core.descent import Matrix, damped_solve, least_damping
+from jaxmals._core.descent import Matrix, Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, matmul, safe_divide
-from jaxmals.estimation.inference.sandwich import MOST_PARTS
+from jaxmals.estimation.inference.between_rollouts import from_whole_rollouts
+from jaxmals.estimation.inference.sandwich import MOST_PARTS, Partition
 from jaxmals.estimation.outputs.bias import simulated_gradients
 from jaxmals.estimation.outputs.blocks import count_samples
+from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.passes import Information
 from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.results.diagnostics import BetweenRollouts
 
 # Enough for the standard errors to be known to a few per cent.
 _MOST_BLOCKS = 8
@@ -34,10 +37,15 @@ class Influences(NamedTuple):
     undetermined: Bool[Array, " j"]
 
 
-def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array) -> Influences:
-    """`inflation` multiplies the variances."""
-    per_block, share = _information(stage)
-    scores = _in_stretches(per_block, int(np.clip(stage.likelihood.data.n_rollouts, _LEAST_STRETCHES, MOST_PARTS)))
+def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array, between: BetweenRollouts | None) -> Influences:
+    """`inflation` multiplies the variances. If the rollouts differ, the stretches are whole ones."""
+    data, (per_block, share) = stage.likelihood.data, sampled_information(stage.likelihood, stage.vector)
+    scores = _in_stretches(per_block, int(np.clip(data.n_rollouts, _LEAST_STRETCHES, MOST_PARTS)))
+    if between is not None:
+        lanes = len(per_block.scores) * data.everything[0].outputs.shape[2]
+        each = per_block.scores.reshape(lanes, -1, scores.shape[1]).sum(1)
+        whole = Partition(len(scores), xp.arange(lanes)).sums(each.T)
+        scores = xp.where(between.differ, from_whole_rollouts(whole, scores, between.count * share), scores)
     return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share * inflation), stage.free(multiplicative, False))
 
 
@@ -46,7 +54,7 @@ def of_free_run(stage: Stage, with_noise: Stage) -> Influences:
 
     If those are few, they are made by repeating the experiment on the model `with_noise`.
     """
-    (per_block, share), trials = _information(stage), stage.likelihood.data.n_rollouts
+    (per_block, share), trials = sampled_information(stage.likelihood, stage.vector), stage.likelihood.data.n_rollouts
     if trials >= _ENOUGH_TRIALS:
         scores = _in_stretches(per_block, min(trials, MOST_PARTS))
     else:
@@ -68,12 +76,12 @@ def combined(simple: StateSpace, unknowns: StateSpace, free_run: Influences, noi
     return Influences(changes, dynamics(free_run.undetermined) | noise.undetermined)
 
 
-def _information(stage: Stage) -> tuple[Information, Float[Array, ""]]:
+def sampled_information(likelihood: Likelihood, vector: Vector) -> tuple[Information, Float[Array, ""]]:
     """That of each of some blocks, and their share of all samples."""
-    data = stage.likelihood.data
+    data = likelihood.data
     used = data.everything[:_MOST_BLOCKS]
     share = count_samples(used) / count_samples(data.everything)
-    return stage.likelihood.information(stage.vector, used, data.lanes), share
+    return likelihood.information(vector, used, data.lanes), share
 
 
 def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch j"]:

@@ -18,12 +18,14 @@ from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.loops import progress, when
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
+from jaxmals.estimation.checks.residuals import not_white
 from jaxmals.estimation.inference.outliers import screened
 from jaxmals.estimation.inference.scaling import Units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.outputs import assembly, bias, checks, influences, search, starts
 from jaxmals.estimation.outputs.assembly import DataUnits
 from jaxmals.estimation.outputs.blocks import Blocks, count_samples, make_blocks
+from jaxmals.estimation.outputs.dependence_tests import dependence_tests
 from jaxmals.estimation.outputs.derivatives import following_the_data
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
@@ -84,7 +86,7 @@ def fit_outputs(
     likelihood, units = _parametrised(data, asked, n, options)
 
     # Steps 2 to 5 see no derivatives. Those are attached to the optimum afterwards.
-    found = _searched(stop_gradient(likelihood) if is_traced(likelihood) else likelihood, options)
+    found = _searched(stop_gradient(likelihood) if is_traced(likelihood) else likelihood, outliers.kept, options)
     point = found.final.optimum.point
     if is_traced(likelihood):
         corrected = jnp.isfinite(found.bias_removed) if _may_remove_bias(found.final.unknowns, options) else None
@@ -138,7 +140,7 @@ class _Searched(NamedTuple):
 
 
 @at_once(always)
-def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
+def _searched(likelihood: Likelihood, kept_outliers: Bool[Array, ""], options: _Options) -> _Searched:
     """The numbered steps of docs/outputs.md."""
     # 2. Find the best predictor with constant noise, and its order if that is open.
     unknowns, order_scores, try_multiplicative = likelihood.unknowns, None, options.multiplicative is not False
@@ -174,6 +176,9 @@ def _searched(likelihood: Likelihood, options: _Options) -> _Searched:
 
     # 5. Test the innovations, and remove the filter's bias where that can be done.
     tests, optimum, bias_removed = checks.innovation_tests(final), final.optimum, zero + xp.nan
+    if options.focus == "prediction":
+        flawed = not_white(tests["past_residuals"], tests["other_inputs"], feedback=True) | kept_outliers
+        tests |= dependence_tests(final, choice.kept, flawed | tests["at_rounding"].any())
     if _may_remove_bias(final.unknowns, options):
         open_loop = xp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
         as_it_is = optimum, bias_removed
@@ -191,7 +196,7 @@ def _concluded(
     free_run, constant, final, order_scores, choice, bias_removed, tests = found
     data, hidden = final.likelihood.data, final.unknowns.hidden
     inflation = 1 + xp.isfinite(bias_removed).astype(point.dtype) / bias.n_copies(data)
-    changes = influences.of_likelihood(final, choice.kept, inflation)
+    changes = influences.of_likelihood(final, choice.kept, inflation, tests.get("between_rollouts"))
     if free_run is not None:
         of_dynamics = influences.of_free_run(free_run, constant)
         changes = influences.combined(free_run.unknowns, final.unknowns, of_dynamics, changes)

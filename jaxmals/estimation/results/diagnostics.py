@@ -70,12 +70,42 @@ class Misfit(Record):
     """By state, the energy of the means' residuals over what sampling explains, and how many steps count towards it.
 
     `least_ratio` allows for any amount of sensor noise. `spike` is a step whose variance shows an outlier, or −1.
+    `input_shares` is the share of each input's effect that it would have at each of the other lags.
     """
 
     ratio: Float[Array, " n"]
     least_ratio: Float[Array, " n"]
     dof: Float[Array, " n"]
     spike: Int[Array, " n"]
+    input_shares: Float[Array, "lag m"] | None = None
+
+
+class CrossTerms(Record):
+    """The test for noise that hits A and B together: the `correlation` of Āx with B̄u, and its chance if there is none.
+
+    It is `found` if it is significant, matters, and the model lacks it. It stands `alone` if the residuals are
+    otherwise sound, and not `curved` by nonlinearity. Under pure feedback its terms are not `separable`.
+    """
+
+    correlation: Float[Array, ""]
+    pvalue: Float[Array, ""]
+    separable: Bool[Array, ""]
+    found: Bool[Array, ""]
+    curved: Bool[Array, ""]
+    alone: Bool[Array, ""]
+
+
+class BetweenRollouts(Record):
+    """The test of whether the `count` rollouts `differ`. Their spread has `ratio` times the variance that chance gives.
+
+    It is largest at the `place` (state, regressor). The regressors are the states, the inputs and a constant.
+    """
+
+    ratio: Float[Array, ""]
+    pvalue: Float[Array, ""]
+    place: Int[Array, " 2"]
+    count: Float[Array, ""]
+    differ: Bool[Array, ""]
 
 
 class Graph(Record):
@@ -132,6 +162,8 @@ class Diagnostics(_Figures):
     multiplicative_dof: Int[Array, ""] | None = None
     known_scores: Float[Array, "n n+m"] | None = None
     graph: Graph | None = None
+    cross_terms: CrossTerms | None = None
+    between_rollouts: BetweenRollouts | None = None
 
     @property
     def autocorrelation(self) -> Float[Array, "lag n"] | None:
@@ -185,6 +217,8 @@ class Diagnostics(_Figures):
             "dynamics_rank": self.dynamics.dependent.any(-1),
             "noise_rank": self.noise.dependent.any(-1),
         }
+        if self.cross_terms is not None:
+            found["correlated"] = self.cross_terms.found & self.cross_terms.alone
         if self.excitation is not None:
             resolved = xp.minimum(self.n_rollouts, xp.finfo(self.excitation.dtype).eps ** -1.5)
             limit = xp.minimum(LEAST_EXCITATION, LEAST_SIGNAL_TO_NOISE / resolved)
@@ -221,12 +255,15 @@ class OutputDiagnostics(_Figures):
     outliers: Outliers
     past_residuals: Correlations
     other_inputs: Correlations
+    cross_terms: CrossTerms | None = None
+    between_rollouts: BetweenRollouts | None = None
+    noisy_gains: Bool[Array, " p"] | None = None
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:
         """Each condition that makes `.ok` false, by name."""
         outputs = self.past_residuals.score.shape[-1]
-        return {
+        found = {
             "not_finite": ~self.finite,
             "too_few": self.n_samples * outputs <= self.n_unknowns,
             "constant": self.constant.any(-1),
@@ -234,3 +271,6 @@ class OutputDiagnostics(_Figures):
             "undetermined": self.undetermined,
             "not_converged": ~(self.settled & (self.last_step <= SETTLED_STEP)),
         }
+        if self.cross_terms is not None:
+            found["correlated"] = self.cross_terms.found & self.cross_terms.alone
+        return found

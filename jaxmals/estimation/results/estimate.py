@@ -130,7 +130,7 @@ class Estimate(Result):
         return Channels(channel_names(self.state_names, "x", n), channel_names(self.input_names, "u", m))
 
     def _findings(self) -> list[Finding]:
-        return of_states.findings(self.diagnostics, self, self.stderr, self._channels)
+        return of_states.findings(self.diagnostics, self, self.stderr, self._channels, self._deviations is not None)
 
     def _tables(self, full: bool, most_edges: int = report.MOST_EDGES) -> list[Table]:
         if (found := self.diagnostics.graph) is not None:
@@ -183,7 +183,9 @@ class OutputEstimate(OutputEntries, Result):
         return Channels(channel_names(self.output_names, "y", p), channel_names(self.input_names, "u", m))
 
     def _findings(self) -> list[Finding]:
-        found = of_outputs.findings(self.diagnostics, len(self.A), self.hidden, self.focus, self._channels)
+        found = of_outputs.findings(
+            self.diagnostics, len(self.A), self.hidden, self.focus, self.directions is not None, self._channels
+        )
         return found + note(
             "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",
             self.diagnostics.finite and characteristics.may_integrate(self.A, self._deviations.A),

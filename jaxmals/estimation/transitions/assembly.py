@@ -16,7 +16,7 @@ from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import confounded_terms
 from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.transitions.first_regression import FirstRegression
-from jaxmals.estimation.transitions.influences import WeightedFit
+from jaxmals.estimation.transitions.influences import WeightedFit, allowing_for
 from jaxmals.estimation.transitions.whitened import WhitenedData
 
 # Rounding of this share of a state's variation could hide noise that matters.
@@ -34,8 +34,9 @@ def in_users_units(
 
     # The row of a state without noise has no sampling error, but is only known to rounding.
     rounding = data.rounding[:, None] * safe_sqrt(xp.sum(data.row_maps**2, axis=-2))
-    nominal_errors = xp.where(data.residuals.exact[:, None], rounding, fitted.spread.errors[0])
-    spread = fitted.spread._replace(errors=(nominal_errors, *fitted.spread.errors[1:])).in_units(entry_units)
+    spread = allowing_for(figures["between_rollouts"], fitted)
+    nominal_errors = xp.where(data.residuals.exact[:, None], rounding, spread.errors[0])
+    spread = spread._replace(errors=(nominal_errors, *spread.errors[1:])).in_units(entry_units)
 
     least_unit = xp.concatenate([unit.ravel() for unit in entry_units]).min()
     representable = least_unit > _ROOM_BELOW_UNIT * xp.finfo(least_unit.dtype).tiny

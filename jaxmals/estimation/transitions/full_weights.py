@@ -61,7 +61,7 @@ class FullWeights(Record):
             coefficients=coefficients,
             noise=data.noise_in_data_units(noise),
             valid_noise=valid_in_data_units(data, valid),
-            spread=_spread(data, last, noise),
+            spread=functools.partial(_spread, data, last, noise),
             conditioning=conditioning,
             undetermined=undetermined_entries(data, equations.null_vector(solve), conditioning),
             refinements=last.passes,
@@ -136,7 +136,7 @@ def _inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"
     return matmul(changes, invert_gram(matmul(changes.T, information, changes) + held)[0], changes.T)
 
 
-def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise) -> Spread:
+def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollouts: int) -> Spread:
     """The sandwich under the weights of the best model. Selected transitions are scaled to stand for all."""
     coefficients, weighting = last.candidate.coefficients, centred_noise(data, last.best.noise)
     solve, _ = last.evaluation.equations.solver()
@@ -148,9 +148,9 @@ def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise) -> Spread:
         surprises = materialise(Surprises(batched.times(P, e[:, None])[:, 0], batched.times(left, P)))
         score_squares = kron_sum(batched.half(surprises.mean[:, None] * surprises.mean), block.regressors)
         variances = Variances(score_squares, *noise_variances(data, solve, block, surprises))
-        return variances, scores_in_parts(data, block, surprises)
+        return variances, scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
 
-    variances, scores = data.sum(term, width(data), last.evaluation.selection)
+    variances, scores = data.sum(term, width(data), None if whole_rollouts else last.evaluation.selection)
     inverse = _inverse_information(data, last.evaluation.information)
     per_score = collapse(data.nominal_in_data_units(inverse.reshape(-1, *coefficients.shape)), 1)
     nominal = xp.sum(per_score * matmul(full_kron(variances.nominal, *coefficients.shape), per_score), axis=0)

@@ -1,4 +1,4 @@
-"""Step 5 of `fit`: from a solution in whitened coordinates, and its scores, to the entries and their spread."""
+"""Step 6 of `fit`: from a solution in whitened coordinates, and its scores, to the entries and their spread."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,8 +10,11 @@ from jaxmals._core import batched
 from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, matmul, outer, safe_sqrt
-from jaxmals.estimation.inference.sandwich import Spread, affordable_parts, dealt, products_in_parts
+from jaxmals._core.loops import when
+from jaxmals.estimation.inference.between_rollouts import from_whole_rollouts
+from jaxmals.estimation.inference.sandwich import Partition, Spread
 from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, transformed_covariance
+from jaxmals.estimation.results.diagnostics import BetweenRollouts
 from jaxmals.estimation.results.entries import Parts
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
@@ -23,13 +26,14 @@ class WeightedFit(NamedTuple):
     """What any weights arrive at. All but the `coefficients` is in the units of the scaled data.
 
     `noise` is unconstrained, and `valid_noise` the best that is positive semidefinite. `undetermined` has a mask for
-    each part of `noise`.
+    each part of `noise`. `spread(0)` takes the transitions as independent, and `spread(k)` has the influences of k
+    parts of whole rollouts.
     """
 
     coefficients: Float[Array, "n d"]
     noise: tuple[Float[Array, " r"], Float[Array, "half_n p"]]
     valid_noise: NoiseParameters
-    spread: Spread
+    spread: Callable[[int], Spread]
     conditioning: Conditioning
     undetermined: tuple[Bool[Array, " r"], Bool[Array, "half_n p"]]
     refinements: Int[Array, ""]
@@ -56,15 +60,27 @@ class Surprises(NamedTuple):
 
 
 def scores_in_parts(
-    data: WhitenedData, block: WhitenedBlock, surprises: Surprises
+    parts: Partition, block: WhitenedBlock, surprises: Surprises
 ) -> tuple[Float[Array, "part n d"], ReducedNoise] | None:
     """Those of the mean and of the noise, unless the model is too large to keep their influences."""
-    if not (n_parts := affordable_parts(data.n_entries)):
+    if not parts.n_parts:
         return None
     packed = batched.pack(surprises.covariance)
-    on_directions = dealt(block.images.quadratic(packed), n_parts).sum(0)
-    noise = ReducedNoise(on_directions, products_in_parts(packed, block.features, n_parts))
-    return products_in_parts(surprises.mean, block.regressors, n_parts), noise
+    noise = ReducedNoise(parts.sums(block.images.quadratic(packed)), parts.products(packed, block.features))
+    return parts.products(surprises.mean, block.regressors), noise
+
+
+def allowing_for(between: BetweenRollouts | None, fitted: WeightedFit) -> Spread:
+    """The spread, from whole rollouts if they differ."""
+    spread = fitted.spread(0)
+    if between is None or spread.influences is None:
+        return spread
+
+    def of_rollouts() -> Spread:
+        whole = fitted.spread(len(spread.influences[0])).influences
+        return Spread.of(from_whole_rollouts(whole, spread.influences, between.count))
+
+    return when(between.differ, of_rollouts, lambda: spread)
 
 
 def noise_variances(

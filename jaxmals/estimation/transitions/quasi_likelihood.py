@@ -7,22 +7,25 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, compiled, few_numbers, xp
-from jaxmals._core.checks import float_dtype
+from jaxmals._core.checks import float_dtype, promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
 from jaxmals.estimation.inference.outliers import find_outliers
 from jaxmals.estimation.inference.scaling import Extent, Units
 from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
+from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.estimation.results.estimate import Estimate, announced
 from jaxmals.estimation.transitions.assembly import in_users_units
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.weights import Weights, choose_weights, transition_cost
 from jaxmals.estimation.transitions.whitened import whiten_data
-from jaxmals.model.directions import Directions
+from jaxmals.model.directions import Directions, directions_from
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.shards import on_each_shard, spread_over
+from jaxmals.model.sides import Side
 from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
 # In multiplications of a pass. NumPy takes a few seconds for such a fit, and compiling it would take over ten.
@@ -95,25 +98,38 @@ def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any)
 @at_once(_is_small)
 def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int) -> Estimate:
     """The numbered steps of docs/method.md. On a mesh, the rollouts are one device's share of `n_rollouts`."""
-    # 1. Screen for outliers, and change to units of order one. Powers of two round nothing.
-    table = TransitionTable.of(rollouts)
-    suspect, outliers = find_outliers(table, rollouts.horizon + 1)
-    scale = power_of_two(Extent.of(table.values, ~suspect, table.devices).level)
-    units = Units(*xp.split(scale, [table.n_states]))
-    table = table.without(suspect & drop_outliers).replace(values=table.values / scale[:, None])
-
+    # 1. Screen for outliers, and change to units of order one.
+    table, units, outliers = _screened_and_scaled(rollouts, drop_outliers)
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
     data = whiten_data(table, units.of_unknowns(unknowns))
-
-    # 3. Regress the residuals' outer products on the terms of V, 4. repeat both with weights from V, and 5. find the
-    # standard errors.
+    # 3. Regress the residuals' outer products on the terms of V, and 4. repeat both with weights from V.
     fitted = weights.solve(data)
 
-    # 6. Test the residuals.
-    figures = residual_tests(data, fitted.coefficients) | {
-        "outliers": outliers.replace(dropped=xp.asarray(drop_outliers)),
-        "n_rollouts": xp.asarray(n_rollouts, scale.dtype),
+    # 5. Test the residuals.
+    figures = residual_tests(data, fitted.coefficients, outliers) | {
+        "n_rollouts": xp.asarray(n_rollouts, table.values.dtype),
         "n_dropped": spanned_transitions(rollouts) - table.devices.sum(table.live.sum(dtype=np.int32)),
     }
+    # 6. Find the standard errors.
     estimate = in_users_units(data, fitted, units, unknowns, figures)
     return estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
+
+
+def _screened_and_scaled(rollouts: Rollouts, drop_outliers: bool) -> tuple[TransitionTable, Units, Outliers]:
+    """Powers of two round nothing."""
+    table = TransitionTable.of(rollouts)
+    suspect, outliers = find_outliers(table)
+    scale = power_of_two(Extent.of(table.values, ~suspect, table.devices).level)
+    scaled = table.without(suspect & drop_outliers).replace(values=table.values / scale[:, None])
+    return scaled, Units(*xp.split(scale, [table.n_states])), outliers.replace(dropped=xp.asarray(drop_outliers))
+
+
+@at_once(static="correlated")
+def tests_of_transitions(rollouts: Rollouts, correlated: bool) -> dict[str, Any]:
+    """What only single transitions show, for an estimator that does not look at them. They get a plain regression."""
+    table, _, outliers = _screened_and_scaled(promote(stop_gradient(rollouts)), drop_outliers=False)
+    n, m, dtype = table.n_states, table.n_inputs, table.values.dtype
+    constant_noise = directions_from({Side.A: xp.zeros((0, n, n), dtype), Side.B: xp.zeros((0, n, m), dtype)})
+    data = whiten_data(table, Unknowns(constant_noise, {}, additive=True, correlated=correlated))
+    tests = residual_tests(data, xp.zeros_like(data.baseline), outliers)
+    return {name: tests[name] for name in ("outliers", "between_rollouts", "cross_terms")}

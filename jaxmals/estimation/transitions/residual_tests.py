@@ -1,4 +1,4 @@
-"""The tests of step 6: do the residuals depend on the past or on other inputs, and does their size on (x, u)?"""
+"""The tests of step 5: do the residuals depend on the past or on other inputs, and does their size on (x, u)?"""
 
 from typing import Any, NamedTuple
 
@@ -9,15 +9,16 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations
+from jaxmals.estimation.checks.residuals import contradicts, not_white, takes_over
+from jaxmals.estimation.inference.between_rollouts import GroupSums
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations, Outliers
+from jaxmals.estimation.transitions import dependence_tests
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # A signal that keeps less than this share of its square beside the regressors is one of their combinations.
 _LEAST_NEW = 1e-5
-# A late input takes over between these shares of B. Feedback opposes B, or is slight beside it.
-_LEAST_SHARE_OF_B, _MOST_SHARE_OF_B = 0.25, 2
 # An input is under feedback if it follows the state at least half as strongly as it follows the residual.
 _LEAST_REACTION = 0.5
 # In standard deviations. A residual counts in proportion up to about this size, and no further.
@@ -33,14 +34,15 @@ class _TestSums(NamedTuple):
     residual_squares: Float[Array, " n"]
     size_gram: Float[Array, "k k"]
     size_slopes: Float[Array, "2 n"]
+    by_rollout: GroupSums | None
 
 
-def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"]) -> dict[str, Any]:
+def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"], outliers: Outliers) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the tests."""
     data, coefficients = stop_gradient((data, coefficients))
     n, m, signal = len(coefficients), data.table.n_inputs, data.first.signal
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * signal, signal)
-    past = len(RESIDUAL_LAGS) * n
+    past, lengths = len(RESIDUAL_LAGS) * n, data.table.lengths
     width = 2 * (past + len(INPUT_LAGS) * m) + 4 * len(data.features.mean) + 2 * len(data.directions)
 
     def residuals(block: WhitenedBlock) -> Float[Array, "n batch"]:
@@ -55,14 +57,15 @@ def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"]) -> dic
         new = _candidates(block, e) - matmul(projection, block.regressors)
         squares = matmul(xp.vstack([e**2, xp.ones_like(e[:1])]), new.T**2)
         size_sums = _size_sums(data, block, matmul(tested.whitener, e))
-        return _TestSums(squares[-1], matmul(e, new.T), squares[:-1], xp.sum(e**2, axis=1), *size_sums)
+        by_rollout = dependence_tests.group_sums(data.table, lengths, block, e)
+        return _TestSums(squares[-1], matmul(e, new.T), squares[:-1], xp.sum(e**2, axis=1), *size_sums, by_rollout)
 
     sums = data.sum(term, width)
     found = _correlations(sums, data.basis.sizes.count * xp.sum(projection**2, axis=1))
     statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
     following = slice(past, past + m)
     next_inputs = projection[following], sums.products[:, following], sums.candidate_squares[following]
-    return {
+    tests: dict[str, Any] = {
         "past_residuals": jax.tree.map(lambda a: a[:, :past].reshape(n, len(RESIDUAL_LAGS), n).swapaxes(0, 1), found),
         "other_inputs": jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), found),
         "feedback": ~_shifted(data, tested, coefficients, *next_inputs),
@@ -71,6 +74,12 @@ def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"]) -> dic
         "multiplicative_statistic": statistic,
         "multiplicative_dof": xp.where(tested.exact.all(), 0, dof),
     }
+    flawed = not_white(tests["past_residuals"], tests["other_inputs"], tests["feedback"])
+    flawed = flawed | contradicts(tests["known_scores"]) | outliers.kept
+    between = dependence_tests.between_rollouts(data.table, lengths, sums.by_rollout, flawed)
+    flawed = flawed if between is None else flawed | between.differ
+    cross = dependence_tests.cross_terms(data, coefficients, residuals, flawed)
+    return tests | {"outliers": outliers, "between_rollouts": between, "cross_terms": cross}
 
 
 def _known_scores(
@@ -151,7 +160,7 @@ def _shifted(
     next_effect = safe_divide(products, squares)
     whole_effect = nominal[:, n : n + m] - next_effect * diagonal(predictors[:, n : n + m])
     share = safe_divide(xp.sum(next_effect * whole_effect, axis=0), xp.sum(whole_effect**2, axis=0))
-    return ~reacts & (share > _LEAST_SHARE_OF_B) & (share < _MOST_SHARE_OF_B)
+    return ~reacts & takes_over(share)
 
 
 def _size_sums(

@@ -1,5 +1,6 @@
 """Step 3 of `fit`: the noise regression, with each transition weighted by the inverse of its squared size."""
 
+import functools
 from typing import Any
 
 from jaxmals._core import batched
@@ -33,7 +34,7 @@ class ScalarWeights(Record):
             coefficients=coefficients,
             noise=data.noise_in_data_units(noise),
             valid_noise=valid_in_data_units(data, first_valid_noise(data, equations).valid),
-            spread=_spread(data, equations, noise),
+            spread=functools.partial(_spread, data, equations, noise),
             conditioning=conditioning,
             undetermined=undetermined_entries(data, equations.null_vector(solve), conditioning),
             refinements=xp.int32(0),
@@ -64,7 +65,7 @@ def first_valid_noise(data: WhitenedData, equations: NoiseEquations) -> Splittin
     return equations.with_features(data.features.centring(-1)).best_valid(start, n, data.columns)
 
 
-def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise) -> Spread:
+def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise, whole_rollouts: int) -> Spread:
     """With scalar weights an influence is an outer product, so its square sums as a matrix product.
 
     Nothing of the size of all parameters is then formed for each transition.
@@ -82,7 +83,7 @@ def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise) 
             of_noise = xp.zeros((0, 0), e.dtype), reduced
         else:
             of_noise = noise_variances(data, solve, block, surprises)
-        return Variances(nominal, *of_noise), scores_in_parts(data, block, surprises)
+        return Variances(nominal, *of_noise), scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
 
     variances, scores = data.sum(term, data.width)
     if scores is None:

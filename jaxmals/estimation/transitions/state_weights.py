@@ -1,4 +1,6 @@
-"""Steps 3 to 5 of `fit` for large models with sparse directions: each state is weighted by its own variance."""
+"""Steps 3, 4 and 6 of `fit` for large models with sparse directions: each state is weighted by its own variance."""
+
+import functools
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +14,7 @@ from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, matmul, outer, p
 from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
-from jaxmals.estimation.inference.sandwich import Scores, Spread, affordable_parts, dealt, products_in_parts
+from jaxmals.estimation.inference.sandwich import Scores, Spread
 from jaxmals.estimation.inference.valid_noise import NoiseParameters
 from jaxmals.estimation.transitions.directional import whitened_directions
 from jaxmals.estimation.transitions.influences import Variances, WeightedFit
@@ -104,7 +106,7 @@ class StateWeights(Record):
             coefficients=matmul(data.residuals.whitener, scaled.deviations[:, None] * rows.step),
             noise=(variances, reduced),
             valid_noise=NoiseParameters(xp.maximum(variances, 0), _valid_additive(scaled, reduced)),
-            spread=_spread(scaled, fit, rows),
+            spread=functools.partial(_spread, scaled, fit, rows),
             conditioning=fit.conditioning,
             undetermined=(undetermined[:r], scaled.with_entries(xp.zeros(len(rows.products), bool), undetermined)),
             refinements=xp.int32(REWEIGHTINGS),
@@ -134,8 +136,8 @@ def _weighted_rows(scaled: _ByState, fit: SparseNoiseFit) -> _RowRegressions:
     return _RowRegressions(step, inverse, score_squares, safe_divide(products, product_weights), product_weights)
 
 
-def _spread(scaled: _ByState, fit: SparseNoiseFit, rows: _RowRegressions) -> Spread:
-    data, n_parts = scaled.data, affordable_parts(scaled.data.n_entries)
+def _spread(scaled: _ByState, fit: SparseNoiseFit, rows: _RowRegressions, whole_rollouts: int) -> Spread:
+    data = scaled.data
 
     def term(block: WhitenedBlock) -> tuple[Scores, Array, tuple[Array, ...]]:
         sample = scaled.sample(block)
@@ -143,10 +145,17 @@ def _spread(scaled: _ByState, fit: SparseNoiseFit, rows: _RowRegressions) -> Spr
         weights = scaled.noise.state_weights(sample, fit.values, scaled.floor)
         surprises = batched.half(e[:, None] * e) - rows.products[:, None] * constant
         of_products = surprises * batched.half(weights[:, None] * weights) * constant
-        parts: tuple[Array, ...] = ()
-        if n_parts:
-            parts = products_in_parts(weights * e, block.regressors, n_parts), dealt(of_products, n_parts).sum(0)
-        return Scores.of(scaled.noise.scores(sample, fit, scaled.floor), n_parts), batched.total(of_products**2), parts
+        partition = data.partition(block, whole_rollouts)
+        parts = (
+            (partition.products(weights * e, block.regressors), partition.sums(of_products))
+            if partition.n_parts
+            else ()
+        )
+        return (
+            Scores.of(scaled.noise.scores(sample, fit, scaled.floor), partition),
+            batched.total(of_products**2),
+            parts,
+        )
 
     of_noise, product_squares, parts = data.sum(term, half_size(len(scaled.deviations)))
     per_score = scaled.deviations[:, None, None] * matmul(rows.inverse, data.row_maps)

@@ -14,6 +14,7 @@ from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_positions, half_size, pack_weights
 from jaxmals.estimation.inference import valid_noise
+from jaxmals.estimation.inference.sandwich import Partition, affordable_parts
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.transitions.first_regression import (
@@ -138,6 +139,12 @@ class WhitenedData(Record):
     def row_maps(self) -> Float[Array, "*n d d"]:
         """What takes a row of coefficients to a row of [A B offset]. With known entries, each row has its own."""
         return self.basis.to_data_units if self.free is None else self.free.row_maps
+
+    def partition(self, block: WhitenedBlock, whole_rollouts: int) -> Partition:
+        """Into so many parts of whole rollouts or, for zero, into as many of single transitions as can be kept."""
+        if whole_rollouts:
+            return Partition(whole_rollouts, self.table.rollout_of(block.source.numbers))
+        return Partition(affordable_parts(self.n_entries))
 
     def sum(self, term: Callable[[WhitenedBlock], Tree], width: int, selection: Selection | None = None) -> Tree:
         """Σ term(block) over all blocks, where `term` holds about `width` numbers for each transition."""

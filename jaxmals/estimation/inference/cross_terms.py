@@ -1,0 +1,157 @@
+"""The test for noise that hits A and B together. It shows as products xᵢuⱼ in the covariance of the residuals.
+
+The residuals' products are regressed on all terms of degree two or less in (x, u), and each cross term gets a score
+test. With all the others in, neither a shifted origin nor wrong directions can pass for a correlation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmals._core import batched
+from jaxmals._core.arrays import collapse, largest, rsqrt
+from jaxmals._core.backend import xp
+from jaxmals._core.least_squares import invert_gram, whiten
+from jaxmals._core.linalg import diagonal, eps, matmul, safe_divide, safe_sqrt
+from jaxmals._core.loops import for_each
+from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size
+
+# A sample's Gram matrix may take this many multiplications, within these bounds on its size.
+_AFFORDABLE_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**29, 2**12, 2**17
+# With more channels than this, each state is tested alone, against the states and inputs that act on it most.
+MOST_CHANNELS, _NEAREST_STATES, _NEAREST_INPUTS = 24, 4, 2
+# A term that keeps less than this share of its square beside the others is one of their combinations.
+_LEAST_NEW = 1e-5
+
+
+class Sample(NamedTuple):
+    """Steps, each of which counts with the weight `root`². The errors are multiplied by `root` already.
+
+    `expected` are their variances, where the model has more to go by than the state and the input.
+    """
+
+    states: Float[Array, "n batch"]
+    inputs: Float[Array, "m batch"]
+    errors: Float[Array, "p batch"]
+    root: Float[Array, " batch"]
+    expected: Float[Array, "p batch"] | None = None
+
+
+class CrossScores(NamedTuple):
+    """For each pair of errors, the largest score of a cross term, and the correlation of Āx with B̄u behind it.
+
+    `n_tests` counts the scores, and is zero if no cross term can be told from the others. `curvature` is the largest of
+    `n_curvatures` scores of the errors themselves, which show a plant that is not linear.
+    """
+
+    scores: Float[Array, " pairs"]
+    correlations: Float[Array, " pairs"]
+    n_tests: Float[Array, ""]
+    curvature: Float[Array, ""]
+    n_curvatures: Float[Array, ""]
+
+    def joined(self) -> "CrossScores":
+        """A stack of tests as one."""
+        pairs = self.scores.ravel(), self.correlations.ravel()
+        return CrossScores(*pairs, self.n_tests.sum(), self.curvature.max(), self.n_curvatures.sum())
+
+
+def affordable_samples(n: int, m: int) -> int:
+    work = (
+        half_size(n + m + 1) ** 2
+        if n + m <= MOST_CHANNELS
+        else n * half_size(_NEAREST_STATES + _NEAREST_INPUTS + 1) ** 2
+    )
+    return int(np.clip(_AFFORDABLE_WORK // work, _LEAST_SAMPLES, _MOST_SAMPLES))
+
+
+def cross_scores(sample: Sample, effects: Float[Array, "p n+m"]) -> CrossScores:
+    """`effects` say how strongly each channel acts on each error's state."""
+    n, m = len(sample.states), len(sample.inputs)
+    if n + m <= MOST_CHANNELS:
+        return _of_all(sample)
+
+    def of_one(row: Array) -> CrossScores:
+        states = largest(xp.abs(effects[row, :n]), min(_NEAREST_STATES, n))[1]
+        inputs = largest(xp.abs(effects[row, n:]), min(_NEAREST_INPUTS, m))[1]
+        expected = None if sample.expected is None else sample.expected[row][None]
+        return _of_all(
+            Sample(sample.states[states], sample.inputs[inputs], sample.errors[row][None], sample.root, expected)
+        )
+
+    return for_each(of_one, xp.arange(len(effects))).joined()
+
+
+def _of_all(sample: Sample) -> CrossScores:
+    x, u = _whitened(sample.states, sample.root), _whitened(sample.inputs, sample.root)
+    regressors = xp.vstack([x, u, sample.root])
+    errors = _unexplained(sample.errors, regressors)
+
+    # Bounded terms keep the few largest steps from deciding the test.
+    shrink = rsqrt(1 + xp.mean(regressors**2, axis=0))
+    x, u, one, e = x * shrink, u * shrink, sample.root * shrink, errors * shrink
+    others = xp.vstack([batched.packed_square(x), batched.packed_square(u), x * one, u * one, one**2])
+    cross = collapse(u[:, None] * x, 0, 2)
+    products = surprises = batched.half(e[:, None] * e)
+    if sample.expected is not None:
+        surprises = products - batched.half(xp.eye(len(e), dtype=e.dtype)[:, :, None] * sample.expected) * shrink**2
+
+    terms = xp.vstack([others, cross])
+    gram = matmul(terms, terms.T)
+    left = _unexplained(xp.vstack([surprises, cross]), others, gram[: len(others), : len(others)])
+    surprises_left, cross_left = left[: len(products)], left[len(products) :]
+    scores, n_cross = _scores(surprises_left, cross_left, cross)
+    curvatures, n_terms = _scores(errors, _unexplained(terms, regressors), terms)
+
+    inverse = invert_gram(gram)[0]
+    of_products, of_surprises = (matmul(targets, terms.T, inverse) for targets in (products, surprises))
+    variances = safe_divide(xp.sum(surprises_left**2, axis=1), xp.sum(one > 0, dtype=one.dtype))
+    correlations = _correlations(of_products, of_surprises, inverse, variances, len(x), len(u))
+    return CrossScores(scores.max(1), correlations, n_cross * len(scores), curvatures.max(), n_terms * len(errors))
+
+
+def _whitened(channels: Float[Array, "k batch"], root: Float[Array, " batch"]) -> Float[Array, "k batch"]:
+    total = xp.sum(root**2)
+    centred = (channels - safe_divide(matmul(channels, root**2), total)[:, None]) * root
+    return matmul(whiten(safe_divide(matmul(centred, centred.T), total))[0], centred)
+
+
+def _unexplained(targets: Array, regressors: Array, gram: Array | None = None) -> Array:
+    inverse = invert_gram(matmul(regressors, regressors.T) if gram is None else gram)[0]
+    return targets - matmul(matmul(matmul(targets, regressors.T), inverse), regressors)
+
+
+def _scores(
+    residuals: Float[Array, "i batch"], left: Float[Array, "j batch"], terms: Float[Array, "j batch"]
+) -> tuple[Float[Array, "i j"], Float[Array, ""]]:
+    """The size of each score against what is `left` of each term, and how many terms have anything left."""
+    new = xp.sum(left**2, axis=1) > max(_LEAST_NEW, eps(left) ** 0.5) * xp.sum(terms**2, axis=1)
+    scores = safe_divide(matmul(residuals, left.T), safe_sqrt(matmul(residuals**2, left.T**2)))
+    return new * xp.abs(scores), new.sum(dtype=left.dtype)
+
+
+def _correlations(
+    of_products: Float[Array, "pairs terms"],
+    of_surprises: Float[Array, "pairs terms"],
+    inverse: Float[Array, "terms terms"],
+    variances: Float[Array, " pairs"],
+    n: int,
+    m: int,
+) -> Float[Array, " pairs"]:
+    """The cross terms of errors i and j, over the most that Cauchy and Schwarz allow: √(aᵢ bⱼ) + √(aⱼ bᵢ).
+
+    aᵢ and bᵢ are the mean variances of (Āx)ᵢ and (B̄u)ᵢ, and count as at least their standard errors.
+    """
+    p = full_size(len(variances), "pairs")
+    own, (i, j) = half_positions(p).diagonal(), half_indices(p)
+
+    def mean_variance(squares: np.ndarray) -> Float[Array, " p"]:
+        error = safe_sqrt(variances[own] * inverse[squares[:, None], squares].sum())
+        return xp.maximum(of_products[own][:, squares].sum(1), error)
+
+    a, b = mean_variance(half_positions(n).diagonal()), mean_variance(half_size(n) + half_positions(m).diagonal())
+    # Chance adds its variance to the square of each coefficient.
+    squares = of_surprises[:, -n * m :] ** 2 - variances[:, None] * diagonal(inverse)[-n * m :]
+    size = safe_sqrt(xp.maximum(squares.sum(1), squares.max(1)))
+    return xp.minimum(safe_divide(size, safe_sqrt(a[i] * b[j]) + safe_sqrt(a[j] * b[i])), 1)
