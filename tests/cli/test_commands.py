@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import jaxmals as jm
 from jaxmals.cli import main
-from tests.support import assert_close, assert_within_errors, words
+from tests.support import assert_close, assert_within_errors, experiment, jitter, words
 
 # They share a compiled program with the tests of `fit`.
 pytestmark = pytest.mark.xdist_group("fit")
@@ -89,6 +89,24 @@ def test_mals_with_directions_from_each_kind_of_file(tmp_path):
         assert json.loads(run("fit", *options, "--directions", path).stdout) == expected
     np.savez(tmp_path / "wrong.npz", A=np.ones((1, 3, 3)))
     assert "wrong.npz: has A (1, 3, 3)" in run("fit", *options, "--directions", tmp_path / "wrong.npz", code=2).stderr
+
+
+def test_joint_noise_from_a_file_to_a_gain(key, tmp_path):
+    rollouts, _ = experiment(key, jitter(), 20, 200)
+    np.savez(tmp_path / "log.npz", x=rollouts.states, u=rollouts.inputs)
+    np.savez(tmp_path / "directions.npz", AB=jitter().directions.AB)
+    fit = ["fit", tmp_path / "log.npz", "--states", "x", "--inputs", "u", "--json"]
+    refused = json.loads(run(*fit, code=3).stdout)
+    assert "--correlated" in refused["problems"][0]
+    assert refused["reduced_AB"] is None
+    assert "--correlated does not go with" in run(*fit, "--correlated", "--independent", code=2).stderr
+    assert "belongs to --outputs" in run(*fit, "--multiplicative-sensors", code=2).stderr
+
+    along = json.loads(run(*fit, "--directions", tmp_path / "directions.npz").stdout)
+    assert abs(along["variances_AB"][0] - 0.35**2) < 5 * along["stderr"]["variances_AB"][0]
+    full = json.loads(run(*fit, "--correlated", "--out", tmp_path).stdout)
+    assert_close(full["reduced_AB"], jitter().reduced_AB, 0.2)
+    assert_close(json.loads(run("control", tmp_path / "model.npz", "--json").stdout)["K"], [[-0.126, 0.578]], 0.15)
 
 
 def test_a_fit_that_is_not_ok_is_printed_with_its_own_code(tmp_path, rng):

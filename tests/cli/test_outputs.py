@@ -12,8 +12,9 @@ import jaxmals as jm
 from jaxmals._core.loops import progress
 from jaxmals.cli import status
 from tests.cli.test_commands import run
+from tests.estimation.test_correlated import gain_noise
 from tests.estimation.test_fit_outputs import HIDDEN
-from tests.support import assert_close
+from tests.support import assert_close, experiment
 
 pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.usefixtures("optimised")]
 NAMES = ["=1+1", "level"]
@@ -125,3 +126,16 @@ def test_control_holds_a_named_output_and_saves_its_compensator(fitted, tmp_path
     on_plant = jm.simulate(jax.random.key(0), HIDDEN, jm.InputDesign(np.zeros((1500, 1))), 1, gain=saved)
     assert abs(on_plant.states[0, 100:, 1].mean() - 5) < 0.3
     assert "--robust needs" in run("control", model, "--robust", code=2).stderr
+
+
+@pytest.mark.slow
+def test_a_sensors_gain_noise_from_a_file_to_a_compensator(key, tmp_path):
+    rollouts, _ = experiment(key, gain_noise(1), 50, 60)
+    np.savez(tmp_path / "log.npz", y=rollouts.states, u=rollouts.inputs)
+    options = ["--outputs", "y", "--inputs", "u", "--multiplicative-sensors", "--out", tmp_path, "--json"]
+    printed = json.loads(run("fit", tmp_path / "log.npz", *options).stdout)
+    (gain,) = printed["sensor_gain_noise"]
+    assert abs(gain["value"] - 0.2) < 5 * gain["stderr"]
+    assert_close(printed["reduced_C"], [[gain["value"] ** 2]])
+    designed = json.loads(run("control", tmp_path / "model.npz", "--json").stdout)
+    assert_close(designed["L"], jm.lqg(gain_noise(1), 1.0, 1.0).L, 0.2)

@@ -21,16 +21,16 @@ _ENOUGH_ROLLOUTS = 10
 
 
 def judge_cross_terms(found: CrossScores, modelled: bool, other_misfit: Bool[Array, ""]) -> CrossTerms:
-    """The pair of errors that counts is the most significant of those whose correlation matters."""
-    matters = found.correlations > _LEAST_CORRELATION
-    pair = xp.argmax(xp.where(matters | ~matters.any(), found.scores, -1))
-    pvalue = chance(found.scores[pair], found.n_tests)
+    """It tells of the most significant pair of errors, among those whose correlation counts if there are any."""
+    pvalues = chance(found.scores, found.n_tests)
+    counts = (found.correlations > _LEAST_CORRELATION) & (pvalues < SIGNIFICANCE)
+    pair = xp.argmax(xp.where(counts | ~counts.any(), found.scores, -1))
     curved = chance(found.curvature, found.n_curvatures) < SIGNIFICANCE
     return CrossTerms(
         correlation=found.correlations[pair],
-        pvalue=pvalue,
+        pvalue=pvalues[pair],
         separable=found.n_tests > 0,
-        found=matters[pair] & (pvalue < SIGNIFICANCE) & (not modelled),
+        found=counts[pair] & (not modelled),
         curved=curved,
         alone=~(other_misfit | curved),
     )

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, compiled, few_numbers, xp
+from jaxmals._core.blocks import materialise
 from jaxmals._core.checks import float_dtype, promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
@@ -120,7 +121,9 @@ def _screened_and_scaled(rollouts: Rollouts, drop_outliers: bool) -> tuple[Trans
     table = TransitionTable.of(rollouts)
     suspect, outliers = find_outliers(table)
     scale = power_of_two(Extent.of(table.values, ~suspect, table.devices).level)
-    scaled = table.without(suspect & drop_outliers).replace(values=table.values / scale[:, None])
+    # Under a caller's `jit` the switch is a constant, and XLA would slowly work out the whole mask as it compiles.
+    dropped = suspect & materialise(drop_outliers)
+    scaled = table.without(dropped).replace(values=table.values / scale[:, None])
     return scaled, Units(*xp.split(scale, [table.n_states])), outliers.replace(dropped=xp.asarray(drop_outliers))
 
 
