@@ -16,7 +16,9 @@ LOSSY = jm.System([[0.6]], [[0.6]], noise_AB=jm.DirectionalNoise([[[-1.5, 1.0]]]
 def test_a_lossy_link_is_refused_until_it_is_modelled(key):
     rollouts, _ = experiment(key, LOSSY, 10, 400, noise=jm.Bernoulli(0.4))
     with pytest.warns(jm.ResultWarning, match="correlated=True"):
-        assert not jm.fit(rollouts).ok
+        refused = jm.fit(rollouts)
+    with pytest.warns(jm.ResultWarning, match="not ok, so its draws"):
+        jm.stability_probability(key, refused, [[0.6]])
     estimate = jm.fit(rollouts, correlated=True)
     assert estimate.ok
     assert "Caution" not in heading(estimate)

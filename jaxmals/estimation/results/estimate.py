@@ -246,6 +246,8 @@ def uncertain(estimate: Any) -> Uncertain:
     determined = _determined(estimate)
     if known_false(determined):
         raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
+    if known_false(estimate.ok):
+        warn("This estimate is not ok, so its draws and any probability from them may be far off. See its summary().")
     n_samples = estimate.diagnostics.n_transitions if isinstance(estimate, Estimate) else estimate.diagnostics.n_samples
     return Uncertain(estimate.system, estimate._deviations, n_samples, determined)
 
