@@ -86,13 +86,14 @@ def sensor_gains(repeats: int, seed: int) -> dict[str, float]:
 
 
 def of_states(seed: int = 0) -> dict[str, dict[str, float]]:
-    sizes = {100: 1000, 1000: 500, 10_000: 100, 100_000: 20}
+    sizes = {100: 1000, 1000: 500, 10_000: 400, 100_000: 20}
     rows = {f"jitter, {count:,} rollouts": jitter_errors(count, repeats, seed) for count, repeats in sizes.items()}
     plants = {
         "B differs by 0.3, 20 plants": checks.units(0.0, 0.3),
         "A differs by 0.05, 20 plants": checks.units(0.05, 0.0),
         "both differ, 20 plants": checks.units(0.05, 0.3),
         "B differs by 0.3, 5 plants": checks.units(0.0, 0.3, (5, 200)),
+        "A differs by 0.05, 200 plants": checks.units(0.05, 0.0, (200, 20)),
     }
     return rows | {name: differing(make, repeated_fit, 400, seed) for name, make in plants.items()}
 

@@ -68,8 +68,9 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
     controller = _design(key, saved if robust else system, wishes)
     progress.info("Judging it on the systems that the data allow")
     probability, cautions = _probability(key, saved, controller)
-    if not getattr(saved, "ok", True):
-        cautions.append("The model's fit was not ok.")
+    if isinstance(saved, Estimate | OutputEstimate) and not saved.ok:
+        doubt = "The model's fit was not ok, so none of these figures can be trusted."
+        cautions.append(" ".join([doubt, *saved._told("problem")]))
     figures = control_report.as_dict(controller, measured, inputs, wishes.target, probability, cautions)
     text = control_report.as_text(figures, controller.summary())
     if out is not None:

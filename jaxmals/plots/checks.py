@@ -31,11 +31,8 @@ def estimates(estimate: Estimate | OutputEstimate, *, level: float = 0.95, figur
     columns, longest = min(len(tables), 3), max(len(table.labels) for table in tables)
     figure, grid = panels(figure, -(-len(tables) // columns), columns, (4.4, 0.9 + 0.19 * longest))
     for axes, table in zip(grid.flat, tables, strict=False):
-        rows, reach = (
-            range(len(table.labels)),
-            None if table.errors is None else report.normal_quantile(level) * table.errors,
-        )
-        reach = None if reach is None else np.where(np.isfinite(reach), reach, np.nan)
+        rows, reach = range(len(table.labels)), np.abs(table.intervals(level) - table.values)
+        reach = None if table.errors is None else np.where(np.isfinite(reach), reach, np.nan)
         axes.axvline(0, color="0.8", linewidth=1)
         axes.errorbar(table.values, rows, xerr=reach, fmt="o", markersize=3, capsize=2)
         axes.set_yticks(rows, [label(text) for text in table.labels], fontsize=8, **AS_TEXT)

@@ -96,7 +96,8 @@ def test_joint_noise_from_a_file_to_a_gain(key, tmp_path):
     np.savez(tmp_path / "log.npz", x=rollouts.states, u=rollouts.inputs)
     np.savez(tmp_path / "directions.npz", AB=jitter().directions.AB)
     fit = ["fit", tmp_path / "log.npz", "--states", "x", "--inputs", "u", "--json"]
-    refused = json.loads(run(*fit, code=3).stdout)
+    refused = json.loads(run(*fit, "--out", tmp_path, code=3).stdout)
+    assert refused["problems"][0] in json.loads(run("control", tmp_path / "model.npz", "--json").stdout)["cautions"][-1]
     assert "--correlated" in refused["problems"][0]
     assert refused["reduced_AB"] is None
     assert "--correlated does not go with" in run(*fit, "--correlated", "--independent", code=2).stderr

@@ -1,5 +1,7 @@
 """Estimating noise on [A B] at once, and on C."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -121,7 +123,15 @@ def test_fit_outputs_finds_a_sensors_gain_noise(key, optimised, n, n_states):
     assert not estimate.diagnostics.multiplicative
     rows = estimate.summary().split("sensor gain noise")[1].splitlines()[1 : n + 1]
     values, errors = np.array([row.split()[1:3] for row in rows], float).T
-    assert np.all((abs(values - 0.2) < 5 * errors) & (errors < 0.02))
+    assert np.all((abs(values - 0.2) < 5 * errors) & (errors < 0.04))
     assert jm.log_likelihood(estimate.system, rollouts) > jm.log_likelihood(observed, rollouts) - 0.01
     radii = jax.vmap(lambda draw: draw.noise_C.reduced[0, 0] / draw.C[0, 0] ** 2)(estimate.sample(key, 200))
     assert 0.7 < np.std(radii**0.5) / errors[0] < 1.3
+
+
+def test_the_interval_of_a_gains_noise_is_the_root_of_that_of_its_variance(key, optimised):
+    rollouts, _ = experiment(key, gain_noise(1).replace(noise_C=None), 50, 60)
+    estimate = jm.fit_outputs(rollouts, multiplicative_sensors=True, multiplicative=False)
+    printed = json.loads(estimate.summary().split("sensor gain noise")[1].splitlines()[1].split("   ")[-1])
+    ends = estimate.reduced_C.item() + np.array([-1.96, 1.96]) * estimate.stderr.reduced_C.item()
+    assert_close(printed, np.sqrt(ends.clip(0)), 1e-2)

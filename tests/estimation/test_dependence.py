@@ -61,6 +61,22 @@ def test_with_directions_the_remedy_is_joint_ones(key):
     assert jm.fit(rollouts, directions=jitter().directions).ok
 
 
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        lambda key, rollouts, **options: jm.fit(rollouts, **options),
+        lambda key, rollouts, **options: jm.bootstrap_mals(key, rollouts, additive=True, n_resamples=10, **options),
+        pytest.param(lambda key, rollouts, **options: jm.fit_outputs(rollouts, **options), marks=pytest.mark.slow),
+    ],
+    ids=["fit", "bootstrap_mals", "fit_outputs"],
+)
+def test_wrong_joint_directions_do_not_silence_the_check(key, estimator):
+    rollouts, _ = experiment(key, LOSSY, 10, 400)
+    for direction in ([-1.5, 1.0], [1.5, 1.0], [0.0, 1.0]):
+        estimate = quietly(estimator, key, rollouts, directions=jm.Directions(AB=[[direction]]))
+        assert ("beyond what the directions in AB explain" in heading(estimate)) == (direction != [-1.5, 1.0])
+
+
 def test_in_a_large_model_each_state_is_tested_alone(rng):
     n, entries = 13, np.eye(13)[:, None] * np.eye(13)[:, :, None]
     x, u = np.zeros((100, 31, n)), rng.normal(size=(100, 30, n))
@@ -72,6 +88,8 @@ def test_in_a_large_model_each_state_is_tested_alone(rng):
         estimate = fit((x, u), directions=jm.Directions(entries, entries), refinements=0)
         assert estimate.ok
         assert ("seem correlated" in heading(estimate)) == shared
+    right = jm.Directions(entries[1:], entries[1:], np.c_[entries[:1], entries[:1]])
+    assert "seem correlated" not in heading(fit((x, u), directions=right, refinements=0))
 
 
 def test_the_bootstrap_tests_and_mals_says_that_it_cannot(key):

@@ -9,6 +9,7 @@ from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, c
 from jaxmals.estimation.inference.between_rollouts import Dispersion
 from jaxmals.estimation.inference.cross_terms import CrossScores
 from jaxmals.estimation.results.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.model.directions import Directions
 
 # A weaker correlation moves the noise's share of a mean-square radius by less than a fifth.
 _LEAST_CORRELATION = 0.2
@@ -55,21 +56,24 @@ def judge_gains(scores: Float[Array, " p"], gains: Float[Array, " p"], rivals: F
     return (chance(scores, len(scores)) < SIGNIFICANCE) & (gains > xp.maximum(rivals, _LEAST_GAIN))
 
 
-def correlated_noise(cross: CrossTerms | None, directions: bool) -> list[Finding]:
+def correlated_noise(cross: CrossTerms | None, directions: Directions | None, sensors: bool = False) -> list[Finding]:
+    """With `sensors`, the channels are the states as noisy sensors show them, and their zero is taken on trust."""
     if cross is None or not cross.found:
         return []
+    joint = directions is not None and directions.AB is not None
+    size = f"by about {cross.correlation:.2g}" + " beyond what the directions in AB explain" * joint
     remedy = "correlated=True (--correlated)"
-    remedy += " without directions, or give those that move both as Directions(AB=...)" * directions
+    if directions is not None:
+        remedy += f" without directions, or {'correct' if joint else 'give'} those that move both: Directions(AB=...)"
+    rival = " A sensor whose gain varies looks the same if its zero is shifted, so first check the zeros." * sensors
     if cross.alone:
         return problem(
-            f"The noise on A and the noise on B are correlated, by about {cross.correlation:.2g}, as when a lost "
-            "packet or a varying sample time hits both. This model takes them as independent, so its noise is wrong, "
-            f"and a gain that it calls stable may not be. Pass {remedy}."
+            f"The noise on A and the noise on B are correlated, {size}, as when a lost packet or a varying sample time "
+            f"hits both. This model lacks that, so a gain that it calls stable may not be. Pass {remedy}.{rival}"
         )
-    doubt = "The plant seems not to be linear, which" if cross.curved else "Other misfit"
     return caution(
-        f"The noise on A and the noise on B seem correlated, by about {cross.correlation:.2g}, which would make a gain "
-        f"unsafe. {doubt} can fake that. If it is real, pass {remedy}."
+        f"The noise on A and the noise on B seem correlated, {size}, which would make a gain unsafe. Other misfit"
+        f"{', perhaps nonlinearity,' if cross.curved else ''} can fake that. If it is real, pass {remedy}.{rival}"
     )
 
 
@@ -77,9 +81,8 @@ def inseparable_terms(cross: CrossTerms | None, feedback: Any, failed: Any) -> l
     """`feedback` says that the regressors show an input to follow from the states."""
     if not (feedback or (cross is not None and not cross.separable)):
         return []
-    cause = "An input follows from the states, as under pure feedback" + ", or the channels hardly vary" * (
-        not feedback
-    )
+    cause = "An input follows from the states, as under pure feedback"
+    cause += "" if feedback else ", or the channels hardly vary"
     text = f"{cause}. So the noise on A, on B and on both together cannot be told apart. Add excitation to the input."
     return problem(text) if failed else note(f"Not checked: whether the noise on A and on B is correlated. {text}")
 
@@ -96,9 +99,10 @@ def differing_rollouts(
     errors = "Its error bars and draws come from whole rollouts" if allowed_for else "Its error bars are too narrow"
     rough = f", and are rough with only {between.count:.0f}" * bool(allowed_for and between.count < _ENOUGH_ROLLOUTS)
     return caution(
-        f"The rollouts differ by more than chance, most in {where}, as copies of a plant do, or a plant that drifts. "
-        f"This estimate is their mean. {errors}{rough}. Its noise includes their spread, though that is not drawn anew "
-        "at each step, so a gain may fail on single plants. To model one, fit its rollouts alone."
+        f"The rollouts differ by more than chance, most in {where}, as copies of a plant do, or a plant that drifts or "
+        "is not linear. This estimate is a mean of them, in which those with more and larger signals count more. "
+        f"{errors}{rough}. Its noise includes their spread, though that is not drawn anew at each step, so a gain may "
+        "fail on single plants. To model one, fit its rollouts alone."
     )
 
 

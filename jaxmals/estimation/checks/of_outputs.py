@@ -8,10 +8,11 @@ from jaxmals._core.blocks import ceil_div
 from jaxmals.estimation.checks import dependence, rank, recording, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, note, problem
 from jaxmals.estimation.results.diagnostics import OutputDiagnostics
+from jaxmals.model.directions import Directions
 
 
 def findings(
-    d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, directions: bool, channels: Channels
+    d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, directions: Directions | None, channels: Channels
 ) -> list[Finding]:
     found = []
     if d.order_scores is not None:
@@ -22,7 +23,7 @@ def findings(
         return found
     found += _of_noise(d) + dependence.differing_rollouts(d.between_rollouts, channels, hidden, allowed_for=True)
     found += dependence.noisy_gains(d.noisy_gains, channels) + _of_innovations(d, hidden, focus, channels)
-    found += dependence.correlated_noise(d.cross_terms, directions)
+    found += dependence.correlated_noise(d.cross_terms, directions, sensors=not hidden)
     if not d.constant.any():
         found += dependence.inseparable_terms(d.cross_terms, feedback=False, failed=d.undetermined)
     if together := recording.moving_together(d.inputs.condition, "inputs", "Vary them independently."):
@@ -75,7 +76,7 @@ def _of_innovations(d: OutputDiagnostics, hidden: bool, focus: str, channels: Ch
         differ = d.between_rollouts is not None and d.between_rollouts.differ
         possible = residuals.despite_differences(d.other_inputs, differ)
         timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals, possible)
-        colour = residuals.coloured_residuals(d.past_residuals, channels.measured)
+        colour = residuals.coloured_residuals(d.past_residuals, channels.measured, differ)
         found = caution(timing, timing) + caution(f"{colour} {_cause_of_colour(d, differ, hidden)}", colour)
     return found if d.at_rounding.any() else found + residuals.same_row(d.other_inputs, channels.inputs)
 
@@ -85,7 +86,7 @@ def _cause_of_colour(d: OutputDiagnostics, rollouts_differ: Any, hidden: bool) -
         return "The sensors' gain noise may be the cause."
     remedy = "Try more states." if hidden else "Try hidden states, with n_states='auto' (--order auto)."
     if rollouts_differ:
-        return f"The differences between the rollouts may be the cause, or a missing state. {remedy}"
+        return f"The differences between the rollouts may be the cause, or a missing state or nonlinearity. {remedy}"
     return f"A missing state, drift or nonlinearity does this. {remedy}"
 
 

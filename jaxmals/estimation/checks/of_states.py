@@ -57,7 +57,7 @@ def _of_dependence(d: Diagnostics, entries: Entries, channels: Channels, has_dra
     if d.constant is not None and d.constant[n:].all():
         found = []
     found += dependence.differing_rollouts(d.between_rollouts, channels, hidden=False, allowed_for=has_draws)
-    found += dependence.correlated_noise(d.cross_terms, entries.directions is not None)
+    found += dependence.correlated_noise(d.cross_terms, entries.directions)
     if d.graph is not None:
         found += dependence.not_tested(m > 0, "jaxmals.fit with these directions tests that.")
     elif d.excitation is not None and d.between_rollouts is None:
@@ -110,7 +110,7 @@ def _of_transitions(d: Diagnostics, entries: Entries, stderr: Entries | None, ch
         found += caution(timing)
     elif stderr is not None and not differ:
         found += residuals.without_effect(entries.B, stderr.B, d.known_scores, channels.inputs)
-    if colour := residuals.coloured_residuals(d.past_residuals, channels.measured):
+    if colour := residuals.coloured_residuals(d.past_residuals, channels.measured, differ):
         found += caution(f"{colour} {_cause_of_colour(d, bool(timing), entries.offset is not None)}")
     if d.refinements is not None and d.last_step is not None and d.verdict():
         found += caution(
@@ -130,7 +130,7 @@ def _cause_of_colour(d: Diagnostics, late_input: bool, additive: bool) -> str:
     if (d.outliers is not None and d.outliers.kept) or (late_input and strongest > residuals.TELLING_CORRELATION):
         return "The fault above may be the cause."
     if d.between_rollouts is not None and d.between_rollouts.differ:
-        return "The differences between the rollouts may be the cause, or sensor noise or a hidden state."
+        return "The differences between the rollouts may be the cause, or sensor noise, a hidden state or nonlinearity."
     return (
         "Sensor noise, a hidden state, drift or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
         f"first two.{'' if d.graph is None else graph.other_causes(d.graph, additive)}"

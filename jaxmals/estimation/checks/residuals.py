@@ -65,7 +65,8 @@ def not_white(past: Correlations, other_inputs: Correlations, feedback: Any) -> 
     return _coloured(past).any() | _mistimed(other_inputs, feedback).any()
 
 
-def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
+def coloured_residuals(past: Correlations | None, states: Sequence[str], rollouts_differ: Any = False) -> str:
+    """If the rollouts differ, the error bars are wider than those that the bias is measured in."""
     if past is None:
         return ""
     bias = np.full(past.score.shape, np.nan) if past.bias is None else np.asarray(past.bias)
@@ -75,12 +76,13 @@ def coloured_residuals(past: Correlations | None, states: Sequence[str]) -> str:
     lag, state, other = place
     what = "autocorrelation" if state == other else f"a correlation with {states[other]} of"
     shift = np.where(_significant(past), bias, 0).max()
+    harm = f"biases the estimates by about {shift:.3g} standard errors" if shift >= 1 else "distorts the errors"
     effect = (
-        f"That biases the estimates by about {shift:.3g} standard errors" if shift >= 1 else "That distorts the errors"
+        "may bias the estimates beyond their intervals" if rollouts_differ else f"{harm}, so the intervals do not hold"
     )
     return (
         f"The residuals are not white: {states[state]} has {what} {past.correlation[place]:.2g} at lag "
-        f"{RESIDUAL_LAGS[lag]}. {effect}, so the intervals do not hold."
+        f"{RESIDUAL_LAGS[lag]}. That {effect}."
     )
 
 

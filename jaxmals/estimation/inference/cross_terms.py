@@ -4,7 +4,7 @@ The residuals' products are regressed on all terms of degree two or less in (x, 
 test. With all the others in, neither a shifted origin nor wrong directions can pass for a correlation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +13,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, largest, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import invert_gram, whiten
-from jaxmals._core.linalg import diagonal, eps, matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size
 
@@ -66,36 +66,55 @@ def affordable_samples(n: int, m: int) -> int:
     return int(np.clip(_AFFORDABLE_WORK // work, _LEAST_SAMPLES, _MOST_SAMPLES))
 
 
-def cross_scores(sample: Sample, effects: Float[Array, "p n+m"]) -> CrossScores:
-    """`effects` say how strongly each channel acts on each error's state."""
-    n, m = len(sample.states), len(sample.inputs)
-    if n + m <= MOST_CHANNELS:
-        return _of_all(sample)
+def cross_scores(
+    sample: Sample, effects: Float[Array, "p n+m"], joint: Float[Array, "k p n+m"] | None = None
+) -> CrossScores:
+    """`effects` say how strongly each channel acts on each error's state.
+
+    `joint` has the model's own directions of [A B], each times its deviation. What they explain is not tested.
+    """
+    n, m, p = len(sample.states), len(sample.inputs), len(effects)
+
+    def test(rows: Any, states: Any, inputs: Any) -> CrossScores:
+        errors, expected = sample.errors[rows], _expected(sample, joint, rows)
+        return _test(sample.states[states], sample.inputs[inputs], errors, sample.root, expected)
 
     def of_one(row: Array) -> CrossScores:
         states = largest(xp.abs(effects[row, :n]), min(_NEAREST_STATES, n))[1]
-        inputs = largest(xp.abs(effects[row, n:]), min(_NEAREST_INPUTS, m))[1]
-        expected = None if sample.expected is None else sample.expected[row][None]
-        return _of_all(
-            Sample(sample.states[states], sample.inputs[inputs], sample.errors[row][None], sample.root, expected)
-        )
+        return test(row[None], states, largest(xp.abs(effects[row, n:]), min(_NEAREST_INPUTS, m))[1])
 
-    return for_each(of_one, xp.arange(len(effects))).joined()
+    return test(*[slice(None)] * 3) if n + m <= MOST_CHANNELS else for_each(of_one, xp.arange(p)).joined()
 
 
-def _of_all(sample: Sample) -> CrossScores:
-    x, u = _whitened(sample.states, sample.root), _whitened(sample.inputs, sample.root)
-    regressors = xp.vstack([x, u, sample.root])
-    errors = _unexplained(sample.errors, regressors)
+def _expected(sample: Sample, joint: Float[Array, "k p n+m"] | None, rows: Any) -> Float[Array, "pairs batch"] | None:
+    """What the model has of the products of these errors."""
+    if joint is not None:
+        moved = matmul(joint[:, rows], xp.vstack([sample.states, sample.inputs]) * sample.root)
+        return batched.half(einsum("kib,kjb->ijb", moved, moved))
+    if sample.expected is None:
+        return None
+    variances = sample.expected[rows]
+    return batched.half(xp.eye(len(variances), dtype=variances.dtype)[:, :, None] * variances)
+
+
+def _test(
+    states: Float[Array, "n batch"],
+    inputs: Float[Array, "m batch"],
+    errors: Float[Array, "p batch"],
+    root: Float[Array, " batch"],
+    expected: Float[Array, "pairs batch"] | None,
+) -> CrossScores:
+    x, u = _whitened(states, root), _whitened(inputs, root)
+    regressors = xp.vstack([x, u, root])
+    errors = _unexplained(errors, regressors)
 
     # Bounded terms keep the few largest steps from deciding the test.
     shrink = rsqrt(1 + xp.mean(regressors**2, axis=0))
-    x, u, one, e = x * shrink, u * shrink, sample.root * shrink, errors * shrink
+    x, u, one, e = x * shrink, u * shrink, root * shrink, errors * shrink
     others = xp.vstack([batched.packed_square(x), batched.packed_square(u), x * one, u * one, one**2])
     cross = collapse(u[:, None] * x, 0, 2)
-    products = surprises = batched.half(e[:, None] * e)
-    if sample.expected is not None:
-        surprises = products - batched.half(xp.eye(len(e), dtype=e.dtype)[:, :, None] * sample.expected) * shrink**2
+    products = batched.half(e[:, None] * e)
+    surprises = products if expected is None else products - expected * shrink**2
 
     terms = xp.vstack([others, cross])
     gram = matmul(terms, terms.T)

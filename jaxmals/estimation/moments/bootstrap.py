@@ -47,7 +47,7 @@ def bootstrap_mals(
     unknowns = mals_unknowns(horizon, n, m, directions, additive, correlated, float_dtype(moments))
     estimate = solve_mals(most_precise(moments), unknowns)
     uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
-    diagnostics = estimate.diagnostics.replace(**tests_of_transitions(rollouts, unknowns.correlated))
+    diagnostics = estimate.diagnostics.replace(**tests_of_transitions(rollouts, unknowns))
     names = {"state_names": rollouts.state_names, "input_names": rollouts.input_names}
     return announced(estimate.replace(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
 

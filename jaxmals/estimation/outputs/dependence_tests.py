@@ -73,7 +73,8 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
         gains = when(
             rough < _WORTH_TESTING, lambda: gain_test(stage, multiplicative), lambda: xp.zeros(unknowns.p, bool)
         )
-    terms = None if cross is None else judge_cross_terms(cross, unknowns.correlated, flawed | ~multiplicative)
+    modelled = unknowns.correlated and unknowns.directions is None
+    terms = None if cross is None else judge_cross_terms(cross, modelled, flawed | ~multiplicative)
     if terms is not None and gains is not None:
         terms = terms.replace(found=terms.found & ~gains.any())
     return {"between_rollouts": between, "cross_terms": terms, "noisy_gains": gains}

@@ -117,4 +117,4 @@ def _sensor_noise(entries: OutputEntries, moved: OutputDeviations, names: Sequen
 def _deviations(field: str, title: str, names: Sequence[str], variances: np.ndarray, changes: np.ndarray) -> Table:
     # Unlike the derivative of the square root, this stays finite for a sensor without noise.
     reach = np.sqrt(variances + np.linalg.norm(changes, axis=0)) - np.sqrt(variances)
-    return _table(field, title, list(zip(names, np.sqrt(variances), reach, strict=True)))._replace(least=0.0)
+    return _table(field, title, list(zip(names, np.sqrt(variances), reach, strict=True)))._replace(roots=True)

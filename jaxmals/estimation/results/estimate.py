@@ -184,7 +184,7 @@ class OutputEstimate(OutputEntries, Result):
 
     def _findings(self) -> list[Finding]:
         found = of_outputs.findings(
-            self.diagnostics, len(self.A), self.hidden, self.focus, self.directions is not None, self._channels
+            self.diagnostics, len(self.A), self.hidden, self.focus, self.directions, self._channels
         )
         return found + note(
             "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",

@@ -27,7 +27,7 @@ _WIDTH = 100
 class Table(NamedTuple):
     """Entries of one field of an estimate. `omitted` counts those of the field that are not listed.
 
-    No entry can be below `least`.
+    `roots` says that they are square roots of variances, and each error is what one error of its variance adds.
     """
 
     field: str
@@ -36,7 +36,19 @@ class Table(NamedTuple):
     values: np.ndarray
     errors: np.ndarray | None
     omitted: int
-    least: float = -np.inf
+    roots: bool = False
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def intervals(self, level: float) -> np.ndarray:
+        """The lower and the upper ends. Near zero, only a variance has a symmetric interval, and not its root.
+
+        They are NaN without errors.
+        """
+        values, errors = np.asarray(self.values, float), np.asarray(self.errors, float)
+        z = normal_quantile(level) * np.array([[-1], [1]])
+        if self.roots:
+            return np.sqrt(np.maximum(values**2 + z * ((values + errors) ** 2 - values**2), 0))
+        return values + z * errors
 
 
 def normal_quantile(level: float) -> float:
@@ -136,11 +148,11 @@ def _filled(layouts: Iterable[_Layout], estimate: Entries, stderr: Entries | Non
 def _format(table: Table, width: int, level: float) -> Iterator[str]:
     heads = "" if table.errors is None else f"{'stderr':>11}   {100 * level:g}% interval"
     yield f"{table.title:<{width + 2}}{'estimate':>12}{heads}"
+    low, high = table.intervals(level)
     for k, (label, value) in enumerate(zip(table.labels, table.values, strict=True)):
         line = f"  {label:<{width}}{value:>12.5g}"
         if table.errors is not None:
-            value, reach = float(value), normal_quantile(level) * float(table.errors[k])
-            line = line + f"{table.errors[k]:>11.2g}   [{max(value - reach, table.least):.5g}, {value + reach:.5g}]"
+            line = line + f"{table.errors[k]:>11.2g}   [{low[k]:.5g}, {high[k]:.5g}]"
         yield line
     if table.omitted:
         yield f"  ... and {table.omitted} more in .{table.field}"

@@ -11,8 +11,10 @@ from jaxmals.estimation.checks.dependence import judge_cross_terms, judge_rollou
 from jaxmals.estimation.inference.between_rollouts import GroupSums, dispersion, n_groups
 from jaxmals.estimation.inference.cross_terms import MOST_CHANNELS, Sample, affordable_samples, cross_scores
 from jaxmals.estimation.inference.subsamples import by_importance
+from jaxmals.estimation.inference.unknowns import split_variances
 from jaxmals.estimation.results.diagnostics import BetweenRollouts, CrossTerms
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
+from jaxmals.model.sides import Side
 from jaxmals.model.transitions import TransitionTable
 
 # Runs of steps are summed at once. One that crosses the end of a rollout then misplaces 3 % of it at most.
@@ -51,9 +53,11 @@ def between_rollouts(
 def cross_terms(
     data: WhitenedData,
     coefficients: Float[Array, "n d"],
+    variances: Float[Array, " r"],
     residuals: Callable[[WhitenedBlock], Float[Array, "n batch"]],
     flawed: Bool[Array, ""],
 ) -> CrossTerms | None:
+    """The `variances` along the directions are valid ones. Wrong directions of [A B] leave cross terms unexplained."""
     table, n, m = data.table, data.table.n_states, data.table.n_inputs
     if m == 0:
         return None
@@ -66,6 +70,9 @@ def cross_terms(
         return None, Sample(z[:n], z[n:], residuals(block), block.root)
 
     effects = data.nominal(coefficients)[:, : n + m] * safe_sqrt(diagonal(data.first.covariance))
-    scores = cross_scores(table.devices.joined(data.scan(gather, 0, selection)[1]), effects)
+    directions, joint = data.unknowns.directions, None
+    if directions is not None and directions.AB is not None:
+        joint = directions.AB * safe_sqrt(split_variances(variances, directions)[Side.AB])[:, None, None]
+    scores = cross_scores(table.devices.joined(data.scan(gather, 0, selection)[1]), effects, joint)
     # A test of each state alone leaves out terms, so what it finds is less sure.
-    return judge_cross_terms(scores, data.unknowns.correlated, flawed | (n + m > MOST_CHANNELS))
+    return judge_cross_terms(scores, data.unknowns.correlated and joint is None, flawed | (n + m > MOST_CHANNELS))

@@ -21,6 +21,7 @@ from jaxmals.estimation.results.estimate import Estimate, announced
 from jaxmals.estimation.transitions.assembly import in_users_units
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.residual_tests import residual_tests
+from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
 from jaxmals.estimation.transitions.weights import Weights, choose_weights, transition_cost
 from jaxmals.estimation.transitions.whitened import whiten_data
 from jaxmals.model.directions import Directions, directions_from
@@ -107,7 +108,7 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers
     fitted = weights.solve(data)
 
     # 5. Test the residuals.
-    figures = residual_tests(data, fitted.coefficients, outliers) | {
+    figures = residual_tests(data, fitted.coefficients, fitted.valid_noise.variances, outliers) | {
         "n_rollouts": xp.asarray(n_rollouts, table.values.dtype),
         "n_dropped": spanned_transitions(rollouts) - table.devices.sum(table.live.sum(dtype=np.int32)),
     }
@@ -127,12 +128,20 @@ def _screened_and_scaled(rollouts: Rollouts, drop_outliers: bool) -> tuple[Trans
     return scaled, Units(*xp.split(scale, [table.n_states])), outliers.replace(dropped=xp.asarray(drop_outliers))
 
 
-@at_once(static="correlated")
-def tests_of_transitions(rollouts: Rollouts, correlated: bool) -> dict[str, Any]:
-    """What only single transitions show, for an estimator that does not look at them. They get a plain regression."""
-    table, _, outliers = _screened_and_scaled(promote(stop_gradient(rollouts)), drop_outliers=False)
+@at_once()
+def tests_of_transitions(rollouts: Rollouts, asked: Unknowns) -> dict[str, Any]:
+    """What only single transitions show, for an estimator that does not look at them.
+
+    They get a plain regression. Its noise matters only along directions of [A B], whose cross terms are to be tested.
+    """
+    rollouts, asked = promote(stop_gradient((rollouts, asked)))
+    table, units, outliers = _screened_and_scaled(rollouts, drop_outliers=False)
     n, m, dtype = table.n_states, table.n_inputs, table.values.dtype
-    constant_noise = directions_from({Side.A: xp.zeros((0, n, n), dtype), Side.B: xp.zeros((0, n, m), dtype)})
-    data = whiten_data(table, Unknowns(constant_noise, {}, additive=True, correlated=correlated))
-    tests = residual_tests(data, xp.zeros_like(data.baseline), outliers)
+    if asked.correlated and asked.directions is not None:
+        data = whiten_data(table, units.of_unknowns(asked.replace(additive=True)))
+        variances = ScalarWeights().solve(data).valid_noise.variances
+    else:
+        constant_noise = directions_from({Side.A: xp.zeros((0, n, n), dtype), Side.B: xp.zeros((0, n, m), dtype)})
+        data, variances = whiten_data(table, Unknowns(constant_noise, {}, True, asked.correlated)), xp.zeros(0, dtype)
+    tests = residual_tests(data, xp.zeros_like(data.baseline), variances, outliers)
     return {name: tests[name] for name in ("outliers", "between_rollouts", "cross_terms")}

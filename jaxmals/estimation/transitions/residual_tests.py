@@ -37,9 +37,11 @@ class _TestSums(NamedTuple):
     by_rollout: GroupSums | None
 
 
-def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"], outliers: Outliers) -> dict[str, Any]:
+def residual_tests(
+    data: WhitenedData, coefficients: Float[Array, "n d"], variances: Float[Array, " r"], outliers: Outliers
+) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the tests."""
-    data, coefficients = stop_gradient((data, coefficients))
+    data, coefficients, variances = stop_gradient((data, coefficients, variances))
     n, m, signal = len(coefficients), data.table.n_inputs, data.first.signal
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * signal, signal)
     past, lengths = len(RESIDUAL_LAGS) * n, data.table.lengths
@@ -78,7 +80,7 @@ def residual_tests(data: WhitenedData, coefficients: Float[Array, "n d"], outlie
     flawed = flawed | contradicts(tests["known_scores"]) | outliers.kept
     between = dependence_tests.between_rollouts(data.table, lengths, sums.by_rollout, flawed)
     flawed = flawed if between is None else flawed | between.differ
-    cross = dependence_tests.cross_terms(data, coefficients, residuals, flawed)
+    cross = dependence_tests.cross_terms(data, coefficients, variances, residuals, flawed)
     return tests | {"outliers": outliers, "between_rollouts": between, "cross_terms": cross}
 
 
