@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import checks, coverage, design, efficiency, measured, paper, sensor_noise
+from benchmarks import checks, coverage, dependent_noise, design, efficiency, measured, paper, sensor_noise
+from benchmarks.common import repeated_fit
 from jaxmals.experiments import network, two_state
 
 
@@ -78,3 +79,13 @@ def test_cautions_hold_their_levels(seed):
             # Of 300 fits, a rate of 1 % gives more than 11 once in 10,000 times.
             assert max(rate for caution, rate in row.items() if caution != "detected") < 4, (name, row)
             assert name in checks.MULTIPLICATIVE or row["detected"] < 4, (name, row)
+
+
+@pytest.mark.study
+def test_intervals_cover_under_joint_noise_and_units_that_differ(seed):
+    row = dependent_noise.jitter_errors(1000, 500, seed)
+    assert all(92 <= share <= 98 for name, share in row.items() if "covered" in name), row
+    assert row["fit"] < 0.028
+    assert row["refused without"] > 98
+    row = dependent_noise.differing(checks.units(0.0, 0.3), repeated_fit, 400, seed)
+    assert min(row.values()) > 90, row
