@@ -22,6 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NumPy makes a hundred passes over this many numbers in the second that the smallest program takes to compile.
 _FEW_NUMBERS = 2**22
+# By default XLA leaves half of an AVX-512 register unused. Other processors take no notice.
+_WIDE_REGISTERS = {"xla_cpu_prefer_vector_width": 512}
 
 _on_numpy = ContextVar("on_numpy", default=False)
 
@@ -89,12 +91,12 @@ def always(*_arguments: Any, **_named: Any) -> bool:
 
 
 def at_once(
-    small: Callable[..., Any] = few_numbers, static: str | Sequence[str] = ()
+    small: Callable[..., Any] = few_numbers, static: str | Sequence[str] = (), wide: bool = False
 ) -> Callable[[Function], Function]:
     """Run a function on NumPy if its arguments are concrete and `small(*arguments)`, and otherwise under `jit`.
 
     Either way a caller gets the arrays that it works with itself. `static` names the arguments that `jit` must not
-    trace.
+    trace. `wide` is for a pass that mostly draws random numbers: on some CPUs, wide registers save it a third.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -103,7 +105,13 @@ def at_once(
             with _choosing(numpy=False):
                 return function(*arguments, **named)
 
-        program = jax.jit(on_jax, static_argnames=static)
+        nested = jax.jit(on_jax, static_argnames=static)
+        outermost = jax.jit(on_jax, static_argnames=static, compiler_options=_WIDE_REGISTERS)
+
+        def program(*arguments: Any, **named: Any) -> Any:
+            # Only the outermost `jit` may have options.
+            widened = wide and is_concrete((arguments, named)) and platform() == "cpu"
+            return (outermost if widened else nested)(*arguments, **named)
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
@@ -122,9 +130,9 @@ def at_once(
     return decorate
 
 
-def compiled(static: str | Sequence[str] = ()) -> Callable[[Function], Function]:
+def compiled(static: str | Sequence[str] = (), wide: bool = False) -> Callable[[Function], Function]:
     """`jit`, for a pass over the data that code on NumPy may call too."""
-    return at_once(lambda *_, **__: False, static)
+    return at_once(lambda *_, **__: False, static, wide)
 
 
 def _to_numpy(tree: Tree) -> Tree:

@@ -100,7 +100,7 @@ def random_design(
     return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
 
 
-@compiled(static=("horizon", "m", "dtype"))
+@compiled(static=("horizon", "m", "dtype"), wide=True)
 def _draw_design(
     key: PRNGKeyArray, mean_scale: Array | float, wishart_scale: Array | float, horizon: int, m: int, dtype: np.dtype
 ) -> InputDesign:

@@ -48,7 +48,7 @@ def simulate_moments(
     return moments
 
 
-@compiled(static=("mesh"))
+@compiled(static="mesh", wide=True)
 def _complete_moments(plan: Plan, mesh: Mesh | None) -> tuple[Moments, Bool[Array, ""]]:
     moments = streamed_moments(plan, mesh)
     return moments.complete(), jnp.isfinite(moments.state_second[-1]).all()

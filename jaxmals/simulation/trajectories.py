@@ -123,7 +123,7 @@ def _recording(
     return observed.replace(system=plant, noise_C=observed.noise_C.as_directional()), longer, keeping
 
 
-@compiled()
+@compiled(wide=True)
 def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
     simulator = Simulator.of(plan)
 

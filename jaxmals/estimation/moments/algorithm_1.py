@@ -92,7 +92,7 @@ def mals_unknowns(
     return unknowns
 
 
-@compiled(static=("mesh"))
+@compiled(static="mesh", wide=True)
 def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimate:
     if mesh is None and unknowns.rank_one is not None and can_be_summed(plan, unknowns):
         moments, sums = summed_moments(plan, unknowns.rank_one)
