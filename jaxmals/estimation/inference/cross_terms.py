@@ -18,7 +18,7 @@ from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size
 
 # A sample's Gram matrix may take this many multiplications, within these bounds on its size.
-_AFFORDABLE_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**29, 2**12, 2**17
+_AFFORDABLE_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**28, 2**12, 2**17
 # With more channels than this, each state is tested alone, against the states and inputs that act on it most.
 MOST_CHANNELS, _NEAREST_STATES, _NEAREST_INPUTS = 24, 4, 2
 # A term that keeps less than this share of its square beside the others is one of their combinations.
