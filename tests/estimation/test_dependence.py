@@ -185,6 +185,7 @@ def test_traced_and_on_a_mesh_the_findings_are_the_same(rng):
         shared, alone = (jax.device_get(quietly(jm.fit, rollouts, mesh=on, refinements=0)) for on in (mesh, None))
         assert heading(shared).split("Condition")[0] == heading(alone).split("Condition")[0]
         assert_close(shared.diagnostics.between_rollouts.ratio, alone.diagnostics.between_rollouts.ratio, 0.1)
+        assert_close(shared.diagnostics.cross_terms.correlation, alone.diagnostics.cross_terms.correlation, 1e-6)
         assert_close(shared.stderr.B, alone.stderr.B, 0.1)
 
 

@@ -39,7 +39,7 @@ def hard_rollouts(key, horizon):
 
 
 def test_only_large_default_fits_select():
-    network = Unknowns.of(8, 8, jm.examples.network().directions, True, np.dtype(float))
+    network = Unknowns.of(8, 8, jm.examples.network().directions, True, False, np.dtype(float))
     chosen = [
         choose_weights(asked, 8, 8, network, count) for asked, count in ((None, 10**6), (None, 10**5), (2, 10**6))
     ]

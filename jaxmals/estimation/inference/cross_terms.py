@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, largest, rsqrt
 from jaxmals._core.backend import xp
+from jaxmals._core.devices import ALONE, Across
 from jaxmals._core.least_squares import invert_gram, whiten
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
@@ -67,17 +68,21 @@ def affordable_samples(n: int, m: int) -> int:
 
 
 def cross_scores(
-    sample: Sample, effects: Float[Array, "p n+m"], joint: Float[Array, "k p n+m"] | None = None
+    sample: Sample,
+    effects: Float[Array, "p n+m"],
+    joint: Float[Array, "k p n+m"] | None = None,
+    devices: Across = ALONE,
 ) -> CrossScores:
     """`effects` say how strongly each channel acts on each error's state.
 
     `joint` has the model's own directions of [A B], each times its deviation. What they explain is not tested.
+    On a mesh, the sample is one device's share.
     """
     n, m, p = len(sample.states), len(sample.inputs), len(effects)
 
     def test(rows: Any, states: Any, inputs: Any) -> CrossScores:
         errors, expected = sample.errors[rows], _expected(sample, joint, rows)
-        return _test(sample.states[states], sample.inputs[inputs], errors, sample.root, expected)
+        return _test(sample.states[states], sample.inputs[inputs], errors, sample.root, expected, devices)
 
     def of_one(row: Array) -> CrossScores:
         states = largest(xp.abs(effects[row, :n]), min(_NEAREST_STATES, n))[1]
@@ -103,10 +108,12 @@ def _test(
     errors: Float[Array, "p batch"],
     root: Float[Array, " batch"],
     expected: Float[Array, "pairs batch"] | None,
+    devices: Across,
 ) -> CrossScores:
-    x, u = _whitened(states, root), _whitened(inputs, root)
+    x, u = _whitened(states, root, devices), _whitened(inputs, root, devices)
     regressors = xp.vstack([x, u, root])
-    errors = _unexplained(errors, regressors)
+    of_regressors = _products(regressors, regressors, devices)
+    errors = _unexplained(errors, regressors, of_regressors, devices)
 
     # Bounded terms keep the few largest steps from deciding the test.
     shrink = rsqrt(1 + xp.mean(regressors**2, axis=0))
@@ -117,36 +124,44 @@ def _test(
     surprises = products if expected is None else products - expected * shrink**2
 
     terms = xp.vstack([others, cross])
-    gram = matmul(terms, terms.T)
-    left = _unexplained(xp.vstack([surprises, cross]), others, gram[: len(others), : len(others)])
+    gram = _products(terms, terms, devices)
+    left = _unexplained(xp.vstack([surprises, cross]), others, gram[: len(others), : len(others)], devices)
     surprises_left, cross_left = left[: len(products)], left[len(products) :]
-    scores, n_cross = _scores(surprises_left, cross_left, cross)
-    curvatures, n_terms = _scores(errors, _unexplained(terms, regressors), terms)
+    scores, n_cross = _scores(surprises_left, cross_left, cross, devices)
+    curvatures, n_terms = _scores(errors, _unexplained(terms, regressors, of_regressors, devices), terms, devices)
 
     inverse = invert_gram(gram)[0]
-    of_products, of_surprises = (matmul(targets, terms.T, inverse) for targets in (products, surprises))
-    variances = safe_divide(xp.sum(surprises_left**2, axis=1), xp.sum(one > 0, dtype=one.dtype))
+    of_products, of_surprises = (
+        matmul(_products(targets, terms, devices), inverse) for targets in (products, surprises)
+    )
+    variances = safe_divide(*devices.sum((xp.sum(surprises_left**2, axis=1), xp.sum(one > 0, dtype=one.dtype))))
     correlations = _correlations(of_products, of_surprises, inverse, variances, len(x), len(u))
     return CrossScores(scores.max(1), correlations, n_cross * len(scores), curvatures.max(), n_terms * len(errors))
 
 
-def _whitened(channels: Float[Array, "k batch"], root: Float[Array, " batch"]) -> Float[Array, "k batch"]:
-    total = xp.sum(root**2)
-    centred = (channels - safe_divide(matmul(channels, root**2), total)[:, None]) * root
-    return matmul(whiten(safe_divide(matmul(centred, centred.T), total))[0], centred)
+def _products(a: Float[Array, "i batch"], b: Float[Array, "j batch"], devices: Across) -> Float[Array, "i j"]:
+    return devices.sum(matmul(a, b.T))
 
 
-def _unexplained(targets: Array, regressors: Array, gram: Array | None = None) -> Array:
-    inverse = invert_gram(matmul(regressors, regressors.T) if gram is None else gram)[0]
-    return targets - matmul(matmul(matmul(targets, regressors.T), inverse), regressors)
+def _whitened(channels: Float[Array, "k batch"], root: Float[Array, " batch"], devices: Across) -> Array:
+    total, sums = devices.sum((xp.sum(root**2), matmul(channels, root**2)))
+    centred = (channels - safe_divide(sums, total)[:, None]) * root
+    return matmul(whiten(safe_divide(_products(centred, centred, devices), total))[0], centred)
+
+
+def _unexplained(
+    targets: Float[Array, "i batch"], regressors: Float[Array, "d batch"], gram: Float[Array, "d d"], devices: Across
+) -> Float[Array, "i batch"]:
+    return targets - matmul(_products(targets, regressors, devices), invert_gram(gram)[0], regressors)
 
 
 def _scores(
-    residuals: Float[Array, "i batch"], left: Float[Array, "j batch"], terms: Float[Array, "j batch"]
+    residuals: Float[Array, "i batch"], left: Float[Array, "j batch"], terms: Float[Array, "j batch"], devices: Across
 ) -> tuple[Float[Array, "i j"], Float[Array, ""]]:
     """The size of each score against what is `left` of each term, and how many terms have anything left."""
-    new = xp.sum(left**2, axis=1) > max(_LEAST_NEW, eps(left) ** 0.5) * xp.sum(terms**2, axis=1)
-    scores = safe_divide(matmul(residuals, left.T), safe_sqrt(matmul(residuals**2, left.T**2)))
+    kept, whole = devices.sum((xp.sum(left**2, axis=1), xp.sum(terms**2, axis=1)))
+    new = kept > max(_LEAST_NEW, eps(left) ** 0.5) * whole
+    scores = safe_divide(_products(residuals, left, devices), safe_sqrt(_products(residuals**2, left**2, devices)))
     return new * xp.abs(scores), new.sum(dtype=left.dtype)
 
 

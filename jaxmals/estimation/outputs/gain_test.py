@@ -31,7 +31,8 @@ class _Widened(Likelihood):
     origin: Float[Array, " n"]
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
-        own, gains, twins = xp.split(vector, [-2 * len(self.gains), -len(self.gains)], axis=-1)
+        p = len(self.gains)
+        own, gains, twins = vector[..., : -2 * p], vector[..., -2 * p : -p], vector[..., -p:]
         model = self.unknowns.model(own)
         joint = model.noises.get(Side.AB, 0) + einsum("...k,kij->...ij", twins, self.twins)
         return model._replace(

@@ -73,6 +73,6 @@ def cross_terms(
     directions, joint = data.unknowns.directions, None
     if directions is not None and directions.AB is not None:
         joint = directions.AB * safe_sqrt(split_variances(variances, directions)[Side.AB])[:, None, None]
-    scores = cross_scores(table.devices.joined(data.scan(gather, 0, selection)[1]), effects, joint)
+    scores = cross_scores(data.scan(gather, 0, selection)[1], effects, joint, table.devices)
     # A test of each state alone leaves out terms, so what it finds is less sure.
     return judge_cross_terms(scores, data.unknowns.correlated and joint is None, flawed | (n + m > MOST_CHANNELS))
