@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -61,10 +62,15 @@ def test_two_runs_at_once_leave_a_program_that_a_new_process_can_run(folder):
         program = "from tests.cli.test_cache import cache, compiles; cache.LEAST_SECONDS = 0; print(compiles())"
         return subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
-    together = [run.communicate() for run in [start(), start()]]
+    def printed(run):
+        out, errors = run.communicate()
+        # On some processors JAX 0.8 takes two of its own tuning hints for features that they lack, and logs that.
+        return out, re.sub(rb".*Target machine feature \+prefer-no-(gather|scatter) .*\n", b"", errors)
+
+    together = [printed(run) for run in [start(), start()]]
     assert min(together)[1] == b""
     assert max(together) == (b"True\n", b"")
-    assert start().communicate() == (b"False\n", b"")
+    assert printed(start()) == (b"False\n", b"")
     assert len(programs(folder)) == 1
 
 
