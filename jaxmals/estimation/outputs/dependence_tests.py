@@ -76,7 +76,9 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
     modelled = unknowns.correlated and unknowns.directions is None
     terms = None if cross is None else judge_cross_terms(cross, modelled, flawed | ~multiplicative)
     if terms is not None and gains is not None:
-        terms = terms.replace(found=terms.found & ~gains.any())
+        # Noise on C explains the cross terms away. But wrong joint directions can fake it, so then both are named.
+        stands = ~gains.any() | unknowns.correlated
+        terms = terms.replace(found=terms.found & stands, alone=terms.alone & ~gains.any())
     return {"between_rollouts": between, "cross_terms": terms, "noisy_gains": gains}
 
 
