@@ -26,6 +26,9 @@ from jaxmals._core.records import Record
 
 RowsAt = Callable[[Array | int, int], tuple[Float[Array, "size d"], Float[Array, "size targets"]]]
 
+# A signal that keeps less than this share of its square beside the regressors is one of their combinations.
+LEAST_NEW = 1e-5
+
 
 class Conditioning(Record):
     """How well a regression determines its unknowns, with each regressor scaled to unit size.

@@ -13,7 +13,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, largest, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
-from jaxmals._core.least_squares import invert_gram, whiten
+from jaxmals._core.least_squares import LEAST_NEW, invert_gram, whiten
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size
@@ -22,8 +22,6 @@ from jaxmals._core.symmetric import full_size, half_indices, half_positions, hal
 _AFFORDABLE_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**28, 2**12, 2**17
 # With more channels than this, each state is tested alone, against the states and inputs that act on it most.
 MOST_CHANNELS, _NEAREST_STATES, _NEAREST_INPUTS = 24, 4, 2
-# A term that keeps less than this share of its square beside the others is one of their combinations.
-_LEAST_NEW = 1e-5
 
 
 class Sample(NamedTuple):
@@ -160,7 +158,7 @@ def _scores(
 ) -> tuple[Float[Array, "i j"], Float[Array, ""]]:
     """The size of each score against what is `left` of each term, and how many terms have anything left."""
     kept, whole = devices.sum((xp.sum(left**2, axis=1), xp.sum(terms**2, axis=1)))
-    new = kept > max(_LEAST_NEW, eps(left) ** 0.5) * whole
+    new = kept > max(LEAST_NEW, eps(left) ** 0.5) * whole
     scores = safe_divide(_products(residuals, left, devices), safe_sqrt(_products(residuals**2, left**2, devices)))
     return new * xp.abs(scores), new.sum(dtype=left.dtype)
 

@@ -6,6 +6,7 @@ from jaxmals._core.backend import at_once, scipy_module, xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
 from jaxmals._core.records import Record, static
+from jaxmals.estimation.checks.finding import chance
 
 # MALS sees the plant only through the means. Where their energy is no more than a few times their own
 # sampling noise, the experiment is weak. Where it is also this small a part of the rollouts' spread, there
@@ -62,8 +63,8 @@ class Correlations(Record):
     @at_once()
     def pvalues(self) -> Float[Array, "lag n signal"]:
         """The chance of each score, corrected for the number of tests (Bonferroni)."""
-        tests = xp.maximum(xp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True, dtype=self.score.dtype), 1)
-        return xp.minimum(tests * scipy_module("special").erfc(xp.abs(self.score) / 2**0.5), 1)
+        tests = xp.sum(self.score != 0, axis=(-3, -2, -1), keepdims=True, dtype=self.score.dtype)
+        return chance(xp.abs(self.score), tests)
 
 
 class Misfit(Record):

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
-from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.least_squares import LEAST_NEW, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.residuals import contradicts, not_white, takes_over
 from jaxmals.estimation.inference.between_rollouts import GroupSums
@@ -17,8 +17,6 @@ from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
-# A signal that keeps less than this share of its square beside the regressors is one of their combinations.
-_LEAST_NEW = 1e-5
 # An input is under feedback if it follows the state at least half as strongly as it follows the residual.
 _LEAST_REACTION = 0.5
 # In standard deviations. A residual counts in proportion up to about this size, and no further.
@@ -90,7 +88,7 @@ def _known_scores(
     """A score for each known entry: standard normal if it is right, and zero if untestable. NaN at the others."""
     # For each row, what its free regressors cannot explain of each channel.
     left_out = free.colour - matmul(free.colour, free.projectors)
-    new = xp.sum(left_out**2, axis=2) > _LEAST_NEW * xp.sum(free.colour**2, axis=1)
+    new = xp.sum(left_out**2, axis=2) > LEAST_NEW * xp.sum(free.colour**2, axis=1)
 
     def term(block: WhitenedBlock) -> tuple[Array, Array]:
         products = matmul(data.colour, block.residuals(coefficients))[:, None] * matmul(left_out, block.regressors)
@@ -130,7 +128,7 @@ def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array
 
 def _correlations(sums: _TestSums, projected_squares: Float[Array, " candidates"]) -> Correlations:
     # A candidate that is a regressor already, as a delayed input may be, has nothing left to test.
-    new = sums.candidate_squares > _LEAST_NEW * projected_squares
+    new = sums.candidate_squares > LEAST_NEW * projected_squares
     sizes = safe_sqrt(sums.residual_squares[:, None] * sums.candidate_squares)
     # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
     score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products))
