@@ -22,7 +22,7 @@ Vector = Float[Array, " k"]
 Matrix = Float[Array, "k k"]
 
 # Early on, the information changes fast. Later, BFGS needs longer to learn how the Hessian differs from it.
-_STEPS_IN_ROUNDS = (3, 3, 4, 4, 6, 8, 10, 12, 16, 20)
+_STEPS_IN_ROUNDS = (3, 3, 4, 4, 6, 8, 10, 12, 16, 20, 30, 40, 60, 80)
 # The first rounds are short, and may spend all their steps on finding the right damping.
 _OPENING_ROUNDS = 4
 # Against a curvature of one: nearly Newton's step, but finite in a direction that has none.

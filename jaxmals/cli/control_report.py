@@ -29,6 +29,7 @@ def as_dict(
         cautions = [*cautions, f"The data leave its stability in doubt. Gather more data, raise -R{remedy}."]
     if isinstance(controller, Compensator):
         own = {name: getattr(controller, name) for name in ("F", "L", "initial_state")}
+        cautions = [*cautions, *controller._cautions()]
         own |= {"kind": "compensator", "mean": controller.mean_output}
     else:
         own = {"kind": "gain", "mean": controller.mean_state}

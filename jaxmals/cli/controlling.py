@@ -39,12 +39,19 @@ _LIST = "X|X,Y|NAME=X,..."
     default="mean",
     help="The input that costs nothing. With mean, only the input's variation is weighed.",
 )
+@click.option(
+    "--input-disturbance",
+    metavar=_LIST,
+    help="The standard deviation of a random load on each input, beyond the model's noise.  [default: none]",
+)
 @click.option("--robust", is_flag=True, help="Allow for the estimate's error. It needs a model of --states.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Of the draws from the estimate.")
 @click.option("--out", type=output.FOLDER, metavar="DIR", help="Write the controller and this report here.")
 @output.json_option
 @output.plain_errors()
-def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_json: bool, **given: Any) -> None:
+def control_command(
+    model: Path, input_disturbance: str | None, robust: bool, seed: int, out: Path | None, as_json: bool, **given: Any
+) -> None:
     """Design the optimal feedback for a saved model: a gain if it is of states, and a compensator if of outputs.
 
     The exit code is 0 for a controller that is ok, 2 for bad input, and 3 for one that is printed but not ok.
@@ -59,6 +66,8 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
     measured = channel_names(given_measured, "y" if observed is system else "x", observed.n_outputs)
     inputs = channel_names(given_inputs, "u", system.n_inputs)
     wishes = _wishes(measured, inputs, **given)
+    if input_disturbance is not None:
+        system = _disturbed(system, _per_channel("--input-disturbance", input_disturbance, inputs, 0.0))
 
     if out is not None:
         output.prepare_folder(out, _WRITTEN)
@@ -72,7 +81,7 @@ def control_command(model: Path, robust: bool, seed: int, out: Path | None, as_j
         doubt = "The model's fit was not ok, so none of these figures can be trusted."
         cautions.append(" ".join([doubt, *saved._told("problem")]))
     figures = control_report.as_dict(controller, measured, inputs, wishes.target, probability, cautions)
-    text = control_report.as_text(figures, controller.summary())
+    text = control_report.as_text(figures, controller.summary().partition("\nCaution: ")[0])
     if out is not None:
         output.write_files(out, {_WRITTEN[0]: models.as_bytes(controller), _WRITTEN[1]: text})
         output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
@@ -138,6 +147,16 @@ def _number(option: str, text: str) -> float:
     except ValueError:
         pass
     raise ValueError(f"{option} has {text!r}, expected a finite number")
+
+
+def _disturbed(model: System | ObservedSystem, deviations: np.ndarray) -> ObservedSystem:
+    if not isinstance(model, ObservedSystem):
+        raise click.UsageError(
+            "--input-disturbance needs a model of --outputs: it does not change a gain on the states"
+        )
+    plant, load = model.system, np.asarray(model.system.B) * deviations
+    own = 0 if plant.additive_covariance is None else np.asarray(plant.additive_covariance)
+    return model.replace(system=plant.replace(additive_covariance=own + load @ load.T))
 
 
 def _design(key: jax.Array, model: Estimate | System | ObservedSystem, wishes: _Wishes) -> Regulator | Compensator:

@@ -29,7 +29,8 @@ class Method(NamedTuple):
     refinements: int | None
     order: str | None
     focus: Any
-    feedthrough: bool
+    delay: str | None
+    feedthrough: str | None
     multiplicative: bool | None
     multiplicative_sensors: bool
     correlated: bool
@@ -54,6 +55,8 @@ class Method(NamedTuple):
             "--order, --focus, --feedthrough and --multiplicative belong to --outputs": (
                 for_outputs and not self.of_outputs
             ),
+            "--delay belongs to --outputs, which also takes measured states": self.delay is not None
+            and not self.of_outputs,
             "--multiplicative-sensors belongs to --outputs": self.multiplicative_sensors and not self.of_outputs,
             "--correlated does not go with --independent, --network or --no-multiplicative": self.correlated
             and (self.independent or self.network or self.multiplicative is False),
@@ -65,9 +68,13 @@ class Method(NamedTuple):
         for message, applies in conflicts.items():
             if applies:
                 raise click.UsageError(message)
-        order = self.order
-        if order is not None and order != "auto" and not (order.isascii() and order.isdecimal() and int(order) > 0):
+        order, delay = self.order, self.delay
+        if order is not None and order != "auto" and not (_is_count(order) and int(order) > 0):
             raise click.UsageError(f"--order must be a number from 1, or auto, got {order!r}")
+        if delay is not None and delay != "auto" and not all(_is_count(part.strip()) for part in delay.split(",")):
+            raise click.UsageError(
+                f"--delay must be a whole number of rows, one for each input, or auto, got {delay!r}"
+            )
 
     def check_size(self, n: int, m: int) -> None:
         most = _MOST_NODES if self.network else _MOST_CHANNELS_WITH_DIRECTIONS if self.directions else _MOST_CHANNELS
@@ -103,7 +110,8 @@ class Method(NamedTuple):
                 n_states=n_states,
                 multiplicative=self.multiplicative,
                 multiplicative_sensors=self.multiplicative_sensors,
-                feedthrough=self.feedthrough,
+                delay=_delay(self.delay or "0"),
+                feedthrough="auto" if self.feedthrough == "auto" else self.feedthrough is not None,
                 focus=self.focus or "prediction",
                 **shared,
             )
@@ -115,6 +123,14 @@ class Method(NamedTuple):
                 "--method fit"
             )
         return mals(sample_moments(rollouts), additive=bool(self.additive), **from_files)
+
+
+def _is_count(text: str) -> bool:
+    return text.isascii() and text.isdecimal()
+
+
+def _delay(text: str) -> Any:
+    return text if text == "auto" else [*map(int, text.split(","))] if "," in text else int(text)
 
 
 def _read_directions(path: Path | None, n: int, m: int) -> Directions | None:

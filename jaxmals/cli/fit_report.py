@@ -111,6 +111,8 @@ def _of_outputs(estimate: OutputEstimate) -> dict[str, Any]:
         "outputs": estimate.output_names,
         "focus": estimate.focus,
         "order": len(estimate.A),
+        "delay": list(estimate.delay),
+        "feedthrough": estimate._deviations.D.any((0, 1)),
         "order_scores": d.order_scores,
         "multiplicative": d.multiplicative,
         "n_samples": int(d.n_samples),

@@ -18,7 +18,15 @@ from jaxmals.model.rollouts import Rollouts
 _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "prediction.png")
 
 
-@click.command("fit")
+class _FitCommand(click.Command):
+    def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
+        """`--feedthrough` is a flag unless `auto` follows it. Click would take a path that follows for its value."""
+        pairs = zip(arguments, [*arguments[1:], None], strict=False)
+        spelt_out = [f"{word}=yes" if word == "--feedthrough" and then != "auto" else word for word, then in pairs]
+        return super().parse_args(context, spelt_out)
+
+
+@click.command("fit", cls=_FitCommand)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--states", metavar="A,B", help="State columns or variables, by name or by number from 1.")
 @click.option("--outputs", metavar="Y,Z", help="Instead of --states: columns that noisy sensors measure.")
@@ -34,7 +42,17 @@ _WRITTEN = ("model.npz", "summary.txt", "estimates.png", "residuals.png", "predi
     type=click.Choice(["prediction", "simulation"]),
     help="With --outputs: fit the next step, or the free run.  [default: prediction]",
 )
-@click.option("--feedthrough", is_flag=True, help="With --outputs: an input also acts on the outputs of its own row.")
+@click.option(
+    "--delay",
+    metavar="N|N,M|auto",
+    help="With --outputs: the rows by which the inputs act late, or by which each does.",
+)
+@click.option(
+    "--feedthrough",
+    type=click.Choice(["yes", "auto"]),
+    metavar="[auto]",
+    help="With --outputs: an input also acts on the outputs of its own row. With auto, only if the data show it.",
+)
 @click.option(
     "--multiplicative/--no-multiplicative",
     default=None,

@@ -4,9 +4,11 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import check_type, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
+from jaxmals._core.similarity import spectral_radius
 from jaxmals.control import coupled_equations
 from jaxmals.control.closed_loop import (
     ClosedLoop,
@@ -118,12 +120,16 @@ def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
     cost, radius, point = _judged(observed, compensator, goal)
     whole, _ = joined(observed, compensator)
     ok = converged & xp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
+    plant = observed.system
+    loops = stop_gradient([plant.A - matmul(solution.L, observed.C), plant.A - matmul(plant.B, solution.K)])
     figures = {
         "cost": cost,
         "mean_output": _mean_output(whole, point),
         "mean_input": point.input,
         "ok": ok,
-        "diagnostics": CompensatorDiagnostics(radius, last.passes, last.change, stabilisable, detectable),
+        "diagnostics": CompensatorDiagnostics(
+            radius, last.passes, last.change, stabilisable, detectable, *map(spectral_radius, loops)
+        ),
     }
     return Compensator._unchecked(**vars(compensator) | figures)
 

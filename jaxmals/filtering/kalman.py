@@ -6,20 +6,24 @@ where all lanes share them.
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.batched import half
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
 from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import select
 from jaxmals._core.symmetric import half_positions
+from jaxmals.model.noise import DirectionalNoise
 from jaxmals.model.sides import Side
+
+Tree = TypeVar("Tree")
 
 # A loop over more channels than this compiles faster than their steps written out, and runs no slower.
 _MOST_UNROLLED = 4
@@ -33,7 +37,8 @@ class Gaussian(NamedTuple):
 class FilterModel(NamedTuple):
     """An observed system as the filter needs it. The noise multiplies x + state_origin and u + input_origin.
 
-    `noises` holds the reduced matrix of each side that has multiplicative noise.
+    `noises` holds the reduced matrix of each side that has multiplicative noise, or a `DirectionalNoise` if that is far
+    smaller.
     """
 
     A: Float[Array, "n n lanes"]
@@ -44,7 +49,7 @@ class FilterModel(NamedTuple):
     output_offset: Float[Array, "p lanes"]
     additive_covariance: Float[Array, "n n lanes"]
     sensor_covariance: Float[Array, "p p lanes"]
-    noises: dict[Side, Float[Array, "half_n half_cols lanes"]]
+    noises: dict[Side, Float[Any, "half_n half_cols lanes"]]
     reduced_C: Float[Array, "half_p half_n lanes"] | None
     state_origin: Float[Array, "n lanes"]
     input_origin: Float[Array, "m lanes"]
@@ -118,8 +123,11 @@ def process_noise(model: FilterModel, state: Gaussian, row: Row) -> Float[Array,
     total = model.additive_covariance
     if row.input_variance is not None:
         total = total + congruence(model.B, _diagonal_matrix(row.input_variance))
-    for side, reduced in model.noises.items():
-        total = total + _spread(reduced, _second_moment(side, model, state, row), len(total))
+    for side, noise in model.noises.items():
+        second = _second_moment(side, model, state, row)
+        total = total + (
+            _along(noise, second) if isinstance(noise, DirectionalNoise) else _spread(noise, second, len(total))
+        )
     return total
 
 
@@ -131,6 +139,16 @@ def _second_moment(side: Side, model: FilterModel, state: Gaussian, row: Row) ->
         return u[:, None] * u + (0 if row.input_variance is None else _diagonal_matrix(row.input_variance))
     X, U = (_second_moment(part, model, state, row) for part in (Side.A, Side.B))
     return xp.vstack([xp.hstack([X, x[:, None] * u]), xp.hstack([u[:, None] * x, U])])
+
+
+def _along(noise: DirectionalNoise, second: Float[Array, "k k lanes"]) -> Float[Array, "n n lanes"]:
+    """E[M second Mᵀ], a direction at a time."""
+
+    def add(total: Array, one: DirectionalNoise) -> tuple[Array, None]:
+        return total + one.variances * congruence(one.directions, second), None
+
+    n = noise.directions.shape[1]
+    return scan(add, xp.zeros((n, n, second.shape[-1]), second.dtype), noise)[0]
 
 
 def _spread(reduced: Float[Array, "half_n half_k lanes"], second: Float[Array, "k k lanes"], n: int) -> Array:
@@ -213,18 +231,28 @@ def initial_state(model: FilterModel, rows: Row) -> Gaussian:
     return Gaussian(xp.broadcast_to(mean, (len(mean), lanes)), xp.broadcast_to(covariance, (len(mean), len(mean), own)))
 
 
+def with_rounding(state: Gaussian) -> Gaussian:
+    """With the rounding error of its mean, a state that has no noise still follows an exact sensor."""
+    mean, covariance = state
+    return Gaussian(mean, covariance + _diagonal_matrix(stop_gradient(eps(mean) * mean) ** 2))
+
+
 def run(model: FilterModel, rows: Row) -> tuple[Gaussian, Gaussian]:
     """The state at each row: before its measurements, and after them."""
 
     @recomputed
     def step(before: Gaussian, row: Row) -> tuple[Gaussian, tuple[Gaussian, Gaussian]]:
         after, _ = measure(model, before, row)
-        mean, covariance = advance(model, after, row)
-        # With the rounding error of the mean, a state that has no noise still follows an exact sensor.
-        rounding = _diagonal_matrix(stop_gradient(eps(mean) * mean) ** 2)
-        return Gaussian(mean, covariance + rounding), (before, after)
+        return with_rounding(advance(model, after, row)), (before, after)
 
     return scan(step, initial_state(model, rows), rows)[1]
+
+
+def at_each_row(function: Callable[..., Tree], *series: Any) -> Tree:
+    """All rows at once, each as a lane of its own."""
+    n_rows, *_, lanes = jax.tree.leaves(series)[0].shape
+    found = function(*jax.tree.map(lambda part: collapse(xp.moveaxis(part, 0, -2), -2), series))
+    return jax.tree.map(lambda part: xp.moveaxis(part.reshape(*part.shape[:-1], n_rows, lanes), -2, 0), found)
 
 
 def more_to_come(rows: Row) -> Bool[Array, "time lanes"]:

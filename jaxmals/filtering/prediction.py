@@ -1,11 +1,10 @@
 """`predict` and `estimate_states`."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 from jaxtyping import Array, Float
 
-from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import check_count, known_false, warn
 from jaxmals._core.devices import on_automatic_axes
@@ -13,7 +12,7 @@ from jaxmals._core.linalg import diagonal, safe_sqrt
 from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import Record, all_finite
 from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.filtering.kalman import Gaussian
 from jaxmals.filtering.signals import prepared, quick_to_filter
 from jaxmals.filtering.smoother import smoothed
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
@@ -72,7 +71,11 @@ def estimate_states(observed: ObservedSystem, rollouts: Rollouts, *, smooth: boo
 
 def warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> int:
     """The rows that a free run may look at, to find its state."""
-    return min(_MOST_WARM_UP, max((rollouts.horizon + 1) // 4, 1)) if isinstance(system, ObservedSystem) else 1
+    return warm_up_rows(rollouts.horizon + 1) if isinstance(system, ObservedSystem) else 1
+
+
+def warm_up_rows(rows: int) -> int:
+    return min(_MOST_WARM_UP, max(rows // 4, 1))
 
 
 def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
@@ -94,13 +97,13 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
     model, rows = prepared(system, rollouts)
 
     def one_step_further(states: Gaussian, _: None) -> tuple[Gaussian, None]:
-        later = _at_each_row(kalman.advance, model, states, rows)
+        later = kalman.at_each_row(functools.partial(kalman.advance, model), states, rows)
         return jax.tree.map(lambda now, then: xp.concatenate([now[:1], then[:-1]]), states, later), None
 
     states, _ = kalman.run(model, rows)
     if steps > 1:
         states, _ = scan(recomputed(one_step_further), states, length=min(steps - 1, rollouts.horizon))
-    prediction, finite = _as_prediction(_at_each_row(kalman.outputs, model, states, rows))
+    prediction, finite = _as_prediction(kalman.at_each_row(functools.partial(kalman.outputs, model), states, rows))
     if model.D is not None:
         unknown = xp.pad(xp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
         prediction = prediction.replace(mean=xp.where(unknown[:, :, None], xp.nan, prediction.mean))
@@ -112,14 +115,6 @@ def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth
     model, rows = prepared(system, rollouts)
     predicted, filtered = kalman.run(model, rows)
     return _as_prediction(smoothed(model, rows, predicted, filtered) if smooth else filtered)
-
-
-def _at_each_row(step: Callable[..., Gaussian], model: FilterModel, states: Gaussian, rows: Row) -> Gaussian:
-    """All rows at once, each as a lane of its own."""
-    n_rows, _, lanes = rows.outputs.shape
-    as_lanes = jax.tree.map(lambda series: collapse(xp.moveaxis(series, 0, -2), -2), (states, rows))
-    found = step(model, *as_lanes)
-    return jax.tree.map(lambda part: xp.moveaxis(part.reshape(*part.shape[:-1], n_rows, lanes), -2, 0), found)
 
 
 def _as_prediction(series: Gaussian) -> tuple[Prediction, Array]:

@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.arrays import running_maximum
 from jaxmals._core.backend import at_once, few_numbers, is_concrete, xp
 from jaxmals._core.checks import promote
-from jaxmals._core.linalg import or_zeros, safe_divide
+from jaxmals._core.linalg import SHORT_AXIS, or_zeros, safe_divide
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.model.noise import DirectionalNoise, Noise
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System, noises_of
@@ -71,6 +72,16 @@ def _mean(
     return xp.where(count > 0, safe_divide(xp.where(known, values, 0).sum((0, 2))[:, None], count), otherwise)
 
 
+def _cheapest_form(noise: Noise) -> Array | DirectionalNoise:
+    """A reduced matrix has about n⁴ / 4 entries, too many for the few directions of a model with a long dead time."""
+    n = noise.shape[0]
+    return (
+        noise
+        if isinstance(noise, DirectionalNoise) and n > SHORT_AXIS and 0 < len(noise.variances) <= n
+        else noise.reduced
+    )
+
+
 def filter_model(observed: ObservedSystem) -> FilterModel:
     system, (p, n), dtype = observed.system, observed.C.shape, observed.C.dtype
     model = FilterModel(
@@ -82,7 +93,7 @@ def filter_model(observed: ObservedSystem) -> FilterModel:
         output_offset=or_zeros(observed.output_offset, p, dtype),
         additive_covariance=or_zeros(system.additive_covariance, (n, n), dtype),
         sensor_covariance=observed.sensor_covariance,
-        noises={side: noise.reduced for side, noise in noises_of(system).items()},
+        noises={side: _cheapest_form(noise) for side, noise in noises_of(system).items()},
         reduced_C=None if observed.noise_C is None else observed.noise_C.reduced,
         state_origin=xp.zeros(n, dtype),
         input_origin=xp.zeros(system.n_inputs, dtype),

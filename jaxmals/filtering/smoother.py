@@ -1,23 +1,42 @@
-"""The fixed-interval smoother, in two forms that are equal but for rounding, and fail in different places.
+"""The fixed-interval smoother, in de Jong's form for a diffuse start (1989, 1991).
 
-De Jong's form subtracts from the filter's covariance, which cancels where that is vast, as in a trial's first rows.
-Those rows take a step of Rauch, Tung and Striebel's form. It diverges over many steps if a state has no process noise.
+A smoother subtracts from the filter's covariance, which cancels to rounding error where that is vast. So the first
+state is split in two, x₀ = a + δ. The part a keeps a share of the prior that is as narrow as the noise, and is smoothed
+as usual. All states are linear in the wide part δ, so that is a regression, whose uncertainty only adds.
 """
 
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmals._core import batched
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
-from jaxmals._core.linalg import eps
+from jaxmals._core.linalg import eps, psd_factor, safe_divide
 from jaxmals._core.loops import scan
-from jaxmals._core.records import select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row, apply, congruence, times
 
 Square = Float[Array, "n n lanes"]
+
+
+class _Noises(NamedTuple):
+    """Those of one row, as the filter with the whole prior has them, and the variances of its outputs."""
+
+    sensors: Float[Array, "p p lanes"]
+    process: Square
+    outputs: Float[Array, "p lanes"]
+
+
+class _Step(NamedTuple):
+    """One row of the filter without δ, which moves the state by `reach` δ. `weight` is Cᵀ Cov(errors)⁻¹."""
+
+    state: Gaussian
+    errors: Float[Array, "p lanes"]
+    weight: Float[Array, "n p lanes"]
+    gain: Float[Array, "n p lanes"]
+    reach: Square
 
 
 class _Hindsight(NamedTuple):
@@ -31,28 +50,77 @@ class _Hindsight(NamedTuple):
 def smoothed(model: FilterModel, rows: Row, predicted: Gaussian, filtered: Gaussian) -> Gaussian:
     """The state at each row given all measurements, from the filter's states before and after that row's."""
 
-    def step(
-        carry: tuple[_Hindsight, Gaussian], given: tuple[Row, Gaussian, Gaussian]
-    ) -> tuple[tuple[_Hindsight, Gaussian], Gaussian]:
-        (hindsight, later), (row, before, after) = carry, given
-        noise = kalman.process_noise(model, after, row)
-        hindsight = _back_through_time(model, noise, hindsight)
-        state, precise = _by_hindsight(after, hindsight)
-        state = select(precise, state, _by_next_state(model, noise, after, kalman.advance(model, after, row), later))
-        state = Gaussian(state.mean, kalman.kept_positive(state.covariance))
-        return (_back_through_measurement(model, before, row, hindsight), state), state
+    def noises_at(before: Gaussian, after: Gaussian, row: Row) -> _Noises:
+        variances = xp.diagonal(kalman.outputs(model, before, row).covariance).T
+        found = kalman.sensor_noise(model, before, row), kalman.process_noise(model, after, row), variances
+        return _Noises(*(xp.broadcast_to(part, (*part.shape[:-1], row.outputs.shape[-1])) for part in found))
 
-    last = jax.tree.map(lambda series: series[-1], filtered)
-    nothing = _Hindsight(xp.zeros_like(last.mean), xp.zeros_like(last.covariance), xp.zeros_like(last.covariance))
-    return scan(step, (nothing, last), (rows, predicted, filtered), reverse=True)[1]
+    noises = kalman.at_each_row(noises_at, predicted, filtered, rows)
+    narrow = _narrow_share(noises.outputs, rows)
+    steps = _forward(model, rows, noises, narrow)
+    first, (states, reach) = _backward(model, noises, steps)
+
+    # With Cov δ = F Fᵀ, all the rows leave it the covariance F (I + Fᵀ information F)⁻¹ Fᵀ.
+    F = psd_factor(model.initial.covariance[..., 0])[..., None] * xp.sqrt(1 - narrow)
+    spread = congruence(F, batched.invert(_identity(F) + congruence(_transposed(F), first.information))[0])
+    shift = apply(spread, first.score)
+
+    def with_wide_part(state: Gaussian, reach: Square, wide: Gaussian) -> Gaussian:
+        covariance = state.covariance + congruence(reach, wide.covariance)
+        return Gaussian(state.mean + apply(reach, wide.mean), kalman.kept_positive(covariance))
+
+    wide = jax.tree.map(lambda part: xp.broadcast_to(part, (len(reach), *part.shape)), Gaussian(shift, spread))
+    return kalman.at_each_row(with_wide_part, states, reach, wide)
 
 
-def _transposed(matrix: Float[Array, "i j lanes"]) -> Float[Array, "j i lanes"]:
-    return matrix.swapaxes(0, 1)
+def _narrow_share(variances: Float[Array, "time p lanes"], rows: Row) -> Float[Array, " lanes"]:
+    """The least variance that a measured output has, over its largest."""
+    least, most = xp.where(rows.measured, variances, xp.inf).min(0), xp.where(rows.measured, variances, 0).max(0)
+    ratios = xp.where(most > 0, safe_divide(least, most), 1)
+    # It stays below one, where the root of the rest would have no derivative.
+    return stop_gradient(xp.clip(ratios.min(0), eps(ratios) ** 2, 0.5))
 
 
-def _one_minus(matrix: Square) -> Square:
-    return xp.eye(len(matrix), dtype=matrix.dtype)[:, :, None] - matrix
+def _forward(model: FilterModel, rows: Row, noises: _Noises, narrow: Float[Array, " lanes"]) -> _Step:
+    def step(carry: tuple[Gaussian, Square], given: tuple[Row, _Noises]) -> tuple[tuple[Gaussian, Square], _Step]:
+        (before, reach), (row, noise) = carry, given
+        fixed = model._replace(
+            noises={}, reduced_C=None, sensor_covariance=noise.sensors, additive_covariance=noise.process
+        )
+        expected = kalman.outputs(fixed, before, row)
+        precision, _ = batched.invert(expected.covariance * (row.measured[:, None] & row.measured))
+        weight = times(_transposed(model.C), precision)
+        gain, (after, _) = times(before.covariance, weight), kalman.measure(fixed, before, row)
+        reach = reach - times(gain, times(model.C, reach))
+        following = kalman.with_rounding(kalman.advance(fixed, after, row)), times(model.A, reach)
+        return following, _Step(after, row.outputs - expected.mean, weight, gain, reach)
+
+    mean, covariance = kalman.initial_state(model, rows)
+    start = Gaussian(mean, covariance * narrow), _identity(covariance) * xp.ones_like(narrow)
+    return scan(step, start, (rows._replace(input_variance=None), noises))[1]
+
+
+def _backward(model: FilterModel, noises: _Noises, steps: _Step) -> tuple[_Hindsight, tuple[Gaussian, Square]]:
+    """What all rows say of the first state; and each smoothed state without δ, with how δ moves it."""
+
+    def step(later: _Hindsight, given: tuple[_Noises, _Step]) -> tuple[_Hindsight, tuple[Gaussian, Square]]:
+        noise, ((mean, P), errors, weight, gain, reach) = given
+        later = _back_through_time(model, noise.process, later)
+        # P − P information P, as a sum of positive semidefinite terms.
+        left = _identity(P) - times(P, later.information)
+        state = Gaussian(mean + apply(P, later.score), congruence(left, P) + congruence(P, later.noise))
+
+        back = _transposed(_identity(P) - times(gain, model.C))
+        of_sensors = weight - times(back, times(later.information, gain))
+        earlier = _Hindsight(
+            apply(weight, errors) + apply(back, later.score),
+            times(weight, model.C) + congruence(back, later.information),
+            congruence(of_sensors, noise.sensors) + congruence(back, later.noise),
+        )
+        return earlier, (state, times(left, reach))
+
+    nothing = _Hindsight(*(xp.zeros_like(series[0]) for series in (steps.state.mean, steps.reach, steps.reach)))
+    return scan(step, nothing, (noises, steps), reverse=True)
 
 
 def _back_through_time(model: FilterModel, process_noise: Square, later: _Hindsight) -> _Hindsight:
@@ -61,34 +129,9 @@ def _back_through_time(model: FilterModel, process_noise: Square, later: _Hindsi
     return _Hindsight(apply(back, later.score), congruence(back, later.information), congruence(back, noise))
 
 
-def _back_through_measurement(model: FilterModel, state: Gaussian, row: Row, later: _Hindsight) -> _Hindsight:
-    expected = kalman.outputs(model, state, row)
-    precision, _ = batched.invert(expected.covariance * (row.measured[:, None] & row.measured))
-    weight = times(_transposed(model.C), precision)
-    gain = times(state.covariance, weight)
-    back = _transposed(_one_minus(times(gain, model.C)))
-    of_sensors = weight - times(back, times(later.information, gain))
-    return _Hindsight(
-        apply(weight, row.outputs - expected.mean) + apply(back, later.score),
-        times(weight, model.C) + congruence(back, later.information),
-        congruence(of_sensors, kalman.sensor_noise(model, state, row)) + congruence(back, later.noise),
-    )
+def _transposed(matrix: Float[Array, "i j lanes"]) -> Float[Array, "j i lanes"]:
+    return matrix.swapaxes(0, 1)
 
 
-def _by_hindsight(state: Gaussian, later: _Hindsight) -> tuple[Gaussian, Bool[Array, " lanes"]]:
-    """De Jong's form, P − P information P, as a sum of positive semidefinite terms; and whether it is precise."""
-    P = state.covariance
-    covariance = congruence(_one_minus(times(P, later.information)), P) + congruence(P, later.noise)
-    cancelled = xp.diagonal(congruence(xp.abs(P), xp.abs(later.information)))
-    precise = xp.all(cancelled * eps(P) ** 0.75 <= xp.diagonal(covariance), axis=1)
-    return Gaussian(state.mean + apply(P, later.score), covariance), precise
-
-
-def _by_next_state(
-    model: FilterModel, process_noise: Square, state: Gaussian, expected: Gaussian, later: Gaussian
-) -> Gaussian:
-    """Rauch, Tung and Striebel's form, from the next state as this row `expected` it and as all rows show it."""
-    gain = times(times(state.covariance, _transposed(model.A)), batched.invert(expected.covariance)[0])
-    kept = congruence(_one_minus(times(gain, model.A)), state.covariance)
-    covariance = kept + congruence(gain, process_noise + later.covariance)
-    return Gaussian(state.mean + apply(gain, later.mean - expected.mean), covariance)
+def _identity(like: Square) -> Square:
+    return xp.eye(len(like), dtype=like.dtype)[:, :, None]

@@ -19,7 +19,9 @@ from jaxmals.estimation.results.diagnostics import (
     Correlations,
     CrossTerms,
     Diagnostics,
+    FreeRunCheck,
     Graph,
+    LongRegression,
     Misfit,
     Outliers,
     OutputDiagnostics,
@@ -40,7 +42,7 @@ from jaxmals.model.system import System
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 3
+VERSION = 4
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "BetweenRollouts": BetweenRollouts,
@@ -55,8 +57,10 @@ _RECORDS: dict[str, type[Record]] = {
     "DirectionalNoise": DirectionalNoise,
     "Directions": Directions,
     "Estimate": Estimate,
+    "FreeRunCheck": FreeRunCheck,
     "Graph": Graph,
     "InputDesign": InputDesign,
+    "LongRegression": LongRegression,
     "Misfit": Misfit,
     "Moments": Moments,
     "ObservedSystem": ObservedSystem,

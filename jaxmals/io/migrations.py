@@ -12,7 +12,11 @@ Fields = dict[str, Any]
 def migrated(record: str, fields: Fields, version: int) -> Fields:
     if version < 2 and record in _TO_VERSION_2:
         fields = _TO_VERSION_2[record](dict(fields))
-    return dict.fromkeys(_NEW_IN_VERSION_3.get(record, ())) | fields if version < 3 else fields
+    for since, new in _NEW_FIELDS.items():
+        fields = dict.fromkeys(new.get(record, ())) | fields if version < since else fields
+    if version < 4 and record == "OutputEstimate":
+        fields["delay"] = (0,) * fields["B"].shape[-1]
+    return fields
 
 
 def _diagnostics(fields: Fields) -> Fields:
@@ -67,3 +71,11 @@ _NEW_IN_VERSION_3 = {
     **dict.fromkeys(("Deviations", "Estimate", "StandardErrors"), ("variances_AB",)),
     **dict.fromkeys(("OutputDeviations", "OutputErrors", "OutputEstimate"), ("variances_AB", "reduced_C")),
 }
+_NEW_IN_VERSION_4 = {
+    "CompensatorDiagnostics": ("filter_radius", "regulator_radius"),
+    "Diagnostics": ("delay",),
+    "Graph": ("common_pvalue",),
+    "OutputDiagnostics": ("regression", "free_run", "multiplicative_harm", "lean_noise", "coarse"),
+    "OutputEstimate": ("undelayed",),
+}
+_NEW_FIELDS = {3: _NEW_IN_VERSION_3, 4: _NEW_IN_VERSION_4}

@@ -14,11 +14,15 @@ from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.sides import Side
 from jaxmals.model.system import System, noise_fields, noises_of
 
+# A filter is deaf if it takes this many times as long as the regulator to settle, and more than so many steps.
+_SLOWER_FILTER, _SLOW_STEPS = 10, 100
+
 
 class CompensatorDiagnostics(Record):
     """The closed loop's mean-square radius, the steps taken, and the last one's relative change.
 
-    `stabilisable` and `detectable` are those of the plant without its noise.
+    `stabilisable` and `detectable` are those of the plant without its noise. So are the factors by which the error of
+    the state's estimate, and the state under the gain alone, shrink in a step: `filter_radius` and `regulator_radius`.
     """
 
     radius: Float[Array, ""]
@@ -26,6 +30,8 @@ class CompensatorDiagnostics(Record):
     residual: Float[Array, ""]
     stabilisable: Bool[Array, ""]
     detectable: Bool[Array, ""]
+    filter_radius: Float[Array, ""] | None = None
+    regulator_radius: Float[Array, ""] | None = None
 
 
 class Compensator(Record):
@@ -76,7 +82,27 @@ class Compensator(Record):
         return Compensator(**fields | changes)
 
     def summary(self) -> str:
-        """The verdict, with the cause and the remedy if it is bad."""
+        """The verdict, with the cause and the remedy if it is bad, and any caution."""
+        return "\n".join([self._verdict(), *(f"Caution: {text}" for text in self._cautions())])
+
+    def _cautions(self) -> list[str]:
+        d = jax.device_get(self.diagnostics)
+        if d is None or not self.ok or d.filter_radius is None or d.regulator_radius is None:
+            return []
+        of_filter, of_regulator = (
+            1 / max(1 - radius, np.finfo(radius.dtype).eps) for radius in (d.filter_radius, d.regulator_radius)
+        )
+        if of_filter <= max(_SLOWER_FILTER * of_regulator, _SLOW_STEPS):
+            return []
+        return [
+            f"It all but ignores its sensors. If the plant starts elsewhere or is disturbed, the loop takes about "
+            f"{of_filter:,.0f} steps to remove two thirds of the error, where its gain alone would take "
+            f"{of_regulator:,.0f}. The model has next to no process noise, as when it was fitted to an undisturbed "
+            "record. Add the disturbances that you expect to its additive_covariance, such as B @ B.T times the "
+            "variance of a load on the input (--input-disturbance)."
+        ]
+
+    def _verdict(self) -> str:
         if is_traced(self) or self.K.ndim != 2:
             raise ValueError("summary() needs one concrete compensator: call it outside jit and vmap")
         if self.diagnostics is None:

@@ -109,6 +109,11 @@ def noise_fields(noises: Mapping[Side, Any]) -> dict[str, Any]:
     return {f"noise_{side.name}": noises.get(side) for side in Side}
 
 
+def without_noise(system: System) -> System:
+    """Without multiplicative noise, that is."""
+    return System._unchecked(**vars(system) | noise_fields({}))
+
+
 def has_full_covariance(system: System) -> bool:
     return any(isinstance(noise, CovarianceNoise) for noise in noises_of(system).values())
 

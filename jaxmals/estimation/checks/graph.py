@@ -64,6 +64,12 @@ def misfit(graph: Graph, states: Sequence[str]) -> list[Finding]:
     if np.any(np.asarray(graph.evidence)[*absent.T] > _SURE):
         remedy = "Raise n_edges, or leave it to the data" if graph.count_given else "Record more transitions"
         found.append(f"The data show more edges than this graph has, which biases its weights. {remedy}.")
+    if graph.common_pvalue is not None and graph.common_pvalue < SIGNIFICANCE:
+        found.append(
+            "The nodes follow the past of what they have in common, as when their readings share a trend or a cycle. "
+            "That makes false edges, and so does sensor noise. Take a trend or a cycle out of the data, or give it as "
+            "an input at this step and the next."
+        )
     shared = np.asarray(graph.shared_noise)
     if np.abs(shared).max() > _LEAST_SHARED:
         i, j = np.unravel_index(np.abs(shared).argmax(), shared.shape)

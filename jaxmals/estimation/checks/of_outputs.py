@@ -1,51 +1,96 @@
 """The checks of an estimate from noisy outputs, in the order in which they are told."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmals._core.blocks import ceil_div
-from jaxmals.estimation.checks import dependence, rank, recording, residuals
+from jaxmals.estimation.checks import dependence, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, note, problem
-from jaxmals.estimation.results.diagnostics import OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import HARMLESS_RATIO, FreeRunCheck, OutputDiagnostics
 from jaxmals.model.directions import Directions
 
 
-def findings(
-    d: OutputDiagnostics, n_states: int, hidden: bool, focus: str, directions: Directions | None, channels: Channels
-) -> list[Finding]:
+class Model(NamedTuple):
+    """What was fitted. `with_D` marks the inputs that have feedthrough."""
+
+    n_states: int
+    hidden: bool
+    focus: str
+    directions: Directions | None
+    delay: Sequence[int]
+    with_D: Any
+
+
+class _Advice(NamedTuple):
+    """What each finding may say of the order. At most one has words, so that a summary never advises both ways."""
+
+    more: str
+    fewer: str
+
+
+def findings(d: OutputDiagnostics, model: Model, channels: Channels) -> list[Finding]:
+    needed = ceil_div(recording.OUTPUTS_PER_UNKNOWN * int(d.n_unknowns), len(channels.measured))
+    highest = d.order_scores is not None and d.order_scores.argmin() == len(d.order_scores) - 1
+    # Rounding that the model takes for noise makes it predict worse, for a reason that is told already.
+    regression = None if d.at_rounding.any() else d.regression
+    missing = structure.missing_structure(regression, model.delay, model.with_D, channels)
+    coloured = model.focus == "prediction" and residuals.coloured_residuals(d.past_residuals, channels.measured)
+    advice = _advice(model, bool(coloured or highest or structure.far_worse(regression)), d.n_samples < needed)
+
     found = []
     if d.order_scores is not None:
         scores = ", ".join(f"{order}: {score:,.1f}" for order, score in enumerate(d.order_scores, 1))
-        found += note(f"Order: {n_states}, by Schwarz's criterion. Each order's score above the best is {scores}.")
-    found += recording.outliers(d.outliers, channels) + _problems(d, channels)
+        found += note(
+            f"Order: {model.n_states}, by Schwarz's criterion. Each order's score above the best is {scores}."
+        )
+    found += recording.outliers(d.outliers, channels) + _problems(d, channels, advice)
     if not d.finite:
         return found
-    found += _of_noise(d) + dependence.differing_rollouts(d.between_rollouts, channels, hidden, allowed_for=True)
-    found += dependence.noisy_gains(d.noisy_gains, channels) + _of_innovations(d, hidden, focus, channels)
-    found += dependence.correlated_noise(d.cross_terms, directions, sensors=not hidden)
+    found += _of_noise(d) + _of_free_run(d.free_run) + structure.not_regressed(d.regression)
+    found += structure.pure_feedback(d.regression, channels.inputs) + missing
+    found += dependence.differing_rollouts(d.between_rollouts, channels, model.hidden, allowed_for=True)
+    found += dependence.noisy_gains(d.noisy_gains, channels) + recording.coarse_steps(d.coarse, channels)
+    cause = "The fault above may be the cause." if missing else _cause_of_misfit(d, advice)
+    found += _of_innovations(d, model.focus, channels, bool(missing), cause)
+    found += [] if missing else structure.better_regression(regression, channels.measured, cause)
+    found += dependence.correlated_noise(d.cross_terms, model.directions, sensors=not model.hidden)
     if not d.constant.any():
         found += dependence.inseparable_terms(d.cross_terms, feedback=False, failed=d.undetermined)
     if together := recording.moving_together(d.inputs.condition, "inputs", "Vary them independently."):
         found += together
     elif not d.inputs.dependent.any():
-        found += recording.few_frequencies(d.lagged_inputs.condition, n_states)
-    needed = ceil_div(recording.OUTPUTS_PER_UNKNOWN * int(d.n_unknowns), len(channels.measured))
-    found += recording.few_samples(d.n_samples, needed, "", ", or use fewer states")
+        found += recording.few_frequencies(d.lagged_inputs.condition, model.n_states)
+    found += recording.few_samples(d.n_samples, needed, "", advice.fewer)
     found += caution(
         "The multiplicative noise makes the model unstable in mean square. The bands of long forecasts explode, "
         "and perhaps no controller can hold it. For those uses, try multiplicative=False (--no-multiplicative).",
         d.multiplicative and d.multiplicative_explodes,
     )
-    highest = d.order_scores is not None and d.order_scores.argmin() == len(d.order_scores) - 1
     return found + caution("The best order is the highest that could be tried, so the plant's may be higher.", highest)
 
 
-def _problems(d: OutputDiagnostics, channels: Channels) -> list[Finding]:
+def dead_times(delay: Sequence[int], inputs: Sequence[str], sample_time: float | None) -> str:
+    def told(count: int) -> str:
+        return structure.steps(count) + (f" ({count * sample_time:g} units of time)" if sample_time and count else "")
+
+    return ", ".join(f"{name} by {told(count)}" for name, count in zip(inputs, delay, strict=True))
+
+
+def _advice(model: Model, misfit: bool, few_samples: Any) -> _Advice:
+    """Misfit calls for more states, but only if there are samples enough for them."""
+    if misfit and not few_samples:
+        return _Advice(
+            " Try more states." if model.hidden else " Try hidden states, with n_states='auto' (--order auto).", ""
+        )
+    return _Advice("", ", or use fewer states" * (model.hidden and model.n_states > 1))
+
+
+def _problems(d: OutputDiagnostics, channels: Channels, advice: _Advice) -> list[Finding]:
     failed, single = d.failures(), d.n_samples.dtype == np.float32
     if failed["too_few"]:
-        counts = f"{d.n_samples:.0f} for {d.n_unknowns} unknowns"
-        return problem(f"Too few samples: {counts}. Record more, or use fewer states.")
+        return problem(f"Too few samples: {d.n_samples:.0f} for {d.n_unknowns} unknowns. Record more{advice.fewer}.")
     found = rank.of_signals(d.constant, d.inputs.dependent, channels)
     if failed["not_finite"]:
         return found + recording.not_finite()
@@ -58,12 +103,13 @@ def _problems(d: OutputDiagnostics, channels: Channels) -> list[Finding]:
     )
     return found + problem(
         f"No convergence: after {d.steps} steps the likelihood was still rising, with {d.last_step:.2g} standard "
-        f"errors to go. Try fewer states, look for outliers{', or use float64' * single}.",
+        f"errors to go. Look for outliers{advice.fewer}{', or use float64' * single}.",
         failed["not_converged"],
     )
 
 
-def _of_innovations(d: OutputDiagnostics, hidden: bool, focus: str, channels: Channels) -> list[Finding]:
+def _of_innovations(d: OutputDiagnostics, focus: str, channels: Channels, explained: bool, cause: str) -> list[Finding]:
+    """If a dead time or feedthrough has `explained` them, the inputs' timing is not told again."""
     rounded = d.at_rounding & ~d.constant[: len(channels.measured)]
     found = recording.noise_at_rounding(rounded, d.n_samples.dtype, channels)
     if focus == "simulation":
@@ -77,21 +123,36 @@ def _of_innovations(d: OutputDiagnostics, hidden: bool, focus: str, channels: Ch
         possible = residuals.despite_differences(d.other_inputs, differ)
         timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals, possible)
         colour = residuals.coloured_residuals(d.past_residuals, channels.measured, differ)
-        found = caution(timing, timing) + caution(f"{colour} {_cause_of_colour(d, differ, hidden)}", colour)
-    return found if d.at_rounding.any() else found + residuals.same_row(d.other_inputs, channels.inputs)
+        found = caution(timing, timing and not explained) + caution(f"{colour} {cause}", colour)
+    return found if d.at_rounding.any() or explained else found + residuals.same_row(d.other_inputs, channels.inputs)
 
 
-def _cause_of_colour(d: OutputDiagnostics, rollouts_differ: Any, hidden: bool) -> str:
+def _cause_of_misfit(d: OutputDiagnostics, advice: _Advice) -> str:
     if d.noisy_gains is not None and d.noisy_gains.any():
         return "The sensors' gain noise may be the cause."
-    remedy = "Try more states." if hidden else "Try hidden states, with n_states='auto' (--order auto)."
-    if rollouts_differ:
-        return f"The differences between the rollouts may be the cause, or a missing state or nonlinearity. {remedy}"
-    return f"A missing state, drift or nonlinearity does this. {remedy}"
+    if d.between_rollouts is not None and d.between_rollouts.differ:
+        return (
+            f"The differences between the rollouts may be the cause, or a missing state or nonlinearity.{advice.more}"
+        )
+    return f"A missing state, drift or nonlinearity does this.{advice.more}"
+
+
+def _of_free_run(check: FreeRunCheck | None) -> list[Finding]:
+    if check is None:
+        return []
+    tried = f"{check.ratio:.3g} times the one-step model's error on the last third of the data, after a fit to the rest"
+    if check.passed:
+        return note(f"Free run: it has {tried}.")
+    fault = "a growing mode that the one-step model lacks" if check.grows else tried
+    return note(f"Free run: the one-step model's dynamics were kept. Those that fit the free run best have {fault}.")
 
 
 def _of_noise(d: OutputDiagnostics) -> list[Finding]:
-    found = note(f"Multiplicative noise: {_noise_decision(d)}")
+    found = note(f"Multiplicative noise: {_noise_decision(d)}") + note(
+        "Leaner noise: a full covariance would have too many unknowns, so each entry of A and B was taken to vary "
+        "independently. If they vary together, give directions (--directions).",
+        d.lean_noise,
+    )
     if d.bias_remains:
         return found + note(
             "Bias: with both multiplicative and sensor noise the filter is approximate. A bias remains that the error "
@@ -108,12 +169,17 @@ def _noise_decision(d: OutputDiagnostics) -> str:
     if d.multiplicative_gain is None:
         return "left out, as asked."
     gain = f"raises the log-likelihood by {max(float(d.multiplicative_gain), 0):,.1f}"
+    harmful = d.multiplicative_harm is not None and d.multiplicative_harm > HARMLESS_RATIO
+    harm = f"makes the error of a free run {d.multiplicative_harm:.3g} times as large" if harmful else ""
     if d.multiplicative_price is None:
-        return f"kept, as asked. It {gain}."
+        return f"kept, as asked. It {gain}{f', but {harm}' * bool(harmful)}."
     if not d.multiplicative and d.multiplicative_gain > d.multiplicative_price:
-        return (
-            f"left out. It {gain}, but would make the variance of a forecast grow without bound, as bursts or coarse "
-            "steps of a sensor do. multiplicative=True (--multiplicative) keeps it."
-        )
+        spoils = f"{harm}, as when it takes up misfit"
+        if d.multiplicative_explodes:
+            spoils = (
+                "would make the variance of a forecast grow without bound, as bursts or coarse steps of a sensor do"
+            )
+        return f"left out. It {gain}, but {spoils}. multiplicative=True (--multiplicative) keeps it."
     verdict = "kept. It" if d.multiplicative else "left out, as the data do not support it. It only"
-    return f"{verdict} {gain}, where its unknowns must earn {d.multiplicative_price:,.1f}."
+    aside = f" It also {harm}: for that use, try focus='simulation' (--focus simulation)." * bool(harmful)
+    return f"{verdict} {gain}, where its unknowns must earn {d.multiplicative_price:,.1f}.{aside}"

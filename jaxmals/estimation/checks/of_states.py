@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxmals.estimation.checks import dependence, graph, rank, recording, residuals
+from jaxmals.estimation.checks import dependence, graph, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
-from jaxmals.estimation.results.diagnostics import MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
 from jaxmals.estimation.results.entries import Entries
 
 # The first refinements make large steps by right.
@@ -106,9 +106,12 @@ def _of_transitions(d: Diagnostics, entries: Entries, stderr: Entries | None, ch
         return contradiction + found
     differ = d.between_rollouts is not None and d.between_rollouts.differ
     possible = residuals.despite_differences(d.other_inputs, differ)
-    if timing := residuals.input_timing(d.other_inputs, d.feedback, *channels, d.past_residuals, possible):
-        found += caution(timing)
-    elif stderr is not None and not differ:
+    timing = residuals.input_timing(d.other_inputs, d.feedback, *channels, d.past_residuals, possible)
+    delay = np.zeros(0, int) if d.delay is None else d.delay
+    late = structure.dead_time_of_states(delay, channels.inputs)
+    # Beyond the lags that are tested, the strongest among them would be the wrong one.
+    found += caution(timing, timing and delay.max(initial=0) <= max(INPUT_LAGS)) + late
+    if stderr is not None and not (timing or late or differ):
         found += residuals.without_effect(entries.B, stderr.B, d.known_scores, channels.inputs)
     if colour := residuals.coloured_residuals(d.past_residuals, channels.measured, differ):
         found += caution(f"{colour} {_cause_of_colour(d, bool(timing), entries.offset is not None)}")
@@ -127,7 +130,8 @@ def _of_transitions(d: Diagnostics, entries: Entries, stderr: Entries | None, ch
 
 def _cause_of_colour(d: Diagnostics, late_input: bool, additive: bool) -> str:
     strongest = 0 if d.other_inputs is None else np.abs(d.other_inputs.correlation).max(initial=0)
-    if (d.outliers is not None and d.outliers.kept) or (late_input and strongest > residuals.TELLING_CORRELATION):
+    late = (late_input and strongest > residuals.TELLING_CORRELATION) or (d.delay is not None and d.delay.any())
+    if late or (d.outliers is not None and d.outliers.kept):
         return "The fault above may be the cause."
     if d.between_rollouts is not None and d.between_rollouts.differ:
         return "The differences between the rollouts may be the cause, or sensor noise, a hidden state or nonlinearity."

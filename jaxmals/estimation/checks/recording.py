@@ -67,6 +67,17 @@ def noise_at_rounding(rounded: Bool[Array, " p"], dtype: np.dtype, channels: Cha
     )
 
 
+def coarse_steps(coarse: Bool[Array, " p"] | None, channels: Channels) -> list[Finding]:
+    if coarse is None:
+        return []
+    return caution(
+        f"Coarse steps: {listed(channels.measured, coarse)} is read in steps that are larger than its noise. The "
+        "rounding error then stays the same while the signal rests, so the intervals can be too narrow. Use larger or "
+        "more varied inputs.",
+        coarse.any(),
+    )
+
+
 def few_samples(count: Any, needed: Any, unit: str, remedy: str) -> list[Finding]:
     return caution(
         f"Too few samples for reliable intervals and checks: {count:.0f}{unit}, where about {needed} are needed. "

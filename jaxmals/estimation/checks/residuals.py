@@ -119,7 +119,7 @@ def input_timing(
             "is wrong. Move it up a row: a row's input must drive the step to the next row."
         )
     steps = "1 step" if lag == 1 else f"{lag} steps"
-    remedy = "delay it in the data, or add its delayed copy as another input"
+    remedy = "give jaxmals.fit_outputs that delay (--outputs, --delay), or add a delayed copy as another input"
     if abs(correlation) < TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
     return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."
@@ -150,13 +150,17 @@ def same_row(found: Correlations, inputs: Sequence[str]) -> list[Finding]:
     )
 
 
-def without_effect(B: Array, errors: Array, known_scores: Array | None, inputs: Sequence[str]) -> list[Finding]:
+def idle_inputs(B: Array, errors: Array, known_scores: Array | None) -> Any:
     """The inputs that have some entry of B to estimate, and none that stands clear of zero."""
     estimated = known_scores is None or np.isnan(known_scores[:, len(B) :]).any(0)
-    idle = estimated & np.all((np.abs(B) <= _CLEAR_OF_ZERO * errors) & np.isfinite(errors), axis=0)
+    return estimated & np.all((np.abs(B) <= _CLEAR_OF_ZERO * errors) & np.isfinite(errors), axis=0)
+
+
+def without_effect(B: Array, errors: Array, known_scores: Array | None, inputs: Sequence[str]) -> list[Finding]:
+    idle = idle_inputs(B, errors, known_scores)
     return caution(
         f"No effect of {listed(inputs, idle)} can be detected. If it should have one, check that its rows line up "
-        f"with the states': a lag outside {min(INPUT_LAGS)} to {max(INPUT_LAGS)} goes unseen.",
+        "with the states', and that the trials outlast its dead time.",
         idle.any(),
     )
 

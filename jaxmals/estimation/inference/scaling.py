@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
 from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_sqrt
@@ -113,3 +113,10 @@ class Units(NamedTuple):
 
     def _direction_sizes(self, side: Side, matrices: Float[Array, "r n cols"]) -> Float[Array, " r"]:
         return power_of_two(xp.abs(matrices * (self.of_side(side) / self.states[:, None])).max((1, 2), initial=0))
+
+
+def resolution(series: Float[Array, "time k lanes"]) -> Float[Array, " k"]:
+    """The least difference between two values of each channel, or zero if it has only one. NaN is left out."""
+    steps = xp.diff(xp.sort(collapse(series.swapaxes(0, 1), 1), axis=1), axis=1)
+    least = xp.where(steps > 0, steps, xp.inf).min(1, initial=xp.inf)
+    return xp.where(xp.isfinite(least), least, 0)

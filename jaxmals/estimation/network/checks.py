@@ -18,6 +18,8 @@ from jaxmals.estimation.results.diagnostics import NEGLIGIBLE_NOISE, Graph
 
 # An edge counts as detectable if it would be found 19 times in 20.
 _POWER = 0.95
+# What the nodes have in common is averaged over about 2, 5 and 20 steps, in at most so many transitions.
+_MEMORIES, _MOST_TESTED = (0.5, 0.8, 0.95), 2**15
 
 
 def evidence(found: ChosenGraph, count_given: bool) -> Graph:
@@ -34,6 +36,7 @@ def evidence(found: ChosenGraph, count_given: bool) -> Graph:
         "evidence": log_odds * off_diagonal,
         "detectable": detectable,
         "shared_noise": _shared_noise(found),
+        "common_pvalue": _common_pvalue(found),
         "asymmetry_pvalue": _asymmetry_pvalue(rows) if data.symmetric else None,
     }
     return Graph(**figures, symmetric=data.symmetric, count_given=count_given)
@@ -57,6 +60,47 @@ def _shared_noise(found: ChosenGraph) -> Float[np.ndarray, "n n"]:
     shown = ~modelled & (products**2 > limit**2 * spreads)
     sizes = np.sqrt(np.outer(np.diag(products), np.diag(products)))
     return np.divide(products, sizes, out=np.zeros_like(products), where=shown)
+
+
+def _common_pvalue(found: ChosenGraph) -> np.ndarray:
+    """A score test of whether each node follows the past of the states' first principal component.
+
+    A trend or a cycle that all readings share makes every node a witness of it, and so makes false edges. These take
+    up most of it, and leave too little for the tests of single residuals.
+    """
+    data, tested = found.rows.data, np.s_[..., :_MOST_TESTED]
+    regressors, (surprises, _) = data.regressors[tested], _surprises(found)
+    states = regressors[: data.n] / regressors[-1]
+    states = states - states.mean(1, keepdims=True)
+    common = np.linalg.eigh(states @ states.T)[1][:, -1] @ states
+    in_trials, places = np.zeros(data.complete.shape), tuple(np.argwhere(data.complete)[:_MOST_TESTED].T)
+    in_trials[places] = common
+    averages = np.array(
+        [
+            _running_average(in_trials[: places[0][-1] + 1, : places[1].max() + 1], memory)[places]
+            for memory in _MEMORIES
+        ]
+    )
+
+    statistic, dof = 0.0, 0
+    for row, chosen in enumerate(data.with_offset(found.rows.support)):
+        weights = found.variances[row][tested] ** -0.5
+        # An edge that was missed shows in the present value, so only what the past adds to that counts.
+        given = (np.vstack([regressors[chosen], common * regressors[-1]]) * weights).T
+        candidates = (averages * regressors[-1] * weights).T
+        scores = (candidates - given @ np.linalg.lstsq(given, candidates)[0]) * surprises[row][tested][:, None]
+        slopes, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=data.eps**0.5)
+        statistic, dof = statistic + scores.sum(0) @ slopes, dof + int(rank)
+    return np.asarray(scipy_module("special").chdtrc(dof, statistic) if dof else 1.0)
+
+
+def _running_average(series: Float[np.ndarray, "rollout time"], memory: float) -> Float[np.ndarray, "rollout time"]:
+    """Σ memoryᵏ series[t − k], by doubling the steps that it spans."""
+    total, span = series.copy(), 1
+    while span < series.shape[1]:
+        total[:, span:] += memory**span * total[:, :-span]
+        span *= 2
+    return total
 
 
 def known_scores(rows: StepwiseRows) -> Float[np.ndarray, "n n+m"] | None:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals import algebra
 from jaxmals._core.arrays import slopes
 from jaxmals._core.backend import at_once, xp
+from jaxmals._core.checks import known_false
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
 from jaxmals._core.symmetric import half_size, reduced_units
@@ -16,15 +17,18 @@ from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.scaling import Units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.inference.valid_noise import NoiseParameters
+from jaxmals.estimation.outputs.blocks import Blocks
 from jaxmals.estimation.outputs.influences import Influences
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import StateSpace
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.results.entries import OutputDeviations, OutputEntries, OutputErrors, entry_fields
 from jaxmals.estimation.results.valid_model import with_noise
 from jaxmals.filtering.kalman import Gaussian, Row
+from jaxmals.model.delay import Delay, DelayLine
 from jaxmals.model.noise import CovarianceNoise
 from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.system import without_noise
 
 # One trial says little of where the next starts, so that may be anywhere within five times the state's range. The
 # allowance shrinks once there are three trials for each unknown of the first state's mean and spread.
@@ -142,3 +146,14 @@ def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace)
     """Whether no kind of entry has underflowed to zero in the data's units. A sensor's variance is never truly zero."""
     sizes = *units.of_plant(unknowns).of_entries(units.asked), diagonal(found.sensor_covariance)
     return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(found.C.dtype).tiny
+
+
+def with_dead_time(
+    found: ObservedSystem, delay: Delay, data: Blocks, multiplicative: Bool[Array, ""]
+) -> tuple[ObservedSystem, ObservedSystem]:
+    """The model without its line of delayed inputs, and with it. Those start near the first ones that were recorded."""
+    if known_false(multiplicative):
+        # In a model of a hundred states, noise of zero would take most of the time.
+        found = ObservedSystem._unchecked(**vars(found) | {"system": without_noise(found.system)})
+    first = data.searched.inputs[0, :, : data.lanes].mean(1) * data.inputs.scale + data.inputs.centre
+    return found, DelayLine.around(found.n_states, delay, first, data.inputs.scale).before(found)

@@ -18,7 +18,7 @@ from jaxmals._core.records import select
 from jaxmals.estimation.outputs import passes
 from jaxmals.estimation.outputs.blocks import Blocks
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.search import Optimum
+from jaxmals.estimation.outputs.stages import Optimum
 from jaxmals.filtering.kalman import FilterModel, Row
 
 # The passes end once one moves the estimate by less than this many standard errors, in root mean square. If the last

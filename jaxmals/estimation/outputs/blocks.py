@@ -9,12 +9,13 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import collapse
+from jaxmals._core.arrays import add_at, collapse
 from jaxmals._core.backend import at_once, few_numbers, is_traced, xp
 from jaxmals._core.blocks import ceil_div, even_split, padded_length
+from jaxmals._core.linalg import safe_divide
 from jaxmals._core.loops import picked
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.inference.scaling import Scaling
+from jaxmals.estimation.inference.scaling import Scaling, resolution
 from jaxmals.estimation.inference.subsamples import evenly_spaced
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import may_lack_inputs, rows_of
@@ -103,3 +104,14 @@ def count_samples(blocks: Sequence[Row]) -> Float[Array, ""]:
 @at_once(static=("lanes", "most"))
 def thinned(block: Row, lanes: int, most: int) -> Row:
     return picked(block, np.s_[..., evenly_spaced(lanes, most)])
+
+
+def in_stretches(values: Float[Array, "part k"], samples: Float[Array, " part"], count: int) -> Float[Array, "count k"]:
+    """The sums over `count` runs of consecutive parts, which hold about equally many samples."""
+    stretch = (safe_divide(xp.cumsum(samples) - samples / 2, samples.sum()) * count).astype(np.int32)
+    return add_at(xp.zeros((count, values.shape[1]), values.dtype), xp.minimum(stretch, count - 1), values)
+
+
+def rounding_variance(block: Row) -> Float[Array, " p"]:
+    """That of a sensor that reads in steps of h is h² / 12."""
+    return resolution(xp.where(block.measured, block.outputs, xp.nan)) ** 2 / 12

@@ -2,22 +2,28 @@
 
 from typing import Any
 
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
 from jaxmals._core.loops import summed
 from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
-from jaxmals.estimation.outputs.blocks import Blocks
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.inference.structure import Structure
+from jaxmals.estimation.outputs.blocks import Blocks, rounding_variance
+from jaxmals.estimation.outputs.options import Options
+from jaxmals.estimation.outputs.stages import Stage
+from jaxmals.estimation.results.diagnostics import LongRegression
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Innovations, Row
 
 # The floor under a sensor's variance does harm if it makes up half of that, and a twentieth of the innovations'.
 _SENSOR_FLOORS, _INNOVATION_FLOORS = 2, 20
+# A sensor's steps are coarse if its rounding error makes up half of the innovations' variance.
+_ROUNDING_ERRORS = 2
 
 
 def input_conditioning(data: Blocks, n: int) -> dict[str, Any]:
@@ -46,7 +52,8 @@ def innovation_tests(stage: Stage) -> dict[str, Any]:
     floor = least_damping(variances)
     floored = diagonal(model.sensor_covariance) < _SENSOR_FLOORS * floor
     at_rounding = floored & (safe_divide(variances, counts) < _INNOVATION_FLOORS * floor)
-    return {"at_rounding": at_rounding} | {name: sums.correlations for name, sums in lags.items()}
+    coarse = safe_divide(variances, counts) < _ROUNDING_ERRORS * rounding_variance(likelihood.data.searched)
+    return {"at_rounding": at_rounding, "coarse": coarse} | {name: sums.correlations for name, sums in lags.items()}
 
 
 @at_once()
@@ -54,3 +61,23 @@ def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums]
     lags = lag_sums(found.errors * rsqrt(found.variances), block.measured, block.inputs, kalman.more_to_come(block))
     variances = xp.where(block.measured, found.variances, 0).sum((0, 2))
     return lags, variances, block.measured.sum((0, 2), dtype=variances.dtype)
+
+
+def against_regression(predictor: Stage, found: Structure | None, options: Options) -> LongRegression:
+    """Any dead time that was left open has had its say already."""
+    data = predictor.likelihood.data
+    p, m, dtype = len(data.outputs.scale), len(options.delay), data.outputs.scale.dtype
+    figures: Any = 0, np.ones(p), np.zeros(p), np.full(m, -1), np.zeros(m), np.zeros(m)
+    if found is not None:
+        with np.errstate(all="ignore"):
+            ratio, score = found.against(np.asarray(_one_step_errors(predictor), float))
+        delay = options.delay if "delay" in options.open else found.dead_times(np.array(options.direct, bool))
+        figures = found.lags, ratio, score, delay, found.direct, found.pure_feedback
+    types: Any = np.int32, dtype, dtype, np.int32, bool, bool
+    return LongRegression(*(np.asarray(figure, kind) for figure, kind in zip(figures, types, strict=True)))
+
+
+@at_once(always)
+def _one_step_errors(stage: Stage) -> Float[Array, "time p lanes"]:
+    block = stage.likelihood.data.searched
+    return xp.where(block.measured, stage.filtered(block).innovations.errors, xp.nan)

@@ -18,7 +18,7 @@ from jaxmals.estimation.inference.cross_terms import CrossScores, Sample, afford
 from jaxmals.estimation.inference.subsamples import evenly_spaced
 from jaxmals.estimation.outputs.gain_test import gain_test
 from jaxmals.estimation.outputs.passes import Filtered
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.filtering.kalman import Row
 
 # The exact test for noise on C compiles a pass of its own. It is made where a rough one has no more than this chance.

@@ -7,14 +7,15 @@ from jaxtyping import Array
 
 from jaxmals._core.descent import Vector, as_root
 from jaxmals.estimation.outputs import bias
+from jaxmals.estimation.outputs.free_run import FreeRun
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.outputs.stages import Stage
 
 
 @jax.jit
 def following_the_data(
-    free_run: Stage | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
+    free_run: FreeRun | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
 ) -> Vector:
     """The final point, with the derivatives that keep each stage at its optimum as what is `given` changes."""
 
@@ -25,13 +26,14 @@ def following_the_data(
             tilt = lax.cond(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
         return likelihood.of_point(point, likelihood.data.everything, tilt)[1]
 
-    def follow(stage: Stage, point: Vector) -> Vector:
+    def follow(stage: Stage, point: Vector, free: Array) -> Vector:
         likelihood = Likelihood(stage.unknowns.replace(directions=given.unknowns.directions), given.data)
-        return as_root(gradient, point, stage.free(multiplicative, factored=True), (likelihood, bias_removed))
+        return as_root(gradient, point, free, (likelihood, bias_removed))
 
     point = final.optimum.point
     if free_run is not None:
-        fields = free_run.unknowns.unpack(follow(free_run, free_run.optimum.point))
+        stage = free_run.stage
+        fields = stage.unknowns.unpack(follow(stage, stage.optimum.point, free_run.free(factored=True)))
         dynamics = {name: fields[name] for name in DYNAMICS if name in fields}
         point = final.unknowns.pack(final.unknowns.unpack(point) | dynamics)
-    return follow(final, point)
+    return follow(final, point, final.free(multiplicative, factored=True))

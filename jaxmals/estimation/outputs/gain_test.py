@@ -16,7 +16,7 @@ from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divi
 from jaxmals.estimation.checks.dependence import judge_gains
 from jaxmals.estimation.outputs.influences import sampled_information
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.outputs.starts import sensors_origin
 from jaxmals.filtering.kalman import FilterModel
 from jaxmals.model.sides import Side

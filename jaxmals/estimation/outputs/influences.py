@@ -5,18 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import add_at, collapse
+from jaxmals._core.arrays import collapse, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Matrix, Vector, damped_solve, least_damping
-from jaxmals._core.linalg import diagonal, matmul, safe_divide
+from jaxmals._core.linalg import diagonal, gram, matmul, outer, safe_divide, safe_sqrt
 from jaxmals.estimation.inference.between_rollouts import from_whole_rollouts
 from jaxmals.estimation.inference.sandwich import MOST_PARTS, Partition
 from jaxmals.estimation.outputs.bias import simulated_gradients
-from jaxmals.estimation.outputs.blocks import count_samples
+from jaxmals.estimation.outputs.blocks import count_samples, in_stretches
+from jaxmals.estimation.outputs.free_run import FreeRun
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.passes import Information
-from jaxmals.estimation.outputs.search import Stage
+from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.results.diagnostics import BetweenRollouts
 
 # Enough for the standard errors to be known to a few per cent.
@@ -28,6 +29,10 @@ _LEAST_STRETCHES = 128
 _ENOUGH_TRIALS, _REPEATS = 16, 64
 # Where the damping makes up this share of what holds an unknown, the data say nothing of it.
 _HELD_BY_DAMPING = 0.01
+# Information that is not this many times the damping may be rounding error, as that on the state's basis is.
+_ABOVE_DAMPING = 100
+# A variance of the scores is too low for chance at this share of the limit that holds for very many of them.
+_BELOW_CHANCE = 0.5
 
 
 class Influences(NamedTuple):
@@ -46,14 +51,17 @@ def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array, between
         each = per_block.scores.reshape(lanes, -1, scores.shape[1]).sum(1)
         whole = Partition(len(scores), xp.arange(lanes)).sums(each.T)
         scores = xp.where(between.differ, from_whole_rollouts(whole, scores, between.count * share), scores)
-    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share * inflation), stage.free(multiplicative, False))
+    fisher, free = per_block.matrix.sum(0), stage.free(multiplicative, factored=False)
+    scores = xp.vstack([scores, _unseen_scores(fisher, scores, free)])
+    return _solved(fisher, scores * xp.sqrt(share * inflation), free)
 
 
-def of_free_run(stage: Stage, with_noise: Stage) -> Influences:
+def of_free_run(free_run: FreeRun, with_noise: Stage) -> Influences:
     """A free run's errors stay dependent for long, so only whole trials will do as stretches.
 
     If those are few, they are made by repeating the experiment on the model `with_noise`.
     """
+    stage = free_run.stage
     (per_block, share), trials = sampled_information(stage.likelihood, stage.vector), stage.likelihood.data.n_rollouts
     if trials >= _ENOUGH_TRIALS:
         scores = _in_stretches(per_block, min(trials, MOST_PARTS))
@@ -62,7 +70,7 @@ def of_free_run(stage: Stage, with_noise: Stage) -> Influences:
             stage.likelihood, stage.vector, with_noise.unknowns.model(with_noise.vector), _REPEATS
         )
         scores = (scores - scores.mean(0)) / (_REPEATS - 1) ** 0.5
-    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share), stage.free(False, factored=False))
+    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share), free_run.free(factored=False))
 
 
 def combined(simple: StateSpace, unknowns: StateSpace, free_run: Influences, noise: Influences) -> Influences:
@@ -85,9 +93,25 @@ def sampled_information(likelihood: Likelihood, vector: Vector) -> tuple[Informa
 
 
 def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch j"]:
-    samples, scores = collapse(per_block.counts, 0, 2), collapse(per_block.scores, 0, 2)
-    stretch = (safe_divide(xp.cumsum(samples) - samples / 2, samples.sum()) * count).astype(np.int32)
-    return add_at(xp.zeros((count, scores.shape[1]), scores.dtype), xp.minimum(stretch, count - 1), scores)
+    return in_stretches(collapse(per_block.scores, 0, 2), collapse(per_block.counts, 0, 2), count)
+
+
+def _unseen_scores(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool[Array, " j"]) -> Matrix:
+    """Further scores, with the spread that the model expects, wherever the data's own fall short beyond chance.
+
+    If a few samples decide an unknown, as those before a step do, the fit makes their score zero. The sandwich would
+    then call that unknown certain. By chance alone, k whitened scores of S stretches have no variance below
+    (1 − √(k / S))² (Marchenko and Pastur).
+    """
+    scale = free * rsqrt(1 + diagonal(fisher))
+    sizes, axes = xp.linalg.eigh(fisher * outer(scale, scale))
+    informed = sizes > _ABOVE_DAMPING * least_damping(fisher)
+    roots = safe_sqrt(informed * sizes)
+    spreads, directions = xp.linalg.eigh(gram(safe_divide(matmul(scores * scale, axes), roots).T))
+    crowding = informed.sum(dtype=sizes.dtype) / len(scores)
+    short = spreads < _BELOW_CHANCE * xp.maximum(1 - xp.sqrt(crowding), 0) ** 2
+    missing = matmul(directions * short * safe_sqrt(1 - spreads), directions.T)
+    return safe_divide(matmul(axes, missing * roots, axes.T), scale)
 
 
 def _solved(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool[Array, " j"]) -> Influences:

@@ -37,7 +37,8 @@ class StateSpace(Record):
     """n states, m inputs and p outputs. All its maps take stacks of vectors, as `slopes` needs.
 
     The origins are what to add to the scaled data to measure them from their true zero. The fields that are `held` do
-    not move; "sensor_correlation" holds the sensors' cross terms. With `noisy_gains`, C has noise too.
+    not move; "sensor_correlation" holds the sensors' cross terms. With `noisy_gains`, C has noise too. Only the
+    `direct` inputs have a column in D.
     """
 
     output_origin: Float[Array, " p"]
@@ -46,7 +47,7 @@ class StateSpace(Record):
     n_rollouts: Float[Array, ""]
     n: int = static()
     hidden: bool = static()
-    feedthrough: bool = static()
+    direct: tuple[bool, ...] = static()
     multiplicative: bool = static(default=False)
     correlated: bool = static(default=False)
     noisy_gains: bool = static(default=False)
@@ -59,6 +60,16 @@ class StateSpace(Record):
     @property
     def m(self) -> int:
         return len(self.input_origin)
+
+    @property
+    def feedthrough(self) -> bool:
+        return any(self.direct)
+
+    def on_data_of(self, other: "StateSpace") -> "StateSpace":
+        """The same unknowns for data that were scaled otherwise."""
+        return self.replace(
+            output_origin=other.output_origin, input_origin=other.input_origin, directions=other.directions
+        )
 
     def holding(self, *names: str) -> "StateSpace":
         return self.replace(held=self.held + names)
@@ -134,6 +145,8 @@ class StateSpace(Record):
         masks = {
             name: np.full(math.prod(shape), name not in self.held) for name, shape in self.shapes(factored).items()
         }
+        if self.feedthrough:
+            masks["D"] &= np.tile(self.direct, self.p)
         if "sensor_correlation" in self.held:
             masks["sensors"] &= np.equal(*half_indices(self.p))
         return np.concatenate(list(masks.values()))

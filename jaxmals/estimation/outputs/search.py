@@ -1,77 +1,27 @@
-"""The stages of `fit_outputs`: a race between starts, and the models that are fitted by it."""
+"""The search for the best one-step predictor with constant noise: its starts, its order and its dead times."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxmals import algebra
-from jaxmals._core.backend import on_numpy, xp
-from jaxmals._core.blocks import ceil_div
-from jaxmals._core.descent import Descent, Objective, Vector, begin, descend, remaining_step
-from jaxmals._core.loops import mapped, picked, scan
-from jaxmals._core.records import select
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.backend import always, at_once, on_numpy, xp
+from jaxmals._core.descent import Vector
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.blocks import count_samples
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.parametrisation import DYNAMICS, Fields, StateSpace
-from jaxmals.filtering.kalman import FilterModel
-from jaxmals.model.sides import Side, in_blocks
+from jaxmals.estimation.outputs.stages import Stage, polish, race
+from jaxmals.model.delay import Delay
 
-# Every start gets a few rounds. The leaders go on, for as long as they may still win.
-_TRIAL_ROUNDS, _MOST_ROUNDS = 4, 60
 # Each order takes longer than all before it, and few rigs have data for more.
 _MOST_ORDER = 10
-# In nats for each measured value: as much as bands that are two fifths narrower.
-_AMPLE_GAIN = 0.5
-# Noise explodes if it multiplies the variance by this within a trial.
-_EXPLOSION = 20
 # Up to this many samples times unknowns, a search in too large a room takes less time than compiling one that fits.
 _MOST_WORK_IN_ROOM = 2**16
-
-
-class Optimum(NamedTuple):
-    """Where a search ended. `last_step` is what is still to go, in standard errors."""
-
-    point: Vector
-    loss: Float[Array, ""]
-    steps: Int[Array, ""]
-    settled: Bool[Array, ""]
-    last_step: Float[Array, ""]
-
-    @classmethod
-    def of(cls, descent: Descent, objective: Objective) -> "Optimum":
-        last_step = remaining_step(descent.gradient, descent.hessian, objective.free)
-        return cls(descent.point, descent.loss, descent.steps, descent.settled, last_step)
-
-
-class Stage(NamedTuple):
-    """An optimum, with what it is the optimum of."""
-
-    likelihood: Likelihood
-    optimum: Optimum
-
-    @property
-    def unknowns(self) -> StateSpace:
-        return self.likelihood.unknowns
-
-    @property
-    def vector(self) -> Vector:
-        return self.unknowns.unfactored(self.optimum.point)
-
-    @property
-    def fields(self) -> Fields:
-        return self.unknowns.unpack(self.optimum.point)
-
-    def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
-        """The entries that were estimated, given whether multiplicative noise was kept."""
-        return xp.where(
-            multiplicative, self.unknowns.free(factored), self.unknowns.without_multiplicative().free(factored)
-        )
+# In nats. A dead time that gains less than this on its neighbour lies on a plateau, which is not worth crossing.
+_LEAST_CLIMB = 0.1
 
 
 def in_room(likelihood: Likelihood, n: int, multiplicative: bool) -> Likelihood:
@@ -81,36 +31,7 @@ def in_room(likelihood: Likelihood, n: int, multiplicative: bool) -> Likelihood:
     return likelihood.replace(room=next(affordable, None) if on_numpy() else None)
 
 
-def race(
-    label: str, likelihood: Likelihood, points: Sequence[Vector], finalists: int, to_beat: Array | float = np.inf
-) -> Stage:
-    """The best optimum on the part of the data that is searched. It gives up once `to_beat` is out of reach."""
-    unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
-    # What is held is zero, apart from dynamics that an earlier stage has set.
-    kept = unknowns.replace(held=tuple(name for name in unknowns.held if name not in DYNAMICS)).free()
-    rounds = ceil_div(_TRIAL_ROUNDS, objective.round_length)
-    trials = mapped(lambda point: descend(objective, begin(objective, point * kept), rounds, label=label), points)
-    leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
-
-    def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
-        finished = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
-        return select(finished.loss < best.loss, finished, best), None
-
-    unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
-    return Stage(likelihood, Optimum.of(scan(finish, unfinished, leaders)[0], objective))
-
-
-def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
-    """The same optimum on all the data."""
-    likelihood, rough = stage
-    if likelihood.data.searched_whole:
-        return stage
-    objective = likelihood.objective(likelihood.data.everything)
-    polished = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)
-    return Stage(likelihood, polished._replace(steps=rough.steps + polished.steps))
-
-
-def _starts(likelihood: Likelihood) -> list[Vector]:
+def usual_starts(likelihood: Likelihood) -> list[Vector]:
     return starts.constant_noise_starts(likelihood.unknowns, likelihood.data.searched, likelihood.data.rows)
 
 
@@ -122,7 +43,7 @@ def constant_noise(
     eased = likelihood.replace(
         unknowns=unknowns.replace(held=tuple(name for name in unknowns.held if name != "additive"))
     )
-    return race(f"Constant noise, order {unknowns.n}", eased, [*_starts(likelihood), *extra_starts], 2, to_beat)
+    return race(f"Constant noise, order {unknowns.n}", eased, [*usual_starts(likelihood), *extra_starts], 2, to_beat)
 
 
 def choose_order(likelihood: Likelihood, most: int, multiplicative: bool) -> tuple[Stage, Float[Array, " order"]]:
@@ -153,55 +74,50 @@ def choose_order(likelihood: Likelihood, most: int, multiplicative: bool) -> tup
     return stages[best], xp.array(scores) - scores[best]
 
 
-def free_run(likelihood: Likelihood, predictor: Vector) -> Stage:
-    """Without process noise, the filter's prediction is the free run, and its likelihood that of the output error."""
-    unknowns = likelihood.unknowns.holding("additive", "sensor_correlation")
-    stable = [starts.without_process_noise(unknowns, point) for point in (predictor, *_starts(likelihood))]
-    return polish("Free run", race("Free run", likelihood.replace(unknowns=unknowns), stable, finalists=2))
+class _Candidate(NamedTuple):
+    """A dead time, the best predictor with it, and that one's loss at each row."""
+
+    delay: Delay
+    stage: Stage
+    losses: Float[np.ndarray, " time"]
+
+    def lead_over(self, other: "_Candidate") -> float:
+        """In nats, on the rows at which both know all their inputs."""
+        return (other.losses - self.losses)[max(*self.delay, *other.delay) + 1 :].sum()
 
 
-def noisy_gains(constant: Stage, seed: Fields) -> Stage:
-    """The model with noise on C."""
-    unknowns = constant.unknowns.replace(noisy_gains=True)
-    likelihood, start = Likelihood(unknowns, constant.likelihood.data), starts.with_noisy_gains(unknowns, seed)
-    return polish("Noise on C", race("Noise on C", likelihood, [start], finalists=1))
+def choose_delay(found: Stage, proposed: Delay, posed: Callable[[Delay], Likelihood], most: int) -> tuple[Delay, Stage]:
+    """Each `proposed` dead time but zero, moved a step at a time for as long as the likelihood rises.
 
-
-class NoiseChoice(NamedTuple):
-    """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
-
-    It `explodes` if it makes the variance of a stable hidden state grow many times over within one trial.
+    A regression misses the faint beginning of a slow response, which a model with few unknowns can see. The proposal
+    stands unless another gains Schwarz's price for one unknown.
     """
 
-    kept: Bool[Array, ""]
-    gain: Float[Array, ""]
-    price: Float[Array, ""]
-    explodes: Bool[Array, ""]
+    def fitted(delay: Delay, start: Stage, to_beat: float) -> _Candidate:
+        stage, losses = _refitted(f"Dead time {', '.join(map(str, delay))}", start, posed(delay), to_beat)
+        return _Candidate(delay, stage, np.asarray(losses))
+
+    def climbed(best: _Candidate, k: int, step: int) -> _Candidate:
+        while 0 <= best.delay[k] + step <= most:
+            delay = (*best.delay[:k], best.delay[k] + step, *best.delay[k + 1 :])
+            following = fitted(delay, best.stage, float(best.stage.optimum.loss) + price)
+            if not following.lead_over(best) > _LEAST_CLIMB:
+                break
+            best = following
+        return best
+
+    price = math.log(count_samples([found.likelihood.data.searched])) / 2
+    chosen = fitted(proposed, found, np.inf)
+    for k in np.flatnonzero(proposed).tolist():
+        best = climbed(chosen, k, -1)
+        best = climbed(chosen, k, 1) if best is chosen else best
+        chosen = best if best.lead_over(chosen) > price else chosen
+    return chosen.delay, found if chosen.delay == proposed else chosen.stage
 
 
-def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[Stage, NoiseChoice]:
-    """The model with multiplicative noise if it earns its place, else the `constant` one with that noise at zero."""
-    simple, data, loss = constant.unknowns, constant.likelihood.data, constant.optimum.loss
-    unknowns, n_samples = simple.replace(multiplicative=True), count_samples(data.everything)
-    price = (len(unknowns.free(factored=False)) - len(simple.free(factored=False))) / 2 * xp.log(n_samples)
-    due = -np.inf if forced else price
-
-    # The searched part of the data has to earn its share of the price.
-    on_part = constant.likelihood.filtered(constant.likelihood.model(constant.vector), data.searched).loss
-    on_part = on_part - due * count_samples([data.searched]) / n_samples
-    points = starts.multiplicative_starts(unknowns, seed)
-    found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
-    found = polish("Multiplicative noise", found, loss - due)
-
-    gain, explodes = loss - found.optimum.loss, unknowns.hidden & _explodes(unknowns.model(found.vector), data.rows)
-    # Bursts of a sensor pass for such noise. It spoils every long forecast, so it has to gain much in the short one.
-    ample = gain > _AMPLE_GAIN * unknowns.p * n_samples
-    kept = forced | ((gain > price) & (ample | ~explodes))
-    without = constant.optimum._replace(point=unknowns.pack(constant.fields))
-    return found._replace(optimum=select(kept, found.optimum, without)), NoiseChoice(kept, gain, price, explodes)
-
-
-def _explodes(model: FilterModel, rows: int) -> Bool[Array, ""]:
-    on_A = sum(in_blocks(reduced, side, *model.B.shape).get(Side.A, 0) for side, reduced in model.noises.items())
-    radius = spectral_radius(algebra.reduced_kron(model.A) + on_A)
-    return (spectral_radius(model.A) < 1) & (rows * xp.log(radius) > math.log(_EXPLOSION))
+@at_once(always, static="label")
+def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> tuple[Stage, Float[Array, " time"]]:
+    """The same model on the `given` data, and its loss at each row."""
+    likelihood = start.likelihood.replace(unknowns=start.unknowns.on_data_of(given.unknowns), data=given.data)
+    stage, block = race(label, likelihood, [start.optimum.point], 1, to_beat), given.data.searched
+    return stage, stage.filtered(block).innovations.negative_log_density(block.measured).sum(1)

@@ -7,9 +7,9 @@ from jaxmals import algebra
 from jaxmals._core.arrays import collapse, rsqrt, set_at
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.descent import Vector
+from jaxmals._core.descent import Objective, Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero
-from jaxmals._core.loops import in_turn, picked
+from jaxmals._core.loops import in_turn, picked, when
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.outputs.parametrisation import Fields, StateSpace, triangle
 from jaxmals.filtering.kalman import Row
@@ -19,6 +19,9 @@ Series = Float[Array, "time k lanes"]
 
 # Longer windows of the past cost their cube, and the search makes up for what they would add.
 _LONGEST_WINDOW = 20
+# Gaps are filled from so many lags of the inputs. An input that moves by less than this variance says nothing of them.
+_LONGEST_RESPONSE, _FAINT_INPUT = 32, 1e-3
+_LINEAR = ("B", "D", "offset", "initial_mean")
 # Measured states start with little of their residuals laid on the sensors, and with most.
 _SENSORS_SHARES = (0.05, 0.8)
 # A factor at zero has no gradient, so every covariance starts with at least this variance, against the data's one.
@@ -37,11 +40,9 @@ _SENSOR_NOISE, _FREE_RUN_ERROR, _NEW_POLE, _NEW_REACH, _NEW_SPREAD = 0.2, 0.3, 0
 def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[Vector]:
     """From the first `rows` of the block."""
     block = picked(block, slice(rows))
-    outputs, _ = held(xp.where(block.measured, block.outputs, xp.nan))
-    live = block.measured.any(1)
-    # Samples that are held across a gap or beyond a trial's end only ever serve as neighbours of measured ones.
+    outputs, live = _filled(block), block.measured.any(1)
     if not unknowns.hidden:
-        fields = _regressed(unknowns, outputs, outputs, block.inputs, live)
+        fields = _regressed(unknowns, outputs, outputs, block.inputs, _within_trials(live))
         noise = fields["additive"]
         return [
             unknowns.pack(fields | {"additive": (1 - share) ** 0.5 * noise, "sensors": (share / 2) ** 0.5 * noise})
@@ -51,15 +52,59 @@ def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[V
     shortest = ceil_div(unknowns.n, unknowns.p)
     longest = max(min(max(_LONGEST_WINDOW, 2 * shortest), len(outputs) // 3), shortest)
 
-    def from_subspace(window: Array) -> Vector:
-        states, known = _predictive_states(unknowns.n, outputs, block.inputs, live, window, longest)
+    def from_subspace(choice: tuple[Array, Array]) -> Vector:
+        window, ahead = choice
+        seen, spanned = xp.roll(outputs, -ahead, axis=0), _within_trials(live)
+        spanned = spanned & xp.roll(spanned, -ahead, axis=0) & (xp.arange(len(live))[:, None] < len(live) - ahead)
+        states, known = _predictive_states(unknowns.n, seen, block.inputs, spanned, window, longest)
         return unknowns.pack(_regressed(unknowns, states, outputs, block.inputs, known))
 
-    # The shortest window amounts to an ARX model.
-    windows = xp.array([shortest, min(2 * shortest + 1, longest), longest])
+    # The shortest window amounts to an ARX model. A state that is a row ahead has seen its own row's outputs, which
+    # suits precise sensors.
+    windows = xp.array([shortest, min(2 * shortest + 1, longest), longest]), xp.array([1, 0, 1])
     slowest = max(len(outputs) / _SETTLINGS, _LEAST_SLOW)
     lags = [_lags(unknowns, outputs, *times) for times in ((1, slowest), (slowest / _SETTLINGS, slowest))]
     return [*in_turn(from_subspace, windows), *map(unknowns.pack, lags)]
+
+
+def _within_trials(live: Bool[Array, "time lanes"]) -> Bool[Array, "time lanes"]:
+    """The rows from a trial's first measurement to its last."""
+    return (xp.cumsum(live, axis=0) > 0) & (xp.cumsum(live[::-1], axis=0)[::-1] > 0)
+
+
+def _filled(block: Row) -> Series:
+    """The outputs, which go on through a gap as a regression on the inputs' past has them move.
+
+    If they were only held, a sensor that is read every fifth step would hide all that is faster.
+    """
+    times, lags = xp.arange(len(block.outputs))[:, None], xp.arange(min(_LONGEST_RESPONSE, len(block.outputs) // 3) + 1)
+    past = collapse(block.inputs[xp.maximum(times - lags, 0)], 1, 3)
+
+    def channel(given: tuple[Float[Array, "time lanes"], Bool[Array, "time lanes"]]) -> Float[Array, "time lanes"]:
+        output, measured = given
+        both = xp.concatenate([output[:, None], past], axis=1)
+        last, _ = held(xp.where(measured[:, None], both, xp.nan))
+        # The changes from one measurement to the next are free of the level, and of any slow drift.
+        changes, weights = last[1:] - last[:-1], measured[1:].astype(output.dtype)
+        sums = _covariance(changes, changes, weights)
+        response = xp.linalg.solve(sums[1:, 1:] + _FAINT_INPUT * xp.eye(len(sums) - 1, dtype=sums.dtype), sums[1:, 0])
+        return last[:, 0] + einsum("k,tkl->tl", response, past - last[:, 1:])
+
+    def by_regression() -> Series:
+        return in_turn(channel, (block.outputs.swapaxes(0, 1), block.measured.swapaxes(0, 1))).swapaxes(0, 1)
+
+    gaps = ~block.measured & _within_trials(block.measured.any(1))[:, None]
+    return when(gaps.any(), by_regression, lambda: held(xp.where(block.measured, block.outputs, xp.nan))[0])
+
+
+def with_best_gains(objective: Objective, unknowns: StateSpace, point: Vector) -> Vector:
+    """The start with its best B, D, offset and first state, in which the loss is quadratic under constant noise.
+
+    With precise sensors, a slight error in these outweighs all else. The search would give up good poles to mend it.
+    """
+    linear = unknowns.holding(*(name for name in unknowns.shapes() if name not in _LINEAR)).free()
+    gradient = objective.loss_and_gradient(point)[1][:, None]
+    return point - damped_solve(objective.curvature(point), gradient, xp.asarray(linear), least_damping(point))[:, 0]
 
 
 def _covariance(a: Series, b: Series, weights: Float[Array, "time lanes"]) -> Array:
@@ -112,7 +157,7 @@ def _factor(covariance: Float[Array, "d d"]) -> Float[Array, " half_d"]:
 
 
 def _predictive_states(
-    n: int, outputs: Series, inputs: Series, live: Bool[Array, "time lanes"], window: Array, longest: int
+    n: int, outputs: Series, inputs: Series, spanned: Bool[Array, "time lanes"], window: Array, longest: int
 ) -> tuple[Series, Bool[Array, "time lanes"]]:
     """The n combinations of a window of the past that best predict the next window (Larimore's canonical variates)."""
     times, lags = xp.arange(len(outputs))[:, None], xp.arange(longest)
@@ -123,8 +168,8 @@ def _predictive_states(
 
     past = windowed(xp.concatenate([outputs, inputs], axis=1), -1 - lags)
     future, future_inputs = windowed(outputs, lags), windowed(inputs, lags)
-    ends = xp.max(xp.where(live, times, -1), axis=0)
-    known = (times >= window) & (times <= ends)
+    ends = xp.max(xp.where(spanned, times, -1), axis=0)
+    known = (times >= window + xp.argmax(spanned, axis=0)) & (times <= ends)
     everything = xp.concatenate([future_inputs, past, future], axis=1)
     covariance = _ridged(_covariance(everything, everything, (known & (times + window <= ends + 1)).astype(past.dtype)))
 

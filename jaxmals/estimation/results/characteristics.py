@@ -15,9 +15,10 @@ from jaxmals.estimation.results.report import Table
 
 # A label, a value, and how far each stretch of the data moves it.
 Figure = tuple[str, float, np.ndarray]
-# In standard errors. It is wider than a normal interval, as estimates of a pole on the unit circle are skewed.
-_REACH = 3.5
-# A pole nearer to zero than this has a vast error in its logarithm, but is no candidate for the unit circle.
+# In standard errors. Estimates of a pole on the unit circle are skewed, and need more than a normal interval. But they
+# also converge fast, and lie within a tenth of the circle.
+_NORMAL_REACH, _REACH, _NEAR_CIRCLE = 1.96, 3.5, 0.9
+# A pole nearer to zero than this is no candidate for the unit circle, even if the data hardly show it.
 _SURELY_DECAYING = 0.5
 
 
@@ -44,9 +45,10 @@ def _poles(A: Array, moved: Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _may_persist(poles: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Which poles cannot be told from one on the unit circle."""
-    rates = np.log(np.abs(poles))
-    errors = np.linalg.norm((changes / poles[:, None]).real, axis=1)
-    return (np.abs(rates) < _REACH * errors) & (np.abs(poles) > _SURELY_DECAYING)
+    sizes = np.abs(poles)
+    errors = sizes * np.linalg.norm((changes / poles[:, None]).real, axis=1)
+    reach = np.where(sizes > _NEAR_CIRCLE, _REACH, _NORMAL_REACH)
+    return (np.abs(1 - sizes) < reach * errors) & (sizes > _SURELY_DECAYING)
 
 
 def may_integrate(A: Array, moved: Array) -> bool:

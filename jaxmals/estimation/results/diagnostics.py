@@ -25,6 +25,9 @@ MOST_TESTED_STEPS = 1024
 # From this many rollouts on, their spread is as good as known.
 _AMPLE_ROLLOUTS = 1000
 
+# Up to this ratio of their errors in a free run, two models run equally well. From the second on, one runs much worse.
+HARMLESS_RATIO, _MUCH_WORSE = 1.05, 1.1
+
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
 INPUT_LAGS = (-1, 1, 2, 3, 4, 5, 6, 7, 8)
@@ -109,12 +112,44 @@ class BetweenRollouts(Record):
     differ: Bool[Array, ""]
 
 
+class LongRegression(Record):
+    """What a regression on up to `lags` past samples of each channel says. If `lags` is zero, none could be made.
+
+    The model's one-step error is `ratio` times the regression's, with a `score` that is standard normal if they are
+    alike. Each input has its `delay`, or −1 if it shows no effect. One that is `direct` acts on the outputs of its own
+    row, and one that is `pure_feedback` follows from the outputs.
+    """
+
+    lags: Int[Array, ""]
+    ratio: Float[Array, " p"]
+    score: Float[Array, " p"]
+    delay: Int[Array, " m"]
+    direct: Bool[Array, " m"]
+    pure_feedback: Bool[Array, " m"]
+
+
+class FreeRunCheck(Record):
+    """The dynamics that fit the free run best, against the one-step model's.
+
+    They may have a mode that `grows` faster. On rows that neither was fitted to, they have `ratio` times its error.
+    """
+
+    grows: Bool[Array, ""]
+    ratio: Float[Array, ""]
+
+    @property
+    def passed(self) -> Bool[Array, ""]:
+        """If not, the estimate has the one-step model's dynamics."""
+        return ~self.grows & (self.ratio < _MUCH_WORSE)
+
+
 class Graph(Record):
     """What `fit_network` found. The edge (i, j) is the entry A[i, j], by which node j acts on node i.
 
     `evidence` is the logarithm of the odds on each edge, present or not. An absent edge whose weight is `detectable`
     would have been found 19 times in 20. `shared_noise` has the significant correlations between residuals that the
-    model lacks. `asymmetry_pvalue` tests whether the two ways of the edges have one weight.
+    model lacks. `asymmetry_pvalue` tests whether the two ways of the edges have one weight, and `common_pvalue`
+    whether the nodes follow the past of what they have in common.
     """
 
     edges: Int[Array, "edge 2"]
@@ -124,6 +159,7 @@ class Graph(Record):
     asymmetry_pvalue: Float[Array, ""] | None
     symmetric: bool = static()
     count_given: bool = static()
+    common_pvalue: Float[Array, ""] | None = None
 
 
 class _Figures(Record):
@@ -165,6 +201,7 @@ class Diagnostics(_Figures):
     graph: Graph | None = None
     cross_terms: CrossTerms | None = None
     between_rollouts: BetweenRollouts | None = None
+    delay: Int[Array, " m"] | None = None
 
     @property
     def autocorrelation(self) -> Float[Array, "lag n"] | None:
@@ -259,6 +296,11 @@ class OutputDiagnostics(_Figures):
     cross_terms: CrossTerms | None = None
     between_rollouts: BetweenRollouts | None = None
     noisy_gains: Bool[Array, " p"] | None = None
+    coarse: Bool[Array, " p"] | None = None
+    regression: LongRegression | None = None
+    free_run: FreeRunCheck | None = None
+    multiplicative_harm: Float[Array, ""] | None = None
+    lean_noise: Bool[Array, ""] | None = None
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:

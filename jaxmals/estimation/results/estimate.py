@@ -33,6 +33,7 @@ from jaxmals.estimation.results.entries import (
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.sampling import Uncertain, draw_models
 from jaxmals.estimation.results.valid_model import nearest_system, with_noise
+from jaxmals.model.delay import Delay, DelayLine
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names, channel_names
 from jaxmals.model.system import System
@@ -163,7 +164,8 @@ class OutputEstimate(OutputEntries, Result):
 
     `system` is the `ObservedSystem`, and `A`, `B`, `C`, `D`, `reduced_A`, `reduced_B`, `sensor_covariance` and the
     additive terms are its entries. With hidden states they are in an arbitrary basis, and `stderr` is None; the
-    summary then gives what does not depend on the basis. If `ok` is false, `summary()` says why and what to do.
+    summary then gives what does not depend on the basis. `delay` is each input's dead time in steps. The entries leave
+    it out, and `system` has it as further states. If `ok` is false, `summary()` says why and what to do.
     """
 
     system: ObservedSystem
@@ -176,6 +178,8 @@ class OutputEstimate(OutputEntries, Result):
     output_names: Names = static(default=None)
     input_names: Names = static(default=None)
     sample_time: float | None = static(default=None)
+    delay: Delay = static(default=())
+    _undelayed: ObservedSystem | None = None
 
     @property
     def _channels(self) -> Channels:
@@ -183,9 +187,9 @@ class OutputEstimate(OutputEntries, Result):
         return Channels(channel_names(self.output_names, "y", p), channel_names(self.input_names, "u", m))
 
     def _findings(self) -> list[Finding]:
-        found = of_outputs.findings(
-            self.diagnostics, len(self.A), self.hidden, self.focus, self.directions, self._channels
-        )
+        with_D = self._deviations.D.any((0, 1))
+        model = of_outputs.Model(len(self.A), self.hidden, self.focus, self.directions, self.delay, with_D)
+        found = of_outputs.findings(self.diagnostics, model, self._channels)
         return found + note(
             "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",
             self.diagnostics.finite and characteristics.may_integrate(self.A, self._deviations.A),
@@ -211,6 +215,8 @@ class OutputEstimate(OutputEntries, Result):
         additive = " that grows with the signal" * (self.reduced_C is not None) + additive
         additive = additive + ", noise on A and B together" * bool(self._correlated and d.multiplicative)
         yield f"Model: {states}, m = {m}, sensor noise{additive}{'' if self.system.D is None else ', feedthrough'}"
+        if any(self.delay):
+            yield f"Dead time: {of_outputs.dead_times(self.delay, self._channels.inputs, self.sample_time)}"
         period = "" if self.sample_time is None else f", sample time {self.sample_time:g}"
         yield f"Data: {_rollouts(d.n_rollouts)}, {d.n_samples:,.0f} samples{period}"
         yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
@@ -249,7 +255,12 @@ def uncertain(estimate: Any) -> Uncertain:
     if known_false(estimate.ok):
         warn("This estimate is not ok, so its draws and any probability from them may be far off. See its summary().")
     n_samples = estimate.diagnostics.n_transitions if isinstance(estimate, Estimate) else estimate.diagnostics.n_samples
-    return Uncertain(estimate.system, estimate._deviations, n_samples, determined)
+    belief = Uncertain(estimate.system, estimate._deviations, n_samples, determined)
+    if isinstance(estimate, Estimate) or estimate._undelayed is None:
+        return belief
+    n, whole = len(estimate.A), estimate.system
+    line = DelayLine.of(n, estimate.delay, whole.initial_mean[n:], whole.initial_covariance[n:, n:])
+    return belief._replace(undelayed=estimate._undelayed, line=line)
 
 
 @at_once(always)

@@ -14,6 +14,7 @@ from jaxmals._core.loops import for_many
 from jaxmals._core.symmetric import half_positions, half_size
 from jaxmals.estimation.inference.valid_noise import nearest_covariance
 from jaxmals.estimation.results.entries import Deviations, OutputDeviations
+from jaxmals.model.delay import DelayLine
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations, noise_width
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.sides import Side, by_side, from_blocks
@@ -27,16 +28,21 @@ _MOST_UNDERSTATEMENT, _MOST_LEVERAGE = 2, 0.75
 
 
 class Uncertain(NamedTuple):
-    """A valid model, how chance moves its entries, the number of samples, and whether they determine every entry."""
+    """A valid model, how chance moves its entries, the number of samples, and whether they determine every entry.
+
+    With dead time, the entries are those of the model that is `undelayed`, which has a `line` before it.
+    """
 
     model: Any
     deviations: Deviations
     n_samples: Float[Array, ""]
     determined: Bool[Array, ""]
+    undelayed: ObservedSystem | None = None
+    line: DelayLine | None = None
 
     def draw(self, chances: Float[Array, "... part+1"]) -> Any:
         """A valid model for each row of chances, or NaN unless `determined`. docs/control.md explains each step."""
-        model, deviations, n_samples = promote((self.model, self.deviations, self.n_samples))
+        model, deviations, n_samples = promote((self.undelayed or self.model, self.deviations, self.n_samples))
         in_one_row = (deviations.A.any(0).sum(1) + deviations.B.any(0).sum(1)).max().astype(n_samples.dtype)
         leverage = xp.minimum(in_one_row / n_samples, _MOST_LEVERAGE)
         weights = xp.where(self.determined, (chances[..., 1:] - 1) / (1 - leverage), xp.nan)
@@ -46,7 +52,10 @@ class Uncertain(NamedTuple):
         drawn: Any = _drawn_system(system, deviations, weights, inflation)
         if isinstance(deviations, OutputDeviations):
             drawn = _drawn_observed(model, drawn, deviations, weights)
-        return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*chances.shape[:-1], *own.shape)), drawn, model)
+        if self.line is not None:
+            drawn = self.line.before(drawn)
+        stack = chances.shape[:-1]
+        return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*stack, *own.shape)), drawn, self.model)
 
 
 def _terms(noise: Noise) -> Array | int:

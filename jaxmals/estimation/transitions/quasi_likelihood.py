@@ -19,6 +19,7 @@ from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
 from jaxmals.estimation.results.diagnostics import Outliers
 from jaxmals.estimation.results.estimate import Estimate, announced
 from jaxmals.estimation.transitions.assembly import in_users_units
+from jaxmals.estimation.transitions.dead_time import with_dead_times
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
@@ -83,7 +84,7 @@ def fit(
     else:
         shared = spread_over(mesh, rollouts)
         estimate = _fit_on_mesh(mesh, shared, unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
-    return announced(estimate)
+    return announced(with_dead_times(estimate, rollouts))
 
 
 @compiled(static="mesh")
@@ -111,6 +112,7 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers
     figures = residual_tests(data, fitted.coefficients, fitted.valid_noise.variances, outliers) | {
         "n_rollouts": xp.asarray(n_rollouts, table.values.dtype),
         "n_dropped": spanned_transitions(rollouts) - table.devices.sum(table.live.sum(dtype=np.int32)),
+        "delay": xp.zeros(table.n_inputs, np.int32),
     }
     # 6. Find the standard errors.
     estimate = in_users_units(data, fitted, units, unknowns, figures)

@@ -13,7 +13,7 @@ from jaxmals.io.arrays.nodes import Group, Variable
 from jaxmals.io.arrays.variables import open_arrays, read_variable
 from jaxmals.io.columns import Column, Table, without_codes
 from jaxmals.io.names import check_distinct, matches
-from jaxmals.io.request import MOST_CHANNELS, MOST_COLUMNS, Request, option
+from jaxmals.io.request import MOST_CHANNELS, MOST_COLUMNS, Request, option, shown
 from jaxmals.io.tables.frames import frame_table
 from jaxmals.io.trials import Trials, arranged, table_trials
 
@@ -38,7 +38,8 @@ class _Series(NamedTuple):
 
 def array_trials(path: Path, request: Request) -> Trials:
     with open_arrays(path, request) as root:
-        if path.suffix.lower() == ".npy" and request.states and all(map(str.isdecimal, request.columns)):
+        numbered = request.states and all(map(str.isdecimal, request.columns))
+        if numbered and not all(name in root.members for name in request.columns):
             return _by_column_number(path, root, request)
         states = request.states or ("states",)
         inputs = request.inputs or (("inputs",) if not request.states and matches("inputs", list(root.members)) else ())
@@ -75,10 +76,14 @@ def _with_time_first(found: dict[str, tuple[str, Variable]]) -> dict[str, tuple[
 
 
 def _by_column_number(path: Path, root: Group, request: Request) -> Trials:
-    _, value = read_variable(path, root, "states")
-    matrix = _as_series(path, "states", value, request.axes, False, most_channels=MOST_COLUMNS).blocks[0]
-    if len(matrix) > 1:
-        raise ValueError(f"{path}: holds {len(matrix)} rollouts, but only a matrix has numbered columns")
+    if len(root.members) != 1:
+        names = ", ".join(map(shown, list(root.members)[:20])) or "none"
+        raise ValueError(f"{path}: only a file with one matrix has numbered columns. Name its variables: {names}")
+    (only,) = root.members
+    blocks = _as_series(path, *read_variable(path, root, only), request.axes, False, MOST_COLUMNS).blocks
+    matrix = blocks[0]
+    if (count := sum(map(len, blocks))) > 1:
+        raise ValueError(f"{path}: holds {count} rollouts, but only a matrix has numbered columns")
     frame = pd.DataFrame(matrix[0], range(1, matrix.shape[1] + 1), [f"column {k + 1}" for k in range(matrix.shape[2])])
     return table_trials(frame_table(str(path), frame, request), request)
 

@@ -1,0 +1,148 @@
+"""A regression of one channel on the past of all (ARX). Unlike a state-space model, it has no local optimum.
+
+    y[t] = c + Σ a_k y[t − k] + Σ b_k u[t − k] + e[t]
+
+Each channel enters with one window of lags, which Schwarz's criterion chooses: N log(variance of e) + log N for each
+coefficient. The windows set shapes, so this works on the host, in float64.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+PerChannel = Int[np.ndarray, " channel"]
+
+# In units of a channel's variance. Below it, the rounding error of the sums would choose the lags.
+LEAST_VARIANCE = 1e-9
+# The windows are chosen one after another, and seldom move after the second sweep.
+_MOST_SWEEPS = 4
+# A window that ends at lag k pays this times log k. So chance seldom finds one among a hundred places, and a periodic
+# signal gets its earliest.
+_PRICE_OF_PLACE = 4
+_ROWS_AT_A_TIME = 2**12
+
+
+class Past(NamedTuple):
+    """Each channel's measured values, and how many of them lie at or before each row.
+
+    Lag 0 is a channel's last measured value, and lag 1 the one before, so a sensor that is read every fifth step has
+    lags five steps apart. Before its first value, a channel is taken to rest at that.
+    """
+
+    values: Float[np.ndarray, "time channel lanes"]
+    counts: Int[np.ndarray, "time channel lanes"]
+
+    @classmethod
+    def of(cls, series: Float[np.ndarray, "time channel lanes"]) -> "Past":
+        missing = np.isnan(series)
+        packed = np.take_along_axis(np.nan_to_num(series), np.argsort(missing, axis=0, kind="stable"), axis=0)
+        return cls(packed, np.cumsum(~missing, axis=0))
+
+    def at(self, places: Int[np.ndarray, "row 2"], lags: PerChannel) -> Float[np.ndarray, "row column"]:
+        """For each (time, lane): so many lags of each channel, side by side, and a 1."""
+        times, lanes = places.T[..., None]
+        parts = [
+            self.values[np.maximum(self.counts[times, channel, lanes] - 1 - np.arange(count), 0), channel, lanes]
+            for channel, count in enumerate(lags)
+        ]
+        return np.hstack([*parts, np.ones((len(places), 1))])
+
+
+class Windows(NamedTuple):
+    """Each channel's first lag, and its number of lags, which may be zero."""
+
+    first: PerChannel
+    width: PerChannel
+
+
+class LagTable(NamedTuple):
+    """The mean products of `lags` lags of each channel, over some rows. No window has more than `widest`."""
+
+    past: Past
+    places: Int[np.ndarray, "row 2"]
+    lags: PerChannel
+    widest: int
+    gram: Float[np.ndarray, "column column"]
+
+    @classmethod
+    def of(cls, past: Past, rows: Bool[np.ndarray, "time lanes"], lags: PerChannel, widest: int) -> "LagTable":
+        places, size = np.argwhere(rows), lags.sum() + 1
+        # Lags may be collinear. This much keeps the matrix definite, whatever the rounding error of its sums.
+        gram = 8 * size * np.finfo(float).eps * np.eye(size)
+        for start in range(0, len(places), _ROWS_AT_A_TIME):
+            block = past.at(places[start : start + _ROWS_AT_A_TIME], lags)
+            gram += block.T @ block / len(places)
+        return cls(past, places, lags, widest, gram)
+
+    def choose(self, target: int, earliest: PerChannel) -> Windows:
+        """The best windows for lag 0 of the `target`, from each channel's `earliest` lag on."""
+        first, width = earliest.copy(), np.zeros_like(earliest)
+        # The target's own past starts long, and is shortened last. Otherwise other channels would stand in for it.
+        width[target] = self.widest
+        others = [channel for channel in range(len(first)) if channel != target]
+        for _ in range(_MOST_SWEEPS):
+            before = np.r_[first, width]
+            for channel in (*others, target):
+                width[channel] = 0
+                scores = self._scores(target, Windows(first, width), channel, earliest[channel])
+                later, width[channel] = np.unravel_index(scores.argmin(), scores.shape)
+                first[channel] = earliest[channel] + later * (width[channel] > 0)
+            if np.array_equal(before, np.r_[first, width]):
+                break
+        return Windows(first, width)
+
+    def variance(self, target: int, windows: Windows) -> float:
+        return max(self._given(windows, self._starts[[target]]).item(), LEAST_VARIANCE)
+
+    def price(self, windows: Windows) -> np.ndarray:
+        first, width = windows
+        return width * np.log(len(self.places)) + _PRICE_OF_PLACE * np.log(np.where(width > 0, first + width, 1))
+
+    def score(self, target: int, windows: Windows) -> float:
+        """Schwarz's criterion, in which lower is better."""
+        return len(self.places) * np.log(self.variance(target, windows)) + self.price(windows).sum()
+
+    def worth(self, target: int, windows: Windows, channel: int) -> float:
+        """How much higher the criterion would be without this channel."""
+        without = windows._replace(width=windows.width * (np.arange(len(self.lags)) != channel))
+        return self.score(target, without) - self.score(target, windows)
+
+    def errors(self, target: int, windows: Windows) -> Float[np.ndarray, " row"]:
+        columns, own = self._columns(windows), self._starts[target]
+        coefficients = np.linalg.solve(self.gram[np.ix_(columns, columns)], self.gram[columns, own])
+        parts = np.array_split(self.places, range(_ROWS_AT_A_TIME, len(self.places), _ROWS_AT_A_TIME))
+        blocks = (self.past.at(part, self.lags) for part in parts)
+        return np.concatenate([block[:, own] - block[:, columns] @ coefficients for block in blocks])
+
+    @property
+    def _starts(self) -> PerChannel:
+        return np.cumsum(self.lags) - self.lags
+
+    def _columns(self, windows: Windows) -> Int[np.ndarray, " chosen"]:
+        spans = zip(self._starts + windows.first, windows.width, strict=True)
+        return np.concatenate([[len(self.gram) - 1], *(start + np.arange(width) for start, width in spans)])
+
+    def _given(self, windows: Windows, columns: Int[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
+        """The products of what the windows do not explain of these columns."""
+        chosen = self._columns(windows)
+        explained = np.linalg.solve(
+            np.linalg.cholesky(self.gram[np.ix_(chosen, chosen)]), self.gram[np.ix_(chosen, columns)]
+        )
+        return self.gram[np.ix_(columns, columns)] - explained.T @ explained
+
+    def _scores(self, target: int, others: Windows, channel: int, earliest: int) -> Float[np.ndarray, "first width"]:
+        """The criterion, up to a constant, for each window of a channel that the `others` lack.
+
+        The last row of a Cholesky factor holds what each further lag explains, so one factor serves all widths.
+        """
+        count = max(self.lags[channel] - earliest, 0)
+        widest = min(self.widest, count)
+        candidates = self._starts[channel] + earliest + np.arange(count)
+        left = self._given(others, np.append(candidates, self._starts[target]))
+        later = np.arange(count - widest + 1)[:, None]
+        picked = np.hstack([later + np.arange(widest), np.full_like(later, count)])
+        last_rows = np.linalg.cholesky(left[picked[:, :, None], picked[:, None]])[:, -1]
+        variances = np.cumsum(last_rows[:, ::-1] ** 2, axis=1)[:, ::-1]
+        price = self.price(Windows(earliest + later, np.arange(widest + 1)))
+        return len(self.places) * np.log(np.maximum(variances, LEAST_VARIANCE)) + price

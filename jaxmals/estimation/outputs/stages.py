@@ -1,0 +1,99 @@
+"""A stage of `fit_outputs`: a race between starts, and the optimum that it ends at."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmals._core.backend import xp
+from jaxmals._core.blocks import ceil_div
+from jaxmals._core.descent import Descent, Objective, Vector, begin, descend, remaining_step
+from jaxmals._core.loops import mapped, picked, scan
+from jaxmals._core.records import select
+from jaxmals.estimation.outputs import starts
+from jaxmals.estimation.outputs.objective import Likelihood
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS, Fields, StateSpace
+from jaxmals.estimation.outputs.passes import Filtered
+from jaxmals.filtering.kalman import Row
+
+# Every start gets a few rounds. The leaders go on, for as long as they may still win.
+_TRIAL_ROUNDS, _MOST_ROUNDS = 4, 32
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. `last_step` is what is still to go, in standard errors."""
+
+    point: Vector
+    loss: Float[Array, ""]
+    steps: Int[Array, ""]
+    settled: Bool[Array, ""]
+    last_step: Float[Array, ""]
+
+    @classmethod
+    def of(cls, descent: Descent, objective: Objective) -> "Optimum":
+        last_step = remaining_step(descent.gradient, descent.hessian, objective.free)
+        return cls(descent.point, descent.loss, descent.steps, descent.settled, last_step)
+
+
+class Stage(NamedTuple):
+    """An optimum, with what it is the optimum of."""
+
+    likelihood: Likelihood
+    optimum: Optimum
+
+    @property
+    def unknowns(self) -> StateSpace:
+        return self.likelihood.unknowns
+
+    @property
+    def vector(self) -> Vector:
+        return self.unknowns.unfactored(self.optimum.point)
+
+    @property
+    def fields(self) -> Fields:
+        return self.unknowns.unpack(self.optimum.point)
+
+    def filtered(self, block: Row) -> Filtered:
+        return self.likelihood.filtered(self.likelihood.model(self.vector), block)
+
+    def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
+        """The entries that were estimated, given whether multiplicative noise was kept."""
+        return xp.where(
+            multiplicative, self.unknowns.free(factored), self.unknowns.without_multiplicative().free(factored)
+        )
+
+
+def race(
+    label: str, likelihood: Likelihood, points: Sequence[Vector], finalists: int, to_beat: Array | float = np.inf
+) -> Stage:
+    """The best optimum on the part of the data that is searched. It gives up once `to_beat` is out of reach."""
+    unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
+    # What is held is zero, apart from dynamics that an earlier stage has set.
+    kept = unknowns.replace(held=tuple(name for name in unknowns.held if name not in DYNAMICS)).free()
+    rounds = ceil_div(_TRIAL_ROUNDS, objective.round_length)
+
+    def trial(point: Vector) -> Descent:
+        constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
+        point = starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
+        return descend(objective, begin(objective, point), rounds, label=label)
+
+    trials = mapped(trial, points)
+    leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
+
+    def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
+        finished = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
+        return select(finished.loss < best.loss, finished, best), None
+
+    unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
+    return Stage(likelihood, Optimum.of(scan(finish, unfinished, leaders)[0], objective))
+
+
+def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
+    """The same optimum on all the data."""
+    likelihood, rough = stage
+    if likelihood.data.searched_whole:
+        return stage
+    objective = likelihood.objective(likelihood.data.everything)
+    polished = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)
+    return Stage(likelihood, polished._replace(steps=rough.steps + polished.steps))
