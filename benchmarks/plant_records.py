@@ -52,7 +52,7 @@ def open_loop(
 
 
 def closed_loop(rng: Rng, excitation: str, rows: int = 2000) -> jm.Rollouts:
-    """A first-order plant under a P or PI controller that reacts within the row, with "dither", "set points" or "none"."""
+    """A lag under a P or PI controller that reacts within the row, with "dither", "set points" or "none"."""
     (_, b), (_, a) = random_plant(rng, 1, 0.9)
     gain, reset = rng.uniform(0.1, 0.6), rng.choice([0, 0.03])
     wanted = (excitation == "set points") * np.repeat(rng.normal(size=rows // 50), 50)
@@ -122,7 +122,7 @@ def cautions(make: Callable[[Rng], tuple[jm.Rollouts, int]], seed: int, repeats:
 
 
 def dead_times(inputs: str, n_inputs: int, seed: int, repeats: int) -> dict[str, float]:
-    """How often, in percent, "auto" finds all dead times, for plants of order 1 to 3. A fifth of the inputs have none."""
+    """How often, in percent, "auto" finds all dead times of a plant of order 1 to 3. A fifth of them are zero."""
     rng, errors = np.random.default_rng([seed, n_inputs, list(INPUTS).index(inputs)]), []
     for _ in range(repeats):
         order, delay = rng.integers(1, 4), rng.integers(1, 101, n_inputs) * (rng.random(n_inputs) > 0.2)

@@ -15,6 +15,8 @@ Square = Float[Array, "n n"]
 
 _LEAST_DOUBLINGS = 6
 _BALANCING_SWEEPS = 24
+# A chain of n delays has the radius zero, and its basis would grow by the discount at each. In all it may grow by this.
+_MOST_STRETCH = 256
 
 
 def spectral_radius(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
@@ -96,7 +98,7 @@ def contracting_basis(A: Square, magnitudes: Square) -> Basis:
     radius = spectral_radius(balanced)
     margin = xp.clip(xp.abs(1 - radius) / 2, max(eps(A) ** 0.5, 1e-6), 0.5**_LEAST_DOUBLINGS)
     doublings = xp.nan_to_num(xp.ceil(-xp.log2(margin))).astype(xp.int32)
-    discount = 1 / xp.maximum(radius * (1 + margin), 0.5)
+    discount = 1 / xp.maximum(radius * (1 + margin), max(0.5, _MOST_STRETCH ** (-1 / len(A))))
 
     def double(_: int, state: tuple[Square, Square]) -> tuple[Square, Square]:
         factor, power = state

@@ -6,6 +6,7 @@ Each channel enters with one window of lags, which Schwarz's criterion chooses: 
 coefficient. The windows set shapes, so this works on the host, in float64.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -76,10 +77,19 @@ class LagTable(NamedTuple):
         return cls(past, places, lags, widest, gram)
 
     def choose(self, target: int, earliest: PerChannel) -> Windows:
-        """The best windows for lag 0 of the `target`, from each channel's `earliest` lag on."""
-        first, width = earliest.copy(), np.zeros_like(earliest)
-        # The target's own past starts long, and is shortened last. Otherwise other channels would stand in for it.
-        width[target] = self.widest
+        """The best windows for lag 0 of the `target`, from each channel's `earliest` lag on.
+
+        They are improved one at a time, from two starts: a long past of the target alone, which leaves the others free
+        to find their place, and the best of the usual regressions with equally many lags of all.
+        """
+        room = (self.lags - earliest).clip(0, self.widest)
+        alike = (Windows(earliest, room.clip(0, width)) for width in range(self.widest + 1))
+        score = functools.partial(self.score, target)
+        starts = Windows(earliest, room * (np.arange(len(room)) == target)), min(alike, key=score)
+        return min((self._improved(target, earliest, start) for start in starts), key=score)
+
+    def _improved(self, target: int, earliest: PerChannel, start: Windows) -> Windows:
+        first, width = start.first.copy(), start.width.copy()
         others = [channel for channel in range(len(first)) if channel != target]
         for _ in range(_MOST_SWEEPS):
             before = np.r_[first, width]
@@ -108,12 +118,26 @@ class LagTable(NamedTuple):
         without = windows._replace(width=windows.width * (np.arange(len(self.lags)) != channel))
         return self.score(target, without) - self.score(target, windows)
 
+    def hint(self, target: int, windows: Windows, channel: int) -> float:
+        """How much lower the criterion would be, before its price, with lag 0 of this channel too."""
+        (own, shared), (_, new) = self._given(windows, self._starts[[target, channel]])
+        return len(self.places) * np.log(max(own, LEAST_VARIANCE) / max(own - shared**2 / new, LEAST_VARIANCE))
+
+    def coefficients(self, target: int, windows: Windows) -> Float[np.ndarray, " column"]:
+        """Those of all columns, which are zero outside the windows."""
+        columns, found = self._columns(windows), np.zeros(len(self.gram))
+        found[columns] = np.linalg.solve(self.gram[np.ix_(columns, columns)], self.gram[columns, self._starts[target]])
+        return found
+
+    def by_lag(self, target: int, windows: Windows) -> Float[np.ndarray, "lag channel"]:
+        """The coefficients of the first lags."""
+        return self.coefficients(target, windows)[self._starts + np.arange(self.widest + 1)[:, None]]
+
     def errors(self, target: int, windows: Windows) -> Float[np.ndarray, " row"]:
-        columns, own = self._columns(windows), self._starts[target]
-        coefficients = np.linalg.solve(self.gram[np.ix_(columns, columns)], self.gram[columns, own])
+        coefficients = self.coefficients(target, windows)
         parts = np.array_split(self.places, range(_ROWS_AT_A_TIME, len(self.places), _ROWS_AT_A_TIME))
         blocks = (self.past.at(part, self.lags) for part in parts)
-        return np.concatenate([block[:, own] - block[:, columns] @ coefficients for block in blocks])
+        return np.concatenate([block[:, self._starts[target]] - block @ coefficients for block in blocks])
 
     @property
     def _starts(self) -> PerChannel:

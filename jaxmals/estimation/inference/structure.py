@@ -23,6 +23,10 @@ _MOST_COLUMNS, _MOST_CHANNELS = 3072, 32
 _MOST_MOVES_SKIPPED = 0.25
 # A lead of this much in Schwarz's criterion stands for odds of 150 to 1.
 _CLEAR_LEAD = 10
+# Windows that are chosen one at a time may miss the best by about this much.
+_BENEFIT_OF_DOUBT = 30
+# A response that adds less than this share to its first jump has no direction.
+_LEAST_SEQUEL = 0.1
 # An input is pure feedback if the outputs leave less than this share of the variance that its own past leaves. Rounding
 # in the log is no excitation, and may be all that is left, up to the second share.
 _LEAST_EXCITATION, _MOST_ROUNDING = 1e-3, 0.25
@@ -141,8 +145,11 @@ class _Record(NamedTuple):
         """Whether an input acts on the outputs of its row, and not they on it.
 
         Either way the two move together, and long enough regressions tell both stories equally well. But the wrong
-        story takes more coefficients, since it has to undo the plant or the controller.
+        story takes more coefficients, since it has to undo the plant or the controller. Where that is close, the sign
+        decides: a controller opposes the plant, so it fakes a jump against the response that follows.
         """
+        if sum(self.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart)) <= _CLEAR_LEAD:
+            return False
         together = self._of_outputs(np.arange(len(self.steps)) == k)
         without, with_input = ([*zip(self.outputs, range(len(apart)), each, strict=True)] for each in (apart, together))
         if _total(without) - _total(with_input) <= _CLEAR_LEAD:
@@ -151,11 +158,24 @@ class _Record(NamedTuple):
         open_loop, late_feedback = ([*with_input, self._of_input(k, lag)] for lag in (None, 1))
         # An exact relation has no finite criterion, so only its coefficients can count.
         exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*with_input, feedback[-1]))
-        best = min(_total(open_loop, exact), _total(late_feedback, exact) + _CLEAR_LEAD)
-        return best + _CLEAR_LEAD < _total(feedback, exact)
+        lead = _total(feedback, exact) - min(_total(open_loop, exact), _total(late_feedback, exact))
+        return lead > (-_BENEFIT_OF_DOUBT if self._goes_on_alike(k, together) else _BENEFIT_OF_DOUBT)
+
+    def _goes_on_alike(self, k: int, chosen: list[Windows]) -> bool:
+        """Whether the outputs' response to a step of this input goes on in the direction in which it jumps."""
+        p, length = len(self.outputs), self.inputs.widest + 1
+        regressions = [*zip(self.outputs, range(p), chosen, strict=True)]
+        coefficients, signals = [LagTable.by_lag(*one) for one in regressions], np.zeros((length, len(self.scale)))
+        signals[:, p + k] = 1
+        for t, output in np.ndindex(length, p):
+            signals[t, output] = np.sum(coefficients[output][: t + 1] * signals[t::-1])
+        jump, weights = signals[0, :p], np.array([1 / LagTable.variance(*one) for one in regressions])
+        return (weights * jump) @ (signals[1:, :p].mean(0) - (1 + _LEAST_SEQUEL) * jump) > 0
 
     def _is_pure_feedback(self, k: int) -> bool:
-        alone, left = (LagTable.variance(*self._of_input(k, lag)) for lag in (None, 0))
+        p, is_input = len(self.outputs), np.arange(len(self.scale)) >= len(self.outputs)
+        widths = self.inputs.widest * is_input, self.inputs.widest + ~is_input
+        alone, left = (self.inputs.variance(p + k, Windows(is_input.astype(int), width)) for width in widths)
         # Rounding to steps of h has the variance h² / 12, and a controller's lags add up a few such errors.
         return left < np.clip(self.steps[k] ** 2 / 3, _LEAST_EXCITATION * alone, _MOST_ROUNDING * alone)
 

@@ -74,7 +74,8 @@ def against_regression(predictor: Stage, found: Structure | None, options: Optio
         delay = options.delay if "delay" in options.open else found.dead_times(np.array(options.direct, bool))
         figures = found.lags, ratio, score, delay, found.direct, found.pure_feedback
     types: Any = np.int32, dtype, dtype, np.int32, bool, bool
-    return LongRegression(*(np.asarray(figure, kind) for figure, kind in zip(figures, types, strict=True)))
+    arrays: Any = map(np.asarray, figures, types)
+    return LongRegression(*arrays)
 
 
 @at_once(always)

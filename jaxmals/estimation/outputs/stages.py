@@ -71,10 +71,11 @@ def race(
     unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
     # What is held is zero, apart from dynamics that an earlier stage has set.
     kept = unknowns.replace(held=tuple(name for name in unknowns.held if name not in DYNAMICS)).free()
-    rounds = ceil_div(_TRIAL_ROUNDS, objective.round_length)
+    # Under constant noise, solving for the best gains is a start's first round.
+    constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
+    rounds = ceil_div(_TRIAL_ROUNDS - constant_noise, objective.round_length)
 
     def trial(point: Vector) -> Descent:
-        constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
         point = starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
         return descend(objective, begin(objective, point), rounds, label=label)
 
