@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise checks dependent_noise hard_plants noisy_sensors networks robust_control design
+STUDIES = paper efficiency coverage sensor_noise checks dependent_noise hard_plants noisy_sensors plant_records networks robust_control design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering tests/test_plain_and_traced.py -m "not study and not slow and not compiles_long"
 ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
@@ -49,8 +49,8 @@ bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every devi
 	$(BIN)/python -m benchmarks.loading
 	$(BIN)/python -m benchmarks.control_scale
 
-bench-rigs: $(VENV)/.with-peers  ## fit_outputs beside SIPPY and statsmodels, on the data in JAXMALS_DATA
-	$(BIN)/python -m benchmarks.rigs
+bench-rigs: $(VENV)/.with-peers $(VENV)/jax-sysid/.installed  ## fit_outputs beside its peers, on the data in JAXMALS_DATA
+	JAX_SYSID_PYTHON=$(VENV)/jax-sysid/bin/python $(BIN)/python -m benchmarks.rigs
 
 bench-gpu: $(VENV)/.with-cuda bench
 
@@ -59,6 +59,12 @@ accuracy: $(VENV)/.with-peers  ## The figures of docs/accuracy.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# jax-sysid pins an old JAX, so it gets an environment of its own. It needs Python 3.12 or earlier.
+$(VENV)/jax-sysid/.installed: | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet "jax-sysid>=1.1"
+	touch $@
 
 # Installs the package with one of its extras.
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python

@@ -1,11 +1,13 @@
-"""`fit_outputs` beside SIPPY and statsmodels on measured rigs, from the folder in JAXMALS_DATA.
+"""`fit_outputs` beside a regression, SIPPY, jax-sysid and statsmodels, on the measured rigs in JAXMALS_DATA.
 
 Each fit runs in a process of its own. Every model is judged by the same filter, on held-out data after the warm-up.
 """
 
 import json
 import os
+import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,16 +18,23 @@ import pandas as pd
 import scipy.linalg
 
 import jaxmals as jm
-from benchmarks.common import in_new_process, peak_megabytes, report, timed
+from benchmarks.common import in_new_process, report, timed
 from benchmarks.noisy_sensors import random_plant
 from jaxmals.experiments import held_out
 
-ORDERS = {"tclab": 4, "river": 2, "tanks": 2}
-METHODS = ("prediction", "simulation", "SIPPY N4SID", "statsmodels")
+ORDERS = {"tclab": 4, "river": 2, "tanks": 2, "exchanger": 4, "robot_arm": 6, "evaporator": 4}
+# The columns of the outputs and of the inputs. On these records, every method may use the present input.
+DAISY = {"exchanger": ("3", "2"), "robot_arm": ("2", "1"), "evaporator": ("4,5,6", "1,2,3")}
+METHODS = ("prediction", "simulation", "regression", "SIPPY N4SID", "jax-sysid")
+_MOST_LAGS = 32
 
 
 def rig(name: str, folder: Path) -> tuple[jm.Rollouts, jm.Rollouts]:
     """The data to fit, and those to judge by."""
+    if name in DAISY:
+        whole = jm.read_rollouts(folder / "daisy" / f"{name}_dat.mat", states=DAISY[name][0], inputs=DAISY[name][1])
+        y, u, cut = whole.states[0], whole.inputs[0], int(0.6 * (whole.horizon + 1))
+        return jm.Rollouts(y[:cut], u[:cut]), jm.Rollouts(y[cut:], u[cut:])
     if name == "tclab":
         table = np.array([pd.read_csv(path).to_numpy()[:899] for path in sorted((folder / "tclab").glob("*.csv"))])
         return held_out.split(jm.Rollouts(table[..., 1:3], table[..., 3:4]), 4)
@@ -39,33 +48,79 @@ def rig(name: str, folder: Path) -> tuple[jm.Rollouts, jm.Rollouts]:
     return fitted, held
 
 
+def _centred(rollouts: jm.Rollouts) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The trials of y and of u, and their means."""
+    y, u = jax.device_get((rollouts.states[:, :-1], rollouts.inputs))
+    return y - y.mean((0, 1)), u - u.mean((0, 1)), y.mean((0, 1)), u.mean((0, 1))
+
+
 def _joined(rollouts: jm.Rollouts) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The peers take one centred series, so the trials stand end to end. Returns y, u and their means."""
-    y, u = (np.concatenate(series) for series in jax.device_get((rollouts.states[:, :-1], rollouts.inputs)))
-    return y - y.mean(0), u - u.mean(0), y.mean(0), u.mean(0)
+    """For the peers that take one series, the trials stand end to end."""
+    y, u, *means = _centred(rollouts)
+    return np.concatenate(y), np.concatenate(u), *means
 
 
-def _observed(A: Any, B: Any, C: Any, W: Any, V: Any, y_mean: np.ndarray, u_mean: np.ndarray) -> jm.ObservedSystem:
+def _observed(
+    A: Any, B: Any, C: Any, W: Any, V: Any, y_mean: np.ndarray, u_mean: np.ndarray, D: Any = None
+) -> jm.ObservedSystem:
     system = jm.System(A, B, offset=-B @ u_mean, additive_covariance=(W + W.T) / 2)
-    return jm.ObservedSystem(system, C, V, output_offset=y_mean, initial_covariance=1e4)
+    level = y_mean if D is None else y_mean - D @ u_mean
+    return jm.ObservedSystem(system, C, V, D=D, output_offset=level, initial_covariance=1e4)
 
 
-def sippy(rollouts: jm.Rollouts, n: int) -> jm.ObservedSystem:
+def regression(rollouts: jm.Rollouts, _: int, feedthrough: bool) -> jm.ObservedSystem:
+    """ARX with equally many lags of all channels, by Schwarz's criterion, as a model in observer form."""
+    y, u, *means = _centred(rollouts)
+    p, m, now = y.shape[2], u.shape[2], np.s_[:, _MOST_LAGS:]
+    past = [np.roll(np.concatenate([y, u], axis=2), lag, axis=1) for lag in range(1, _MOST_LAGS + 1)]
+    regressors, targets = np.concatenate(np.concatenate([u * feedthrough, *past], axis=2)[now]), np.concatenate(y[now])
+
+    def fitted(lags: int) -> tuple[float, np.ndarray, np.ndarray]:
+        used = regressors[:, : m + lags * (p + m)]
+        coefficients = np.linalg.lstsq(used, targets)[0]
+        S = np.atleast_2d(np.cov((targets - used @ coefficients).T))
+        return len(used) * np.linalg.slogdet(S)[1] + coefficients.size * np.log(len(used)), coefficients, S
+
+    _, coefficients, S = min(map(fitted, range(1, _MOST_LAGS + 1)), key=lambda found: found[0])
+    D, by_lag = coefficients[:m].T, coefficients[m:].reshape(-1, p + m, p).mT
+    a, b = np.concatenate(by_lag[..., :p]), np.concatenate(by_lag[..., p:])
+    C = np.eye(p, len(a))
+    A = a @ C + np.eye(len(a), k=p)
+    return _observed(A, b + a @ D, C, C.T @ S @ C, 1e-9 * S, *means, D if feedthrough else None)
+
+
+def sippy(rollouts: jm.Rollouts, n: int, feedthrough: bool) -> jm.ObservedSystem:
     """Its innovations model, whose process and sensor noise are one, with that noise as extra states."""
     from sippy_unipi import system_identification
 
     y, u, *means = _joined(rollouts)
-    found, p = system_identification(y.T, u.T, "N4SID", SS_fixed_order=n, SS_f=20, SS_p=20), y.shape[1]
+    options = {"SS_fixed_order": n, "SS_f": 20, "SS_p": 20, "SS_D_required": feedthrough}
+    found, p = system_identification(y.T, u.T, "N4SID", **options), y.shape[1]
     x, innovations = np.zeros(n), np.zeros_like(y)
     for t in range(len(y)):
-        innovations[t] = y[t] - found.C @ x
+        innovations[t] = y[t] - found.C @ x - found.D @ u[t]
         x = found.A @ x + found.B @ u[t] + found.K @ innovations[t]
     S = np.atleast_2d(np.cov(innovations.T))
     A, B = np.block([[found.A, found.K], [np.zeros((p, n + p))]]), np.pad(found.B, [(0, p), (0, 0)])
-    return _observed(A, B, np.c_[found.C, np.eye(p)], scipy.linalg.block_diag(np.zeros((n, n)), S), 1e-9 * S, *means)
+    W, D = scipy.linalg.block_diag(np.zeros((n, n)), S), found.D if feedthrough else None
+    return _observed(A, B, np.c_[found.C, np.eye(p)], W, 1e-9 * S, *means, D)
 
 
-def statsmodels(rollouts: jm.Rollouts, n: int) -> jm.ObservedSystem:
+def jax_sysid(rollouts: jm.Rollouts, n: int, feedthrough: bool) -> tuple[float, jm.ObservedSystem]:
+    """Its seconds, and its model, which has no noise. JAX_SYSID_PYTHON names a Python that has it."""
+    y, u, *means = _centred(rollouts)
+    of_y, of_u = y.std((0, 1)), u.std((0, 1))
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder, "given.npz"), Path(folder, "result.npz")
+        np.savez(given, y=y / of_y, u=u / of_u, n=n, feedthrough=feedthrough)
+        command = [os.environ["JAX_SYSID_PYTHON"], "-m", "benchmarks.sysid_peer", given, result]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        seconds, A, B, C, D = map(dict(np.load(result)).get, ("seconds", *"ABCD"))
+    D = of_y[:, None] * D / of_u if feedthrough else None
+    return float(seconds), _observed(A, B / of_u, of_y[:, None] * C, 0 * A, np.diag(of_y / 10) ** 2, *means, D)
+
+
+def statsmodels(rollouts: jm.Rollouts, n: int, _: bool) -> jm.ObservedSystem:
     """Maximum likelihood for an autoregression with n states, inputs and sensor noise."""
     from statsmodels.tsa.statespace.sarimax import SARIMAX
     from statsmodels.tsa.statespace.varmax import VARMAX
@@ -121,18 +176,27 @@ def _with_driven_state(base: type) -> type:
     return Driven
 
 
+def _timed_fit(method: str, rollouts: jm.Rollouts, n: int, feedthrough: bool) -> tuple[float, jm.ObservedSystem]:
+    peers = {"regression": regression, "SIPPY N4SID": sippy, "statsmodels": statsmodels}
+    if method == "jax-sysid":
+        return jax_sysid(rollouts, n, feedthrough)
+    if method in peers:
+        return timed(peers[method], rollouts, n, feedthrough)
+    left_open: Any = {"delay": "auto", "feedthrough": "auto"} if feedthrough else {}
+    return timed(lambda: jm.fit_outputs(rollouts, n_states=n, focus=method, **left_open).system)
+
+
 def one_fit(name: str, method: str) -> dict[str, float]:
-    (fitted, held), n = rig(name, Path(os.environ["JAXMALS_DATA"])), ORDERS[name]
-    peers = {"SIPPY N4SID": sippy, "statsmodels": statsmodels}
+    """The errors are in percent of the spread of the fitted outputs, and are means over these."""
+    fitted, held = rig(name, Path(os.environ["JAXMALS_DATA"]))
     with warnings.catch_warnings(action="ignore"):
-        seconds, system = timed(
-            lambda: (
-                peers[method](fitted, n) if method in peers else jm.fit_outputs(fitted, n_states=n, focus=method).system
-            )
-        )
-        memory, scores = peak_megabytes(), held_out.output_scores(system, held)
-    errors = {f"free run {k + 1}": float(error) for k, error in enumerate(scores["free_run_error"])}
-    return {"log-likelihood": scores["log_likelihood"], **errors, "seconds": seconds, "megabytes": memory}
+        seconds, system = _timed_fit(method, fitted, ORDERS[name], name in DAISY)
+        scores = held_out.output_scores(system, held)
+        errors = np.asarray(held.states - jm.predict(system, held).mean)[:, scores["warm_up"] :]
+    spread, one_step = np.std(np.asarray(fitted.states), axis=(0, 1)), np.sqrt(np.nanmean(errors**2, axis=(0, 1)))
+    of_noise = {"log-likelihood": scores["log_likelihood"], "one step": 100 * np.mean(one_step / spread)}
+    found = {"free run": 100 * np.mean(scores["free_run_error"] / spread), "seconds": seconds}
+    return found if method == "jax-sysid" else of_noise | found
 
 
 def growth() -> dict[str, float]:
@@ -148,10 +212,10 @@ def growth() -> dict[str, float]:
 
 def study() -> dict[str, dict[str, float]]:
     if "JAXMALS_DATA" not in os.environ:
-        raise SystemExit("Set JAXMALS_DATA to the folder that holds tclab, naselle-river and cascaded-tanks.")
-    rows = {
-        f"{name}, {method}": in_new_process("benchmarks.rigs", name, method) for name in ORDERS for method in METHODS
-    }
+        raise SystemExit("Set JAXMALS_DATA to the folder that holds tclab, naselle-river, cascaded-tanks and daisy.")
+    # The model of statsmodels has no feedthrough.
+    fits = [(name, method) for name in ORDERS for method in METHODS + ("statsmodels",) * (name not in DAISY)]
+    rows = {f"{name}, {method}": in_new_process("benchmarks.rigs", name, method) for name, method in fits}
     return rows | {"growth": growth()}
 
 

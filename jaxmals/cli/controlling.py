@@ -154,6 +154,8 @@ def _disturbed(model: System | ObservedSystem, deviations: np.ndarray) -> Observ
         raise click.UsageError(
             "--input-disturbance needs a model of --outputs: it does not change a gain on the states"
         )
+    if deviations.min() < 0:
+        raise ValueError("--input-disturbance is a standard deviation, and must not be negative")
     plant, load = model.system, np.asarray(model.system.B) * deviations
     own = 0 if plant.additive_covariance is None else np.asarray(plant.additive_covariance)
     return model.replace(system=plant.replace(additive_covariance=own + load @ load.T))

@@ -112,7 +112,7 @@ def _of_outputs(estimate: OutputEstimate) -> dict[str, Any]:
         "focus": estimate.focus,
         "order": len(estimate.A),
         "delay": list(estimate.delay),
-        "feedthrough": estimate._deviations.D.any((0, 1)),
+        "feedthrough": estimate.D.any(0),
         "order_scores": d.order_scores,
         "multiplicative": d.multiplicative,
         "n_samples": int(d.n_samples),

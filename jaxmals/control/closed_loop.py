@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, checked_square
 from jaxmals._core.linalg import eps, matmul, sandwiched
 from jaxmals._core.records import Record
@@ -27,6 +27,8 @@ MomentMap = DenseMap | ImplicitMap
 
 # The dense map has n⁴/4 entries, and solving with it takes their power 1.5. From here on iterating is faster.
 _MOST_DENSE_STATES = 20
+# A draw only needs a bound on its radius, which iterating gives much sooner than the dense map's eigenvalues.
+_MOST_DENSE_DRAWS = 12
 # Beyond this, NumPy takes a good part of a second for a gain, and the compiled solver a quarter less each time.
 _MOST_STATES_AT_ONCE = 48
 # Below this, a bound on the radius says all that a search needs to know.
@@ -95,7 +97,8 @@ def moment_map(system: System, K: Gain, basis: Basis) -> MomentMap:
     """The map alone, for a system or a stack of small ones. They are draws, whose last digits do not matter."""
     inverse = basis.solve(xp.eye(len(basis.order), dtype=K.dtype))
     nominal = matmul(inverse, system.A - matmul(system.B, K), basis.matrix)
-    kind = ImplicitMap if _is_large(system) else DenseMap
+    large = system.n_states > _MOST_DENSE_DRAWS and not (has_full_covariance(system) or on_numpy())
+    kind = ImplicitMap if large else DenseMap
     return kind.of(system, nominal, matmul(K, basis.matrix), basis.matrix, inverse)
 
 

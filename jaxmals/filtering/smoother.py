@@ -8,13 +8,14 @@ as usual. All states are linear in the wide part δ, so that is a regression, wh
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import batched
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import eps, psd_factor, safe_divide
-from jaxmals._core.loops import scan
+from jaxmals._core.loops import picked, scan
+from jaxmals._core.records import select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row, apply, congruence, times
 
@@ -33,9 +34,17 @@ class _Step(NamedTuple):
     """One row of the filter without δ, which moves the state by `reach` δ. `weight` is Cᵀ Cov(errors)⁻¹."""
 
     state: Gaussian
+    next_mean: Float[Array, "n lanes"]
     errors: Float[Array, "p lanes"]
     weight: Float[Array, "n p lanes"]
     gain: Float[Array, "n p lanes"]
+    reach: Square
+
+
+class _Smoothed(NamedTuple):
+    """A state given all rows, but without δ, which moves it by `reach` δ."""
+
+    state: Gaussian
     reach: Square
 
 
@@ -92,35 +101,64 @@ def _forward(model: FilterModel, rows: Row, noises: _Noises, narrow: Float[Array
         weight = times(_transposed(model.C), precision)
         gain, (after, _) = times(before.covariance, weight), kalman.measure(fixed, before, row)
         reach = reach - times(gain, times(model.C, reach))
-        following = kalman.with_rounding(kalman.advance(fixed, after, row)), times(model.A, reach)
-        return following, _Step(after, row.outputs - expected.mean, weight, gain, reach)
+        following = kalman.with_rounding(kalman.advance(fixed, after, row))
+        return (following, times(model.A, reach)), _Step(
+            after, following.mean, row.outputs - expected.mean, weight, gain, reach
+        )
 
     mean, covariance = kalman.initial_state(model, rows)
     start = Gaussian(mean, covariance * narrow), _identity(covariance) * xp.ones_like(narrow)
     return scan(step, start, (rows._replace(input_variance=None), noises))[1]
 
 
-def _backward(model: FilterModel, noises: _Noises, steps: _Step) -> tuple[_Hindsight, tuple[Gaussian, Square]]:
-    """What all rows say of the first state; and each smoothed state without δ, with how δ moves it."""
+def _backward(model: FilterModel, noises: _Noises, steps: _Step) -> tuple[_Hindsight, _Smoothed]:
+    """What all rows say of the first state, and each smoothed state."""
 
-    def step(later: _Hindsight, given: tuple[_Noises, _Step]) -> tuple[_Hindsight, tuple[Gaussian, Square]]:
-        noise, ((mean, P), errors, weight, gain, reach) = given
+    def step(carry: tuple[_Hindsight, _Smoothed], given: tuple[_Noises, _Step]) -> tuple[tuple, _Smoothed]:
+        (later, following), (noise, now) = carry, given
         later = _back_through_time(model, noise.process, later)
-        # P − P information P, as a sum of positive semidefinite terms.
-        left = _identity(P) - times(P, later.information)
-        state = Gaussian(mean + apply(P, later.score), congruence(left, P) + congruence(P, later.noise))
+        found, precise = _by_hindsight(now, later)
+        found = select(precise, found, _by_next_state(model, noise.process, now, following))
+        return (_back_through_measurement(model, noise.sensors, now, later), found), found
 
-        back = _transposed(_identity(P) - times(gain, model.C))
-        of_sensors = weight - times(back, times(later.information, gain))
-        earlier = _Hindsight(
-            apply(weight, errors) + apply(back, later.score),
-            times(weight, model.C) + congruence(back, later.information),
-            congruence(of_sensors, noise.sensors) + congruence(back, later.noise),
-        )
-        return earlier, (state, times(left, reach))
+    last = picked(steps, -1)
+    nothing = _Hindsight(*map(xp.zeros_like, (last.state.mean, last.reach, last.reach)))
+    (first, _), found = scan(step, (nothing, _Smoothed(last.state, last.reach)), (noises, steps), reverse=True)
+    return first, found
 
-    nothing = _Hindsight(*(xp.zeros_like(series[0]) for series in (steps.state.mean, steps.reach, steps.reach)))
-    return scan(step, nothing, (noises, steps), reverse=True)
+
+def _by_hindsight(now: _Step, later: _Hindsight) -> tuple[_Smoothed, Bool[Array, " lanes"]]:
+    """P − P information P, as a sum of positive semidefinite terms; and whether it is precise."""
+    mean, P = now.state
+    left = _identity(P) - times(P, later.information)
+    covariance = congruence(left, P) + congruence(P, later.noise)
+    cancelled = xp.diagonal(congruence(xp.abs(P), xp.abs(later.information)))
+    precise = xp.all(cancelled * eps(P) ** 0.75 <= xp.diagonal(covariance), axis=1)
+    return _Smoothed(Gaussian(mean + apply(P, later.score), covariance), times(left, now.reach)), precise
+
+
+def _by_next_state(model: FilterModel, process_noise: Square, now: _Step, following: _Smoothed) -> _Smoothed:
+    """Rauch, Tung and Striebel's form, for a row at which the noise itself has made P vast, as in a gap.
+
+    Over many rows it would diverge if a state has no process noise.
+    """
+    (mean, P), (later, reach) = now.state, following
+    expected = kalman.kept_positive(congruence(model.A, P) + process_noise)
+    gain = times(times(P, _transposed(model.A)), batched.invert(expected)[0])
+    left = _identity(P) - times(gain, model.A)
+    covariance = congruence(left, P) + congruence(gain, process_noise + later.covariance)
+    state = Gaussian(mean + apply(gain, later.mean - now.next_mean), covariance)
+    return _Smoothed(state, times(left, now.reach) + times(gain, reach))
+
+
+def _back_through_measurement(model: FilterModel, sensor_noise: Array, now: _Step, later: _Hindsight) -> _Hindsight:
+    back = _transposed(_identity(now.reach) - times(now.gain, model.C))
+    of_sensors = now.weight - times(back, times(later.information, now.gain))
+    return _Hindsight(
+        apply(now.weight, now.errors) + apply(back, later.score),
+        times(now.weight, model.C) + congruence(back, later.information),
+        congruence(of_sensors, sensor_noise) + congruence(back, later.noise),
+    )
 
 
 def _back_through_time(model: FilterModel, process_noise: Square, later: _Hindsight) -> _Hindsight:

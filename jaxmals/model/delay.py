@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.linalg import block_diag, matmul, sandwiched
 from jaxmals._core.loops import for_each
 from jaxmals.model.noise import DirectionalNoise, Noise, sum_of_noises, transformed_noise
@@ -22,15 +22,17 @@ Delay = tuple[int, ...]
 
 def checked_delay(delay: Any, n_inputs: int, horizon: int) -> Delay:
     """One whole number of steps for each input."""
+    if is_traced(delay):
+        raise ValueError("delay sets array shapes, so it cannot be traced: pass it as a static argument")
     try:
         steps = np.asarray(delay)
-    except (TypeError, ValueError):  # It is traced, or ragged.
+    except (TypeError, ValueError):
         steps = np.asarray(None)
     whole = steps.dtype.kind in "iuf" and np.all((steps >= 0) & (steps == np.floor(steps)))
     if not whole or steps.shape not in ((), (n_inputs,)) or (steps.any() and not n_inputs):
         raise ValueError(
-            f"delay must be 'auto', a whole number of steps from 0, or one for each of the {n_inputs} inputs, and "
-            f"cannot be traced; got {delay!r}"
+            f"delay must be 'auto', a whole number of steps from 0, or one for each of the {n_inputs} inputs, "
+            f"got {delay!r}"
         )
     if steps.any() and steps.max() > longest_delay(horizon):
         raise ValueError(

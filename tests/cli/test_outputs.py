@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
+from scipy.signal import lfilter
 
 import jaxmals as jm
 from jaxmals._core.loops import progress
@@ -139,3 +141,23 @@ def test_a_sensors_gain_noise_from_a_file_to_a_compensator(key, tmp_path):
     assert_close(printed["reduced_C"], [[gain["value"] ** 2]])
     designed = json.loads(run("control", tmp_path / "model.npz", "--json").stdout)
     assert_close(designed["L"], jm.lqg(gain_noise(1), 1.0, 1.0).L, 0.2)
+
+
+@pytest.mark.slow
+def test_dead_time_and_feedthrough_from_a_matrix_to_a_controller(rng, tmp_path):
+    u = np.repeat(rng.normal(size=(200, 2)), 5, axis=0)
+    y = lfilter([0.5, -0.3], [1, -0.9], u[:, 0]) + lfilter([0] * 10 + [0.2], [1, -0.9], u[:, 1])
+    savemat(path := tmp_path / "plant.mat", {"log": np.c_[u, y + 0.02 * rng.normal(size=1000)]})
+    options = ["--outputs", 3, "--inputs", "1,2", "--order", 1, "--no-multiplicative", "--json"]
+    chosen = json.loads(
+        run("fit", path, *options, "--delay", "auto", "--feedthrough", "auto", "--out", tmp_path).stdout
+    )
+    assert (chosen["delay"], chosen["feedthrough"]) == ([0, 9], [True, False])
+    # As a flag, it leaves the path that follows it alone.
+    given = json.loads(run("fit", "--feedthrough", path, *options, "--delay", "0,9").stdout)
+    assert (given["delay"], given["feedthrough"]) == ([0, 9], [True, True])
+
+    run("predict", tmp_path / "model.npz", path, "--outputs", 3, "--inputs", "1,2", "--out", tmp_path)
+    control = ["control", tmp_path / "model.npz", "--target", 1, "--json"]
+    calm, disturbed = (json.loads(run(*control, *more).stdout) for more in ([], ["--input-disturbance", 1]))
+    assert np.abs(disturbed["L"]).max() > 3 * np.abs(calm["L"]).max()

@@ -176,3 +176,12 @@ def test_bad_arguments(key):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(("load", "deaf"), [(1e-16, True), (1e-4, False)])
+def test_a_filter_that_ignores_its_sensor_gets_a_caution(load, deaf):
+    tank = jm.ObservedSystem(jm.System([[1.0]], [[0.1]], additive_covariance=[[load]]), [[1.0]], 0.01)
+    compensator = jm.lqg(tank, 1.0, 1.0, output_target=[2.0])
+    assert compensator.ok
+    assert ("Caution: It all but ignores its sensors" in compensator.summary()) == deaf
+    assert_close(1 - compensator.diagnostics.filter_radius, (load / 0.01) ** 0.5, 0.06)

@@ -139,3 +139,13 @@ def test_the_residuals_of_all_rollouts_are_tested(rng):
     states = np.array(clean.states)
     states[1400:] += rng.normal(size=states[1400:].shape)
     assert "not white" in heading(jm.fit_network(clean.replace(states=states)))
+
+
+@pytest.mark.parametrize("shared", [0, 3])
+def test_a_cycle_that_the_readings_share_is_named(rng, shared):
+    A, x = 0.6 * np.eye(8) + 0.3 * np.eye(8, k=-1), np.zeros((1000, 8))
+    for t in range(999):
+        x[t + 1] = A @ x[t] + rng.normal(size=8)
+    cycle = shared * np.sin(2 * np.pi * np.arange(1000)[:, None] / 200 + rng.uniform(0, 1, 8))
+    estimate = jm.fit_network(jm.Rollouts(x + cycle), symmetric=False)
+    assert ("share a trend or a cycle" in heading(estimate)) == bool(shared)

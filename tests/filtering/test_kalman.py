@@ -182,3 +182,19 @@ def test_bad_arguments(key):
             call()
     with pytest.warns(jm.ResultWarning, match="overflowed"):
         jm.predict(system, rollouts.replace(states=rollouts.states.at[0, 2].set(np.inf)))
+
+
+@pytest.mark.parametrize(("prior", "unseen"), [(1e8, 0), (1e14, 0), (1e8, 20)])
+def test_the_smoother_keeps_its_first_rows_under_a_wide_prior(rng, prior, unseen):
+    """A track with random pushes, beside generalised least squares for its first position and speed."""
+    t, A, G = np.arange(200)[:, None], np.array([[1.0, 1], [0, 1]]), np.array([[0.5], [1]])
+    start, pushes = np.c_[np.ones(200), t][unseen:], 1e-3 * np.maximum(t - t.T - 0.5, 0)[unseen:]
+    y = start @ [3, 1] + pushes @ rng.normal(size=200) + 0.01 * rng.normal(size=len(start))
+    weighted = np.linalg.solve(pushes @ pushes.T + 1e-4 * np.eye(len(y)), start)
+    first = np.linalg.inv(start.T @ weighted + np.eye(2) / prior)
+    model = jm.ObservedSystem(
+        jm.System(A, None, additive_covariance=1e-6 * G @ G.T), [[1, 0]], 1e-4, initial_covariance=prior
+    )
+    found = jm.estimate_states(model, jm.Rollouts(np.r_[np.full(unseen, np.nan), y]), smooth=True)
+    assert_close(found.covariance[0, 0], first, 1e-6)
+    assert_close(found.mean[0, 0], first @ weighted.T @ y, 1e-6)

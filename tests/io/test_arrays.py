@@ -93,3 +93,23 @@ def test_wrong_files_get_a_message(written):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(ValueError, match="truncated"):
         jm.read_rollouts(path, states="x")
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz", ".h5"])
+def test_the_only_matrix_of_a_file_has_numbered_columns(tmp_path, suffix):
+    path, matrix = tmp_path / f"plant{suffix}", np.c_[0.5 * np.arange(10), X[0]]
+
+    def write(**variables):
+        if suffix == ".h5":
+            with h5py.File(path, "w") as file:
+                file.update(variables)
+        else:
+            scipy.io.savemat(path, variables) if suffix == ".mat" else np.savez(path, **variables)
+
+    write(plant_dat=matrix)
+    found = jm.read_rollouts(path, states="3", inputs="2", time="1")
+    assert (found.states.ravel().tolist(), found.sample_time) == (matrix[:, 2].tolist(), 0.5)
+    assert found.inputs.ravel().tolist() == matrix[:-1, 1].tolist()
+    write(first=matrix, second=matrix)
+    with pytest.raises(ValueError, match="Name its variables: 'first', 'second'"):
+        jm.read_rollouts(path, states="3")

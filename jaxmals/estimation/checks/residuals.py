@@ -119,7 +119,7 @@ def input_timing(
             "is wrong. Move it up a row: a row's input must drive the step to the next row."
         )
     steps = "1 step" if lag == 1 else f"{lag} steps"
-    remedy = "give jaxmals.fit_outputs that delay (--outputs, --delay), or add a delayed copy as another input"
+    remedy = "add that to the delay of jaxmals.fit_outputs (--outputs, --delay), or add a delayed copy as an input"
     if abs(correlation) < TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
     return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."

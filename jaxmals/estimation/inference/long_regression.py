@@ -118,6 +118,14 @@ class LagTable(NamedTuple):
         without = windows._replace(width=windows.width * (np.arange(len(self.lags)) != channel))
         return self.score(target, without) - self.score(target, windows)
 
+    def losses_if_moved(self, target: int, windows: Windows, channel: int) -> Float[np.ndarray, " later"]:
+        """How much worse the fit would be if this channel's window began 0, 1, … lags later."""
+        first, width = windows.first[channel], windows.width[channel]
+        without = windows._replace(width=windows.width * (np.arange(len(self.lags)) != channel))
+        scores = self._scores(target, without, channel, first)[:, width]
+        fits = scores - self.price(Windows(first + np.arange(len(scores)), width))
+        return fits - fits[0]
+
     def hint(self, target: int, windows: Windows, channel: int) -> float:
         """How much lower the criterion would be, before its price, with lag 0 of this channel too."""
         (own, shared), (_, new) = self._given(windows, self._starts[[target, channel]])

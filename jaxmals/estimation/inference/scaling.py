@@ -116,7 +116,7 @@ class Units(NamedTuple):
 
 
 def resolution(series: Float[Array, "time k lanes"]) -> Float[Array, " k"]:
-    """The least difference between two values of each channel, or zero if it has only one. NaN is left out."""
+    """The least difference between two values of each channel, or zero unless most repeat. NaN is left out."""
     steps = xp.diff(xp.sort(collapse(series.swapaxes(0, 1), 1), axis=1), axis=1)
     least = xp.where(steps > 0, steps, xp.inf).min(1, initial=xp.inf)
-    return xp.where(xp.isfinite(least), least, 0)
+    return xp.where(xp.isfinite(least) & ((steps == 0).sum(1) > (steps > 0).sum(1)), least, 0)

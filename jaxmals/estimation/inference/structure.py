@@ -25,6 +25,10 @@ _MOST_MOVES_SKIPPED = 0.25
 _CLEAR_LEAD = 10
 # Windows that are chosen one at a time may miss the best by about this much.
 _BENEFIT_OF_DOUBT = 30
+# Added to the most that picking the noisiest rows can explain, in variances of the noise.
+_BEYOND_SELECTION = 4
+# A periodic input fits as well every half period later. So many such lags are kept.
+_MOST_RIVALS = 6
 # A response that adds less than this share to its first jump has no direction.
 _LEAST_SEQUEL = 0.1
 # An input is pure feedback if the outputs leave less than this share of the variance that its own past leaves. Rounding
@@ -35,11 +39,14 @@ _LEAST_EXCITATION, _MOST_ROUNDING = 1e-3, 0.25
 class Structure(NamedTuple):
     """For each input, the first lag at which it acts on any output, or −1; and whether it follows from the outputs.
 
+    Its `rivals` are later first lags that do about as well.
+
     `errors` are the regression's own, made as much larger as Schwarz's criterion charges for its coefficients, of which
     a channel has up to `lags`. They are NaN where it has none. Those below `least_error` are not resolved.
     """
 
     first_lags: Int[np.ndarray, " m"]
+    rivals: list[list[int]]
     pure_feedback: PerInput
     errors: Float[np.ndarray, "time p lanes"]
     least_error: Float[np.ndarray, " p"]
@@ -122,13 +129,21 @@ class _Record(NamedTuple):
             first[k, shows] = windows.first[p:][shows]
             charge = len(table.places) ** (windows.width.sum() / len(table.places) / 2)
             errors[table.places[:, 0], k, table.places[:, 1]] = table.errors(k, windows) * charge * self.scale[k]
+        rivals = [self._rivals(j, k, chosen[k]) if first[k, j] < np.inf else [] for j, k in enumerate(first.argmin(0))]
         return Structure(
+            rivals=rivals,
             first_lags=np.nan_to_num(first.min(0), posinf=-1).astype(int),
             pure_feedback=np.array([not direct[k] and self._is_pure_feedback(k) for k in range(m)], bool),
             errors=errors,
             least_error=self.scale[:p] * LEAST_VARIANCE**0.5,
             lags=max(windows.width.max() for windows in chosen),
         )
+
+    def _rivals(self, k: int, output: int, windows: Windows) -> list[int]:
+        channel = len(self.outputs) + k
+        losses = self.outputs[output].losses_if_moved(output, windows, channel)
+        dips = (losses < np.r_[-np.inf, losses[:-1]]) & (losses <= np.r_[losses[1:], np.inf]) & (losses < _CLEAR_LEAD)
+        return (windows.first[channel] + np.flatnonzero(dips)[:_MOST_RIVALS]).tolist()
 
     def _of_outputs(self, same_row: PerInput) -> list[Windows]:
         """If these inputs may act within their row. As in the filter, an output is given those before it in its row."""
@@ -152,14 +167,31 @@ class _Record(NamedTuple):
             return False
         together = self._of_outputs(np.arange(len(self.steps)) == k)
         without, with_input = ([*zip(self.outputs, range(len(apart)), each, strict=True)] for each in (apart, together))
-        if _total(without) - _total(with_input) <= _CLEAR_LEAD:
+        if (gain := _total(without) - _total(with_input)) <= _CLEAR_LEAD:
             return False
+        if self._jumps_outdo_noise(k, gain):
+            return True
         feedback = [*without, self._of_input(k, 0)]
         open_loop, late_feedback = ([*with_input, self._of_input(k, lag)] for lag in (None, 1))
         # An exact relation has no finite criterion, so only its coefficients can count.
         exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*with_input, feedback[-1]))
-        lead = _total(feedback, exact) - min(_total(open_loop, exact), _total(late_feedback, exact))
-        return lead > (-_BENEFIT_OF_DOUBT if self._goes_on_alike(k, together) else _BENEFIT_OF_DOUBT)
+        in_open_loop, in_closed_loop = (
+            _total(feedback, exact) - _total(one, exact) for one in (open_loop, late_feedback)
+        )
+        if self._goes_on_alike(k, together):
+            return in_open_loop > -_BENEFIT_OF_DOUBT or in_closed_loop > _BENEFIT_OF_DOUBT
+        return in_open_loop > _BENEFIT_OF_DOUBT
+
+    def _jumps_outdo_noise(self, k: int, gain: float) -> bool:
+        """Whether an input that mostly rests explains more of the outputs, when it moves, than a controller could.
+
+        A controller that moves in a share f of the rows can at most pick out those with the largest noise, whose
+        square is about 2 log(1 / f) times the usual.
+        """
+        lags = 2 * (np.arange(len(self.scale)) == len(self.outputs) + k)
+        now, before, _ = self.inputs.past.at(self.inputs.places, lags).T
+        moves = max(np.count_nonzero(now != before), 1)
+        return 2 * moves < len(now) and gain / moves > 2 * np.log(len(now) / moves) + _BEYOND_SELECTION
 
     def _goes_on_alike(self, k: int, chosen: list[Windows]) -> bool:
         """Whether the outputs' response to a step of this input goes on in the direction in which it jumps."""

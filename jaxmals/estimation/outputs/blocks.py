@@ -115,3 +115,11 @@ def in_stretches(values: Float[Array, "part k"], samples: Float[Array, " part"],
 def rounding_variance(block: Row) -> Float[Array, " p"]:
     """That of a sensor that reads in steps of h is h² / 12."""
     return resolution(xp.where(block.measured, block.outputs, xp.nan)) ** 2 / 12
+
+
+def testable(block: Row) -> Bool[Array, "time p lanes"]:
+    """The measurements whose step had its inputs recorded. Missing ones are only bridged, which is no misfit."""
+    if block.input_variance is None:
+        return block.measured
+    bridged = (block.input_variance > 0).any(1, keepdims=True)
+    return block.measured & ~xp.concatenate([bridged[:1], bridged[:-1]])

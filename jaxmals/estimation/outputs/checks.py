@@ -13,7 +13,7 @@ from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, s
 from jaxmals._core.loops import summed
 from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
 from jaxmals.estimation.inference.structure import Structure
-from jaxmals.estimation.outputs.blocks import Blocks, rounding_variance
+from jaxmals.estimation.outputs.blocks import Blocks, rounding_variance, testable
 from jaxmals.estimation.outputs.options import Options
 from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.results.diagnostics import LongRegression
@@ -58,9 +58,10 @@ def innovation_tests(stage: Stage) -> dict[str, Any]:
 
 @at_once()
 def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums], Array, Array]:
-    lags = lag_sums(found.errors * rsqrt(found.variances), block.measured, block.inputs, kalman.more_to_come(block))
-    variances = xp.where(block.measured, found.variances, 0).sum((0, 2))
-    return lags, variances, block.measured.sum((0, 2), dtype=variances.dtype)
+    tested = testable(block)
+    lags = lag_sums(tested * found.errors * rsqrt(found.variances), tested, block.inputs, kalman.more_to_come(block))
+    variances = xp.where(tested, found.variances, 0).sum((0, 2))
+    return lags, variances, tested.sum((0, 2), dtype=variances.dtype)
 
 
 def against_regression(predictor: Stage, found: Structure | None, options: Options) -> LongRegression:
@@ -81,4 +82,4 @@ def against_regression(predictor: Stage, found: Structure | None, options: Optio
 @at_once(always)
 def _one_step_errors(stage: Stage) -> Float[Array, "time p lanes"]:
     block = stage.likelihood.data.searched
-    return xp.where(block.measured, stage.filtered(block).innovations.errors, xp.nan)
+    return xp.where(testable(block), stage.filtered(block).innovations.errors, xp.nan)

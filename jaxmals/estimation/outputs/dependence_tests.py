@@ -16,6 +16,7 @@ from jaxmals.estimation.checks.finding import chance
 from jaxmals.estimation.inference.between_rollouts import GroupSums, dispersion, n_groups
 from jaxmals.estimation.inference.cross_terms import CrossScores, Sample, affordable_samples, cross_scores
 from jaxmals.estimation.inference.subsamples import evenly_spaced
+from jaxmals.estimation.outputs.blocks import testable
 from jaxmals.estimation.outputs.gain_test import gain_test
 from jaxmals.estimation.outputs.passes import Filtered
 from jaxmals.estimation.outputs.stages import Stage
@@ -85,10 +86,11 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
 @at_once(static="n")
 def _steps(found: Filtered, block: Row, origin: Float[Array, " p"], n: int) -> _Steps:
     """Any states beyond n only pad the model."""
-    (errors, variances), measured = found.innovations, block.measured[1:]
-    later = errors, xp.broadcast_to(variances, errors.shape), block.measured, block.outputs - errors + origin[:, None]
+    (errors, variances), tested = found.innovations, testable(block)
+    later = tested * errors, xp.broadcast_to(variances, errors.shape), tested, block.outputs - errors + origin[:, None]
     before = (
-        xp.where(measured.any(1, keepdims=True), series[:-1], 0) for series in (found.states.mean[:, :n], block.inputs)
+        xp.where(tested[1:].any(1, keepdims=True), series[:-1], 0)
+        for series in (found.states.mean[:, :n], block.inputs)
     )
     return _Steps(*(series.transpose(1, 2, 0) for series in (*before, *(series[1:] for series in later))))
 

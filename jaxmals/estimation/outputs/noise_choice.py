@@ -14,7 +14,7 @@ from jaxmals._core.loops import when
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.outputs import starts
-from jaxmals.estimation.outputs.blocks import count_samples, in_stretches, rounding_variance
+from jaxmals.estimation.outputs.blocks import count_samples, in_stretches, rounding_variance, testable
 from jaxmals.estimation.outputs.free_run import error_ratio
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import Fields
@@ -64,8 +64,8 @@ def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[S
     found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
     found = polish("Multiplicative noise", found, loss - due)
 
-    gains, within_steps = _gains_by_row(found, constant, data.searched)
-    gain = loss - found.optimum.loss - within_steps / share
+    gains, spurious = _gains_by_row(found, constant, data.searched)
+    gain = loss - found.optimum.loss - spurious / share
     harm = when(gain > due, lambda: _harm(found, constant), lambda: xp.ones_like(gain))
     explodes = unknowns.hidden & _explodes(unknowns.model(found.vector), data.rows)
     # Such noise can also pass for misfit or for a sensor's bursts, and then spoils long forecasts. If it does, a
@@ -80,20 +80,20 @@ def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[S
 
 
 def _gains_by_row(found: Stage, constant: Stage, block: Row) -> tuple[Float[Array, "time lanes"], Float[Array, ""]]:
-    """The gain in log-likelihood at each row, and what a sensor's steps take off the whole gain.
+    """The gain in log-likelihood that counts at each row, and the sum of what does not.
 
-    A reading can be no surer than its rounding error. Noise that vanishes at a level where the reading rests
-    would otherwise gain without bound.
+    A reading can be no surer than its rounding error. Noise that vanishes at a level where the reading rests would
+    otherwise gain without bound. Nor does it count to stand in for inputs that were not recorded.
     """
-    least = rounding_variance(block)[:, None]
     pair = [stage.filtered(block).innovations for stage in (constant, found)]
 
-    def gains(least: Array | float) -> Array:
+    def gains(least: Array | float, counted: Array) -> Array:
         bounded = (each._replace(variances=xp.maximum(each.variances, least)) for each in pair)
-        before, after = (each.negative_log_density(block.measured) for each in bounded)
+        before, after = (each.negative_log_density(counted) for each in bounded)
         return before - after
 
-    return gains(least), xp.sum(gains(0.0) - gains(least))
+    real = gains(rounding_variance(block)[:, None], testable(block))
+    return real, xp.sum(gains(0.0, block.measured) - real)
 
 
 def _typical(gains: Float[Array, "time lanes"], block: Row) -> Float[Array, ""]:

@@ -69,6 +69,8 @@ def checked_options(
         raise ValueError(f"focus must be 'prediction' or 'simulation', got {focus!r}")
     if multiplicative is not None and not isinstance(multiplicative, bool):
         raise ValueError(f"multiplicative must be True, False or None, got {multiplicative!r}")
+    if np.size(feedthrough) != 1 or isinstance(feedthrough, list | tuple):
+        raise ValueError(f"feedthrough must be True, False or 'auto', for all inputs at once, got {feedthrough!r}")
     if m == 0 and focus == "simulation":
         raise ValueError("focus='simulation' needs inputs: without any, a free run only comes to rest")
     if directions is not None and (n_states is not None or multiplicative is False):

@@ -65,12 +65,6 @@ class StateSpace(Record):
     def feedthrough(self) -> bool:
         return any(self.direct)
 
-    def on_data_of(self, other: "StateSpace") -> "StateSpace":
-        """The same unknowns for data that were scaled otherwise."""
-        return self.replace(
-            output_origin=other.output_origin, input_origin=other.input_origin, directions=other.directions
-        )
-
     def holding(self, *names: str) -> "StateSpace":
         return self.replace(held=self.held + names)
 

@@ -1,6 +1,5 @@
 """`fit_outputs`: the steps of the fit to noisy outputs put together."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -24,6 +23,7 @@ from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.outputs import assembly, bias, checks, influences, noise_choice, search, starts
 from jaxmals.estimation.outputs.assembly import DataUnits
 from jaxmals.estimation.outputs.blocks import Blocks, count_samples, make_blocks
+from jaxmals.estimation.outputs.dead_time import choose_delay
 from jaxmals.estimation.outputs.dependence_tests import dependence_tests
 from jaxmals.estimation.outputs.derivatives import following_the_data
 from jaxmals.estimation.outputs.free_run import FreeRun, for_simulation
@@ -34,7 +34,7 @@ from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.stages import Stage, polish, race
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, OutputDiagnostics
 from jaxmals.estimation.results.estimate import OutputEstimate, announced
-from jaxmals.model.delay import Delay, longest_delay, with_late_inputs
+from jaxmals.model.delay import longest_delay, with_late_inputs
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import everywhere, spread_over
@@ -92,20 +92,20 @@ def fit_outputs(
     structure = structure_of(_without_derivatives(recorded.searched), max(options.delay, default=0))
     options = options.with_structure(structure)
 
-    def posed(delay: Delay) -> tuple[Likelihood, DataUnits]:
-        if not any(delay + options.direct):
+    def posed(options: Options) -> tuple[Likelihood, DataUnits]:
+        if not any(options.delay + options.direct):
             return _parametrised(recorded, asked, options)
-        late = with_late_inputs(kept, delay)
+        late = with_late_inputs(kept, options.delay)
         data = make_blocks(late, rollouts.n_rollouts, options.additive, any(options.direct), mesh)
         return _parametrised(data, asked, options)
 
     # 3. Find the best predictor with constant noise, and hold it against the regression.
-    likelihood, units = posed(options.delay)
+    likelihood, units = posed(options)
     predictor, order_scores = _best_predictor(_without_derivatives(likelihood), options)
-    if "delay" in options.open and any(options.delay):
-        most = longest_delay(rollouts.horizon)
-        steps, predictor = search.choose_delay(predictor, options.delay, lambda delay: posed(delay)[0], most)
-        options, (likelihood, units) = dataclasses.replace(options, delay=steps), posed(steps)
+    if "delay" in options.open and structure is not None:
+        longest = longest_delay(rollouts.horizon)
+        options, predictor = choose_delay(predictor, options, structure, lambda other: posed(other)[0], longest)
+        likelihood, units = posed(options)
     regression = checks.against_regression(predictor, structure, options)
 
     # The search sees no derivatives. Those are attached to its optimum afterwards.

@@ -1,27 +1,22 @@
-"""The search for the best one-step predictor with constant noise: its starts, its order and its dead times."""
+"""The search for the best one-step predictor with constant noise, and for its order."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmals._core.backend import always, at_once, on_numpy, xp
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.descent import Vector
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.blocks import count_samples
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.stages import Stage, polish, race
-from jaxmals.model.delay import Delay
 
 # Each order takes longer than all before it, and few rigs have data for more.
 _MOST_ORDER = 10
 # Up to this many samples times unknowns, a search in too large a room takes less time than compiling one that fits.
 _MOST_WORK_IN_ROOM = 2**16
-# In nats. A dead time that gains less than this on its neighbour lies on a plateau, which is not worth crossing.
-_LEAST_CLIMB = 0.1
 
 
 def in_room(likelihood: Likelihood, n: int, multiplicative: bool) -> Likelihood:
@@ -72,52 +67,3 @@ def choose_order(likelihood: Likelihood, most: int, multiplicative: bool) -> tup
         if n - 1 >= best + 2:
             break
     return stages[best], xp.array(scores) - scores[best]
-
-
-class _Candidate(NamedTuple):
-    """A dead time, the best predictor with it, and that one's loss at each row."""
-
-    delay: Delay
-    stage: Stage
-    losses: Float[np.ndarray, " time"]
-
-    def lead_over(self, other: "_Candidate") -> float:
-        """In nats, on the rows at which both know all their inputs."""
-        return (other.losses - self.losses)[max(*self.delay, *other.delay) + 1 :].sum()
-
-
-def choose_delay(found: Stage, proposed: Delay, posed: Callable[[Delay], Likelihood], most: int) -> tuple[Delay, Stage]:
-    """Each `proposed` dead time but zero, moved a step at a time for as long as the likelihood rises.
-
-    A regression misses the faint beginning of a slow response, which a model with few unknowns can see. The proposal
-    stands unless another gains Schwarz's price for one unknown.
-    """
-
-    def fitted(delay: Delay, start: Stage, to_beat: float) -> _Candidate:
-        stage, losses = _refitted(f"Dead time {', '.join(map(str, delay))}", start, posed(delay), to_beat)
-        return _Candidate(delay, stage, np.asarray(losses))
-
-    def climbed(best: _Candidate, k: int, step: int) -> _Candidate:
-        while 0 <= best.delay[k] + step <= most:
-            delay = (*best.delay[:k], best.delay[k] + step, *best.delay[k + 1 :])
-            following = fitted(delay, best.stage, float(best.stage.optimum.loss) + price)
-            if not following.lead_over(best) > _LEAST_CLIMB:
-                break
-            best = following
-        return best
-
-    price = math.log(count_samples([found.likelihood.data.searched])) / 2
-    chosen = fitted(proposed, found, np.inf)
-    for k in np.flatnonzero(proposed).tolist():
-        best = climbed(chosen, k, -1)
-        best = climbed(chosen, k, 1) if best is chosen else best
-        chosen = best if best.lead_over(chosen) > price else chosen
-    return chosen.delay, found if chosen.delay == proposed else chosen.stage
-
-
-@at_once(always, static="label")
-def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> tuple[Stage, Float[Array, " time"]]:
-    """The same model on the `given` data, and its loss at each row."""
-    likelihood = start.likelihood.replace(unknowns=start.unknowns.on_data_of(given.unknowns), data=given.data)
-    stage, block = race(label, likelihood, [start.optimum.point], 1, to_beat), given.data.searched
-    return stage, stage.filtered(block).innovations.negative_log_density(block.measured).sum(1)

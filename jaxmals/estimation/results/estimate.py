@@ -187,8 +187,7 @@ class OutputEstimate(OutputEntries, Result):
         return Channels(channel_names(self.output_names, "y", p), channel_names(self.input_names, "u", m))
 
     def _findings(self) -> list[Finding]:
-        with_D = self._deviations.D.any((0, 1))
-        model = of_outputs.Model(len(self.A), self.hidden, self.focus, self.directions, self.delay, with_D)
+        model = of_outputs.Model(len(self.A), self.hidden, self.focus, self.directions, self.delay, self.D.any(0))
         found = of_outputs.findings(self.diagnostics, model, self._channels)
         return found + note(
             "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",

@@ -38,7 +38,7 @@ class _Series(NamedTuple):
 
 def array_trials(path: Path, request: Request) -> Trials:
     with open_arrays(path, request) as root:
-        numbered = request.states and all(map(str.isdecimal, request.columns))
+        numbered = request.states and all(name.removeprefix("column ").isdecimal() for name in request.columns)
         if numbered and not all(name in root.members for name in request.columns):
             return _by_column_number(path, root, request)
         states = request.states or ("states",)
