@@ -16,6 +16,8 @@ PerChannel = Int[np.ndarray, " channel"]
 
 # In units of a channel's variance. Below it, the rounding error of the sums would choose the lags.
 LEAST_VARIANCE = 1e-9
+# A lead of this much in Schwarz's criterion stands for odds of 150 to 1.
+CLEAR_LEAD = 10
 # The windows are chosen one after another, and seldom move after the second sweep.
 _MOST_SWEEPS = 4
 # A window that ends at lag k pays this times log k. So chance seldom finds one among a hundred places, and a periodic
