@@ -8,7 +8,7 @@ import numpy as np
 from jaxmals._core.blocks import ceil_div
 from jaxmals.estimation.checks import dependence, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, note, problem
-from jaxmals.estimation.results.diagnostics import HARMLESS_RATIO, FreeRunCheck, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import MUCH_WORSE, FreeRunCheck, OutputDiagnostics
 from jaxmals.model.directions import Directions
 
 
@@ -169,17 +169,15 @@ def _noise_decision(d: OutputDiagnostics) -> str:
     if d.multiplicative_gain is None:
         return "left out, as asked."
     gain = f"raises the log-likelihood by {max(float(d.multiplicative_gain), 0):,.1f}"
-    harmful = d.multiplicative_harm is not None and d.multiplicative_harm > HARMLESS_RATIO
-    harm = f"makes the error of a free run {d.multiplicative_harm:.3g} times as large" if harmful else ""
+    ratio = 1 if d.multiplicative_harm is None else d.multiplicative_harm
+    harm = f"makes the error of a free run {ratio:.3g} times as large"
+    aside = f" It also {harm}: for that use, try focus='simulation' (--focus simulation)." * bool(ratio > MUCH_WORSE)
     if d.multiplicative_price is None:
-        return f"kept, as asked. It {gain}{f', but {harm}' * bool(harmful)}."
+        return f"kept, as asked. It {gain}.{aside}"
     if not d.multiplicative and d.multiplicative_gain > d.multiplicative_price:
-        spoils = f"{harm}, as when it takes up misfit"
+        spoils = f"{harm}, and gains too little in most of the data, as when it takes up misfit"
         if d.multiplicative_explodes:
-            spoils = (
-                "would make the variance of a forecast grow without bound, as bursts or coarse steps of a sensor do"
-            )
+            spoils = "would make the variance of a forecast grow without bound, as a sensor's bursts or coarse steps do"
         return f"left out. It {gain}, but {spoils}. multiplicative=True (--multiplicative) keeps it."
     verdict = "kept. It" if d.multiplicative else "left out, as the data do not support it. It only"
-    aside = f" It also {harm}: for that use, try focus='simulation' (--focus simulation)." * bool(harmful)
     return f"{verdict} {gain}, where its unknowns must earn {d.multiplicative_price:,.1f}.{aside}"

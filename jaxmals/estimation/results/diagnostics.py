@@ -26,7 +26,7 @@ MOST_TESTED_STEPS = 1024
 _AMPLE_ROLLOUTS = 1000
 
 # Up to this ratio of their errors in a free run, two models run equally well. From the second on, one runs much worse.
-HARMLESS_RATIO, _MUCH_WORSE = 1.05, 1.1
+HARMLESS_RATIO, MUCH_WORSE = 1.02, 1.1
 
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
@@ -140,7 +140,7 @@ class FreeRunCheck(Record):
     @property
     def passed(self) -> Bool[Array, ""]:
         """If not, the estimate has the one-step model's dynamics."""
-        return ~self.grows & (self.ratio < _MUCH_WORSE)
+        return ~self.grows & (self.ratio < MUCH_WORSE)
 
 
 class Graph(Record):
