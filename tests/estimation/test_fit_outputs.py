@@ -229,8 +229,20 @@ def test_multiplicative_noise_must_earn_its_place(key):
 def test_bursts_are_not_taken_for_noise_that_explodes(measured_data):
     files = sorted((measured_data / "tclab").glob("*.csv"))[3::4]
     estimate = jm.fit_outputs(jm.read_rollouts(files, states="T1,T2", inputs="Q1", time="Time"), n_states=4)
-    assert "grow without bound" in heading(estimate)
-    assert jm.mean_square_radius(estimate.system.system) < 1
+    assert not estimate.diagnostics.multiplicative
+    # The slowest pole cannot be told from 1, so the variance need not decay. It must not double within a trial.
+    assert jm.mean_square_radius(estimate.system.system) ** 900 < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance", [0.3, 0.8])
+def test_noise_that_makes_a_hidden_state_explode_is_named(rng, variance):
+    (u, w, v, varying), x = rng.normal(size=(4, 200, 40, 1)), np.zeros((200, 40, 1))
+    for t in range(39):
+        x[:, t + 1] = (0.7 + variance**0.5 * varying[:, t]) * x[:, t] + u[:, t] + 0.3 * w[:, t]
+    estimate = jm.fit_outputs(jm.Rollouts(x + 0.3 * v, u), n_states=1)
+    assert estimate.diagnostics.multiplicative
+    assert ("unstable in mean square" in heading(estimate)) == (0.7**2 + variance > 1)
 
 
 @pytest.mark.slow
