@@ -53,9 +53,10 @@ def test_bad_options(tmp_path, options, message):
 @pytest.mark.study
 def test_from_measured_temperatures_to_a_compensator_that_holds_one(key, measured_data, tmp_path):
     files = sorted((measured_data / "tclab").glob("*.csv"))
-    columns = ["--time", "Time", "--outputs", "T1,T2", "--inputs", "Q1", "--order", 4]
-    run("fit", *(file for k, file in enumerate(files) if k % 4 != 3), *columns, "--out", tmp_path / "design")
-    run("fit", *files[3::4], *columns, "--out", tmp_path / "other")
+    columns = ["--time", "Time", "--outputs", "T1,T2", "--inputs", "Q1", "--order"]
+    run("fit", *(file for k, file in enumerate(files) if k % 4 != 3), *columns, 4, "--out", tmp_path / "design")
+    # These three share one mean input. A fourth state would follow their drift, and leave the static gains unbounded.
+    run("fit", *files[3::4], *columns, 3, "--out", tmp_path / "other")
     print(run("control", tmp_path / "design" / "model.npz", "--target", "T1=45", "-R", 0.01, "--out", tmp_path).stdout)
     other, compensator = jm.load(tmp_path / "other" / "model.npz").system, jm.load(tmp_path / "controller.npz")
     design = jm.InputDesign(np.zeros((3000, 1)))
