@@ -25,6 +25,7 @@ from jaxmals.io.archive import load, save
 from jaxmals.io.python_control import from_control, to_control
 from jaxmals.io.reader import read_rollouts
 from jaxmals.model.compensator import Compensator
+from jaxmals.model.continuous import discretize
 from jaxmals.model.design import InputDesign, random_design
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import Moments, exact_moments, sample_moments
@@ -56,6 +57,7 @@ __all__ = [
     "System",
     "algebra",
     "bootstrap_mals",
+    "discretize",
     "estimate_states",
     "exact_moments",
     "examples",
