@@ -1,12 +1,12 @@
 """Identify linear systems with multiplicative noise, x⁺ = (A + Ā)x + (B + B̄)u, from trajectories.
 
-The names in `__all__` are the public interface, with those in `algebra`, `examples` and `plots`.
+The names in `__all__` are the public interface, with those in `algebra`, `examples`, `online` and `plots`.
 """
 
 import importlib
 from types import ModuleType
 
-from jaxmals import algebra, examples
+from jaxmals import algebra, examples, online
 from jaxmals._core.checks import ResultWarning
 from jaxmals.control.output_feedback import lqg, lqg_cost
 from jaxmals.control.regulator import Regulator, lqr, lqr_cost
@@ -15,8 +15,10 @@ from jaxmals.control.stability import mean_square_radius, stationary_second_mome
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
 from jaxmals.estimation.network.sparse_fit import fit_network
+from jaxmals.estimation.outputs.grey_box import fit_model
 from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
+from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.filtering.likelihood import log_likelihood
 from jaxmals.filtering.prediction import Prediction, estimate_states, predict
@@ -47,6 +49,7 @@ __all__ = [
     "Directions",
     "Estimate",
     "InputDesign",
+    "ModelEstimate",
     "Moments",
     "ObservedSystem",
     "OutputEstimate",
@@ -62,6 +65,7 @@ __all__ = [
     "exact_moments",
     "examples",
     "fit",
+    "fit_model",
     "fit_network",
     "fit_outputs",
     "from_control",
@@ -73,6 +77,7 @@ __all__ = [
     "lqr_cost",
     "mals",
     "mean_square_radius",
+    "online",
     "optimize_design",
     "predict",
     "random_design",

@@ -8,7 +8,14 @@ from pathlib import Path
 import jaxmals as jm
 
 ROOT = Path(jm.__file__).parent
-LAYERS = [{"_core"}, {"algebra"}, {"model"}, {"simulation", "filtering"}, {"estimation"}, {"control", "input_design"}]
+LAYERS = [
+    {"_core"},
+    {"algebra"},
+    {"model"},
+    {"simulation", "filtering"},
+    {"estimation"},
+    {"control", "input_design", "online"},
+]
 
 
 def imports(path):
@@ -56,7 +63,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_every_public_name_is_documented():
     manual = (ROOT.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (jm, jm.algebra, jm.examples, jm.plots):
+    for module in (jm, jm.algebra, jm.examples, jm.online, jm.plots):
         for name in module.__all__:
             assert getattr(module, name).__doc__, name
             assert re.search(rf"[`.]{name}\b", manual), name

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.backend import compiled, is_traced, on_numpy, xp
 
 Tree = TypeVar("Tree")
 
@@ -20,6 +20,11 @@ _IMAGINARY_STEP = 2.0**-100
 
 def stop_gradient(tree: Tree) -> Tree:
     return tree if on_numpy() else lax.stop_gradient(tree)
+
+
+def without_derivatives(tree: Tree) -> Tree:
+    """`stop_gradient` that leaves concrete arrays as they are, where it would dispatch an operation for each."""
+    return stop_gradient(tree) if is_traced(tree) else tree
 
 
 def rsqrt(x: Array) -> Array:
@@ -88,6 +93,27 @@ def with_pull_back(
         return (jacobian @ np.concatenate(jax.tree.leaves(weights), axis=None)).astype(point.dtype)
 
     return jax.tree.unflatten(structure, [leaf[0].real.astype(point.dtype) for leaf in stepped]), gradient
+
+
+def steppable(function: Callable[[Any, Array], Tree], constants: Any, point: Array, dtype: np.dtype) -> Tree:
+    """`function(constants, point)` as `slopes` needs it, for a function that only JAX can run and differentiate.
+
+    It takes complex steps by its own Jacobian: f(x + iv) = f(x) + iJv.
+    """
+    if not on_numpy():
+        return function(constants, point)
+    value, along = _value_and_slopes(function, constants, np.atleast_2d(point)[0].real.astype(dtype))
+    if np.isrealobj(point):
+        return value
+    return jax.tree.map(lambda leaf, slope: leaf + 1j * np.tensordot(point.imag, slope, 1), value, along)
+
+
+@compiled(static="function")
+def _value_and_slopes(function: Callable[[Any, Array], Tree], constants: Any, point: Array) -> tuple[Tree, Tree]:
+    def along(unit: Array) -> tuple[Tree, Tree]:
+        return jax.jvp(lambda at: function(constants, at), (point,), (unit,))
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
 
 
 def _stepped(point: Float[Array, " k"]) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxmals._core.backend import is_traced, on_numpy, using_numpy, xp
@@ -43,6 +44,14 @@ def float_dtype(*arrays: Any) -> np.dtype:
     floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if _is_float(leaf)]
     wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def checked_float_type(dtype: DTypeLike | None) -> np.dtype:
+    """By default JAX's."""
+    found = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+    if found not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {found}")
+    return found
 
 
 def promote(tree: Tree) -> Tree:
@@ -125,6 +134,16 @@ def check_shape(name: str, array: Any, **axes: int | None) -> None:
     if array.ndim != len(axes) or any(s not in (None, a) for s, a in zip(sizes, array.shape, strict=True)):
         expected = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
         raise ValueError(f"{name} has shape {array.shape}, expected ({expected})")
+
+
+def checked_sample(name: str, values: Any, size: int) -> Any:
+    """One step of a series. A number will do for one channel, and None for no channel."""
+    if values is None and size:
+        raise ValueError(f"{name} is None, expected shape ({size},)")
+    sample = as_numbers(name, [] if values is None else values)
+    sample = sample[None] if sample.ndim == 0 and size == 1 else sample
+    check_shape(name, sample, channels=size)
+    return sample
 
 
 def check_type(name: str, value: Any, *kinds: type) -> None:

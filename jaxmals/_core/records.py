@@ -41,6 +41,7 @@ class Record:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
         traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]

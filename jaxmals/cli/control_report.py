@@ -25,7 +25,7 @@ def as_dict(
     controller = jax.device_get(controller)
     assert controller.diagnostics is not None
     if controller.ok and probability is not None and probability < LEAST_PROBABILITY:
-        remedy = ", or use --robust" * isinstance(controller, Regulator)
+        remedy = ", or use --robust" * (isinstance(controller, Regulator) and controller.K_integral is None)
         cautions = [*cautions, f"The data leave its stability in doubt. Gather more data, raise -R{remedy}."]
     if isinstance(controller, Compensator):
         own = {name: getattr(controller, name) for name in ("F", "L", "initial_state")}
@@ -33,6 +33,7 @@ def as_dict(
         own |= {"kind": "compensator", "mean": controller.mean_output}
     else:
         own = {"kind": "gain", "mean": controller.mean_state}
+        own |= {} if controller.K_integral is None else {"K_integral": controller.K_integral}
     for name, wanted, mean in zip(measured, target, own["mean"], strict=True):
         if wanted != 0 and abs(mean - wanted) > 0.02 * abs(wanted):
             cautions = [*cautions, f"{name} settles about {mean:.5g}, not at {wanted:.5g}. {_SHORTFALL}"]
@@ -55,10 +56,12 @@ def as_dict(
 def as_text(figures: dict[str, Any], verdict: str) -> str:
     measured, inputs, probability = figures["measured"], figures["inputs"], figures["stability_probability"]
     dynamic = figures["kind"] == "compensator"
+    law = "u = -K z + feedforward, then z <- F z + L y" if dynamic else "u = -K x + feedforward"
+    law += " - K_integral s, then s <- s + x - target" * ("K_integral" in figures)
     means = zip([*measured, *inputs], [*figures["mean"], *figures["mean_input"]], strict=True)
     heading = [
         verdict,
-        "Law: " + ("u = -K z + feedforward, then z <- F z + L y" if dynamic else "u = -K x + feedforward"),
+        f"Law: {law}",
         f"Mean-square radius: {figures['radius']:.6g}",
         f"Mean cost of a step: {figures['cost']:.6g}",
         "Probability of stability: " + ("unknown" if probability is None else f"{probability:.1%}"),
@@ -68,6 +71,8 @@ def as_text(figures: dict[str, Any], verdict: str) -> str:
     ]
     states = [f"z{k + 1}" for k in range(len(figures["F"]))] if dynamic else measured
     tables = [_table("K", inputs, [*states, "feedforward"], np.column_stack([figures["K"], figures["feedforward"]]))]
+    if "K_integral" in figures:
+        tables.append(_table("K_integral", inputs, measured, figures["K_integral"]))
     if dynamic:
         tables.append(_table("F", states, states, figures["F"]))
         tables.append(

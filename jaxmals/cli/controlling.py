@@ -15,7 +15,7 @@ from jaxmals.control.output_feedback import lqg
 from jaxmals.control.regulator import Regulator, lqr
 from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.set_point import InputTarget
-from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, uncertain
+from jaxmals.estimation.results.estimate import Result, uncertain
 from jaxmals.io.archive import load
 from jaxmals.model.compensator import Compensator
 from jaxmals.model.observed import ObservedSystem, as_observed
@@ -44,6 +44,7 @@ _LIST = "X|X,Y|NAME=X,..."
     metavar=_LIST,
     help="The standard deviation of a random load on each input, beyond the model's noise.  [default: none]",
 )
+@click.option("--integral", is_flag=True, help="Sum the errors, so that the targets hold though the model is off.")
 @click.option("--robust", is_flag=True, help="Allow for the estimate's error. It needs a model of --states.")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Of the draws from the estimate.")
 @click.option("--out", type=output.FOLDER, metavar="DIR", help="Write the controller and this report here.")
@@ -59,8 +60,10 @@ def control_command(
     options.check_overwrites([out / name for name in _WRITTEN] if out else [], [], model)
     saved = load(model)
     system = models.system_of(model, saved)
-    if robust and not isinstance(saved, Estimate):
+    if robust and not (isinstance(saved, Result) and isinstance(system, System)):
         raise click.UsageError("--robust needs an estimate of states, as jaxmals fit --states writes")
+    if robust and given["integral"]:
+        raise click.UsageError("give either --robust or --integral, not both")
     given_measured, given_inputs = models.names_of(saved)
     observed = as_observed(system)
     measured = channel_names(given_measured, "y" if observed is system else "x", observed.n_outputs)
@@ -77,7 +80,7 @@ def control_command(
     controller = _design(key, saved if robust else system, wishes)
     progress.info("Judging it on the systems that the data allow")
     probability, cautions = _probability(key, saved, controller)
-    if isinstance(saved, Estimate | OutputEstimate) and not saved.ok:
+    if isinstance(saved, Result) and not saved.ok:
         doubt = "The model's fit was not ok, so none of these figures can be trusted."
         cautions.append(" ".join([doubt, *saved._told("problem")]))
     figures = control_report.as_dict(controller, measured, inputs, wishes.target, probability, cautions)
@@ -97,6 +100,7 @@ class _Wishes(NamedTuple):
     input_weights: np.ndarray
     target: np.ndarray
     input_target: InputTarget
+    integral: bool
 
 
 def _wishes(
@@ -106,6 +110,7 @@ def _wishes(
     input_weights: str,
     target: str | None,
     input_target: str,
+    integral: bool,
 ) -> _Wishes:
     if not inputs:
         raise ValueError("the model has no input to control with. Fit it with --inputs")
@@ -120,7 +125,7 @@ def _wishes(
             f"{', '.join(aimless)} has a weight but no target. Name it in --target, or give it the weight 0"
         )
     level: Any = "mean" if input_target == "mean" else _per_channel("--input-target", input_target, inputs, 0.0)
-    return _Wishes(on_measured, on_inputs, np.where(on_measured > 0, wanted, np.nan), level)
+    return _Wishes(on_measured, on_inputs, np.where(on_measured > 0, wanted, np.nan), level, integral)
 
 
 def _per_channel(option: str, text: str, names: tuple[str, ...], default: np.ndarray | float) -> np.ndarray:
@@ -161,18 +166,20 @@ def _disturbed(model: System | ObservedSystem, deviations: np.ndarray) -> Observ
     return model.replace(system=plant.replace(additive_covariance=own + load @ load.T))
 
 
-def _design(key: jax.Array, model: Estimate | System | ObservedSystem, wishes: _Wishes) -> Regulator | Compensator:
+def _design(key: jax.Array, model: Result | System | ObservedSystem, wishes: _Wishes) -> Regulator | Compensator:
     Q, R, level = np.diag(wishes.weights), np.diag(wishes.input_weights), wishes.input_target
     if isinstance(model, ObservedSystem):
-        return lqg(model, model.C.T @ Q @ model.C, R, output_target=wishes.target, input_target=level)
-    if isinstance(model, Estimate):
+        return lqg(
+            model, model.C.T @ Q @ model.C, R, output_target=wishes.target, input_target=level, integral=wishes.integral
+        )
+    if isinstance(model, Result):
         return robust_lqr(key, model, Q, R, target=np.nan_to_num(wishes.target), input_target=level)
-    return lqr(model, Q, R, target=np.nan_to_num(wishes.target), input_target=level)
+    return lqr(model, Q, R, target=np.nan_to_num(wishes.target), input_target=level, integral=wishes.integral)
 
 
 def _probability(key: jax.Array, saved: Any, controller: Regulator | Compensator) -> tuple[Any, list[str]]:
     """The probability of stability, or None and why."""
-    if not isinstance(saved, Estimate | OutputEstimate):
+    if not isinstance(saved, Result):
         return None, ["The model is no estimate, so its uncertainty is unknown."]
     if isinstance(controller, Regulator) and controller.diagnostics.stability_probability is not None:
         return controller.diagnostics.stability_probability, []
@@ -180,4 +187,4 @@ def _probability(key: jax.Array, saved: Any, controller: Regulator | Compensator
         uncertain(saved)
     except ValueError as reason:
         return None, [f"The probability of stability is unknown: {reason}."]
-    return stability_probability(key, saved, controller if isinstance(controller, Compensator) else controller.K), []
+    return stability_probability(key, saved, controller), []

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmals._core.records import Record
-from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
+from jaxmals.estimation.results.estimate import Result
 from jaxmals.io.archive import write_record
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names
@@ -15,7 +15,7 @@ from jaxmals.model.system import System
 def system_of(path: Path, saved: Any) -> System | ObservedSystem:
     if isinstance(saved, System | ObservedSystem):
         return saved
-    if isinstance(saved, Estimate | OutputEstimate):
+    if isinstance(saved, Result):
         return saved.system
     raise ValueError(
         f"{path}: holds a {type(saved).__name__}, expected an estimate or a system, as jaxmals fit --out writes"
@@ -24,7 +24,7 @@ def system_of(path: Path, saved: Any) -> System | ObservedSystem:
 
 def names_of(saved: Any) -> tuple[Names, Names]:
     """Of the measured channels and of the inputs, where they are known."""
-    measured = saved.output_names if isinstance(saved, OutputEstimate) else getattr(saved, "state_names", None)
+    measured = getattr(saved, "output_names", None) or getattr(saved, "state_names", None)
     return measured, getattr(saved, "input_names", None)
 
 

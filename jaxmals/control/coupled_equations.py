@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import add_at, stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
-from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, or_zeros, safe_divide, sandwiched
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
@@ -53,11 +53,15 @@ class Iteration(NamedTuple):
     passes: Int[Array, ""]
 
 
-def _nominal_pair(observed: ObservedSystem) -> tuple[System, System]:
-    """The plant without noise, and its dual, whose regulator is the filter."""
+def _summing(observed: ObservedSystem, goal: Goal) -> Float[Array, "n p"]:
+    return or_zeros(goal.summing, observed.C.shape[::-1], observed.C.dtype)
+
+
+def _nominal_pair(observed: ObservedSystem, goal: Goal) -> tuple[System, System]:
+    """The plant without noise, and its dual, whose regulator is the filter. The controller's sums keep no error."""
     bare = noise_fields({}) | {"offset": None, "additive_covariance": None}
-    A, B = observed.system.A, observed.system.B
-    return System._unchecked(A=A, B=B, **bare), System._unchecked(A=A.T, B=observed.C.T, **bare)
+    A, B, of_sums = observed.system.A, observed.system.B, xp.diag(_summing(observed, goal).sum(1))
+    return System._unchecked(A=A, B=B, **bare), System._unchecked(A=(A - of_sums).T, B=observed.C.T, **bare)
 
 
 def _newton_step(nominal: System, K: Gain, weights: Float[Array, "n+m n+m"]) -> tuple[ClosedLoop, Square, Gain, Square]:
@@ -70,25 +74,29 @@ def _newton_step(nominal: System, K: Gain, weights: Float[Array, "n+m n+m"]) -> 
     return loop, loop.weight_in_system(P), better, sandwiched(better.T, R + sandwiched(loop.B.T, P))
 
 
-def _noise_cost(observed: ObservedSystem, gains: CoupledGains) -> Float[Array, "n+m n+m"]:
-    """What the multiplicative noise at z costs: M̄z enters the state, and L C̄x its estimate."""
+def _noise_cost(observed: ObservedSystem, goal: Goal, gains: CoupledGains) -> Float[Array, "n+m n+m"]:
+    """What the multiplicative noise at z costs: M̄z enters the state, and C̄x its estimate and any sums."""
     cost, n = noise_cost(observed.system, gains.state_cost), observed.n_states
     if observed.noise_C is None:
         return cost
-    return add_at(cost, np.s_[:n, :n], noise_weight(observed.noise_C, sandwiched(gains.L.T, gains.estimate_cost)))
+    summing = _summing(observed, goal)
+    of_reading = sandwiched((gains.L - summing).T, gains.estimate_cost)
+    of_reading = of_reading + sandwiched(summing.T, gains.state_cost - gains.estimate_cost)
+    return add_at(cost, np.s_[:n, :n], noise_weight(observed.noise_C, of_reading))
 
 
 def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> CoupledGains:
-    plant, n, (nominal, dual) = observed.system, observed.n_states, _nominal_pair(observed)
+    plant, n, (nominal, dual) = observed.system, observed.n_states, _nominal_pair(observed, goal)
     W, V = step_covariance(plant, last.second), observed.sensor_covariance
     if observed.noise_C is not None:
         V = V + noise_spread(observed.noise_C, last.second[:n, :n])
-    control, P, K, KGK = _newton_step(nominal, last.K, block_diag(goal.Q, goal.R) + _noise_cost(observed, last))
-    estimation, S, L_transposed, LHL = _newton_step(dual, last.L.T, block_diag(W, V))
+    control, P, K, KGK = _newton_step(nominal, last.K, block_diag(goal.Q, goal.R) + _noise_cost(observed, goal, last))
+    of_sensors = sandwiched(xp.vstack([_summing(observed, goal), xp.eye(len(V), dtype=V.dtype)]), V)
+    estimation, S, L_transposed, LHL = _newton_step(dual, last.L.T, add_at(of_sensors, np.s_[:n, :n], W))
     P_hat, S_hat = estimation.second_moment(KGK), control.second_moment(LHL)
     gains = last._replace(K=K, L=L_transposed.T, state_cost=P + P_hat, estimate_cost=P_hat)
 
-    point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, gains), goal)
+    point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, goal, gains), goal)
     of_estimate = sandwiched(xp.vstack([xp.eye(n, dtype=K.dtype), -K]), S_hat)
     second = add_at(of_estimate + point.second_moment, np.s_[:n, :n], S)
     return gains._replace(feedforward=point.feedforward, second=second)
@@ -97,7 +105,7 @@ def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> Couple
 def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, ""], Bool[Array, ""]]:
     """The last pass, and whether the nominal plant is stabilisable and detectable. It has no derivative."""
     observed, goal = stop_gradient((observed, goal))
-    control, estimation = (stabilise(system)[0] for system in _nominal_pair(observed))
+    control, estimation = (stabilise(system)[0] for system in _nominal_pair(observed, goal))
     stabilisable, detectable = control.assured_radius < 1, estimation.assured_radius < 1
 
     nothing, unknown = xp.zeros_like(goal.Q), xp.asarray(xp.inf, goal.Q.dtype)

@@ -19,11 +19,14 @@ from jaxmals.control.closed_loop import (
     where_stable,
 )
 from jaxmals.control.coupled_equations import CoupledGains
+from jaxmals.control.integral import check_targets, summed
+from jaxmals.control.regulator import solve_lqr
 from jaxmals.control.set_point import (
     Goal,
     InputTarget,
     OperatingPoint,
     checked_goal,
+    checked_vector,
     mean_cost,
     operating_point,
     with_output_target,
@@ -40,6 +43,7 @@ def lqg(
     target: Float[ArrayLike, "#n"] | None = None,
     output_target: Float[ArrayLike, "#p"] | None = None,
     input_target: InputTarget = None,
+    integral: bool = False,
 ) -> Compensator:
     """The compensator x̂⁺ = F x̂ + L y, u = −K x̂ + feedforward with the least mean of (x − target)ᵀQ(x − target) + uᵀRu.
 
@@ -51,13 +55,22 @@ def lqg(
         output_target: instead, a set point for the outputs, with NaN for those that have none. It stands for the least
             state that gives them, so Q should weigh just those outputs: Q = Cᵀ diag(weights) C.
         input_target: as for `lqr`. With "mean", the outputs do not fall short of their target to save input.
+        integral: also sum the errors of the readings that have an `output_target`, so that these hold on a real plant
+            whose gain or offsets differ from the model's. There may be as many as there are inputs. The compensator's
+            last state is then a constant that carries the targets, so it must start at `.initial_state`.
 
     Example:
         >>> C = estimate.system.C
         >>> compensator = lqg(estimate.system, Q=C.T @ C, R=0.1, output_target=[45.0], input_target="mean")
     """
     observed = _checked_observed(observed)
-    compensator = _lqg(observed, _checked_goal(observed, Q, R, target, output_target, input_target))
+    if integral and target is not None:
+        raise ValueError("integral action can only sum what is measured: give output_target in place of target")
+    wanted = None
+    if integral:
+        output_target = wanted = checked_vector("output_target", output_target, observed.C, observed.n_outputs)
+        check_targets(wanted, observed.n_inputs, "Give the other outputs NaN for a target")
+    compensator = _lqg(observed, _checked_goal(observed, Q, R, target, output_target, input_target), wanted)
     if known_false(compensator.ok):
         warn(compensator.summary())
     return compensator
@@ -109,22 +122,24 @@ def _checked_goal(
 
 
 @at_once(of_few_states)
-def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
+def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None) -> Compensator:
+    """The errors of any readings that are `wanted` are summed."""
     observed, goal = promote((observed, goal))
-    last, stabilisable, detectable = coupled_equations.solve(observed, goal)
+    whole, aim = (observed, goal) if wanted is None else _with_summed_readings(observed, goal, wanted)
+    last, stabilisable, detectable = coupled_equations.solve(whole, aim)
     converged = last.change < eps(goal.Q) ** 0.3
     solution = last.solution
     if not on_numpy():
-        solution = coupled_equations.as_function_of_problem(observed, goal, solution, converged)
-    compensator = _assembled(observed, solution)
+        solution = coupled_equations.as_function_of_problem(whole, aim, solution, converged)
+    compensator = _assembled(whole, solution, aim.summing)
     cost, radius, point = _judged(observed, compensator, goal)
-    whole, _ = joined(observed, compensator)
     ok = converged & xp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
-    plant = observed.system
-    loops = stop_gradient([plant.A - matmul(solution.L, observed.C), plant.A - matmul(plant.B, solution.K)])
+    plant, n = whole.system, observed.n_states
+    of_filter = (plant.A - matmul(solution.L, whole.C))[:n, :n]
+    loops = stop_gradient([of_filter, plant.A - matmul(plant.B, solution.K)])
     figures = {
         "cost": cost,
-        "mean_output": _mean_output(whole, point),
+        "mean_output": _mean_output(joined(observed, compensator)[0], point),
         "mean_input": point.input,
         "ok": ok,
         "diagnostics": CompensatorDiagnostics(
@@ -134,19 +149,33 @@ def _lqg(observed: ObservedSystem, goal: Goal) -> Compensator:
     return Compensator._unchecked(**vars(compensator) | figures)
 
 
-def _assembled(observed: ObservedSystem, solution: CoupledGains) -> Compensator:
+def _with_summed_readings(observed: ObservedSystem, goal: Goal, wanted: Array) -> tuple[ObservedSystem, Goal]:
+    plain = solve_lqr(observed.system, goal.Q, goal.R)
+    whole, aim, picks = summed(observed, goal, wanted, plain.K, plain.P)
+    return whole, aim.replace(summing=xp.pad(picks, [(observed.n_states, 0), (0, 0)]))
+
+
+def _assembled(observed: ObservedSystem, solution: CoupledGains, summing: Float[Array, "n p"] | None) -> Compensator:
     """The filter x̂⁺ = A x̂ + Bu + offset + L(y − ŷ) under u = −K x̂ + feedforward, as a compensator.
 
-    Its constant terms go into the feedforward, by a shift of the origin of x̂.
+    Its constant terms go into the feedforward, by a shift of the origin of x̂. A sum has no origin that would do, so
+    with sums they go into a further state that is always 1.
     """
     plant, K, L = observed.system, solution.K, solution.L
+    # The solver finds these rows only to rounding, and the sums would then leak.
+    L = L if summing is None else xp.where(summing.any(1, keepdims=True), summing, L)
     B = plant.B if observed.D is None else plant.B - matmul(L, observed.D)
     F = plant.A - matmul(B, K) - matmul(L, observed.C)
     constant = matmul(B, solution.feedforward) + (0 if plant.offset is None else plant.offset)
     constant = constant - (0 if observed.output_offset is None else matmul(L, observed.output_offset))
-    origin = xp.linalg.solve(xp.eye(len(F), dtype=F.dtype) - F, constant)
-    origin = xp.where(xp.isfinite(origin) | constant.any(), origin, 0)
-    feedforward, initial_state = solution.feedforward - matmul(K, origin), observed.initial_mean - origin
+    if summing is None:
+        origin = xp.linalg.solve(xp.eye(len(F), dtype=F.dtype) - F, constant)
+        origin = xp.where(xp.isfinite(origin) | constant.any(), origin, 0)
+        feedforward, initial_state = solution.feedforward - matmul(K, origin), observed.initial_mean - origin
+    else:
+        F = xp.vstack([xp.column_stack([F, constant]), xp.eye(1, len(F) + 1, len(F), dtype=F.dtype)])
+        L, K = xp.pad(L, [(0, 1), (0, 0)]), xp.pad(K, [(0, 0), (0, 1)])
+        feedforward, initial_state = solution.feedforward, xp.pad(observed.initial_mean, (0, 1), constant_values=1)
     figures = dict.fromkeys(("cost", "mean_output", "mean_input", "ok", "diagnostics"))
     return Compensator._unchecked(F=F, L=L, K=K, feedforward=feedforward, initial_state=initial_state, **figures)
 

@@ -1,5 +1,7 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -8,7 +10,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import as_floats, known_false, promote, warn
-from jaxmals._core.linalg import eps
+from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.loops import scan
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
@@ -24,11 +26,14 @@ from jaxmals.control.closed_loop import (
     of_few_states,
     where_stable,
 )
+from jaxmals.control.integral import check_targets, summed
 from jaxmals.control.policy_iteration import gain_step, newton, stabilise
-from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, mean_cost
+from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, checked_vector, mean_cost
+from jaxmals.model.compensator import NOT_HELD
+from jaxmals.model.observed import as_observed
 from jaxmals.model.system import System, checked_system, noise_cost
 
-# The level of the error bars that the probability rests on.
+# The probability of stability that is asked for by default: the level of the error bars that it rests on.
 LEAST_PROBABILITY = 0.95
 
 
@@ -36,7 +41,8 @@ class RegulatorDiagnostics(Record):
     """The closed loop's mean-square radius, the Newton steps taken, and the last one's relative change in P.
 
     `marginal` says that the plant can be stabilised, but the optimal gain leaves a mode on the unit circle.
-    After `robust_lqr`, `stability_probability` is that of the gain, and the steps are those of its own search.
+    After `robust_lqr`, `stability_probability` is that of the gain, `confidence` the one that was asked for, and the
+    steps are those of its own search.
     """
 
     radius: Float[Array, ""]
@@ -44,12 +50,14 @@ class RegulatorDiagnostics(Record):
     residual: Float[Array, ""]
     marginal: Bool[Array, ""]
     stability_probability: Float[Array, ""] | None = None
+    confidence: Float[Array, ""] | None = None
 
 
 class Regulator(Record):
     """The feedback u = −Kx + feedforward. Without offsets or a target, its expected cost from x is xᵀ P x.
 
     With a target, `cost` is the mean cost of a step, and the loop settles about `mean_state` and `mean_input`.
+    With integral action, u also has the term −K_integral s, where s starts at zero and sums x − target.
     If no gain stabilises the plant, `ok` is false, P is infinite and K is the least unstable gain found.
     """
 
@@ -61,6 +69,7 @@ class Regulator(Record):
     cost: Float[Array, ""] | None = None
     mean_state: Float[Array, " n"] | None = None
     mean_input: Float[Array, " m"] | None = None
+    K_integral: Gain | None = None
 
     def __post_init__(self) -> None:
         if self.feedforward is None:
@@ -71,14 +80,15 @@ class Regulator(Record):
         """The verdict, with the cause and the remedy if it is bad."""
         if is_traced(self) or self.K.ndim != 2:
             raise ValueError("summary() needs one concrete regulator: call it outside jit and vmap")
-        d = jax.device_get(self.diagnostics)
+        d, integral = jax.device_get(self.diagnostics), self.K_integral is not None
         overflowed = self.cost is not None and is_stable(d.radius) and not np.isfinite(self.cost)
         if not np.isfinite(d.radius) or overflowed:
             return "LQR: NOT OK. The system or the weights are not finite or not valid, or the solver overflowed."
         if d.stability_probability is not None:
             return self._robust_summary(d)
         if self.ok:
-            return f"LQR: ok. Mean-square radius {d.radius:.6g} after {d.iterations} iterations."
+            kind = "LQR with integral action" if integral else "LQR"
+            return f"{kind}: ok. Mean-square radius {d.radius:.6g} after {d.iterations} iterations."
         if d.marginal:
             return (
                 "LQR: NOT OK. The plant can be stabilised, but the optimal gain leaves a mode on the unit circle, to "
@@ -89,7 +99,7 @@ class Regulator(Record):
             return (
                 f"LQR: NOT OK. No gain stabilises the plant in mean square: the least radius found is {d.radius:.6g}. "
                 "It has too much noise, or an unstable mode out of the inputs' reach to this precision. If it is an "
-                "estimate, gather more data." + self._precision_remedy()
+                "estimate, gather more data." + f" {NOT_HELD}" * integral + self._precision_remedy()
             )
         return (
             f"LQR: NOT OK. The gain stabilises (radius {d.radius:.6g}), but P still changed by {d.residual:.2g} "
@@ -104,9 +114,10 @@ class Regulator(Record):
         )
         if self.ok:
             return f"Robust LQR: ok. {figures}"
+        confidence = LEAST_PROBABILITY if d.confidence is None else float(d.confidence)
         return (
-            f"Robust LQR: NOT OK. {figures} The data are too few to be {LEAST_PROBABILITY:.0%} sure of stability, or "
-            "the plant is too noisy for any gain. Gather more data, or excite the plant harder."
+            f"Robust LQR: NOT OK. {figures} The data are too few to be {100 * confidence:.4g}% sure of stability, "
+            "or the plant is too noisy for any gain. Gather more data, or excite the plant harder."
         )
 
     def _precision_remedy(self) -> str:
@@ -120,6 +131,7 @@ def lqr(
     *,
     target: Float[ArrayLike, "#n"] | None = None,
     input_target: InputTarget = None,
+    integral: bool = False,
 ) -> Regulator:
     """The stabilising feedback u = −Kx that minimises E Σ (xᵀQx + uᵀRu).
 
@@ -131,14 +143,21 @@ def lqr(
             (x − target)ᵀQ(x − target) + uᵀRu. Without one, the system's offset and additive noise do not enter.
         input_target: the input that costs nothing, by default zero. The state's mean then falls short of the target,
             to save input. With "mean", R weighs only the input's variation about its own mean.
+        integral: also feed back the sum s of x − target, as u = −Kx − K_integral s + feedforward. The targets then hold
+            on a real plant whose gain or offset differs from the model's. A state has one if Q weighs it and its
+            `target` is not NaN, and there may be as many as there are inputs.
 
     Example:
         >>> K = lqr(examples.suspension(), Q=1.0, R=1.0).K
     """
-    system = compact(checked_system(system))
+    system = checked_system(system)
     check_has_inputs(system)
     Q, R = checked_weights(system, Q, R)
-    regulator = with_set_point(solve_lqr(system, Q, R), system, Q, R, target, input_target)
+    if integral:
+        regulator = _with_integral_action(system, Q, R, target, input_target)
+    else:
+        system = compact(system)
+        regulator = with_set_point(solve_lqr(system, Q, R), system, Q, R, target, input_target)
     if known_false(regulator.ok):
         warn(regulator.summary())
     return regulator
@@ -174,6 +193,34 @@ def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulat
     cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
     means = {"mean_state": point.state, "mean_input": point.input}
     return regulator.replace(ok=regulator.ok & xp.isfinite(cost), feedforward=point.feedforward, cost=cost, **means)
+
+
+def _with_integral_action(
+    system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget
+) -> Regulator:
+    given = checked_vector("target", target, system.A, system.n_states)
+    # Constants stay on NumPy, so that they can be checked inside `jit` too.
+    own: Any = xp if is_traced((given, Q)) else np
+    given, weights = own.asarray(given), own.diagonal(own.asarray(Q))
+    wanted, state = own.where(weights > 0, given, np.nan), own.where(own.isnan(given), 0, given)
+    check_targets(wanted, system.n_inputs, "Give the other states NaN for a target")
+    return _integrating(system, checked_goal(system, Q, R, state, input_target), wanted)
+
+
+@at_once(of_few_states)
+def _integrating(system: System, goal: Goal, wanted: Float[Array, " n"]) -> Regulator:
+    """The cost and P are the user's, without the weight of the sums. Q spares the mean of a state without a target."""
+    system, goal = promote((system, goal))
+    n, plain = system.n_states, solve_lqr(system, goal.Q, goal.R)
+    observed, aim, picks = summed(as_observed(system), goal, wanted, plain.K, plain.P)
+    found, whole = solve_lqr(observed.system, aim.Q, aim.R), observed.system
+    radius, of_plant = found.diagnostics.radius, xp.pad(goal.Q, (0, len(picks)))
+    P = where_stable(ClosedLoop.of(whole, found.K).system_cost_matrix(of_plant, aim.R, is_stable(radius)), radius)
+    # What is left of the goal for the means brings the sums to rest at zero on the model.
+    found = _with_set_point(found.replace(P=P), whole, aim.replace(Q=aim.Q - of_plant))
+    assert found.mean_state is not None
+    own = {"K": found.K[:, :n], "P": P[:n, :n], "mean_state": found.mean_state[:n]}
+    return found.replace(**own, K_integral=matmul(found.K[:, n:], picks))
 
 
 def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:

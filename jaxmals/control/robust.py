@@ -1,19 +1,22 @@
 """Gains that allow for the estimate's error."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import always, at_once, compiled, on_numpy, xp
+from jaxmals._core.backend import always, at_once, compiled, is_traced, on_numpy, xp
 from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
-from jaxmals._core.descent import Objective, Vector, as_root, begin, descend
+from jaxmals._core.descent import Descent, Objective, Vector, as_root, begin, descend
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched, spectral_map
-from jaxmals._core.loops import for_many, in_turn, scan, when
+from jaxmals._core.loops import for_many, in_turn, repeat_while, scan, when
+from jaxmals._core.records import select
 from jaxmals._core.similarity import Basis, spectral_radius
 from jaxmals.control.closed_loop import (
     CLEARLY_STABLE,
@@ -28,10 +31,11 @@ from jaxmals.control.closed_loop import (
     where_stable,
 )
 from jaxmals.control.dense_map import DenseMap, to_dual
+from jaxmals.control.integral import with_summed_states
 from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator, RegulatorDiagnostics, solve_lqr, with_set_point
 from jaxmals.control.set_point import InputTarget
 from jaxmals.estimation.results import sampling
-from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, uncertain
+from jaxmals.estimation.results.estimate import OutputEstimate, Result, uncertain
 from jaxmals.estimation.results.sampling import Uncertain, draw_models
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.observed import ObservedSystem, plant_of
@@ -49,27 +53,36 @@ _SATURATION = 30.0
 _LEAST_DOUBLINGS, _MOST_DOUBLINGS = 7, 20
 # The search takes its loss for a log-likelihood.
 _NATS = 1e6
+# While too few draws are stable, the search goes on with this factor on the saturation, and twice the horizon.
+_FIRMER, _MOST_ATTEMPTS = 4.0, 12
+# Of the draws that a confidence lets fail, a search must see so many, and its judge so many more.
+_FAILURES_TO_DESIGN, _FAILURES_TO_JUDGE, _MOST_CONFIDENCE = 12, 50, 0.999
 
 
 def stability_probability(
     key: PRNGKeyArray,
-    estimate: Estimate | OutputEstimate,
-    K: Float[ArrayLike, "m n"] | Compensator,
+    estimate: Result,
+    K: Float[ArrayLike, "m n"] | Regulator | Compensator,
     *,
     n_samples: int = _SAMPLES_TO_JUDGE,
 ) -> Float[Array, ""]:
     """The share of the systems of `estimate.sample(key, n_samples)` that K stabilises in mean square.
 
-    K is the gain of u = −Kx or, for an estimate of `fit_outputs`, a `Compensator`. The share is only as good as the
-    estimate's error bars, so heed the cautions in its summary.
+    K is the gain of u = −Kx, a `Regulator` with any integral action or, for a model with sensors, a `Compensator`. The
+    share is only as good as the estimate's error bars, so heed the cautions in its summary.
 
     Example:
         >>> stability_probability(key, estimate, lqr(estimate.system, 1.0, 1.0).K)
     """
     check_key(key)
     belief = uncertain(estimate)
-    if not isinstance(K, Compensator):
-        feedback: Any = checked_gain(_with_measured_state(estimate, belief.model), K)
+    if isinstance(K, Regulator):
+        system = _with_measured_state(estimate, belief.model)
+        feedback: Any = (
+            K.replace(K=checked_gain(system, K.K)) if K.K_integral is not None else checked_gain(system, K.K)
+        )
+    elif not isinstance(K, Compensator):
+        feedback = checked_gain(_with_measured_state(estimate, belief.model), K)
     elif isinstance(belief.model, ObservedSystem):
         check_compensator("K", K, belief.model)
         feedback = K
@@ -80,20 +93,22 @@ def stability_probability(
 
 def robust_lqr(
     key: PRNGKeyArray,
-    estimate: Estimate | OutputEstimate,
+    estimate: Result,
     Q: Float[ArrayLike, "n n"],
     R: Float[ArrayLike, "m m"],
     *,
     target: Float[ArrayLike, "#n"] | None = None,
     input_target: InputTarget = None,
     n_samples: int = 256,
+    confidence: float = LEAST_PROBABILITY,
 ) -> Regulator:
     """The gain with the least mean cost over `n_samples` systems that are drawn from the estimate's uncertainty.
 
     Each system's cost saturates, so that one which no gain can hold does not decide. With ample data the gain is that
     of `lqr`, whose other arguments it shares. P and the radius are those of `estimate.system`.
 
-    `.diagnostics.stability_probability` comes from fresh draws, and `.ok` is false if it is below 95 %.
+    `.diagnostics.stability_probability` comes from fresh draws. While it is below `confidence`, the search goes on for
+    a firmer gain. If it finds none that is enough, `.ok` is false. A confidence above 95 % takes more draws.
 
     Example:
         >>> print(robust_lqr(key, fit(rollouts), Q=1.0, R=1.0).summary())
@@ -108,27 +123,40 @@ def robust_lqr(
             "stability_probability instead"
         )
     Q, R = checked_weights(system, Q, R)
+    if is_traced(confidence) or np.ndim(confidence) or not 0 < confidence <= _MOST_CONFIDENCE:
+        raise ValueError(
+            f"confidence must be a number above 0 and at most {_MOST_CONFIDENCE}, not traced, got {confidence}"
+        )
+    count = check_count("n_samples", n_samples)
+    if confidence > LEAST_PROBABILITY:
+        count = max(count, round(_FAILURES_TO_DESIGN / (1 - confidence)))
     to_design, to_judge = jax.random.split(key)
-    regulator = _robust_lqr(to_design, to_judge, belief, Q, R, check_count("n_samples", n_samples))
+    regulator = _robust_lqr(to_design, to_judge, belief, Q, R, count, float(confidence))
     regulator = with_set_point(regulator, system, Q, R, target, input_target)
     if known_false(regulator.ok):
         warn(regulator.summary())
     return regulator
 
 
-def _with_measured_state(estimate: Estimate | OutputEstimate, model: System | ObservedSystem) -> System:
+def _with_measured_state(estimate: Result, model: System | ObservedSystem) -> System:
     if isinstance(estimate, OutputEstimate) and estimate.hidden:
         raise ValueError("this estimate's state is hidden, so a gain cannot act on it: use the Compensator of lqg")
     return plant_of(model)
 
 
 @at_once(lambda key, belief, *_: plant_of(belief.model).n_states <= _MOST_STATES_AT_ONCE, static="count")
-def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Gain | Compensator, count: int) -> Float[Array, ""]:
+def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Any, count: int) -> Float[Array, ""]:
     belief, feedback = stop_gradient(promote((belief, feedback)))
 
     def closed(model: Any) -> tuple[System, Gain]:
-        whole, gain = joined(model, feedback) if isinstance(feedback, Compensator) else (model, feedback)
-        return plant_of(whole), gain
+        if isinstance(feedback, Compensator):
+            whole, gain = joined(model, feedback)
+            return whole.system, gain
+        if isinstance(feedback, Regulator) and feedback.K_integral is not None:
+            return with_summed_states(plant_of(model), feedback.K_integral), xp.hstack(
+                [feedback.K, feedback.K_integral]
+            )
+        return plant_of(model), feedback
 
     # The draws lie about the estimate, so the basis of its loop suits them all.
     basis = ClosedLoop.of(*closed(belief.model)).basis
@@ -203,9 +231,25 @@ def _curvature(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Float[A
     return spectral_map(xp.abs, (hessian + hessian.T) / 2)
 
 
-@at_once(always, static="count")
+class _Attempt(NamedTuple):
+    """Where a search ended after it was made firmer so many times, and the share of fresh draws that it stabilises."""
+
+    point: Vector
+    firmness: Int[Array, ""]
+    probability: Float[Array, ""]
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+
+
+@at_once(always, static=("count", "confidence"))
 def _robust_lqr(
-    to_design: PRNGKeyArray, to_judge: PRNGKeyArray, belief: Uncertain, Q: Square, R: Array, count: int
+    to_design: PRNGKeyArray,
+    to_judge: PRNGKeyArray,
+    belief: Uncertain,
+    Q: Square,
+    R: Array,
+    count: int,
+    confidence: float,
 ) -> Regulator:
     belief, Q, R = promote((belief, Q, R))
     system = plant_of(belief.model)
@@ -215,35 +259,66 @@ def _robust_lqr(
     # 1. Draw the systems. The horizon outlasts the nominal loop's slowest mode, and the plain cost takes over there.
     loop = ClosedLoop.of(system, start)
     margin = xp.abs(1 - spectral_radius(loop.nominal) ** 2)
-    doublings = xp.clip(
-        xp.ceil(xp.log2(8 / margin)),  # The horizon is between a hundred steps and a million.
-        _LEAST_DOUBLINGS,
-        _MOST_DOUBLINGS,
-    ).astype(xp.int32)
+    doublings = xp.clip(xp.ceil(xp.log2(8 / margin)), _LEAST_DOUBLINGS, _MOST_DOUBLINGS).astype(xp.int32)
     systems = plant_of(draw_models(belief, to_design, count))
     left = loop.weight_in_loop(xp.where(xp.isfinite(plain.P), plain.P, 0))
     costs = _DrawnCosts(systems, loop.basis, loop.weight_in_loop(Q), R, left, doublings)
 
     # 2. Search from the plain gain, in coordinates where a change of one moves the closed loop by about one.
     axes = stop_gradient(_Axes(start, 1 / nonzero(xp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
-    data = costs, costs.log_cost(system, plain.K), axes
-    fixed, free = stop_gradient(data), xp.ones(start.size, bool)
+    nominal_log_cost, free = costs.log_cost(system, plain.K), xp.ones(start.size, bool)
+    n_judges = max(_SAMPLES_TO_JUDGE, round(_FAILURES_TO_JUDGE / (1 - confidence)))
+
+    def data(firmness: Array) -> tuple[_DrawnCosts, Array, _Axes]:
+        level = nominal_log_cost + firmness.astype(Q.dtype) * math.log(_FIRMER)
+        return costs._replace(doublings=doublings + firmness), level, axes
+
+    def attempt(last: _Attempt) -> _Attempt:
+        found = _least_loss(last.point, stop_gradient(data(last.firmness + 1)))
+        probability = _stable_share(to_judge, belief, axes.gain(found.point), n_judges)
+        return _Attempt(
+            found.point, last.firmness + 1, probability, last.steps + found.steps, found.gain / nonzero(found.loss)
+        )
+
+    best = _firm_enough(attempt, xp.zeros(start.size, Q.dtype), confidence, n_judges)
+    K = axes.gain(best.point if on_numpy() else as_root(jax.grad(_loss), best.point, free, data(best.firmness)))
+
+    # 3. Judge the gain on the estimate itself.
+    loop = ClosedLoop.of(system, K)
+    radius, asked = loop.moments.radius(), xp.asarray(confidence, Q.dtype)
+    P = where_stable(loop.system_cost_matrix(Q, R, is_stable(radius)), radius)
+    diagnostics = RegulatorDiagnostics(radius, best.steps, best.residual, xp.array(False), best.probability, asked)
+    return plain.replace(K=K, P=P, ok=is_stable(radius) & (best.probability >= asked), diagnostics=diagnostics)
+
+
+def _least_loss(start: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Descent:
     objective = Objective(
-        lambda point: _loss_and_gradient(point, fixed),
-        lambda point: _curvature(point, fixed),
-        free,
-        n_samples=xp.ones((), Q.dtype),
+        lambda point: _loss_and_gradient(point, data),
+        lambda point: _curvature(point, data),
+        free=xp.ones(len(start), bool),
+        n_samples=xp.ones((), start.dtype),
         round_length=3,
         tolerance=0.05,
     )
-    found = descend(objective, begin(objective, xp.zeros(start.size, Q.dtype)), most_rounds=30)
-    K = axes.gain(found.point if on_numpy() else as_root(jax.grad(_loss), found.point, free, data))
+    return descend(objective, begin(objective, start), most_rounds=30)
 
-    # 3. Judge the gain on the estimate itself, and on fresh draws.
-    loop = ClosedLoop.of(system, K)
-    radius = loop.moments.radius()
-    P = where_stable(loop.system_cost_matrix(Q, R, is_stable(radius)), radius)
-    probability = _stable_share(to_judge, belief, K, _SAMPLES_TO_JUDGE)
-    residual = found.gain / nonzero(found.loss)
-    diagnostics = RegulatorDiagnostics(radius, found.steps, residual, xp.array(False), probability)
-    return plain.replace(K=K, P=P, ok=is_stable(radius) & (probability >= LEAST_PROBABILITY), diagnostics=diagnostics)
+
+def _firm_enough(attempt: Callable[[_Attempt], _Attempt], start: Vector, confidence: float, n_judges: int) -> _Attempt:
+    """The first attempt that is sure enough, or else the surest.
+
+    Of several attempts, one may pass by the luck of the draws. So all but the first need a standard error to spare.
+    """
+    spare = (confidence * (1 - confidence) / n_judges) ** 0.5
+
+    def unsure(attempts: tuple[_Attempt, _Attempt]) -> Array:
+        last, best = attempts
+        short = best.probability < xp.where(last.firmness > 0, confidence + spare, confidence)
+        return short & (last.firmness + 1 < _MOST_ATTEMPTS)
+
+    def again(attempts: tuple[_Attempt, _Attempt]) -> tuple[_Attempt, _Attempt]:
+        found, best = attempt(attempts[0]), attempts[1]
+        return found, select((found.firmness == 0) | (found.probability > best.probability), found, best)
+
+    zero = xp.zeros((), start.dtype)
+    none = _Attempt(start, xp.int32(-1), zero, xp.int32(0), zero)
+    return repeat_while(unsure, again, (none, none))[1]

@@ -33,13 +33,17 @@ InputTarget = Float[ArrayLike, "#m"] | Literal["mean"] | None
 
 
 class Goal(Record):
-    """The cost. The state's target is `state` + `per_input` ū. If `input` is None, R spares the input's mean."""
+    """The cost. The state's target is `state` + `per_input` ū. If `input` is None, R spares the input's mean.
+
+    With integral action on sensors, `summing` times the readings is what the controller adds to its sums in the state.
+    """
 
     Q: Square
     R: Float[Array, "m m"]
     state: Float[Array, " n"]
     per_input: Float[Array, "n m"]
     input: Float[Array, " m"] | None
+    summing: Float[Array, "n p"] | None = None
 
 
 class OperatingPoint(NamedTuple):
@@ -58,15 +62,19 @@ class OperatingPoint(NamedTuple):
 def checked_goal(system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget) -> Goal:
     if isinstance(input_target, str) and input_target != "mean":
         raise ValueError(f"input_target must be None, an input or 'mean', got {input_target!r}")
-    state = _vector("target", target, system.A, system.n_states)
-    level = None if isinstance(input_target, str) else _vector("input_target", input_target, system.A, system.n_inputs)
+    state = checked_vector("target", target, system.A, system.n_states)
+    level = (
+        None
+        if isinstance(input_target, str)
+        else checked_vector("input_target", input_target, system.A, system.n_inputs)
+    )
     check_finite(target=state, input_target=level)
     return Goal(Q, R, state, as_floats(zeros=np.zeros(system.B.shape, system.B.dtype))[0], level)
 
 
 def with_output_target(goal: Goal, observed: ObservedSystem, output_target: ArrayLike) -> Goal:
     """The goal whose target is the least state with these outputs. A NaN leaves its output free."""
-    wanted = _vector("output_target", output_target, observed.C, observed.n_outputs)
+    wanted = checked_vector("output_target", output_target, observed.C, observed.n_outputs)
     goal, independent = _aimed(goal, observed, wanted)
     if known_false(independent):
         raise ValueError(
@@ -90,7 +98,7 @@ def _aimed(goal: Goal, observed: ObservedSystem, wanted: Float[Array, " p"]) -> 
     return goal.replace(state=matmul(inverse, wanted), per_input=per_input), independent
 
 
-def _vector(name: str, value: ArrayLike | None, like: Array, size: int) -> Float[Array, " size"]:
+def checked_vector(name: str, value: ArrayLike | None, like: Array, size: int) -> Float[Array, " size"]:
     _, vector = as_floats(like=like, **{name: np.zeros(size, like.dtype) if value is None else value})
     if vector.ndim == 0:
         return as_floats(like=like, vector=size * [value])[1]

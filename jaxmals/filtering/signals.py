@@ -83,8 +83,9 @@ def _cheapest_form(noise: Noise) -> Array | DirectionalNoise:
 
 
 def filter_model(observed: ObservedSystem) -> FilterModel:
+    """Without its axis of lanes."""
     system, (p, n), dtype = observed.system, observed.C.shape, observed.C.dtype
-    model = FilterModel(
+    return FilterModel(
         A=system.A,
         B=system.B,
         C=observed.C,
@@ -99,10 +100,9 @@ def filter_model(observed: ObservedSystem) -> FilterModel:
         input_origin=xp.zeros(system.n_inputs, dtype),
         initial=Gaussian(observed.initial_mean, observed.initial_covariance),
     )
-    return model.shared()
 
 
 def prepared(system: System | ObservedSystem, rollouts: Rollouts) -> tuple[FilterModel, Row]:
     system, rollouts = promote((system, rollouts))
     observed = as_observed(system)
-    return filter_model(observed), rows_of(rollouts, observed.D is not None, observed.n_inputs > 0)
+    return filter_model(observed).shared(), rows_of(rollouts, observed.D is not None, observed.n_inputs > 0)

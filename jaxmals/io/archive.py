@@ -1,6 +1,8 @@
 """Saving and loading records: a zip archive of one JSON header and plain NumPy arrays."""
 
+import collections
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -19,15 +21,18 @@ from jaxmals.estimation.results.diagnostics import (
     Correlations,
     CrossTerms,
     Diagnostics,
+    ErrorSizes,
     FreeRunCheck,
     Graph,
     LongRegression,
     Misfit,
+    ModelDiagnostics,
     Outliers,
     OutputDiagnostics,
 )
 from jaxmals.estimation.results.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
+from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.filtering.prediction import Prediction
 from jaxmals.io.atomic import replacing
 from jaxmals.io.migrations import migrated
@@ -39,12 +44,15 @@ from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
+from jaxmals.online.beliefs import Belief
+from jaxmals.online.solution import EstimatorState
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 4
+VERSION = 5
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
+    "Belief": Belief,
     "BetweenRollouts": BetweenRollouts,
     "Compensator": Compensator,
     "CompensatorDiagnostics": CompensatorDiagnostics,
@@ -56,12 +64,16 @@ _RECORDS: dict[str, type[Record]] = {
     "Diagnostics": Diagnostics,
     "DirectionalNoise": DirectionalNoise,
     "Directions": Directions,
+    "ErrorSizes": ErrorSizes,
     "Estimate": Estimate,
+    "EstimatorState": EstimatorState,
     "FreeRunCheck": FreeRunCheck,
     "Graph": Graph,
     "InputDesign": InputDesign,
     "LongRegression": LongRegression,
     "Misfit": Misfit,
+    "ModelDiagnostics": ModelDiagnostics,
+    "ModelEstimate": ModelEstimate,
     "Moments": Moments,
     "ObservedSystem": ObservedSystem,
     "Outliers": Outliers,
@@ -134,12 +146,39 @@ def _encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         names = _field_names(type(value)).items()
         fields = {name: _encode(getattr(value, own), f"{place}{name}.", arrays) for name, own in names}
         return {"record": _NAMES[type(value)], "fields": fields}
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return [_encode(item, f"{place}{k}.", arrays) for k, item in enumerate(value)]
     if value is None or isinstance(value, str | int) or type(value) is float:
         return value
+    if not jax.tree_util.all_leaves([value]):
+        return _encode_container(value, place, arrays)
     arrays[f"{place}npy"] = np.asarray(value)
     return {"array": f"{place}npy"}
+
+
+def _encode_container(value: Any, place: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A node of the user's parameters. Its class is code, so only the names of its children are kept."""
+    children = jax.tree.leaves_with_path(value, is_leaf=lambda node: node is not value)
+    keys, items = [path[0] for path, _ in children], _encode(tuple(child for _, child in children), place, arrays)
+    if keys and all(isinstance(key, jax.tree_util.GetAttrKey) for key in keys):
+        return {"named": [key.name for key in keys], "items": items}
+    if not isinstance(value, dict) and not any(isinstance(key, jax.tree_util.DictKey) for key in keys):
+        return {"items": items}
+    if not all(isinstance(key.key, str | int) for key in keys):
+        raise ValueError(f"only keys that are strings or integers can be saved, got {[key.key for key in keys]}")
+    return {"keys": [key.key for key in keys], "items": items}
+
+
+def _container(node: dict[str, Any], items: tuple[Any, ...]) -> Any:
+    if "named" in node:
+        return _named_tuple(tuple(node["named"]))(*items)
+    return dict(zip(node["keys"], items, strict=True)) if "keys" in node else list(items)
+
+
+@functools.cache
+def _named_tuple(names: tuple[str, ...]) -> Any:
+    """One class for these names, so that the parameters and their errors have one structure."""
+    return collections.namedtuple("Parameters", names, rename=True)
 
 
 def _decode_record(node: dict[str, Any], archive: zipfile.ZipFile, version: int) -> Record:
@@ -166,6 +205,8 @@ def _decode(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
         return node
     if "record" in node:
         return _decode_record(node, archive, version)
+    if "items" in node:
+        return _container(node, _decode(node["items"], archive, version))
     # Reading the member to its end is what verifies its checksum.
     array = np.lib.format.read_array(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
     if array.dtype.kind not in "fiub":

@@ -78,4 +78,5 @@ _NEW_IN_VERSION_4 = {
     "OutputDiagnostics": ("regression", "free_run", "multiplicative_harm", "lean_noise", "coarse"),
     "OutputEstimate": ("undelayed",),
 }
-_NEW_FIELDS = {3: _NEW_IN_VERSION_3, 4: _NEW_IN_VERSION_4}
+_NEW_IN_VERSION_5 = {"Regulator": ("K_integral",), "RegulatorDiagnostics": ("confidence",)}
+_NEW_FIELDS: dict[int, dict[str, Any]] = {3: _NEW_IN_VERSION_3, 4: _NEW_IN_VERSION_4, 5: _NEW_IN_VERSION_5}

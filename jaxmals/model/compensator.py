@@ -12,10 +12,11 @@ from jaxmals._core.records import Record
 from jaxmals.model.noise import sum_of_noises, transformed_noise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.sides import Side
-from jaxmals.model.system import System, noise_fields, noises_of
+from jaxmals.model.system import System, embedded, noise_fields, noises_of
 
 # A filter is deaf if it takes this many times as long as the regulator to settle, and more than so many steps.
 _SLOWER_FILTER, _SLOW_STEPS = 10, 100
+NOT_HELD = "With integral action, so has a plant whose targets no constant input can hold."
 
 
 class CompensatorDiagnostics(Record):
@@ -119,7 +120,7 @@ def _problem(d: CompensatorDiagnostics) -> str:
     if np.isnan(d.radius):
         return "The system or the weights are not finite or not valid, or the solver overflowed."
     if not d.stabilisable:
-        return "No compensator stabilises the plant: it has an unstable mode out of the inputs' reach."
+        return f"No compensator stabilises the plant: it has an unstable mode out of the inputs' reach. {NOT_HELD}"
     if not d.detectable:
         return "No compensator stabilises the plant: it has an unstable mode that the sensors do not see."
     if abs(d.radius - 1) < np.finfo(d.radius.dtype).eps ** 0.4:
@@ -154,26 +155,23 @@ def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[Observed
     The exception is C̄x, which reaches x̂ as noise on the joined A, and which the outputs lack.
     """
     observed, compensator = promote((observed, compensator))
-    plant, sensors, dtype = observed.system, observed.sensor_covariance, observed.C.dtype
-    n, (q, p) = plant.n_states, compensator.L.shape
+    sensors, dtype = observed.sensor_covariance, observed.C.dtype
+    n, (q, p) = observed.n_states, compensator.L.shape
     # Each of these puts its own part of the state in its place.
     x, x_hat, v = xp.split(xp.eye(n + q + p, dtype=dtype), [n, n + q], axis=1)
-    reading, L = matmul(observed.C, x.T) + v.T, matmul(x_hat, compensator.L)
-    offset, output_offset = or_zeros(plant.offset, n, dtype), or_zeros(observed.output_offset, p, dtype)
-    unit = xp.eye(plant.n_inputs, dtype=dtype)
-    to_plant = xp.block([[x.T, xp.zeros((n, len(unit)), dtype)], [xp.zeros((len(unit), len(x)), dtype), unit]])
-    noises = {
-        side: transformed_noise(noise, x, to_plant[side.of(n), side.of(len(x))])
-        for side, noise in noises_of(plant).items()
-    }
+    plant, reading, L = embedded(observed.system, x), matmul(observed.C, x.T) + v.T, matmul(x_hat, compensator.L)
+    # A state of the compensator that never changes is an offset. As a pole at 1 it would count as unstable.
+    constant = xp.all(xp.eye(q, dtype=dtype) == compensator.F, axis=1) & ~compensator.L.any(1)
+    F, held = compensator.F * ~constant[:, None], matmul(x_hat, compensator.initial_state * constant)
+    noises = noises_of(plant)
     if observed.noise_C is not None:
         noises[Side.A] = sum_of_noises(noises.get(Side.A), transformed_noise(observed.noise_C, L, x.T))
     system = System._unchecked(
-        A=sandwiched(x, plant.A) + sandwiched(x_hat, compensator.F) + matmul(L, reading),
-        B=matmul(x, plant.B) + matmul(L, or_zeros(observed.D, (p, plant.n_inputs), dtype)),
+        A=plant.A + sandwiched(x_hat, F) + matmul(L, reading),
+        B=plant.B + matmul(L, or_zeros(observed.D, (p, plant.n_inputs), dtype)),
         **noise_fields(noises),
-        offset=matmul(offset, x.T) + matmul(output_offset, L.T),
-        additive_covariance=sandwiched(x, or_zeros(plant.additive_covariance, (n, n), dtype)) + sandwiched(v, sensors),
+        offset=plant.offset + matmul(or_zeros(observed.output_offset, p, dtype), L.T) + held,
+        additive_covariance=plant.additive_covariance + sandwiched(v, sensors),
     )
     whole = ObservedSystem._unchecked(
         system=system,

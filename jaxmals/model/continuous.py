@@ -3,7 +3,7 @@
 With a held input, z = (x, u, 1) goes through a step by a random matrix Φ. Two independent steps make one of twice the
 length, whose first two moments follow exactly from theirs. So an Euler step that is exact to rounding is doubled until
 it is long enough. That gives E[Φ] = exp(hG) and E[Φ ⊗ Φ] = exp(h (G ⊗ I + I ⊗ G + Σ Nᵢ ⊗ Nᵢ)), for the drift G and the
-noise's directions Nᵢ. Subtracting those exponentials instead would lose small noise, and the slow modes of a stiff plant.
+noise's directions Nᵢ. Subtracting those exponentials instead would lose faint noise, and a stiff plant's slow modes.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -69,7 +69,8 @@ def discretize(system: Model, dt: Float[ArrayLike, ""]) -> Model:
     sampled, finite = _sampled(plant, length)
     if known_false(finite):
         warn(f"The plant overflows within a step of {dt}. Check its signs and its unit of time.")
-    return sampled if model is plant else ObservedSystem._unchecked(**vars(model) | {"system": sampled})
+    result: Any = sampled if model is plant else ObservedSystem._unchecked(**vars(model) | {"system": sampled})
+    return result
 
 
 @at_once()

@@ -18,6 +18,7 @@ from jaxmals._core.checks import (
     check_shape,
     check_type,
     checked_covariance,
+    checked_float_type,
 )
 from jaxmals._core.linalg import gram, psd_factor
 from jaxmals._core.records import Record
@@ -94,10 +95,7 @@ def random_design(
     for name, scale in (("mean_scale", mean_scale), ("wishart_scale", wishart_scale)):
         if np.ndim(scale) != 0 or not (is_traced(scale) or 0 <= scale < np.inf):
             raise ValueError(f"{name} must be one finite number that is not negative, got {scale}")
-    dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-    if dtype not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, got {dtype}")
-    return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, dtype)
+    return _draw_design(key, mean_scale, wishart_scale, horizon, n_inputs, checked_float_type(dtype))
 
 
 @compiled(static=("horizon", "m", "dtype"), wide=True)

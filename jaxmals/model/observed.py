@@ -91,11 +91,15 @@ class ObservedSystem(Record):
         return self.C.shape[-2]
 
 
-def checked_model(model: System | ObservedSystem, rollouts: Rollouts | None = None) -> System | ObservedSystem:
-    """Either kind of system validated anew, and checked against the channels of any rollouts."""
+def check_kind(model: System | ObservedSystem) -> None:
     if hasattr(model, "ok"):
         raise ValueError(f"system must be a System or an ObservedSystem, got {type(model).__name__}: pass its .system")
     check_type("system", model, System, ObservedSystem)
+
+
+def checked_model(model: System | ObservedSystem, rollouts: Rollouts | None = None) -> System | ObservedSystem:
+    """Either kind of system validated anew, and checked against the channels of any rollouts."""
+    check_kind(model)
     model = model.replace() if isinstance(model, ObservedSystem) else checked_system(model)
     if rollouts is not None:
         check_rollouts(rollouts)

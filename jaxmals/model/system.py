@@ -10,11 +10,11 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import add_at
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_covariance
-from jaxmals._core.linalg import or_zeros
+from jaxmals._core.linalg import matmul, or_zeros, sandwiched
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
 from jaxmals.model.directions import Directions, no_directions
-from jaxmals.model.noise import CovarianceNoise, Noise, check_noise, noise_spread, noise_weight
+from jaxmals.model.noise import CovarianceNoise, Noise, check_noise, noise_spread, noise_weight, transformed_noise
 from jaxmals.model.sides import Side, block_width, by_side, in_blocks
 
 
@@ -112,6 +112,22 @@ def noise_fields(noises: Mapping[Side, Any]) -> dict[str, Any]:
 def without_noise(system: System) -> System:
     """Without multiplicative noise, that is."""
     return System._unchecked(**vars(system) | noise_fields({}))
+
+
+def embedded(system: System, into: Float[Array, "size n"]) -> Any:
+    """The system as part of a larger one, whose state is `into` x, with zeros for absent terms. It may be a stack."""
+    (size, n), m, dtype = into.shape, system.n_inputs, into.dtype
+    to_own = xp.block([[into.T, xp.zeros((n, m), dtype)], [xp.zeros((m, size), dtype), xp.eye(m, dtype=dtype)]])
+    noises = noises_of(system).items()
+    return System._unchecked(
+        A=sandwiched(into, system.A),
+        B=matmul(into, system.B),
+        **noise_fields(
+            {side: transformed_noise(noise, into, to_own[side.of(n), side.of(size)]) for side, noise in noises}
+        ),
+        offset=matmul(or_zeros(system.offset, n, dtype), into.T),
+        additive_covariance=sandwiched(into, or_zeros(system.additive_covariance, (n, n), dtype)),
+    )
 
 
 def has_full_covariance(system: System) -> bool:

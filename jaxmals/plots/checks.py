@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmals.estimation.results import report
-from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, on_host
+from jaxmals.estimation.results.estimate import Estimate, Result, on_host
 from jaxmals.filtering.prediction import free_run, predict, warm_up
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts, channel_names, trial_length
@@ -22,7 +22,7 @@ _MOST_SAMPLES = 20_000
 _MOST_LAGS = 10
 
 
-def estimates(estimate: Estimate | OutputEstimate, *, level: float = 0.95, figure: Figure | None = None) -> Figure:
+def estimates(estimate: Result, *, level: float = 0.95, figure: Figure | None = None) -> Figure:
     """The figures that `summary()` lists, with their confidence intervals where these are known."""
     with on_host(estimate) as found:
         tables = found._tables(False, report.MOST_ROWS) if isinstance(found, Estimate) else found._tables(False)

@@ -1,6 +1,7 @@
 """What sensors make of simulated states. They have draws of their own, so the states are those without sensors."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxmals._core import draws
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import promote
 from jaxmals._core.linalg import matmul, psd_factor
-from jaxmals.model.noise import Noise, noise_width
+from jaxmals.model.noise import noise_width
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.simulation.distributions import Distribution
@@ -31,31 +32,44 @@ def first_states(key: PRNGKeyArray, observed: ObservedSystem, n_rollouts: int) -
     return observed.initial_mean + matmul(normals, psd_factor(observed.initial_covariance).T)
 
 
+class SensorDraws(NamedTuple):
+    """The sensors' own noise v, and the scalars behind C̄."""
+
+    errors: Float[Array, "*rows p"]
+    gains: Float[Array, "*rows width"] | None
+
+    @classmethod
+    def of(
+        cls, key: PRNGKeyArray, observed: ObservedSystem, count: int, rows: int, noise: Distribution
+    ) -> "SensorDraws":
+        (p, n), dtype, width = observed.C.shape, observed.C.dtype, noise_width(observed.noise_C)
+        normals = _normals(key, count, n, rows * p, dtype).reshape(count, rows, p)
+        errors, key = (
+            matmul(normals, psd_factor(observed.sensor_covariance).T),
+            jax.random.fold_in(key, int(draws.Stream.SENSORS)),
+        )
+        if not width:
+            return cls(errors, None)
+        if noise == "gaussian":
+            return cls(errors, _normals(key, count, 0, rows * width, dtype).reshape(count, rows, width))
+        scalars = other_noise(key, noise, jnp.arange(count, dtype=jnp.uint32), 0, (rows, width), dtype)
+        return cls(errors, scalars.transpose(2, 0, 1))
+
+    def readings(self, observed: ObservedSystem, states: Float[Array, "*rows n"]) -> Float[Array, "*rows p"]:
+        """(C + C̄)x + output_offset + v."""
+        outputs = matmul(states, observed.C.T) + self.errors
+        if observed.noise_C is not None and self.gains is not None:
+            gains, flat = (part.reshape(-1, part.shape[-1]).T for part in (self.gains, states))
+            outputs += noise_source(observed.noise_C).mix(gains, flat).T.reshape(outputs.shape)
+        outputs = jnp.where(jnp.isnan(outputs), jnp.inf, outputs)
+        return outputs if observed.output_offset is None else outputs + observed.output_offset
+
+
 @functools.partial(jax.jit, static_argnames="noise")
 def observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts, noise: Distribution) -> Rollouts:
     observed, rollouts = promote((observed, rollouts))
-    (count, rows, n), p = rollouts.states.shape, observed.n_outputs
-    normals = _normals(key, count, n, rows * p, rollouts.states.dtype).reshape(count, rows, p)
-    outputs = matmul(rollouts.states, observed.C.T) + matmul(normals, psd_factor(observed.sensor_covariance).T)
-    if observed.noise_C is not None and noise_width(observed.noise_C):
-        outputs += _gain_errors(
-            jax.random.fold_in(key, int(draws.Stream.SENSORS)), observed.noise_C, rollouts.states, noise
-        )
-    outputs = jnp.where(jnp.isnan(outputs), jnp.inf, outputs)
-    if observed.output_offset is not None:
-        outputs += observed.output_offset
+    count, rows, _ = rollouts.states.shape
+    outputs = SensorDraws.of(key, observed, count, rows, noise).readings(observed, rollouts.states)
     if observed.D is not None:
         outputs += jnp.pad(matmul(rollouts.inputs, observed.D.T), [(0, 0), (0, 1), (0, 0)], constant_values=jnp.nan)
     return rollouts._with(states=outputs)
-
-
-def _gain_errors(
-    key: PRNGKeyArray, noise_C: Noise, states: Float[Array, "rollout time n"], noise: Distribution
-) -> Float[Array, "rollout time p"]:
-    """C̄x."""
-    (count, rows, _), width = states.shape, noise_width(noise_C)
-    if noise == "gaussian":
-        scalars = _normals(key, count, 0, rows * width, states.dtype).T.reshape(rows, width, count)
-    else:
-        scalars = other_noise(key, noise, jnp.arange(count, dtype=jnp.uint32), 0, (rows, width), states.dtype)
-    return noise_source(noise_C).mix(scalars, states.transpose(1, 2, 0)).transpose(2, 0, 1)

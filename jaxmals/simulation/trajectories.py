@@ -17,6 +17,7 @@ from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
+from jaxmals.simulation.policies import Policy, under_policy
 from jaxmals.simulation.sampling import initial_states
 from jaxmals.simulation.sensors import first_states, observe
 from jaxmals.simulation.timeline import Simulator
@@ -33,6 +34,8 @@ def simulate(
     gain: Float[ArrayLike, "m n"] | Compensator | None = None,
     time_parallel: bool | None = None,
     batching: Batching = None,
+    policy: Policy | None = None,
+    policy_state: Any = None,
 ) -> Rollouts:
     """Independent rollouts of the system under the design.
 
@@ -53,11 +56,19 @@ def simulate(
         batching: "vmap" runs one trajectory's `lax.scan` under `jax.vmap`, and "lanes" one scan over arrays whose last
             axis is the rollouts. The result is the same to rounding. By default a CPU takes "lanes", which is faster
             there, and an accelerator "vmap".
+        policy: closes the loop in place of a gain. `policy(state, measured, step)` gives (its next state, an input),
+            which is added to the design's. It is traced, and sees one rollout. `measured` is the plant's state or its
+            outputs, which lack Du as the input is yet to be chosen. Time then runs in turn, under `jax.vmap`.
+        policy_state: the policy's first state in each rollout, as any pytree.
 
     Returns:
         Rollouts in which values that overflowed are infinite, never NaN, since NaN would mean missing.
     """
     options: dict[str, Any] = {"noise": noise, "time_parallel": time_parallel, "batching": batching}
+    if policy is None and policy_state is not None:
+        raise ValueError("policy_state is given, but no policy")
+    if policy is not None and (gain is not None or not callable(policy)):
+        raise ValueError("policy must be a function of (state, measured, step), and cannot go with a gain")
     if isinstance(gain, Compensator):
         return _in_loop(key, system, design, n_rollouts, initial_state, gain, options)
     observed = checked_model(system) if isinstance(system, ObservedSystem) else None
@@ -65,8 +76,12 @@ def simulate(
         check_key(key)
         initial_state = first_states(key, observed, check_count("n_rollouts", n_rollouts))
     plan = make_plan(key, plant_of(system), design, n_rollouts, initial_state=initial_state, gain=gain, **options)
-    rollouts, finite = _simulate(plan)
-    if known_false(finite):
+    rollouts, finite = (
+        _simulate(plan) if policy is None else _with_verdict(*under_policy(plan, observed, policy, policy_state))
+    )
+    if known_false(finite) and policy is not None:
+        warn("The simulation overflowed. The policy gave an input that is not finite, or does not stabilise the plant.")
+    elif known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
     return rollouts if observed is None else observe(key, observed, rollouts, plan.noise)
 
@@ -131,11 +146,13 @@ def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
         states, inputs = simulator.run(ids, lambda x, u: (x, u))
         return states.transpose(2, 0, 1), inputs.transpose(2, 0, 1)
 
-    def gather(blocks: Array) -> Array:
-        values = jax.lax.collapse(blocks, 0, 2)[: plan.n_rollouts]
-        return jnp.where(jnp.isnan(values), jnp.inf, values)
-
     ids = jnp.arange(ceil_div(plan.n_rollouts, plan.block) * plan.block).reshape(-1, plan.block)
-    states, inputs = map(gather, jax.lax.map(block, ids))
+    return _with_verdict(*(jax.lax.collapse(blocks, 0, 2)[: plan.n_rollouts] for blocks in jax.lax.map(block, ids)))
+
+
+@jax.jit
+def _with_verdict(states: Array, inputs: Array) -> tuple[Rollouts, Array]:
+    """The rollouts, and whether they stayed finite."""
+    states, inputs = (jnp.where(jnp.isnan(values), jnp.inf, values) for values in (states, inputs))
     rollouts = Rollouts._unchecked(states=states, inputs=inputs, state_names=None, input_names=None, sample_time=None)
     return rollouts, jnp.isfinite(states[:, -1]).all()

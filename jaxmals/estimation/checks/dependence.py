@@ -56,13 +56,15 @@ def judge_gains(scores: Float[Array, " p"], gains: Float[Array, " p"], rivals: F
     return (chance(scores, len(scores)) < SIGNIFICANCE) & (gains > xp.maximum(rivals, _LEAST_GAIN))
 
 
-def correlated_noise(cross: CrossTerms | None, directions: Directions | None, sensors: bool = False) -> list[Finding]:
+def correlated_noise(
+    cross: CrossTerms | None, directions: Directions | None, sensors: bool = False, own_model: bool = False
+) -> list[Finding]:
     """With `sensors`, the channels are the states as noisy sensors show them, and their zero is taken on trust."""
     if cross is None or not cross.found:
         return []
     joint = directions is not None and directions.AB is not None
     size = f"by about {cross.correlation:.2g}" + " beyond what the directions in AB explain" * joint
-    remedy = "correlated=True (--correlated)"
+    remedy = "noise_AB to the model's System" if own_model else "correlated=True (--correlated)"
     if directions is not None:
         remedy += f" without directions, or {'correct' if joint else 'give'} those that move both: Directions(AB=...)"
     rival = " A sensor whose gain varies looks the same if its zero is shifted, so first check the zeros." * sensors
@@ -106,13 +108,16 @@ def differing_rollouts(
     )
 
 
-def noisy_gains(shown: Bool[Array, " p"] | None, channels: Channels) -> list[Finding]:
+def noisy_gains(shown: Bool[Array, " p"] | None, channels: Channels, own_model: bool = False) -> list[Finding]:
     if shown is None:
         return []
+    remedy = (
+        "Give the model a noise_C." if own_model else "Pass multiplicative_sensors=True (--multiplicative-sensors)."
+    )
     return caution(
         f"The error of {listed(channels.measured, shown)} seems to grow with the signal, as when a sensor's gain "
         "varies. That explains the data better than this model, which takes it for noise on A and B, or leaves it out. "
-        "Pass multiplicative_sensors=True (--multiplicative-sensors).",
+        + remedy,
         shown.any(),
     )
 

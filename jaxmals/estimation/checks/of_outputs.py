@@ -8,7 +8,7 @@ import numpy as np
 from jaxmals._core.blocks import ceil_div
 from jaxmals.estimation.checks import dependence, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, note, problem
-from jaxmals.estimation.results.diagnostics import MUCH_WORSE, FreeRunCheck, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import MUCH_WORSE, FilterDiagnostics, FreeRunCheck, OutputDiagnostics
 from jaxmals.model.directions import Directions
 
 
@@ -53,7 +53,8 @@ def findings(d: OutputDiagnostics, model: Model, channels: Channels) -> list[Fin
     found += dependence.differing_rollouts(d.between_rollouts, channels, model.hidden, allowed_for=True)
     found += dependence.noisy_gains(d.noisy_gains, channels) + recording.coarse_steps(d.coarse, channels)
     cause = "The fault above may be the cause." if missing else _cause_of_misfit(d, advice)
-    found += _of_innovations(d, model.focus, channels, bool(missing), cause)
+    rounded = d.at_rounding & ~d.constant[: len(channels.measured)]
+    found += of_innovations(d, rounded, model.focus, channels, bool(missing), cause)
     found += [] if missing else structure.better_regression(regression, channels.measured, cause)
     found += dependence.correlated_noise(d.cross_terms, model.directions, sensors=not model.hidden)
     if not d.constant.any():
@@ -108,9 +109,16 @@ def _problems(d: OutputDiagnostics, channels: Channels, advice: _Advice) -> list
     )
 
 
-def _of_innovations(d: OutputDiagnostics, focus: str, channels: Channels, explained: bool, cause: str) -> list[Finding]:
+def of_innovations(
+    d: FilterDiagnostics,
+    rounded: Any,
+    focus: str,
+    channels: Channels,
+    explained: bool,
+    cause: str,
+    own_model: bool = False,
+) -> list[Finding]:
     """If a dead time or feedthrough has `explained` them, the inputs' timing is not told again."""
-    rounded = d.at_rounding & ~d.constant[: len(channels.measured)]
     found = recording.noise_at_rounding(rounded, d.n_samples.dtype, channels)
     if focus == "simulation":
         return found + note(
@@ -121,10 +129,14 @@ def _of_innovations(d: OutputDiagnostics, focus: str, channels: Channels, explai
         any_feedback = np.ones(len(channels.inputs), bool)
         differ = d.between_rollouts is not None and d.between_rollouts.differ
         possible = residuals.despite_differences(d.other_inputs, differ)
-        timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals, possible)
+        timing = residuals.input_timing(d.other_inputs, any_feedback, *channels, d.past_residuals, possible, own_model)
         colour = residuals.coloured_residuals(d.past_residuals, channels.measured, differ)
         found = caution(timing, timing and not explained) + caution(f"{colour} {cause}", colour)
-    return found if d.at_rounding.any() or explained else found + residuals.same_row(d.other_inputs, channels.inputs)
+    return (
+        found
+        if d.at_rounding.any() or explained
+        else found + residuals.same_row(d.other_inputs, channels.inputs, own_model)
+    )
 
 
 def _cause_of_misfit(d: OutputDiagnostics, advice: _Advice) -> str:
@@ -153,15 +165,19 @@ def _of_noise(d: OutputDiagnostics) -> list[Finding]:
         "independently. If they vary together, give directions (--directions).",
         d.lean_noise,
     )
+    return found + of_bias(d, d.multiplicative or d.bias_removed > 0)
+
+
+def of_bias(d: FilterDiagnostics, removed: Any) -> list[Finding]:
     if d.bias_remains:
-        return found + note(
+        return note(
             "Bias: with both multiplicative and sensor noise the filter is approximate. A bias remains that the error "
             "bars leave out; it grows with the sensor noise, and mainly affects the noise terms."
         )
-    return found + note(
+    return note(
         f"Bias: the filter's own, {d.bias_removed:.2g} standard errors in all, was removed by simulation. Some "
         "remains, beside the error bars, if the noise is far from Gaussian.",
-        d.multiplicative or d.bias_removed > 0,
+        removed,
     )
 
 

@@ -25,6 +25,19 @@ def findings(
     return found + (_left_out(d, channels) if d.n_transitions else []) + _of_transitions(d, entries, stderr, channels)
 
 
+def recursive_findings(d: Diagnostics, entries: Entries) -> list[Finding]:
+    if not d.finite:
+        return recording.not_finite(" Then start again from init().")
+    needed = recording.TRANSITIONS_PER_UNKNOWN * _unknowns_of_a_state(entries, sparse=False)
+    found = problem(
+        f"The transitions so far do not determine {'A and B' if d.dynamics.dependent.any() else 'the noise'}. There "
+        "may be too few, or an input is constant, keeps its size, or follows from the state. Add a random signal.",
+        not d.verdict(),
+    )
+    found += caution(f"Few transitions count, where about {needed} are needed.", d.n_transitions < needed)
+    return found + note("Not checked: outliers and residuals, which are not kept. jaxmals.fit checks a whole record.")
+
+
 def _problems(d: Diagnostics, entries: Entries, channels: Channels) -> list[Finding]:
     failed = {name for name, flag in d.failures().items() if flag}
     if "too_few" in failed:

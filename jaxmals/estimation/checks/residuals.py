@@ -13,6 +13,7 @@ from jaxmals.estimation.results.diagnostics import (
     RESIDUAL_LAGS,
     Correlations,
     Diagnostics,
+    ErrorSizes,
     Misfit,
 )
 
@@ -31,6 +32,8 @@ _NOISE_SIGNIFICANCE = 0.01
 _FAKED_SHARE = 0.05
 # A misfit that is within this ratio once any sensor noise is allowed for may be just that.
 _WITHIN_SENSOR_NOISE = 3
+# Errors may have this factor more or less variance than their model expects. The first are few, and get more room.
+_SIZE_FACTOR, _FIRST_SIZE_FACTOR = 2, 4
 
 
 def takes_over(share: Array) -> Array:
@@ -93,6 +96,7 @@ def input_timing(
     inputs: Sequence[str],
     past: Correlations | None = None,
     possible: Any = True,
+    own_model: bool = False,
 ) -> str:
     """An input that acts earlier or later than the model has it. `past` shows whether there is a likelier cause.
 
@@ -120,6 +124,7 @@ def input_timing(
         )
     steps = "1 step" if lag == 1 else f"{lag} steps"
     remedy = "add that to the delay of jaxmals.fit_outputs (--outputs, --delay), or add a delayed copy as an input"
+    remedy = "delay it in the data, or by states of the model" if own_model else remedy
     if abs(correlation) < TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may act {steps} late: then {remedy}."
     return f"{seen}. The input seems to act {steps} late, which makes B wrong: {remedy}."
@@ -140,13 +145,32 @@ def under_feedback(found: Correlations | None, feedback: Any, inputs: Sequence[s
     return note(text, follows.any())
 
 
-def same_row(found: Correlations, inputs: Sequence[str]) -> list[Finding]:
+def same_row(found: Correlations, inputs: Sequence[str], own_model: bool) -> list[Finding]:
     """The next input of a step is that of the row in which its outputs are measured."""
     following = np.asarray(_significant(found)[INPUT_LAGS.index(-1)].any(0))
+    remedy = "a model with D" if own_model else "feedthrough=True (--feedthrough)"
     return note(
         f"Not checked: why {listed(inputs, following)} and the outputs of the same row move together. Under "
-        "feedback that is as it should be; otherwise try feedthrough=True (--feedthrough).",
+        f"feedback that is as it should be; otherwise try {remedy}.",
         following.any(),
+    )
+
+
+def first_errors(found: ErrorSizes) -> list[Finding]:
+    return caution(
+        f"The trials do not start where the model expects: their first errors are {found.ratio.max() ** 0.5:.3g} times "
+        "too large, which biases the parameters. Set its initial_mean and initial_covariance, or make them parameters.",
+        np.any((found.ratio > _FIRST_SIZE_FACTOR) & (found.pvalue < SIGNIFICANCE)),
+    )
+
+
+def error_sizes(found: ErrorSizes, outputs: Sequence[str]) -> list[Finding]:
+    factors = np.where(found.pvalue < SIGNIFICANCE, np.maximum(found.ratio, 1 / found.ratio), 1)
+    worst = int(factors.argmax())
+    return caution(
+        f"The errors in {outputs[worst]} are {found.ratio[worst] ** 0.5:.3g} times as large as the model expects, so "
+        "its bands are wrong, and its parameters may be. Make the size of its noise a parameter.",
+        factors[worst] > _SIZE_FACTOR,
     )
 
 

@@ -52,7 +52,7 @@ def dead_time_of_states(delay: Int[Any, " m"], inputs: Sequence[str]) -> list[Fi
 
 
 def missing_structure(
-    found: LongRegression | None, delay: Sequence[int], with_D: Any, channels: Channels
+    found: LongRegression | None, delay: Sequence[int], with_D: Any, channels: Channels, own_model: bool = False
 ) -> list[Finding]:
     """A dead time other than `delay`, or feedthrough of an input that is not `with_D`."""
     if found is None or not _beaten(found, _WORSE).any():
@@ -60,13 +60,16 @@ def missing_structure(
     evidence, other = _evidence(found, channels.measured), (found.delay >= 0) & (found.delay != delay)
     in_python, on_command = _option(np.where(other, found.delay, delay))
     lacking = found.direct & ~with_D
+    delaying = f"Pass delay={in_python} or delay='auto' (--delay {on_command})."
+    delaying = "Delay the input in the data, or by states of the model." if own_model else delaying
+    passing = "Give the model a D" if own_model else "Pass feedthrough='auto' (--feedthrough auto)"
     return caution(
         f"Dead time: {_late(found.delay, other, channels.inputs)}, and {evidence}. Its poles and gains may be far off. "
-        f"Pass delay={in_python} or delay='auto' (--delay {on_command}).",
+        + delaying,
         other.any(),
     ) + caution(
         f"Feedthrough: {listed(channels.inputs, lacking)} seems to act on the outputs of its own row, and {evidence}. "
-        "Pass feedthrough='auto' (--feedthrough auto), or check that the input is not logged a row late.",
+        f"{passing}, or check that the input is not logged a row late.",
         lacking.any(),
     )
 

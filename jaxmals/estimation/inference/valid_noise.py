@@ -115,6 +115,7 @@ def nearest_covariance(
     row_scale: Float[Array, " n"],
     column_scale: Float[Array, " cols"],
     near: Float[Array, "n*cols n*cols"] | None = None,
+    roughly: bool = False,
 ) -> Float[Array, "... n*cols n*cols"]:
     """A valid covariance with this reduced matrix or, failing that, the nearest one in these units.
 
@@ -130,6 +131,8 @@ def nearest_covariance(
     known = xp.zeros_like(xp.outer(units, units)) if near is None else near / units[:, None] / units
     rest = ReducedNoise(none, target - coordinates(NoiseParameters(none, (known,)), n).reduced)
     start = NoiseParameters(none, (known + lift(rest, n, cols).covariances[0],))
-    iterations = _ITERATIONS_FROM_AFAR if near is None else _ITERATIONS_FROM_NEARBY
+    iterations = (
+        _ITERATIONS_FROM_NEARBY if near is not None else _LEAST_ITERATIONS if roughly else _ITERATIONS_FROM_AFAR
+    )
     (valid,) = best_valid(start, n, pull, iterations).valid.covariances
     return (valid + valid.mT) / 2 * units[:, None] * units

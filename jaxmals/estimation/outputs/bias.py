@@ -7,18 +7,18 @@ zero at the truth. That mean is found by simulating the fitted model under the r
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import with_pull_back
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, begin, descend
 from jaxmals._core.linalg import matmul, safe_sqrt
-from jaxmals._core.loops import mapped, repeat_while, summed
+from jaxmals._core.loops import mapped, repeat_while, summed, when
 from jaxmals._core.records import select
 from jaxmals.estimation.outputs import passes
 from jaxmals.estimation.outputs.blocks import Blocks
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.stages import Optimum
+from jaxmals.estimation.outputs.stages import Optimum, Stage
 from jaxmals.filtering.kalman import FilterModel, Row
 
 # The passes end once one moves the estimate by less than this many standard errors, in root mean square. If the last
@@ -62,11 +62,15 @@ class _Correction(NamedTuple):
     passes: Int[Array, ""]
 
 
-def without_bias(likelihood: Likelihood, biased: Optimum) -> tuple[Optimum, Float[Array, ""]]:
-    """The point whose gradient is what the model expects there, and its distance from the old in standard errors.
+def removed_if(applies: Bool[Array, ""], stage: Stage) -> tuple[Stage, Float[Array, ""]]:
+    """The stage without its bias, and the size of that in standard errors. Where the bias stays, its size is NaN."""
+    as_it_is = stage.optimum, xp.full_like(stage.optimum.loss, xp.nan)
+    optimum, removed = when(applies, lambda: _without_bias(*stage), lambda: as_it_is)
+    return stage._replace(optimum=optimum), removed
 
-    If there is none nearby, as for a model that overflows in open loop, the old one stays and the distance is NaN.
-    """
+
+def _without_bias(likelihood: Likelihood, biased: Optimum) -> tuple[Optimum, Float[Array, ""]]:
+    """The point whose gradient is what the model expects. One that overflows in open loop has none nearby."""
 
     def one_pass(last: _Correction) -> _Correction:
         start = last.optimum.point

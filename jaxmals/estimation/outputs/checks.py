@@ -1,22 +1,25 @@
-"""The statistics behind the checks of `fit_outputs`: of the inputs, and of the innovations. They see all the data."""
+"""The statistics behind the checks of a fit: of the inputs, and of the innovations. They see all the data."""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import always, at_once, xp
+from jaxmals._core.backend import always, at_once, scipy_module, xp
+from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
 from jaxmals._core.loops import summed
+from jaxmals.estimation.checks.finding import SIGNIFICANCE
+from jaxmals.estimation.checks.residuals import not_white
 from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
 from jaxmals.estimation.inference.structure import Structure
 from jaxmals.estimation.outputs.blocks import Blocks, rounding_variance, testable
 from jaxmals.estimation.outputs.options import Options
 from jaxmals.estimation.outputs.stages import Stage
-from jaxmals.estimation.results.diagnostics import LongRegression
+from jaxmals.estimation.results.diagnostics import INPUT_LAGS, ErrorSizes, LongRegression
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Innovations, Row
 
@@ -64,15 +67,41 @@ def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums]
     return lags, variances, tested.sum((0, 2), dtype=variances.dtype)
 
 
-def against_regression(predictor: Stage, found: Structure | None, options: Options) -> LongRegression:
-    """Any dead time that was left open has had its say already."""
+def are_flawed(tests: dict[str, Any]) -> Bool[Array, ""]:
+    """Whether `innovation_tests` have found a fault, or could not be made."""
+    return not_white(tests["past_residuals"], tests["other_inputs"], feedback=True) | tests["at_rounding"].any()
+
+
+def in_open_loop(tests: dict[str, Any]) -> Bool[Array, ""]:
+    return xp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
+
+
+def error_sizes(stage: Stage) -> dict[str, ErrorSizes]:
+    """Against what the model expects: in the rows that show its first state, and in the later ones."""
+    first_rows, blocks = ceil_div(stage.unknowns.n, stage.unknowns.p), stage.likelihood.data.everything
+    squares, counts = summed(lambda block: _size_sums(stage.filtered(block).innovations, block, first_rows), blocks)
+    above = scipy_module("special").gammaincc(xp.maximum(counts, 1) / 2, squares / 2)
+    ratios, pvalues = xp.where(counts > 0, safe_divide(squares, counts), 1), 2 * xp.minimum(above, 1 - above)
+    return {name: ErrorSizes(ratios[k], pvalues[k]) for k, name in enumerate(("first_errors", "later_errors"))}
+
+
+@at_once()
+def _size_sums(found: Innovations, block: Row, first_rows: int) -> tuple[Float[Array, "2 p"], Float[Array, "2 p"]]:
+    early = xp.cumsum(block.measured, axis=0) <= first_rows
+    used = (xp.stack([early, ~early]) & testable(block)).astype(found.errors.dtype)
+    return xp.sum(used * found.errors**2 / found.variances, (1, 3)), used.sum((1, 3))
+
+
+def against_regression(predictor: Stage, found: Structure | None, options: Options | None = None) -> LongRegression:
+    """Any dead time that the options left open has had its say already."""
     data = predictor.likelihood.data
-    p, m, dtype = len(data.outputs.scale), len(options.delay), data.outputs.scale.dtype
+    p, m, dtype = len(data.outputs.scale), len(data.inputs.scale), data.outputs.scale.dtype
     figures: Any = 0, np.ones(p), np.zeros(p), np.full(m, -1), np.zeros(m), np.zeros(m)
     if found is not None:
         with np.errstate(all="ignore"):
             ratio, score = found.against(np.asarray(_one_step_errors(predictor), float))
-        delay = options.delay if "delay" in options.open else found.dead_times(np.array(options.direct, bool))
+        delay = found.dead_times(np.zeros(m, bool) if options is None else np.array(options.direct, bool))
+        delay = np.array(options.delay) if options is not None and "delay" in options.open else delay
         figures = found.lags, ratio, score, delay, found.direct, found.pure_feedback
     types: Any = np.int32, dtype, dtype, np.int32, bool, bool
     arrays: Any = map(np.asarray, figures, types)

@@ -46,8 +46,13 @@ class _Steps(NamedTuple):
         return self.errors * rsqrt(self.variances)
 
 
-def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool[Array, ""]) -> dict[str, Any]:
-    """The fields of `OutputDiagnostics` that hold them. `flawed` says that another check has failed."""
+def dependence_tests(
+    stage: Stage, origin: Float[Array, " n"], multiplicative: Bool[Array, ""], modelled: bool, flawed: Bool[Array, ""]
+) -> dict[str, Any]:
+    """The fields of the diagnostics that hold them. `flawed` says that another check has failed.
+
+    `origin` is that of `gain_test`. If the cross terms are `modelled`, none is left to find.
+    """
     (likelihood, _), unknowns, blocks = stage, stage.unknowns, stage.likelihood.data.everything
     model, n, m = likelihood.model(stage.vector), unknowns.n, unknowns.m
 
@@ -71,10 +76,7 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
 
     gains = None
     if not unknowns.noisy_gains:
-        gains = when(
-            rough < _WORTH_TESTING, lambda: gain_test(stage, multiplicative), lambda: xp.zeros(unknowns.p, bool)
-        )
-    modelled = unknowns.correlated and unknowns.directions is None
+        gains = when(rough < _WORTH_TESTING, lambda: gain_test(stage, origin), lambda: xp.zeros(unknowns.p, bool))
     terms = None if cross is None else judge_cross_terms(cross, modelled, flawed | ~multiplicative)
     if terms is not None and gains is not None:
         # Noise on C explains the cross terms away. But wrong joint directions can fake it, so then both are named.

@@ -1,4 +1,4 @@
-"""Implicit derivatives of `fit_outputs`: its optimum follows the data so that the gradient stays zero."""
+"""Implicit derivatives: an optimum follows the data so that the gradient stays zero."""
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,8 @@ from jaxmals.estimation.outputs.parametrisation import DYNAMICS
 from jaxmals.estimation.outputs.stages import Stage
 
 
-@jax.jit
-def following_the_data(
-    free_run: FreeRun | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
-) -> Vector:
-    """The final point, with the derivatives that keep each stage at its optimum as what is `given` changes."""
+def at_optimum(likelihood: Likelihood, point: Vector, free: Array, bias_removed: Array | None) -> Vector:
+    """The point, with the derivatives that keep its free entries at their optimum as the likelihood changes."""
 
     def gradient(point: Vector, data: tuple[Likelihood, Array | None]) -> Vector:
         likelihood, corrected = data
@@ -26,9 +23,18 @@ def following_the_data(
             tilt = lax.cond(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
         return likelihood.of_point(point, likelihood.data.everything, tilt)[1]
 
+    return as_root(gradient, point, free, (likelihood, bias_removed))
+
+
+@jax.jit
+def following_the_data(
+    free_run: FreeRun | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
+) -> Vector:
+    """The final point of `fit_outputs`, with each stage at its optimum as what is `given` changes."""
+
     def follow(stage: Stage, point: Vector, free: Array) -> Vector:
         likelihood = Likelihood(stage.unknowns.replace(directions=given.unknowns.directions), given.data)
-        return as_root(gradient, point, free, (likelihood, bias_removed))
+        return at_optimum(likelihood, point, free, bias_removed)
 
     point = final.optimum.point
     if free_run is not None:

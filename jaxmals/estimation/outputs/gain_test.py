@@ -42,15 +42,21 @@ class _Widened(Likelihood):
         )
 
 
-def gain_test(stage: Stage, multiplicative: Bool[Array, ""]) -> Bool[Array, " p"]:
-    """The sensors whose gain noise explains the data better. Only `multiplicative` noise has fitted an origin."""
+def unfitted_origin(stage: Stage, multiplicative: Bool[Array, ""]) -> Float[Array, " n"]:
+    """In `fit_outputs`, only `multiplicative` noise fits an origin of the state. Else the sensors' zero must do."""
+    fitted = stage.unknowns.model(stage.vector).state_origin
+    return xp.where(multiplicative, 0, sensors_origin(stage.unknowns, stage.fields) - fitted)
+
+
+def gain_test(stage: Stage, origin: Float[Array, " n"]) -> Bool[Array, " p"]:
+    """The sensors whose gain noise explains the data better. `origin` adds to that of the model's state."""
     unknowns, p, model = stage.unknowns, stage.unknowns.p, stage.unknowns.model(stage.vector)
     widened = _Widened(
         unknowns,
         stage.likelihood.data,
         gains=algebra.reduced_kron(outer(xp.eye(p, dtype=model.C.dtype), model.C)),
         twins=algebra.reduced_kron(outer(xp.linalg.pinv(model.C).T, matmul(model.C, xp.hstack([model.A, model.B])))),
-        origin=xp.where(multiplicative, 0, sensors_origin(unknowns, stage.fields) - model.state_origin),
+        origin=origin,
     )
     found, _ = sampled_information(widened, xp.pad(stage.vector, (0, 2 * p)))
 

@@ -1,4 +1,4 @@
-"""How chance moves the estimate of `fit_outputs`: the scores of stretches of data, times the inverse information."""
+"""How chance moves an estimate: the scores of stretches of data, times the inverse information."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,11 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.arrays import collapse, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Matrix, Vector, damped_solve, least_damping
-from jaxmals._core.linalg import diagonal, gram, matmul, outer, safe_divide, safe_sqrt
+from jaxmals._core.linalg import diagonal, gram, matmul, outer, psd_factor, safe_divide, safe_sqrt
 from jaxmals.estimation.inference.between_rollouts import from_whole_rollouts
 from jaxmals.estimation.inference.sandwich import MOST_PARTS, Partition
-from jaxmals.estimation.outputs.bias import simulated_gradients
+from jaxmals.estimation.outputs.bias import n_copies, simulated_gradients
 from jaxmals.estimation.outputs.blocks import count_samples, in_stretches
-from jaxmals.estimation.outputs.free_run import FreeRun
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.passes import Information
@@ -27,8 +26,8 @@ _MOST_BLOCKS = 8
 _LEAST_STRETCHES = 128
 # Fewer trials than this say too little of their own spread, and so many are simulated instead.
 _ENOUGH_TRIALS, _REPEATS = 16, 64
-# Where the damping makes up this share of what holds an unknown, the data say nothing of it.
-_HELD_BY_DAMPING = 0.01
+# If so many times the damping takes half of an unknown's variance away, the damping holds it, and not the data.
+_FIRMER = 10
 # Information that is not this many times the damping may be rounding error, as that on the state's basis is.
 _ABOVE_DAMPING = 100
 # A variance of the scores is too low for chance at this share of the limit that holds for very many of them.
@@ -42,8 +41,10 @@ class Influences(NamedTuple):
     undetermined: Bool[Array, " j"]
 
 
-def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array, between: BetweenRollouts | None) -> Influences:
-    """`inflation` multiplies the variances. If the rollouts differ, the stretches are whole ones."""
+def of_likelihood(
+    stage: Stage, free: Bool[Array, " j"], bias_removed: Bool[Array, ""], between: BetweenRollouts | None
+) -> Influences:
+    """Removing the bias adds the variance of its simulation. If the rollouts differ, the stretches are whole ones."""
     data, (per_block, share) = stage.likelihood.data, sampled_information(stage.likelihood, stage.vector)
     scores = _in_stretches(per_block, int(np.clip(data.n_rollouts, _LEAST_STRETCHES, MOST_PARTS)))
     if between is not None:
@@ -51,17 +52,16 @@ def of_likelihood(stage: Stage, multiplicative: Array, inflation: Array, between
         each = per_block.scores.reshape(lanes, -1, scores.shape[1]).sum(1)
         whole = Partition(len(scores), xp.arange(lanes)).sums(each.T)
         scores = xp.where(between.differ, from_whole_rollouts(whole, scores, between.count * share), scores)
-    fisher, free = per_block.matrix.sum(0), stage.free(multiplicative, factored=False)
+    fisher, inflation = per_block.matrix.sum(0), 1 + bias_removed.astype(share.dtype) / n_copies(data)
     scores = xp.vstack([scores, _unseen_scores(fisher, scores, free)])
-    return _solved(fisher, scores * xp.sqrt(share * inflation), free)
+    return _solved(stage, fisher, scores * xp.sqrt(inflation), share, free)
 
 
-def of_free_run(free_run: FreeRun, with_noise: Stage) -> Influences:
+def of_free_run(stage: Stage, free: Bool[Array, " j"], with_noise: Stage) -> Influences:
     """A free run's errors stay dependent for long, so only whole trials will do as stretches.
 
     If those are few, they are made by repeating the experiment on the model `with_noise`.
     """
-    stage = free_run.stage
     (per_block, share), trials = sampled_information(stage.likelihood, stage.vector), stage.likelihood.data.n_rollouts
     if trials >= _ENOUGH_TRIALS:
         scores = _in_stretches(per_block, min(trials, MOST_PARTS))
@@ -70,7 +70,7 @@ def of_free_run(free_run: FreeRun, with_noise: Stage) -> Influences:
             stage.likelihood, stage.vector, with_noise.unknowns.model(with_noise.vector), _REPEATS
         )
         scores = (scores - scores.mean(0)) / (_REPEATS - 1) ** 0.5
-    return _solved(per_block.matrix.sum(0), scores * xp.sqrt(share), free_run.free(factored=False))
+    return _solved(stage, per_block.matrix.sum(0), scores, share, free)
 
 
 def combined(simple: StateSpace, unknowns: StateSpace, free_run: Influences, noise: Influences) -> Influences:
@@ -114,7 +114,12 @@ def _unseen_scores(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool
     return safe_divide(matmul(axes, missing * roots, axes.T), scale)
 
 
-def _solved(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool[Array, " j"]) -> Influences:
-    inverse = damped_solve(fisher, xp.eye(len(fisher), dtype=fisher.dtype), free, least_damping(fisher))
-    undetermined = least_damping(fisher) * diagonal(inverse) * (1 + diagonal(fisher)) > _HELD_BY_DAMPING
-    return Influences(matmul(scores, inverse), undetermined)
+def _solved(
+    stage: Stage, fisher: Matrix, scores: Float[Array, "stretch j"], share: Float[Array, ""], free: Bool[Array, " j"]
+) -> Influences:
+    """From the information and the scores of a share of the data. A prior counts as further data."""
+    if (prior := stage.likelihood.prior_information(stage.vector)) is not None:
+        fisher, scores = fisher + share * prior, xp.vstack([scores, psd_factor(share * prior).T])
+    unit, damping = xp.eye(len(fisher), dtype=fisher.dtype), least_damping(fisher)
+    inverse, firmer = (damped_solve(fisher, unit, free, factor * damping) for factor in (1, _FIRMER))
+    return Influences(matmul(scores * xp.sqrt(share), inverse), abs(diagonal(inverse)) > 2 * diagonal(firmer))

@@ -1,6 +1,7 @@
 """The negative log-likelihood of the filter's innovations, as a function of the unknowns."""
 
 from collections.abc import Sequence
+from typing import Any, Generic, Protocol, TypeVar
 
 from jaxtyping import Array, Float
 
@@ -30,14 +31,30 @@ _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE, _MANY_SAMPLES = 0.5, 1e-3, 10_000
 _MOST_STEPPED_UNKNOWNS = 128
 
 
-class Likelihood(Record):
+class Parametrisation(Protocol):
+    """What the search needs of some unknowns: `StateSpace` for `fit_outputs`, and `UserModel` for `fit_model`."""
+
+    @property
+    def multiplicative(self) -> bool: ...
+    @property
+    def noisy_gains(self) -> bool: ...
+    def free(self, factored: bool = True) -> Any: ...
+    def unfactored(self, point: Float[Array, "... k"]) -> Float[Array, "... j"]: ...
+    def bending(self, gradient: Float[Array, " j"]) -> Matrix: ...
+    def model(self, vector: Float[Array, "... j"]) -> FilterModel: ...
+
+
+AnyUnknowns = TypeVar("AnyUnknowns", bound=Parametrisation)
+
+
+class Likelihood(Record, Generic[AnyUnknowns]):
     """That of some data under a parametrisation.
 
     With a `room`, the filter gets each model padded with zeros to the shapes of that larger one. A pass then takes
     longer, but all that fit into the room share two compiled programs.
     """
 
-    unknowns: StateSpace
+    unknowns: AnyUnknowns
     data: Blocks
     room: StateSpace | None = None
 
@@ -73,6 +90,10 @@ class Likelihood(Record):
         model, options = self.model(vector), (self._same_gaps, length, self.data.mesh)
         each = mapped(lambda block: passes.information(model, along, block, *options), blocks)
         return Information(each.matrix[:, :k, :k], each.counts, each.scores[..., :k])
+
+    def prior_information(self, vector: Vector) -> Matrix | None:
+        """What is known of the unfactored vector without any data."""
+        return None
 
     def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
         """The loss on these blocks as a function of the point, less `tilt` times the unfactored vector."""

@@ -18,7 +18,7 @@ from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts, channel_names, check_rollouts
 
 # Each step of the search solves for all of them at once.
-_MOST_UNKNOWNS = 1000
+MOST_UNKNOWNS = 1000
 
 
 @jax.tree_util.register_static
@@ -65,14 +65,11 @@ def checked_options(
 ) -> tuple[Options, Unknowns]:
     check_rollouts(rollouts)
     (_, rows, p), m = rollouts.states.shape, rollouts.inputs.shape[2]
-    if focus not in ("prediction", "simulation"):
-        raise ValueError(f"focus must be 'prediction' or 'simulation', got {focus!r}")
+    check_focus(focus, m)
     if multiplicative is not None and not isinstance(multiplicative, bool):
         raise ValueError(f"multiplicative must be True, False or None, got {multiplicative!r}")
     if np.size(feedthrough) != 1 or isinstance(feedthrough, list | tuple):
         raise ValueError(f"feedthrough must be True, False or 'auto', for all inputs at once, got {feedthrough!r}")
-    if m == 0 and focus == "simulation":
-        raise ValueError("focus='simulation' needs inputs: without any, a free run only comes to rest")
     if directions is not None and (n_states is not None or multiplicative is False):
         raise ValueError("directions need the channels to be the states (n_states=None), and multiplicative noise")
     if correlated and multiplicative is False:
@@ -91,18 +88,30 @@ def checked_options(
 
     asked = Unknowns.of(n, m, directions, additive, correlated, float_dtype(rollouts))
     full_covariances = not (options.hidden or asked.correlated or multiplicative is False) and directions is None
-    if full_covariances and _count(options, asked, p) > _MOST_UNKNOWNS:
+    if full_covariances and _count(options, asked, p) > MOST_UNKNOWNS:
         options = dataclasses.replace(options, lean_noise=True)
         asked = Unknowns.of(n, m, Directions.entrywise(n, m), additive, False, float_dtype(rollouts))
-    if (count := _count(options, asked, p)) > _MOST_UNKNOWNS:
+    if (count := _count(options, asked, p)) > MOST_UNKNOWNS:
         raise ValueError(
-            f"the model has {count:,} unknowns, and at most {_MOST_UNKNOWNS:,} are supported. Use fewer states, "
+            f"the model has {count:,} unknowns, and at most {MOST_UNKNOWNS:,} are supported. Use fewer states, "
             "known directions, or multiplicative=False"
         )
+    check_has_samples(rollouts)
+    return options, asked
+
+
+def check_focus(focus: str, n_inputs: int) -> None:
+    if focus not in ("prediction", "simulation"):
+        raise ValueError(f"focus must be 'prediction' or 'simulation', got {focus!r}")
+    if n_inputs == 0 and focus == "simulation":
+        raise ValueError("focus='simulation' needs inputs: without any, a free run only comes to rest")
+
+
+def check_has_samples(rollouts: Rollouts) -> None:
     if not is_traced(recorded := _has_samples(rollouts)) and not np.all(np.asarray(recorded)):
+        p, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
         names = channel_names(rollouts.state_names, "y", p) + channel_names(rollouts.input_names, "u", m)
         raise ValueError(f"the channel {names[np.asarray(recorded).argmin()]} has no finite sample. Leave it out")
-    return options, asked
 
 
 def _left_open(rollouts: Rollouts, **choices: Any) -> frozenset[str]:

@@ -7,15 +7,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import stop_gradient, without_derivatives
 from jaxmals._core.backend import always, at_once, is_traced, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.descent import Vector
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
-from jaxmals._core.loops import progress, when
+from jaxmals._core.loops import progress
 from jaxmals._core.records import all_finite
-from jaxmals.estimation.checks.finding import SIGNIFICANCE
-from jaxmals.estimation.checks.residuals import not_white
 from jaxmals.estimation.inference.outliers import screened
 from jaxmals.estimation.inference.scaling import Units
 from jaxmals.estimation.inference.structure import structure_of
@@ -27,12 +25,13 @@ from jaxmals.estimation.outputs.dead_time import choose_delay
 from jaxmals.estimation.outputs.dependence_tests import dependence_tests
 from jaxmals.estimation.outputs.derivatives import following_the_data
 from jaxmals.estimation.outputs.free_run import FreeRun, for_simulation
+from jaxmals.estimation.outputs.gain_test import unfitted_origin
 from jaxmals.estimation.outputs.noise_choice import NoiseChoice
 from jaxmals.estimation.outputs.objective import Likelihood
 from jaxmals.estimation.outputs.options import Options, checked_options, highest_order
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.stages import Stage, polish, race
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import OutputDiagnostics
 from jaxmals.estimation.results.estimate import OutputEstimate, announced
 from jaxmals.model.delay import longest_delay, with_late_inputs
 from jaxmals.model.directions import Directions
@@ -89,7 +88,7 @@ def fit_outputs(
     recorded = make_blocks(kept, rollouts.n_rollouts, options.additive, False, mesh)
 
     # 2. Let a long regression choose what is left to it.
-    structure = structure_of(_without_derivatives(recorded.searched), max(options.delay, default=0))
+    structure = structure_of(without_derivatives(recorded.searched), max(options.delay, default=0))
     options = options.with_structure(structure)
 
     def posed(options: Options) -> tuple[Likelihood, DataUnits]:
@@ -101,7 +100,7 @@ def fit_outputs(
 
     # 3. Find the best predictor with constant noise, and hold it against the regression.
     likelihood, units = posed(options)
-    predictor, order_scores = _best_predictor(_without_derivatives(likelihood), options)
+    predictor, order_scores = _best_predictor(without_derivatives(likelihood), options)
     if "delay" in options.open and structure is not None:
         longest = longest_delay(rollouts.horizon)
         options, predictor = choose_delay(predictor, options, structure, lambda other: posed(other)[0], longest)
@@ -119,10 +118,6 @@ def fit_outputs(
         output_names=rollouts.state_names, input_names=rollouts.input_names, sample_time=rollouts.sample_time
     )
     return announced(everywhere(mesh, estimate))
-
-
-def _without_derivatives(tree: Any) -> Any:
-    return stop_gradient(tree) if is_traced(tree) else tree
 
 
 def _held(options: Options, n_rollouts: int) -> tuple[str, ...]:
@@ -199,16 +194,13 @@ def _searched(predictor: Stage, kept_outliers: Bool[Array, ""], options: Options
         )
 
     # 6. Test the innovations, and remove the filter's bias where that can be done.
-    tests, optimum, bias_removed = checks.innovation_tests(final), final.optimum, zero + xp.nan
+    tests, bias_removed, unknowns = checks.innovation_tests(final), zero + xp.nan, final.unknowns
     if options.focus == "prediction":
-        flawed = not_white(tests["past_residuals"], tests["other_inputs"], feedback=True) | kept_outliers
-        tests |= dependence_tests(final, choice.kept, flawed | tests["at_rounding"].any())
-    if _may_remove_bias(final.unknowns, options):
-        open_loop = xp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
-        as_it_is = optimum, bias_removed
-        biased = choice.kept | options.noisy_gains
-        optimum, bias_removed = when(biased & open_loop, lambda: bias.without_bias(*final), lambda: as_it_is)
-    return _Searched(free_run, constant, final._replace(optimum=optimum), choice, bias_removed, tests)
+        origin, modelled = unfitted_origin(final, choice.kept), unknowns.correlated and unknowns.directions is None
+        tests |= dependence_tests(final, origin, choice.kept, modelled, checks.are_flawed(tests) | kept_outliers)
+    if _may_remove_bias(unknowns, options):
+        final, bias_removed = bias.removed_if((choice.kept | options.noisy_gains) & checks.in_open_loop(tests), final)
+    return _Searched(free_run, constant, final, choice, bias_removed, tests)
 
 
 @at_once(always)
@@ -219,10 +211,10 @@ def _concluded(
     progress.info("Standard errors")
     free_run, constant, final, choice, bias_removed, tests = found
     data, hidden = final.likelihood.data, final.unknowns.hidden
-    inflation = 1 + xp.isfinite(bias_removed).astype(point.dtype) / bias.n_copies(data)
-    changes = influences.of_likelihood(final, choice.kept, inflation, tests.get("between_rollouts"))
+    estimated = final.free(choice.kept, factored=False)
+    changes = influences.of_likelihood(final, estimated, xp.isfinite(bias_removed), tests.get("between_rollouts"))
     if free_run is not None:
-        of_dynamics = influences.of_free_run(free_run, constant)
+        of_dynamics = influences.of_free_run(free_run.stage, free_run.free(factored=False), constant)
         changes = influences.combined(free_run.stage.unknowns, final.unknowns, of_dynamics, changes)
     stderr, deviations = assembly.errors_and_deviations(final, stop_gradient(units), changes)
     unknowns = final.unknowns.replace(directions=given.unknowns.directions)

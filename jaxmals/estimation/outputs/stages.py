@@ -1,7 +1,7 @@
 """A stage of `fit_outputs`: a race between starts, and the optimum that it ends at."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -13,7 +13,7 @@ from jaxmals._core.loops import mapped, picked, scan
 from jaxmals._core.records import select
 from jaxmals.estimation.outputs import starts
 from jaxmals.estimation.outputs.objective import Likelihood
-from jaxmals.estimation.outputs.parametrisation import DYNAMICS, Fields, StateSpace
+from jaxmals.estimation.outputs.parametrisation import DYNAMICS, Fields
 from jaxmals.estimation.outputs.passes import Filtered
 from jaxmals.filtering.kalman import Row
 
@@ -43,7 +43,7 @@ class Stage(NamedTuple):
     optimum: Optimum
 
     @property
-    def unknowns(self) -> StateSpace:
+    def unknowns(self) -> Any:
         return self.likelihood.unknowns
 
     @property
@@ -75,26 +75,41 @@ def race(
     constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
     rounds = ceil_div(_TRIAL_ROUNDS - constant_noise, objective.round_length)
 
-    def trial(point: Vector) -> Descent:
-        point = starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
-        return descend(objective, begin(objective, point), rounds, label=label)
+    def prepared(point: Vector) -> Vector:
+        return starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
 
-    trials = mapped(trial, points)
+    return Stage(likelihood, best_of(label, objective, points, finalists, to_beat, rounds, prepared))
+
+
+def best_of(
+    label: str,
+    objective: Objective,
+    points: Sequence[Vector],
+    finalists: int,
+    to_beat: Array | float = np.inf,
+    rounds: int = _TRIAL_ROUNDS,
+    prepared: Callable[[Vector], Vector] = lambda point: point,
+) -> Optimum:
+    """Each start is `prepared` and gets so many `rounds`, and the best go on."""
+    trials = mapped(lambda point: descend(objective, begin(objective, prepared(point)), rounds, label=label), points)
     leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
 
     def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
-        finished = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
-        return select(finished.loss < best.loss, finished, best), None
+        ended = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
+        return select(ended.loss < best.loss, ended, best), None
 
     unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
-    return Stage(likelihood, Optimum.of(scan(finish, unfinished, leaders)[0], objective))
+    return Optimum.of(scan(finish, unfinished, leaders)[0], objective)
 
 
 def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
     """The same optimum on all the data."""
+    return stage if stage.likelihood.data.searched_whole else finished(label, stage, to_beat)
+
+
+def finished(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
+    """The optimum of the stage's likelihood on all the data, from its point."""
     likelihood, rough = stage
-    if likelihood.data.searched_whole:
-        return stage
     objective = likelihood.objective(likelihood.data.everything)
-    polished = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)
-    return Stage(likelihood, polished._replace(steps=rough.steps + polished.steps))
+    found = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)
+    return Stage(likelihood, found._replace(steps=rough.steps + found.steps))

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.backend import at_once, scipy_module, xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
-from jaxmals._core.records import Record, static
+from jaxmals._core.records import Record, optional, static
 from jaxmals.estimation.checks.finding import chance
 
 # MALS sees the plant only through the means. Where their energy is no more than a few times their own
@@ -126,6 +126,13 @@ class LongRegression(Record):
     delay: Int[Array, " m"]
     direct: Bool[Array, " m"]
     pure_feedback: Bool[Array, " m"]
+
+
+class ErrorSizes(Record):
+    """The mean square of each output's innovations as a `ratio` to what the model expects, and the chance of that."""
+
+    ratio: Float[Array, " p"]
+    pvalue: Float[Array, " p"]
 
 
 class FreeRunCheck(Record):
@@ -268,8 +275,8 @@ class Diagnostics(_Figures):
         return found
 
 
-class OutputDiagnostics(_Figures):
-    """Figures about a fit to outputs. docs/api.md explains each."""
+class FilterDiagnostics(_Figures):
+    """What all fits through the filter tell. docs/api.md explains each figure."""
 
     n_rollouts: Float[Array, ""]
     n_samples: Float[Array, ""]
@@ -278,29 +285,18 @@ class OutputDiagnostics(_Figures):
     settled: Bool[Array, ""]
     steps: Int[Array, ""]
     last_step: Float[Array, ""]
-    constant: Bool[Array, " p+m"]
-    inputs: Conditioning
-    lagged_inputs: Conditioning
     at_rounding: Bool[Array, " p"]
     undetermined: Bool[Array, ""]
-    multiplicative: Bool[Array, ""]
-    multiplicative_gain: Float[Array, ""] | None
-    multiplicative_price: Float[Array, ""] | None
-    multiplicative_explodes: Bool[Array, ""]
     bias_removed: Float[Array, ""]
     bias_remains: Bool[Array, ""]
-    order_scores: Float[Array, " order"] | None
     outliers: Outliers
     past_residuals: Correlations
     other_inputs: Correlations
-    cross_terms: CrossTerms | None = None
-    between_rollouts: BetweenRollouts | None = None
-    noisy_gains: Bool[Array, " p"] | None = None
-    coarse: Bool[Array, " p"] | None = None
-    regression: LongRegression | None = None
-    free_run: FreeRunCheck | None = None
-    multiplicative_harm: Float[Array, ""] | None = None
-    lean_noise: Bool[Array, ""] | None = None
+    cross_terms: CrossTerms | None = optional()
+    between_rollouts: BetweenRollouts | None = optional()
+    noisy_gains: Bool[Array, " p"] | None = optional()
+    coarse: Bool[Array, " p"] | None = optional()
+    regression: LongRegression | None = optional()
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:
@@ -309,11 +305,38 @@ class OutputDiagnostics(_Figures):
         found = {
             "not_finite": ~self.finite,
             "too_few": self.n_samples * outputs <= self.n_unknowns,
-            "constant": self.constant.any(-1),
-            "dependent_inputs": self.inputs.dependent.any(-1),
             "undetermined": self.undetermined,
             "not_converged": ~(self.settled & (self.last_step <= SETTLED_STEP)),
         }
         if self.cross_terms is not None:
             found["correlated"] = self.cross_terms.found & self.cross_terms.alone
         return found
+
+
+class OutputDiagnostics(FilterDiagnostics):
+    """Figures about an estimate of `fit_outputs`."""
+
+    constant: Bool[Array, " p+m"]
+    inputs: Conditioning
+    lagged_inputs: Conditioning
+    multiplicative: Bool[Array, ""]
+    multiplicative_gain: Float[Array, ""] | None
+    multiplicative_price: Float[Array, ""] | None
+    multiplicative_explodes: Bool[Array, ""]
+    order_scores: Float[Array, " order"] | None
+    free_run: FreeRunCheck | None = None
+    multiplicative_harm: Float[Array, ""] | None = None
+    lean_noise: Bool[Array, ""] | None = None
+
+    @at_once()
+    def failures(self) -> dict[str, Bool[Array, ""]]:
+        """Each condition that makes `.ok` false, by name."""
+        of_signals = {"constant": self.constant.any(-1), "dependent_inputs": self.inputs.dependent.any(-1)}
+        return super().failures() | of_signals
+
+
+class ModelDiagnostics(FilterDiagnostics):
+    """Figures about an estimate of `fit_model`. The first errors are those of the rows that show the first state."""
+
+    first_errors: ErrorSizes
+    later_errors: ErrorSizes

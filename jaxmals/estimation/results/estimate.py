@@ -2,23 +2,23 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import without_derivatives
 from jaxmals._core.backend import always, at_once, is_traced, using_numpy
 from jaxmals._core.checks import check_count, check_key, known_false, warn
-from jaxmals._core.records import all_finite, static
+from jaxmals._core.records import Record, all_finite, static
 from jaxmals.estimation.checks import of_outputs, of_states, recording, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, note
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.inference.valid_noise import NoiseParameters
 from jaxmals.estimation.results import characteristics, report
-from jaxmals.estimation.results.diagnostics import Diagnostics, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import Diagnostics, FilterDiagnostics, OutputDiagnostics
 from jaxmals.estimation.results.entries import (
     Deviations,
     Entries,
@@ -41,8 +41,15 @@ from jaxmals.model.system import System
 AnyResult = TypeVar("AnyResult", bound="Result")
 
 
-class Result(Entries):
+class Result(Record):
     """What all estimates can do. Each kind has `ok`, `diagnostics`, `stderr` and `system`, and says the rest below."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def ok(self) -> Bool[Array, ""]: ...
+        @property
+        def system(self) -> Any: ...
 
     def sample(self, key: PRNGKeyArray, count: int) -> Any:
         """Valid models like `system`, stacked along a first axis, drawn from the estimate's joint uncertainty.
@@ -71,6 +78,13 @@ class Result(Entries):
         with on_host(self) as estimate:
             return [finding.text for finding in estimate._findings() if finding.kind == kind]
 
+    @property
+    def _maker(self) -> str:
+        raise NotImplementedError
+
+    def _uncertain(self) -> Uncertain:
+        raise NotImplementedError
+
     def _findings(self) -> list[Finding]:
         raise NotImplementedError
 
@@ -84,7 +98,7 @@ class Result(Entries):
 @contextlib.contextmanager
 def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
     """One estimate as NumPy arrays, whose properties give NumPy arrays too."""
-    if is_traced(estimate) or estimate.A.ndim != 2:
+    if is_traced(estimate) or np.ndim(estimate.ok):
         raise ValueError(
             "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
             "jax.tree.map(lambda leaf: leaf[k], estimate)"
@@ -93,7 +107,7 @@ def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
         yield jax.tree.map(np.asarray, estimate)
 
 
-class Estimate(Result):
+class Estimate(Entries, Result):
     """An identified model.
 
     `A`, `B`, `offset`, `additive_covariance`, and the `reduced_` matrices and `variances_` of `A`, `B` and `AB` are
@@ -130,7 +144,24 @@ class Estimate(Result):
         n, m = self.B.shape[-2:]
         return Channels(channel_names(self.state_names, "x", n), channel_names(self.input_names, "u", m))
 
+    @property
+    def _maker(self) -> str:
+        return self.method
+
+    def _uncertain(self) -> Uncertain:
+        if self._deviations is None and self.stderr is None:
+            remedy = "bootstrap_mals, or fit" if self.method == "mals" else "fit"
+            raise ValueError(f"this estimate of {self.method} does not know its uncertainty: use {remedy}")
+        if self._deviations is None:
+            raise ValueError(
+                "this estimate lacks the joint covariance of its entries. If an earlier version saved it, fit again. "
+                "A model of more than 262,144 unknowns keeps none: give directions"
+            )
+        return Uncertain(self.system, self._deviations, self.diagnostics.n_transitions, _determined(self))
+
     def _findings(self) -> list[Finding]:
+        if self.method == "online":
+            return of_states.recursive_findings(self.diagnostics, self)
         return of_states.findings(self.diagnostics, self, self.stderr, self._channels, self._deviations is not None)
 
     def _tables(self, full: bool, most_edges: int = report.MOST_EDGES) -> list[Table]:
@@ -140,13 +171,15 @@ class Estimate(Result):
 
     def _heading(self) -> Iterator[str]:
         d, (n, m) = self.diagnostics, self.B.shape
-        method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network"}[self.method]
+        method = {"mals": "MALS", "fit": "Quasi-likelihood", "fit_network": "Network", "online": "Recursive"}[
+            self.method
+        ]
         noise = "full covariance" if self.directions is None else "known directions"
         noise = noise + " of A and B together" * self._correlated
         noise = noise if d.graph is None else "noise on the edges and on B's entries"
         yield f"{method} estimate: {'ok' if self.ok else 'NOT OK'}"
         yield f"Model: n = {n}, m = {m}, {noise}{'' if self.offset is None else ', offset and additive noise'}"
-        data = f"{_rollouts(d.n_rollouts)}, {d.n_transitions:,.0f} transitions"
+        data = f"{_rollouts(d.n_rollouts)}, " * (self.method != "online") + f"{d.n_transitions:,.0f} transitions"
         cause = "missing samples" + (
             " or outliers" if d.outliers is not None and d.outliers.dropped and d.outliers.count else ""
         )
@@ -186,6 +219,18 @@ class OutputEstimate(OutputEntries, Result):
         p, m = self.D.shape[-2:]
         return Channels(channel_names(self.output_names, "y", p), channel_names(self.input_names, "u", m))
 
+    @property
+    def _maker(self) -> str:
+        return "fit_outputs"
+
+    def _uncertain(self) -> Uncertain:
+        belief = Uncertain(self.system, self._deviations, self.diagnostics.n_samples, _determined(self))
+        if self._undelayed is None:
+            return belief
+        n, whole = len(self.A), self.system
+        line = DelayLine.of(n, self.delay, whole.initial_mean[n:], whole.initial_covariance[n:, n:])
+        return belief._replace(undelayed=self._undelayed, line=line)
+
     def _findings(self) -> list[Finding]:
         model = of_outputs.Model(len(self.A), self.hidden, self.focus, self.directions, self.delay, self.D.any(0))
         found = of_outputs.findings(self.diagnostics, model, self._channels)
@@ -216,9 +261,13 @@ class OutputEstimate(OutputEntries, Result):
         yield f"Model: {states}, m = {m}, sensor noise{additive}{'' if self.system.D is None else ', feedthrough'}"
         if any(self.delay):
             yield f"Dead time: {of_outputs.dead_times(self.delay, self._channels.inputs, self.sample_time)}"
-        period = "" if self.sample_time is None else f", sample time {self.sample_time:g}"
-        yield f"Data: {_rollouts(d.n_rollouts)}, {d.n_samples:,.0f} samples{period}"
-        yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
+        yield from search_lines(d, self.sample_time)
+
+
+def search_lines(d: FilterDiagnostics, sample_time: float | None) -> Iterator[str]:
+    period = "" if sample_time is None else f", sample time {sample_time:g}"
+    yield f"Data: {_rollouts(d.n_rollouts)}, {d.n_samples:,.0f} samples{period}"
+    yield f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
 
 
 def _rollouts(count: Any) -> str:
@@ -228,38 +277,27 @@ def _rollouts(count: Any) -> str:
 def announced(estimate: Any) -> Any:
     """The estimate, with a warning if it is known not to be ok. Outliers may be the cause, so they are named too."""
     if known_false(estimate.ok):
-        with on_host(stop_gradient(estimate) if is_traced(estimate) else estimate) as found:
+        with on_host(without_derivatives(estimate)) as found:
             outliers = recording.outliers(found.diagnostics.outliers, found._channels)
             causes = [*found._told("problem"), *(text for kind, text in outliers if kind == "caution")]
-        warn(" ".join([f"The {getattr(estimate, 'method', 'fit_outputs')} estimate is not ok.", *causes]))
+        warn(" ".join([f"The {estimate._maker} estimate is not ok.", *causes]))
     return estimate
 
 
 def uncertain(estimate: Any) -> Uncertain:
     """What it takes to draw models from an estimate."""
-    if not isinstance(estimate, Estimate | OutputEstimate):
-        raise ValueError(f"estimate must be an Estimate or an OutputEstimate, got {type(estimate).__name__}")
-    if estimate.A.ndim != 2:
-        raise ValueError(f"estimate.A has shape {estimate.A.shape}, expected (n, n): use jax.vmap for a batch")
-    if estimate._deviations is None and estimate.stderr is None:
-        raise ValueError("this estimate of mals does not know its uncertainty: use bootstrap_mals, or fit")
-    if estimate._deviations is None:
+    if not isinstance(estimate, Result):
         raise ValueError(
-            "this estimate lacks the joint covariance of its entries. If an earlier version saved it, fit again. "
-            "A model of more than 262,144 unknowns keeps none: give directions"
+            f"estimate must be an Estimate or an OutputEstimate, or come from fit_model, got {type(estimate).__name__}"
         )
-    determined = _determined(estimate)
-    if known_false(determined):
+    if np.ndim(estimate.ok):
+        raise ValueError(f"estimate.ok has shape {estimate.ok.shape}, expected one estimate: use jax.vmap for a batch")
+    belief = estimate._uncertain()
+    if known_false(belief.determined):
         raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
     if known_false(estimate.ok):
         warn("This estimate is not ok, so its draws and any probability from them may be far off. See its summary().")
-    n_samples = estimate.diagnostics.n_transitions if isinstance(estimate, Estimate) else estimate.diagnostics.n_samples
-    belief = Uncertain(estimate.system, estimate._deviations, n_samples, determined)
-    if isinstance(estimate, Estimate) or estimate._undelayed is None:
-        return belief
-    n, whole = len(estimate.A), estimate.system
-    line = DelayLine.of(n, estimate.delay, whole.initial_mean[n:], whole.initial_covariance[n:, n:])
-    return belief._replace(undelayed=estimate._undelayed, line=line)
+    return belief
 
 
 @at_once(always)
@@ -283,4 +321,4 @@ def assemble_estimate(
 
 @at_once()
 def _nearest_systems(estimate: Estimate) -> System:
-    return estimate._for_each(lambda one: nearest_system(one, one.diagnostics.scale))
+    return estimate._for_each(lambda one: nearest_system(one, one.diagnostics.scale, roughly=one.method == "online"))

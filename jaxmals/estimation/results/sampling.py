@@ -11,6 +11,7 @@ from jaxmals._core.backend import always, at_once, compiled, xp
 from jaxmals._core.checks import float_dtype, promote
 from jaxmals._core.linalg import clip_to_psd, diagonal, matmul, nonzero, outer, safe_norm, safe_sqrt
 from jaxmals._core.loops import for_many
+from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
 from jaxmals.estimation.inference.valid_noise import nearest_covariance
 from jaxmals.estimation.results.entries import Deviations, OutputDeviations
@@ -30,11 +31,12 @@ _MOST_UNDERSTATEMENT, _MOST_LEVERAGE = 2, 0.75
 class Uncertain(NamedTuple):
     """A valid model, how chance moves its entries, the number of samples, and whether they determine every entry.
 
-    With dead time, the entries are those of the model that is `undelayed`, which has a `line` before it.
+    For the user's own model, the `deviations` are shaped like it, with a first axis. With dead time, the
+    entries are those of the model that is `undelayed`, which has a `line` before it.
     """
 
     model: Any
-    deviations: Deviations
+    deviations: Any
     n_samples: Float[Array, ""]
     determined: Bool[Array, ""]
     undelayed: ObservedSystem | None = None
@@ -43,13 +45,17 @@ class Uncertain(NamedTuple):
     def draw(self, chances: Float[Array, "... part+1"]) -> Any:
         """A valid model for each row of chances, or NaN unless `determined`. docs/control.md explains each step."""
         model, deviations, n_samples = promote((self.undelayed or self.model, self.deviations, self.n_samples))
-        in_one_row = (deviations.A.any(0).sum(1) + deviations.B.any(0).sum(1)).max().astype(n_samples.dtype)
+        of_plant = plant_of(deviations)
+        in_one_row = (of_plant.A.any(0).sum(1) + of_plant.B.any(0).sum(1)).max().astype(n_samples.dtype)
         leverage = xp.minimum(in_one_row / n_samples, _MOST_LEVERAGE)
         weights = xp.where(self.determined, (chances[..., 1:] - 1) / (1 - leverage), xp.nan)
         system = plant_of(model)
         terms = xp.asarray(sum(map(_terms, noises_of(system).values())), n_samples.dtype)
         inflation = xp.exp(chances[..., :1] * xp.minimum(_UNDERSTATEMENT * terms / n_samples, _MOST_UNDERSTATEMENT))
-        drawn: Any = _drawn_system(system, deviations, weights, inflation)
+        if isinstance(deviations, Deviations):
+            drawn: Any = _drawn_system(system, deviations, weights, inflation)
+        else:
+            drawn = _drawn_fields(model, deviations, weights, inflation)
         if isinstance(deviations, OutputDeviations):
             drawn = _drawn_observed(model, drawn, deviations, weights)
         if self.line is not None:
@@ -67,7 +73,7 @@ def _terms(noise: Noise) -> Array | int:
 
 def chances(belief: Uncertain, key: PRNGKeyArray, count: int) -> Float[Array, "count part+1"]:
     """The random numbers behind so many draws."""
-    return _exponentials(key, count, len(belief.deviations.B) + 1, float_dtype(belief))
+    return _exponentials(key, count, len(plant_of(belief.deviations).B) + 1, float_dtype(belief))
 
 
 @compiled(static=("count", "width", "dtype"))
@@ -111,6 +117,25 @@ def _drawn_observed(
     if observed.noise_C is not None and deviations.reduced_C is not None:
         drawn["noise_C"] = _drawn_noise(observed.noise_C, deviations.reduced_C, weights, xp.ones_like(weights[..., :1]))
     return ObservedSystem._unchecked(**vars(observed) | drawn)
+
+
+def _drawn_fields(record: Any, changes: Any, weights: Float[Array, " part"], inflation: Array) -> Any:
+    """A system, an observed one or a noise, with each of its arrays moved and made valid."""
+
+    def drawn(name: str, value: Any, change: Any) -> Any:
+        if isinstance(value, Record):
+            return _drawn_fields(value, change, weights, xp.ones_like(inflation) if name == "noise_C" else inflation)
+        if value is None or name == "shape" or value.size == 0:
+            return value
+        if name == "variances":
+            return inflation * xp.maximum(_moved(value, change, weights), 0)
+        if name == "covariance":
+            return inflation[..., None] * _drawn_covariance(value, change, weights)
+        return (_drawn_covariance if name.endswith("_covariance") else _moved)(value, change, weights)
+
+    return record._unchecked(
+        **{name: drawn(name, value, getattr(changes, name)) for name, value in vars(record).items()}
+    )
 
 
 def _drawn_covariance(covariance: Any, changes: Any, weights: Float[Array, " part"]) -> Any:

@@ -33,14 +33,16 @@ def with_noise(entries: Entries, valid: NoiseParameters | None) -> System:
     )
 
 
-def nearest_system(entries: Entries, scale: Float[Array, " n+m"]) -> System:
-    """Distance is measured with each channel in the unit of its `scale`."""
+def nearest_system(entries: Entries, scale: Float[Array, " n+m"], roughly: bool = False) -> System:
+    """Distance is measured with each channel in the unit of its `scale`. In a loop, finding it `roughly` must do."""
     (n, m), scale = entries.B.shape, nonzero(scale)
     variances, covariances = xp.maximum(xp.concatenate([scale[:0], *entries._variances.values()]), 0), []
     if entries._reduced is not None:
         for side in full_sides(entries._correlated):
             covariances.append(
-                nearest_covariance(from_blocks(entries._reduced, side, n, m), scale[:n], scale[side.of(n)])
+                nearest_covariance(
+                    from_blocks(entries._reduced, side, n, m), scale[:n], scale[side.of(n)], roughly=roughly
+                )
             )
     if entries.additive_covariance is not None:
         units = outer(scale[:n], scale[:n])

@@ -1,0 +1,99 @@
+"""Integral action. The controller sums each target's error, s⁺ = s + y − target, and the design takes s for states.
+
+Any stable loop then has a steady mean of s, and so no mean error, whatever the real plant's gain and offsets are.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmals._core.backend import at_once, is_traced, xp
+from jaxmals._core.checks import promote
+from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.linalg import block_diag, matmul, or_zeros, safe_divide, sandwiched
+from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, of_few_states
+from jaxmals.control.set_point import Goal
+from jaxmals.model.noise import transformed_noise
+from jaxmals.model.observed import ObservedSystem, as_observed
+from jaxmals.model.system import System, embedded
+
+# The sums take about this many times as long to settle as the loop without them, which keeps most of its margins.
+_SLOWER = 2
+
+
+class Summed(NamedTuple):
+    """The plant with the sums as its last states, and the goal that weighs them too. `picks` chooses their outputs."""
+
+    observed: ObservedSystem
+    goal: Goal
+    picks: Float[Array, "q p"]
+
+
+def check_targets(wanted: Float[Array, " p"], n_inputs: int, remedy: str) -> None:
+    """NaN is no target. Too many that are traced make the result NaN."""
+    if not is_traced(wanted) and (count := np.sum(~np.isnan(np.asarray(wanted)))) > n_inputs:
+        raise ValueError(
+            f"integral action can hold as many targets as there are inputs, but got {count} targets for {n_inputs} "
+            f"input{'s' * (n_inputs > 1)}. {remedy}, or on the command line name only some in --target"
+        )
+
+
+def with_sums(observed: ObservedSystem, picks: Float[Array, "q p"], wanted: Float[Array, " p"]) -> ObservedSystem:
+    """A row of zeros in `picks` gives a state that stays zero. The plant may be a stack."""
+    n, dtype = observed.n_states, observed.C.dtype
+    x, s = xp.split(xp.eye(n + len(picks), dtype=dtype), [n], axis=1)
+    plant, summing = embedded(observed.system, x), matmul(s, picks)
+    errors = or_zeros(observed.output_offset, observed.n_outputs, dtype) - wanted
+    changes = {
+        "A": plant.A + matmul(summing, observed.C, x.T) + xp.diag(summing.sum(1)),
+        "B": plant.B if observed.D is None else plant.B + matmul(summing, observed.D),
+        "offset": plant.offset + matmul(errors, summing.T),
+    }
+    wider: dict[str, Any] = {
+        "system": System._unchecked(**vars(plant) | changes),
+        "C": matmul(observed.C, x.T),
+        "initial_mean": matmul(observed.initial_mean, x.T),
+        "initial_covariance": sandwiched(x, observed.initial_covariance),
+    }
+    if observed.noise_C is not None:
+        wider["noise_C"] = transformed_noise(observed.noise_C, xp.eye(observed.n_outputs, dtype=dtype), x.T)
+    return ObservedSystem._unchecked(**vars(observed) | wider)
+
+
+def with_summed_states(system: System, K_integral: Gain) -> System:
+    """With a sum for each state, which stays zero unless the gain acts on it."""
+    picks = xp.diag(K_integral.any(0)).astype(K_integral.dtype)
+    return with_sums(as_observed(system), picks, xp.zeros_like(picks[0])).system
+
+
+@at_once(of_few_states)
+def summed(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"], K: Gain, P: Square) -> Summed:
+    """`wanted` is NaN for an output without a target. K and P are those of the plain regulator.
+
+    There is a sum for each input, or each output if those are fewer, so that no shape depends on a value.
+    """
+    observed, goal, wanted, K, P = promote((observed, goal, wanted, K, P))
+    targeted, q = ~xp.isnan(wanted), min(observed.n_inputs, observed.n_outputs)
+    picks = (targeted & (xp.cumsum(targeted) == 1 + xp.arange(q)[:, None])).astype(K.dtype)
+    picks = xp.where(targeted.sum() <= q, picks, xp.nan)
+    Q = block_diag(goal.Q, _weight_of_sums(observed, goal, picks, K, P))
+    wider = goal.replace(Q=Q, state=xp.pad(goal.state, (0, q)), per_input=xp.pad(goal.per_input, [(0, q), (0, 0)]))
+    return Summed(with_sums(observed, picks, xp.where(targeted, wanted, 0)), wider, picks)
+
+
+def _weight_of_sums(observed: ObservedSystem, goal: Goal, picks: Array, K: Gain, P: Square) -> Float[Array, "q q"]:
+    """If holding a steady error e costs eᵀWe a step, the weight W / T² makes the sums settle in about T steps.
+
+    The plain loop's own time is what its way back from such an error costs, over what the first step of it does.
+    """
+    plant, stable = observed.system, xp.isfinite(P).all()
+    # These are the means for each unit of feedforward.
+    states = ClosedLoop.of(plant, K).mean(plant.B, stable)
+    inputs = xp.eye(len(K), dtype=K.dtype) - matmul(K, states)
+    outputs = matmul(picks, matmul(observed.C, states) + (0 if observed.D is None else matmul(observed.D, inputs)))
+    cheapest = matmul(invert_gram(sandwiched(states.T, goal.Q) + sandwiched(inputs.T, goal.R))[0], outputs.T)
+    W = invert_gram(matmul(outputs, cheapest))[0]
+    moved = sandwiched(matmul(states, cheapest), W)
+    steps = xp.maximum(safe_divide(xp.sum(xp.where(stable, P, 0) * moved), xp.sum(goal.Q * moved)), 1)
+    return (W + W.T) / 2 / (_SLOWER * steps) ** 2

@@ -1,0 +1,93 @@
+"""What `fit_model` returns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxmals._core.backend import at_once
+from jaxmals._core.records import static
+from jaxmals._core.text import printable
+from jaxmals.estimation.checks import of_model
+from jaxmals.estimation.checks.finding import Channels, Finding, listed
+from jaxmals.estimation.results import report
+from jaxmals.estimation.results.diagnostics import ModelDiagnostics
+from jaxmals.estimation.results.estimate import Result, search_lines
+from jaxmals.estimation.results.report import Table
+from jaxmals.estimation.results.sampling import Uncertain
+from jaxmals.model.observed import ObservedSystem, as_observed
+from jaxmals.model.rollouts import Names, channel_names
+from jaxmals.model.system import System
+
+
+class ModelEstimate(Result):
+    """The fitted `parameters` of your own model, their `stderr` in the same shape, and the `system` that they make.
+
+    The standard error is infinite for a parameter that the data do not determine. If `ok` is false, `summary()` says
+    why and what to do. The estimate does not keep the model's function, so its draws are linear in the parameters.
+    """
+
+    parameters: Any
+    stderr: Any
+    system: System | ObservedSystem
+    ok: Bool[Array, ""]
+    diagnostics: ModelDiagnostics
+    _deviations: System | ObservedSystem
+    focus: str = static()
+    output_names: Names = static(default=None)
+    input_names: Names = static(default=None)
+    sample_time: float | None = static(default=None)
+
+    @property
+    def _maker(self) -> str:
+        return "fit_model"
+
+    @property
+    def _channels(self) -> Channels:
+        observed = as_observed(self.system)
+        measured = channel_names(self.output_names, "y" if observed is self.system else "x", observed.n_outputs)
+        return Channels(measured, channel_names(self.input_names, "u", observed.n_inputs))
+
+    def _uncertain(self) -> Uncertain:
+        return Uncertain(self.system, self._deviations, self.diagnostics.n_samples, _determined(self.diagnostics))
+
+    def _findings(self) -> list[Finding]:
+        undetermined = listed(_labels(self.parameters), np.isinf(_flat(self.stderr)))
+        return of_model.findings(self.diagnostics, self.system, self.focus, undetermined, self._channels)
+
+    def _tables(self, full: bool) -> list[Table]:
+        labels, shown = _labels(self.parameters), slice(None if full else report.MOST_ROWS)
+        values, errors = _flat(self.parameters)[shown], _flat(self.stderr)[shown]
+        return [Table("parameters", "parameters", labels[shown], values, errors, len(labels) - len(values))]
+
+    def _heading(self) -> Iterator[str]:
+        observed, count = as_observed(self.system), self.diagnostics.n_unknowns
+        yield f"Estimate of your model, for {self.focus}: {'ok' if self.ok else 'NOT OK'}"
+        seen = f", p = {observed.n_outputs}" if observed is self.system else " measured"
+        yield f"Model: n = {observed.n_states}{seen}, m = {observed.n_inputs}, {count} parameter{'s' * int(count > 1)}"
+        yield from search_lines(self.diagnostics, self.sample_time)
+
+
+@at_once()
+def _determined(d: ModelDiagnostics) -> Bool[Array, ""]:
+    return d.finite & ~d.undetermined & ~d.failures()["too_few"]
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate(jax.tree.leaves(tree), axis=None)
+
+
+def _labels(parameters: Any) -> list[str]:
+    """One for each number, such as springs.stiffness[0]."""
+    labels = []
+    for path, leaf in jax.tree.leaves_with_path(parameters):
+        steps = [str(key) if isinstance(key, jax.tree_util.SequenceKey) else f".{_name(key)}" for key in path]
+        stem = "".join(steps)[1:] if steps and steps[0].startswith(".") else "parameters" + "".join(steps)
+        labels += [printable(stem + (str(list(index)) if index else "")) for index in np.ndindex(np.shape(leaf))]
+    return labels
+
+
+def _name(key: Any) -> str:
+    return jax.tree_util.keystr((key,), simple=True)

@@ -1,0 +1,163 @@
+"""The two regressions of `fit(refinements=0)`, a transition at a time. docs/online.md has the method.
+
+Each keeps the triangular factor R of its rows so far, [regressors targets] = QR, and rotates a new row into it. Unlike
+the usual inverse of a Gram matrix, R needs no first guess, keeps its digits in float32, and cannot wind up.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from jaxmals import algebra
+from jaxmals._core.annotations import ArrayLike
+from jaxmals._core.backend import is_traced
+from jaxmals._core.checks import as_numbers, check_count, check_shape, check_type, checked_float_type, checked_sample
+from jaxmals._core.linalg import outer, safe_divide, safe_norm
+from jaxmals._core.loops import scan
+from jaxmals._core.records import Record, select, static
+from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.inference.unknowns import Unknowns, full_sides
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.model.directions import Directions
+from jaxmals.model.sides import Side
+from jaxmals.online.solution import EstimatorState, solved
+
+# In a transition's size, the inputs count for this share of the states. Noise on A is what makes sizes differ most.
+_INPUT_SHARE = 0.3
+# After so many transitions for each regressor, the errors and the channels' scale have half settled.
+_SETTLING = 10
+
+
+class Estimator(Record):
+    """What `online.estimator` returns. It holds no data: those are in the state that its methods pass on."""
+
+    forgetting: Float[Array, ""]
+    unknowns: Unknowns
+    n_states: int = static()
+    n_inputs: int = static()
+
+    def init(self) -> EstimatorState:
+        """The state before any transition."""
+        return jax.tree.map(lambda shape: jnp.zeros(shape, self.forgetting.dtype), self._shapes(), is_leaf=_is_shape)
+
+    def update(
+        self,
+        state: EstimatorState,
+        x: Float[ArrayLike, " n"],
+        u: Float[ArrayLike, " m"] | None,
+        x_next: Float[ArrayLike, " n"],
+    ) -> EstimatorState:
+        """The state with one more transition. One that holds a NaN is left out."""
+        self._check(state)
+        x, x_next = checked_sample("x", x, self.n_states), checked_sample("x_next", x_next, self.n_states)
+        return _updated(self, state, x, checked_sample("u", u, self.n_inputs), x_next)
+
+    def estimate(self, state: EstimatorState) -> Estimate:
+        """The estimate so far, without standard errors. Until the data determine it `.ok` is false, silently."""
+        self._check(state)
+        return solved(state, self.unknowns, self._sides)
+
+    @property
+    def _sides(self) -> tuple[Side, ...]:
+        return full_sides(self.unknowns.correlated)
+
+    def _shapes(self) -> EstimatorState:
+        n, m, additive = self.n_states, self.n_inputs, self.unknowns.additive
+        d, terms = n + m + additive, sum(half_size(side.width(n, m)) for side in self._sides) + additive
+        shapes = (d, d + n), (terms, terms + half_size(n)), (n, n), (n + m,), (n + m,), ()
+        return EstimatorState(*shapes)  # type: ignore[arg-type]
+
+    def _check(self, state: EstimatorState) -> None:
+        check_type("state", state, EstimatorState)
+        shapes = self._shapes()
+        if (state.mean.shape, state.noise.shape) != (shapes.mean, shapes.noise):
+            raise ValueError("state is not one of this estimator: start from its init(), and use jax.vmap for a batch")
+
+
+def _is_shape(node: object) -> bool:
+    return isinstance(node, tuple)
+
+
+def estimator(
+    n_states: int,
+    n_inputs: int,
+    *,
+    forgetting: Float[ArrayLike, ""] = 1.0,
+    directions: Directions | None = None,
+    additive: bool = True,
+    correlated: bool = False,
+    dtype: DTypeLike | None = None,
+) -> Estimator:
+    """A recursive estimator, with `.init()`, `.update(state, x, u, x_next)` and `.estimate(state)`.
+
+    It needs the whole state, and its memory is constant. `directions`, `additive` and `correlated` are those of `fit`.
+
+    Args:
+        forgetting: each update multiplies the weight of all earlier transitions by this. So the estimate rests on about
+            the last 1 / (1 − forgetting), and follows a plant that changes.
+        dtype: that of the state, by default JAX's.
+
+    Example:
+        >>> estimator = online.estimator(2, 1, forgetting=0.99)
+        >>> state = estimator.update(estimator.init(), x, u, x_next)
+        >>> K = lqr(estimator.estimate(state).system, 1.0, 1.0).K
+    """
+    n, m, dtype = check_count("n_states", n_states), check_count("n_inputs", n_inputs, 0), checked_float_type(dtype)
+    factor = as_numbers("forgetting", forgetting)
+    check_shape("forgetting", factor)
+    if not is_traced(factor) and not 0 < float(factor) <= 1:
+        raise ValueError(f"forgetting must be above 0 and at most 1, such as 0.99, got {forgetting}")
+    factor = jnp.where((factor > 0) & (factor <= 1), factor, np.nan).astype(dtype)
+    return Estimator(factor, Unknowns.of(n, m, directions, additive, correlated, dtype), n, m)
+
+
+@jax.jit
+def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_next: Array) -> EstimatorState:
+    n, dtype, forgetting = len(x), state.count.dtype, estimator.forgetting.astype(state.count.dtype)
+    transition = jnp.concatenate([x.astype(dtype), u.astype(dtype), x_next.astype(dtype)])
+    z, following = jnp.split(jnp.where(jnp.isnan(transition), 0, transition), [n + len(u)])
+    constant = jnp.ones(int(estimator.unknowns.additive), dtype)
+
+    # 1. Divide the transition by its size, which is judged against each channel's geometric mean so far.
+    used = z != 0
+    log_sums = forgetting * state.log_sums + jnp.log(jnp.where(used, abs(z), 1))
+    log_counts = forgetting * state.log_counts + used
+    sized = state.replace(log_sums=log_sums, log_counts=log_counts)
+    relative = z / sized.scale
+    states, inputs = relative[:n] / n**0.5, relative[n:] * (_INPUT_SHARE / max(len(u), 1)) ** 0.5
+    size = safe_norm(jnp.concatenate([states, inputs, constant]), 0)
+    z, constant, following = (safe_divide(part, size) for part in (z, constant, following))
+
+    # 2. Regress the next state on (x, u, 1).
+    mean, error, share = _rotated_in(forgetting**0.5 * state.mean, jnp.concatenate([z, constant, following]))
+
+    # 3. Regress the error's outer product on the terms of V. It counts less while mean and scale are unsure.
+    trust = (share * (state.count + 1) / (state.count + _SETTLING * len(mean))) ** 2
+    terms = [algebra.half_vec(outer(z[side.of(n)], z[side.of(n)])) for side in estimator._sides]
+    row = jnp.concatenate([*terms, constant**2, algebra.half_vec(outer(error, error))])
+    noise, _, _ = _rotated_in(forgetting**0.5 * state.noise, trust * row)
+    spread = forgetting * state.spread + trust * outer(error, error)
+    updated = sized.replace(mean=mean, noise=noise, spread=spread, count=forgetting * state.count + 1)
+    return select(jnp.isnan(transition).any(), state, updated)
+
+
+def _rotated_in(
+    triangle: Float[Array, "d d+k"], row: Float[Array, " d+k"]
+) -> tuple[Float[Array, "d d+k"], Float[Array, " k"], Float[Array, ""]]:
+    """The factor with one more row, by Givens rotations; what is left of its targets; and the cosines' product, γ.
+
+    What is left is γ times the error of the regression before this row. That makes up for the regression's own error,
+    so it has the variance of the noise alone (the recursive residual of Brown, Durbin and Evans).
+    """
+
+    def rotate(row: Array, line: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        own, k = line
+        length = safe_norm(jnp.stack([own[k], row[k]]), 0)
+        cosine, sine = jnp.where(length > 0, safe_divide(own[k], length), 1), safe_divide(row[k], length)
+        rest = jnp.where(jnp.arange(len(row)) > k, cosine * row - sine * own, 0)
+        return rest, (cosine * own + sine * row, cosine)
+
+    rest, (triangle, cosines) = scan(rotate, row, (triangle, jnp.arange(len(triangle))))
+    return triangle, rest[len(triangle) :], cosines.prod()

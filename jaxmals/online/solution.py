@@ -1,0 +1,90 @@
+"""The state of the recursive estimator, and the estimate that follows from it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmals import algebra
+from jaxmals._core.least_squares import Regression, least_squares, whiten
+from jaxmals._core.linalg import einsum, matmul, safe_divide
+from jaxmals._core.records import Record, all_finite
+from jaxmals._core.symmetric import half_size, pack_weights
+from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.results.entries import entry_fields
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.model.directions import directions_by_side
+from jaxmals.model.sides import Side, in_blocks
+
+
+class EstimatorState(Record):
+    """What the recursive estimator keeps. `count` is the number of transitions, each with the weight that it has left.
+
+    `mean` and `noise` are the triangular factors of its two regressions, and `spread` sums the errors' outer products.
+    """
+
+    mean: Float[Array, "d d+n"]
+    noise: Float[Array, "terms terms+half_n"]
+    spread: Float[Array, "n n"]
+    log_sums: Float[Array, " n+m"]
+    log_counts: Float[Array, " n+m"]
+    count: Float[Array, ""]
+
+    @property
+    def scale(self) -> Float[Array, " n+m"]:
+        """Each channel's typical size. The last steps of a growing trajectory would dominate a plain mean."""
+        return jnp.exp(safe_divide(self.log_sums, self.log_counts))
+
+
+@functools.partial(jax.jit, static_argnames="sides")
+def solved(state: EstimatorState, unknowns: Unknowns, sides: tuple[Side, ...]) -> Estimate:
+    """`sides` are those whose products the noise's regression holds."""
+    mean, (terms, products) = least_squares(*_split(state.mean)), _split(state.noise)
+    if unknowns.directions is None:
+        noise = least_squares(terms, products)
+        variances, reduced = jnp.zeros(0, terms.dtype), noise.coefficients.T
+    else:
+        noise = _along_directions(terms, products, state.spread, unknowns, sides)
+        variances, additive = jnp.split(noise.coefficients[:, 0], [unknowns.n_directions])
+        reduced = additive.reshape(products.shape[1], int(unknowns.additive))
+    parts = mean.coefficients.T, variances, reduced
+    diagnostics = Diagnostics(
+        n_rollouts=jnp.ones_like(state.count),
+        n_transitions=state.count,
+        finite=all_finite((state, parts)),
+        dynamics=mean.conditioning,
+        noise=noise.conditioning,
+        scale=state.scale,
+    )
+    entries = entry_fields(parts, unknowns)
+    return Estimate(
+        **entries, directions=unknowns.directions, ok=diagnostics.verdict(), diagnostics=diagnostics, method="online"
+    )
+
+
+def _split(triangle: Float[Array, "d d+k"]) -> list[Array]:
+    return jnp.split(triangle, [len(triangle)], axis=1)
+
+
+def _along_directions(
+    terms: Array, products: Array, spread: Float[Array, "n n"], unknowns: Unknowns, sides: tuple[Side, ...]
+) -> Regression:
+    """Each variance, and each entry of W, stands for a known matrix of coefficients. The errors are whitened."""
+    n, half_n = len(spread), half_size(len(spread))
+    m = directions_by_side(unknowns.directions)[Side.B].shape[2]
+
+    def coefficients(side: Side, matrices: Array) -> Float[Array, "r half_n terms"]:
+        # As a direction of [A B], it has its share of whichever products the regression holds.
+        joint = algebra.reduced_kron(matmul(matrices, jnp.eye(n + m, dtype=terms.dtype)[side.of(n)]))
+        blocks = [joint if own is Side.AB else in_blocks(joint, Side.AB, n, m)[own] for own in sides]
+        return jnp.pad(jnp.concatenate(blocks, axis=2), [(0, 0), (0, 0), (0, int(unknowns.additive))])
+
+    basis = [coefficients(*pair) for pair in directions_by_side(unknowns.directions).items()]
+    basis += [
+        jnp.pad(jnp.eye(half_n, dtype=terms.dtype)[:, :, None], [(0, 0), (0, 0), (len(terms) - 1, 0)])
+    ] * unknowns.additive
+    weights = pack_weights(n, terms.dtype)[:, None] * algebra.reduced_kron(whiten(spread)[0])
+    regressors = einsum("gh,rht,st->sgr", weights, jnp.concatenate(basis), terms)
+    return least_squares(regressors.reshape(len(terms) * half_n, -1), matmul(products, weights.T).reshape(-1, 1))
