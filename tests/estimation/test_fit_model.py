@@ -42,7 +42,9 @@ def estimate(rollouts):
 
 class Lag(MLEModel):
     def __init__(self, rollouts):
-        super().__init__(np.asarray(rollouts.states[0]), k_states=1, initialization="known", constant=[0.0], stationary_cov=[[1.0]])
+        super().__init__(
+            np.asarray(rollouts.states[0]), k_states=1, initialization="known", constant=[0.0], stationary_cov=[[1.0]]
+        )
         self.u = np.append(rollouts.inputs[0, :, 0], 0)
         self["design", 0, 0] = self["selection", 0, 0] = 1
 
@@ -128,7 +130,9 @@ def test_a_parameter_with_a_small_share_in_a_tie_is_named(rollouts):
 
 
 def test_a_prior_settles_what_the_data_cannot(rollouts, estimate):
-    found = jm.fit_model(split_gain, START | {"valve": 1.0}, rollouts, penalty=lambda p: ((p["valve"] - 2) / 0.1) ** 2 / 2)
+    found = jm.fit_model(
+        split_gain, START | {"valve": 1.0}, rollouts, penalty=lambda p: ((p["valve"] - 2) / 0.1) ** 2 / 2
+    )
     assert_recovered(found, TRUTH | {"gain": 0.25})
     assert_close([found.parameters["valve"], found.stderr["valve"]], [2, 0.1], 1e-3)
     shares = np.hypot(0.05, estimate.stderr["gain"] / estimate.parameters["gain"])
@@ -175,7 +179,11 @@ def test_bad_arguments_are_named(rollouts):
 
 @pytest.mark.parametrize(
     ("fault", "told"),
-    [("late", "Dead time: u1 seems to act 6 steps late"), ("start", "do not start where"), ("spike", "Outliers can decide")],
+    [
+        ("late", "Dead time: u1 seems to act 6 steps late"),
+        ("start", "do not start where"),
+        ("spike", "Outliers can decide"),
+    ],
 )
 def test_faults_are_told_in_the_terms_of_a_model(rollouts, fault, told):
     changes = {
@@ -243,7 +251,9 @@ def test_float32_with_an_offset_and_missing_samples(float32, key):
 
     truth = TRUTH | {"level": 300.0}
     rollouts = record(key, model(truth))
-    found = jm.fit_model(model, START | {"level": 290.0}, rollouts.replace(states=rollouts.states.at[0, 5::3].set(np.nan)))
+    found = jm.fit_model(
+        model, START | {"level": 290.0}, rollouts.replace(states=rollouts.states.at[0, 5::3].set(np.nan))
+    )
     assert_recovered(found, truth)
     assert found.parameters["level"].dtype == found.system.C.dtype == np.float32
 
@@ -260,8 +270,12 @@ def test_derivatives_follow_the_data_and_the_closures(rollouts, focus):
         def penalty(p):
             return ((p["pole"] - point[1]) / 0.02) ** 2 / 2
 
-        found = jm.fit_model(model, START, rollouts.replace(states=rollouts.states + point[2] * bump), penalty=penalty, focus=focus)
-        return found.parameters["pole"] + found.system.system.B.sum() + found.system.D.sum() + found.parameters["sensor"]
+        found = jm.fit_model(
+            model, START, rollouts.replace(states=rollouts.states + point[2] * bump), penalty=penalty, focus=focus
+        )
+        return (
+            found.parameters["pole"] + found.system.system.B.sum() + found.system.D.sum() + found.parameters["sensor"]
+        )
 
     point = np.array([0.02, 0.75, 0.0])
     expected = [(figure(point + h) - figure(point - h)) / 0.04 for h in 0.02 * np.eye(3)]
