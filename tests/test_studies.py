@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from benchmarks import checks, coverage, dependent_noise, design, efficiency, measured, paper, sensor_noise
+from benchmarks import checks, coverage, dependent_noise, design, efficiency, grey_box, measured, paper, sensor_noise
 from benchmarks.common import repeated_fit
 from jaxmals.experiments import network, two_state
 
@@ -51,6 +52,19 @@ def test_fit_is_efficient(seed):
 def test_intervals_cover(seed):
     for name, row in coverage.of_fit(seed).items():
         assert all(92 <= row[field] <= 98 for field in coverage.FIELDS), (name, row)
+
+
+@pytest.mark.study
+def test_a_spring_is_recovered_from_poor_starts(seed):
+    row = grey_box.spring_runs(grey_box.SPRING, seed, 200)
+    assert row["recovered"] >= 0.95
+    assert min(row[f"{name} covered"] for name in grey_box.SPRING) >= stats.binom.ppf(1e-4, 200, 0.95) / 200
+
+
+@pytest.mark.study
+def test_two_bodies_run_nearly_as_freely_as_the_black_box(measured_data):
+    rows = grey_box.lab_fits(measured_data)
+    assert rows["lab, two bodies, prediction"]["free run"] < 1.2 * rows["lab, black box, prediction"]["free run"]
 
 
 @pytest.mark.study

@@ -26,6 +26,16 @@ def test_a_plain_and_a_robust_gain(key, tmp_path):
     assert f"{jm.load(tmp_path / 'controller.npz').K[2, 1]:.10g}" in printed
 
 
+def test_integral_action_for_a_model_of_your_own(tmp_path):
+    model, wishes = FIXTURES / "v5-model.npz", ["--target", "level=2", "--integral"]
+    found = json.loads(run("control", model, *wishes, "--json").stdout)
+    assert_close(found["K_integral"], jm.lqr(jm.load(model).system, 1, 1, target=2, integral=True).K_integral)
+    assert_close(found["mean"], [2])
+    assert found["stability_probability"] > 0.95
+    assert "s <- s + x - target" in run("control", model, *wishes).stdout
+    assert "not both" in words(run("control", model, *wishes, "--robust", code=2).stderr)
+
+
 @pytest.mark.slow
 def test_a_model_of_unknown_uncertainty_and_one_that_cannot_be_held(tmp_path):
     assert "fit again" in words(run("control", FIXTURES / "v1-fit.npz").stdout)

@@ -102,3 +102,28 @@ def test_estimates_that_do_not_know_their_uncertainty_say_so(key):
             estimate.sample(key, 2)
     with pytest.raises(ValueError, match="must be an Estimate"):
         jm.robust_lqr(key, jm.examples.two_state(), 1, 1)
+
+
+def unsure_pole(key):
+    """It looks stable, but many of its draws are not. Its input is dear, so the plain gain does next to nothing."""
+    estimate = robust_control.heated_rooms().estimate(key, 30)
+    spread = float(estimate.stderr.A.mean())
+    return estimate.replace(_valid=estimate._valid.replace(A=(1 - 2 * spread) * np.eye(3)))
+
+
+@pytest.mark.parametrize("confidence", [0.95, pytest.param(0.99, marks=pytest.mark.slow)])
+def test_it_reaches_its_confidence_where_a_firmer_gain_does(key, confidence):
+    estimate, (k1, k2) = unsure_pole(key), jax.random.split(key)
+    assert jm.stability_probability(k1, estimate, jm.lqr(estimate.system, 1e-6, 1)) < 0.9
+    regulator = jm.robust_lqr(k1, estimate, 1e-6, 1, confidence=confidence)
+    assert regulator.ok
+    draws = jax.device_get(estimate.sample(k2, 20_000))
+    share = np.mean(np.abs(np.linalg.eigvals(draws.A - draws.B @ regulator.K)).max(1) < 1)
+    # Its own judge has at least 50 draws to fail.
+    assert share > confidence - 4 * (1 - confidence) / 50**0.5
+
+
+@pytest.mark.parametrize("confidence", [0, 1, 95, [0.9, 0.95]])
+def test_a_confidence_is_a_probability(key, confidence):
+    with pytest.raises(ValueError, match="confidence must be"):
+        jm.robust_lqr(key, jm.load(FIXTURES / "v4-fit.npz"), 1, 1, confidence=confidence)

@@ -57,6 +57,13 @@ def test_files_of_every_version_load_whole_and_round_trip(name, tmp_path):
     assert_identical(jm.load(tmp_path / name), record)
 
 
+def test_saved_parameters_keep_their_containers():
+    estimate = jm.load(FIXTURES / "v5-model.npz")
+    assert estimate.parameters["mean"] == [estimate.system.A[0, 0], estimate.system.B[0, 0]]
+    assert estimate.parameters["noise"].pole == estimate.system.noise_A.variances[0]
+    assert jax.tree.structure(estimate.stderr) == jax.tree.structure(estimate.parameters)
+
+
 def test_round_trip_is_exact(saved):
     assert_identical(jm.load(saved), jm.examples.two_state())
     assert_close(np.load(saved)["A"], jm.examples.two_state().A)
