@@ -18,6 +18,7 @@ from tests.support import (
     full_system,
     jitter,
     joint_system,
+    quietly,
 )
 
 
@@ -60,6 +61,8 @@ def test_bad_steps_are_named(rng):
         (lambda: online.measure(rig, belief, [1, 2]), "feedthrough"),
         (lambda: online.measure(rig, belief, [1, 2, 3], 0), r"outputs has shape \(3,\)"),
         (lambda: online.measure(belief, rig, [1, 2], 0), "system must be"),
+        (lambda: online.measure(rig, belief, [1, np.inf], 0), "infinite value"),
+        (lambda: online.advance(rig, online.Belief([1, 2], 10.0), 0), "belief.covariance has shape"),
         (lambda: online.advance(rig, belief, np.nan), "holds NaN"),
         (lambda: online.advance(rig, belief, None), "inputs is None"),
         (lambda: online.advance(jm.examples.suspension(), belief, 0), "belief.mean has shape"),
@@ -75,9 +78,9 @@ def test_bad_steps_are_named(rng):
 def test_the_mean_is_a_weighted_regression_that_forgets(key, rng):
     rollouts, _ = experiment(key, full_system(rng, 2, 2, **ADDITIVE), 60, 1)
     x, u, following = map(np.asarray, transitions(rollouts))
-    z, ages = np.c_[x, u], np.tril(0.95 ** np.subtract.outer(np.arange(60), np.arange(60)))
+    z, ages = np.c_[x, u], np.tril(0.995 ** np.subtract.outer(np.arange(60), np.arange(60)))
     relative = z / np.exp(ages @ np.log(abs(z)) / ages.sum(1, keepdims=True))
-    roots = np.sqrt(ages[-1] / (1 + relative**2 @ [0.5, 0.5, 0.15, 0.15]))[:, None]
+    roots = np.sqrt(0.95 ** np.arange(60)[::-1] / (1 + relative**2 @ [0.5, 0.5, 0.15, 0.15]))[:, None]
     expected = np.linalg.lstsq(np.c_[z, np.ones(60)] * roots, following * roots)[0].T
     found = recursive_fit(online.estimator(2, 2, forgetting=0.95), rollouts)
     assert_close(np.c_[found.A, found.B, found.offset], expected)
@@ -111,6 +114,37 @@ def test_forgetting_follows_a_gain_that_changes(key):
     kept, forgetful = (recursive.gains_after_a_change(key, factor) for factor in (1.0, 0.99))
     assert_close(kept[-1], 1.5, 0.15)
     assert_close([forgetful[700:1000].mean(), forgetful[1500:].mean()], [1, 2], 0.1)
+
+
+def driven(key, plant, inputs):
+    return jm.simulate(key, plant, jm.InputDesign(inputs), 1, initial_state=np.ones(2))
+
+
+@pytest.mark.parametrize("additive", [0, 1e-10])
+def test_a_quiet_start_does_not_set_the_weights(key, rng, additive):
+    noise = {"noise_B": jm.DirectionalNoise([[[0], [1]]], [0.09]), "additive_covariance": additive * np.eye(2)}
+    plant = jm.System([[0.9, 0.2], [0, 0.7]], [[0], [1]], **noise)
+    rollouts = driven(key, plant, rng.normal(size=(3000, 1)) * (np.arange(3000) >= 1000)[:, None])
+    # Plain least squares has the error 0.3 √(3 / 2000).
+    for found in (recursive_fit(online.estimator(2, 1), rollouts), quietly(jm.fit, rollouts, refinements=0)):
+        assert abs(found.B[1, 0] - 1) < 6 * 0.012
+
+
+@pytest.mark.parametrize("held", [0, 1])
+def test_an_input_that_is_held_fades_and_a_level_hides_the_noise(key, rng, held):
+    plant, inputs = (
+        jm.System([[0.9, 0.2], [0, 0.7]], [[0], [1]], additive_covariance=0.01 * np.eye(2)),
+        rng.normal(size=(3000, 1)),
+    )
+    rollouts, estimator = driven(key, plant, inputs), online.estimator(2, 1, forgetting=0.995)
+    assert recursive_fit(estimator, rollouts).ok
+    faded = recursive_fit(estimator, driven(key, plant, np.where(np.arange(3000)[:, None] < 500, inputs, held)))
+    assert not faded.ok
+    assert "do not determine A and B" in faded.summary()
+    raised = rollouts.replace(states=rollouts.states + 1000)
+    assert "A and B stand" in recursive_fit(estimator, raised).summary()
+    constant_noise = online.estimator(2, 1, directions=jm.Directions(np.zeros((0, 2, 2))))
+    assert recursive_fit(constant_noise, raised).ok
 
 
 def test_too_few_missing_and_infinite_samples(rng, tmp_path):

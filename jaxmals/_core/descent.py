@@ -41,7 +41,8 @@ class Objective(NamedTuple):
     """The loss in nats with its gradient, and its curvature. Only `free` entries move, and all are of order one.
 
     `round_length` multiplies the steps of each round, for a curvature that costs as much as many gradients. A descent
-    that only creeps on ends once a round gains less than `tolerance`.
+    that only creeps on ends once a round gains less than `tolerance`. With a `reach`, no step moves an entry by more
+    than that share of its size, or of one.
     """
 
     loss_and_gradient: Callable[[Vector], tuple[Float[Array, ""], Vector]]
@@ -50,6 +51,7 @@ class Objective(NamedTuple):
     n_samples: Float[Array, ""]
     round_length: int
     tolerance: Float[Array, ""] | float
+    reach: float | None = None
 
 
 class Descent(NamedTuple):
@@ -98,12 +100,12 @@ def descend(
     """Go on until the descent has settled, has had this many rounds in all, or is too slow to reach `to_beat`."""
 
     def step(state: Descent) -> Descent:
-        return _step(state, *objective.loss_and_gradient(state.trial), objective.free, objective.n_samples)
+        return _step(state, *objective.loss_and_gradient(state.trial), objective)
 
     def one_round(state: Descent) -> Descent:
         if on_numpy():
             progress.info("%s, step %d", label, state.steps)
-        opened = _open_round(state, objective.curvature(state.point), objective.free, objective.round_length)
+        opened = _open_round(state, objective.curvature(state.point), objective)
         stepped = repeat_while(lambda state: state.steps_left > 0, step, opened)
         return _close_round(stepped, state.gain, objective.free, objective.tolerance)
 
@@ -128,29 +130,31 @@ def least_damping(like: Array) -> float:
     return max(16 * eps(like), 1e-12)
 
 
-def _propose(state: Descent, free: Bool[Array, " k"]) -> Descent:
-    step = -damped_solve(state.hessian, state.gradient[:, None], free, state.damping)[:, 0]
+def _propose(state: Descent, objective: Objective) -> Descent:
+    step = -damped_solve(state.hessian, state.gradient[:, None], objective.free, state.damping)[:, 0]
+    if objective.reach is not None:
+        step = step / xp.max(xp.abs(step) / xp.maximum(xp.abs(state.point), 1) / objective.reach, initial=1)
     promise = -matmul(step, state.gradient) - matmul(step, state.hessian, step) / 2
     finished = xp.abs(promise) < _NEGLIGIBLE_GAIN
     return state._replace(trial=state.point + step, promise=promise, steps_left=state.steps_left * ~finished)
 
 
-def _open_round(state: Descent, curvature: Matrix, free: Bool[Array, " k"], length: int) -> Descent:
+def _open_round(state: Descent, curvature: Matrix, objective: Objective) -> Descent:
     steps = xp.array(_STEPS_IN_ROUNDS, xp.int32)[xp.minimum(state.rounds, len(_STEPS_IN_ROUNDS) - 1)]
     fresh = state._replace(
         hessian=curvature,
         damping=xp.minimum(state.damping, 1),
-        steps_left=steps * xp.int32(length),
+        steps_left=steps * xp.int32(objective.round_length),
         gain=xp.zeros_like(state.gain),
     )
-    return _propose(fresh, free)
+    return _propose(fresh, objective)
 
 
-def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"], n_samples: Array) -> Descent:
+def _step(state: Descent, loss: Array, gradient: Vector, objective: Objective) -> Descent:
     step, change = state.trial - state.point, gradient - state.gradient
     # Where the loss's rounding error would decide, the gradients at both ends still tell how far it fell.
     by_gradients = -matmul(step, state.gradient + gradient) / 2
-    rounding = 8 * eps(loss) * (xp.abs(loss) + n_samples)
+    rounding = 8 * eps(loss) * (xp.abs(loss) + objective.n_samples)
     gain = xp.where(xp.abs(state.loss - loss) < rounding, by_gradients, state.loss - loss)
     better = (gain > 0) & (state.promise > 0) & xp.isfinite(loss) & xp.isfinite(gradient).all()
 
@@ -168,7 +172,7 @@ def _step(state: Descent, loss: Array, gradient: Vector, free: Bool[Array, " k"]
         steps_left=state.steps_left - 1,
         steps=state.steps + 1,
     )
-    return _propose(state, free)
+    return _propose(state, objective)
 
 
 def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:

@@ -32,7 +32,12 @@ class Summed(NamedTuple):
 
 def check_targets(wanted: Float[Array, " p"], n_inputs: int, remedy: str) -> None:
     """NaN is no target. Too many that are traced make the result NaN."""
-    if not is_traced(wanted) and (count := np.sum(~np.isnan(np.asarray(wanted)))) > n_inputs:
+    if is_traced(wanted):
+        return
+    count = np.sum(~np.isnan(np.asarray(wanted)))
+    if count == 0:
+        raise ValueError("integral action has nothing to hold: it needs a target that is not NaN, and that Q weighs")
+    if count > n_inputs:
         raise ValueError(
             f"integral action can hold as many targets as there are inputs, but got {count} targets for {n_inputs} "
             f"input{'s' * (n_inputs > 1)}. {remedy}, or on the command line name only some in --target"

@@ -89,13 +89,13 @@ class Regulator(Record):
         if self.ok:
             kind = "LQR with integral action" if integral else "LQR"
             return f"{kind}: ok. Mean-square radius {d.radius:.6g} after {d.iterations} iterations."
-        if d.marginal:
+        if d.marginal and not integral:
             return (
                 "LQR: NOT OK. The plant can be stabilised, but the optimal gain leaves a mode on the unit circle, to "
                 "rounding. Q does not weigh that mode (it is undetectable), or weighs it too little for this "
                 "precision. K and P are optimal all the same; for a gain that stabilises, give that mode more weight."
             )
-        if np.isinf(self.P).all():
+        if d.marginal or np.isinf(self.P).all():
             return (
                 f"LQR: NOT OK. No gain stabilises the plant in mean square: the least radius found is {d.radius:.6g}. "
                 "It has too much noise, or an unstable mode out of the inputs' reach to this precision. If it is an "

@@ -12,7 +12,7 @@ from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, compiled, is_traced, on_numpy, xp
-from jaxmals._core.checks import check_count, check_key, known_false, promote, warn
+from jaxmals._core.checks import as_numbers, check_count, check_key, known_false, promote, warn
 from jaxmals._core.descent import Descent, Objective, Vector, as_root, begin, descend
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched, spectral_map
 from jaxmals._core.loops import for_many, in_turn, repeat_while, scan, when
@@ -123,7 +123,7 @@ def robust_lqr(
             "stability_probability instead"
         )
     Q, R = checked_weights(system, Q, R)
-    if is_traced(confidence) or np.ndim(confidence) or not 0 < confidence <= _MOST_CONFIDENCE:
+    if is_traced(confidence) or np.ndim(confidence) or not 0 < as_numbers("confidence", confidence) <= _MOST_CONFIDENCE:
         raise ValueError(
             f"confidence must be a number above 0 and at most {_MOST_CONFIDENCE}, not traced, got {confidence}"
         )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import is_traced
-from jaxmals._core.checks import check_shape, check_type, checked_sample, promote
+from jaxmals._core.checks import as_floats, check_shape, check_type, checked_sample, promote
 from jaxmals._core.records import Record
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
@@ -23,6 +23,10 @@ class Belief(Record):
 
     mean: Float[Array, " n"]
     covariance: Float[Array, "n n"]
+
+    def __post_init__(self) -> None:
+        mean, covariance = as_floats(mean=self.mean, covariance=self.covariance)
+        self._set(mean=mean, covariance=covariance)
 
 
 def start(observed: System | ObservedSystem) -> Belief:
@@ -46,6 +50,10 @@ def measure(
     """The belief given this step's outputs, of which any may be NaN. With feedthrough, it needs this step's inputs."""
     _check_belief(observed, belief)
     outputs = checked_sample("outputs", outputs, getattr(observed, "n_outputs", observed.n_states))
+    if not is_traced(outputs) and np.isinf(np.asarray(outputs)).any():
+        raise ValueError(
+            "outputs holds an infinite value, which would spoil the belief for good. Pass NaN in its place"
+        )
     if getattr(observed, "D", None) is None:
         return _measured(observed, belief, outputs, np.zeros(observed.n_inputs, np.float32))
     if inputs is None and observed.n_inputs:

@@ -28,6 +28,8 @@ from jaxmals.online.solution import EstimatorState, solved
 _INPUT_SHARE = 0.3
 # After so many transitions for each regressor, the errors and the channels' scale have half settled.
 _SETTLING = 10
+# A channel's scale follows its last so many values. With all of them, a quiet start would set the weights for good.
+_SCALE_MEMORY = 200
 
 
 class Estimator(Record):
@@ -40,7 +42,7 @@ class Estimator(Record):
 
     def init(self) -> EstimatorState:
         """The state before any transition."""
-        return jax.tree.map(lambda shape: jnp.zeros(shape, self.forgetting.dtype), self._shapes(), is_leaf=_is_shape)
+        return EstimatorState(*(jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes))
 
     def update(
         self,
@@ -63,21 +65,17 @@ class Estimator(Record):
     def _sides(self) -> tuple[Side, ...]:
         return full_sides(self.unknowns.correlated)
 
-    def _shapes(self) -> EstimatorState:
+    @property
+    def _shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the state's fields."""
         n, m, additive = self.n_states, self.n_inputs, self.unknowns.additive
         d, terms = n + m + additive, sum(half_size(side.width(n, m)) for side in self._sides) + additive
-        shapes = (d, d + n), (terms, terms + half_size(n)), (n, n), (n + m,), (n + m,), ()
-        return EstimatorState(*shapes)  # type: ignore[arg-type]
+        return (d, d + n), (terms, terms + half_size(n)), (n, n), (n + m,), (n + m,), ()
 
     def _check(self, state: EstimatorState) -> None:
         check_type("state", state, EstimatorState)
-        shapes = self._shapes()
-        if (state.mean.shape, state.noise.shape) != (shapes.mean, shapes.noise):
+        if (state.mean.shape, state.noise.shape) != self._shapes[:2]:
             raise ValueError("state is not one of this estimator: start from its init(), and use jax.vmap for a batch")
-
-
-def _is_shape(node: object) -> bool:
-    return isinstance(node, tuple)
 
 
 def estimator(
@@ -120,10 +118,11 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
     z, following = jnp.split(jnp.where(jnp.isnan(transition), 0, transition), [n + len(u)])
     constant = jnp.ones(int(estimator.unknowns.additive), dtype)
 
-    # 1. Divide the transition by its size, which is judged against each channel's geometric mean so far.
+    # 1. Divide the transition by its size, which is judged against each channel's recent geometric mean.
     used = z != 0
-    log_sums = forgetting * state.log_sums + jnp.log(jnp.where(used, abs(z), 1))
-    log_counts = forgetting * state.log_counts + used
+    fading = jnp.where(used, 1 - 1 / _SCALE_MEMORY, 1).astype(dtype)
+    log_sums = fading * state.log_sums + jnp.log(jnp.where(used, abs(z), 1))
+    log_counts = fading * state.log_counts + used
     sized = state.replace(log_sums=log_sums, log_counts=log_counts)
     relative = z / sized.scale
     states, inputs = relative[:n] / n**0.5, relative[n:] * (_INPUT_SHARE / max(len(u), 1)) ** 0.5

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
-from jaxmals._core.least_squares import Regression, least_squares, whiten
-from jaxmals._core.linalg import einsum, matmul, safe_divide
+from jaxmals._core.least_squares import Conditioning, Regression, least_squares, whiten
+from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide
 from jaxmals._core.records import Record, all_finite
 from jaxmals._core.symmetric import half_size, pack_weights
 from jaxmals.estimation.inference.unknowns import Unknowns
@@ -17,6 +17,9 @@ from jaxmals.estimation.results.entries import entry_fields
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.directions import directions_by_side
 from jaxmals.model.sides import Side, in_blocks
+
+# An entry of A or B is vague if its error alone would move the next state by this share of its size.
+_VAGUE = 0.1
 
 
 class EstimatorState(Record):
@@ -34,7 +37,7 @@ class EstimatorState(Record):
 
     @property
     def scale(self) -> Float[Array, " n+m"]:
-        """Each channel's typical size. The last steps of a growing trajectory would dominate a plain mean."""
+        """Each channel's typical size of late. A burst would dominate a plain mean."""
         return jnp.exp(safe_divide(self.log_sums, self.log_counts))
 
 
@@ -54,14 +57,31 @@ def solved(state: EstimatorState, unknowns: Unknowns, sides: tuple[Side, ...]) -
         n_rollouts=jnp.ones_like(state.count),
         n_transitions=state.count,
         finite=all_finite((state, parts)),
-        dynamics=mean.conditioning,
-        noise=noise.conditioning,
+        dynamics=_determined(mean, _needed_by_mean(state)),
+        noise=_determined(noise, safe_divide(diagonal(noise.gram), state.count)),
         scale=state.scale,
     )
     entries = entry_fields(parts, unknowns)
     return Estimate(
         **entries, directions=unknowns.directions, ok=diagnostics.verdict(), diagnostics=diagnostics, method="online"
     )
+
+
+def _determined(regression: Regression, needed: Float[Array, " d"]) -> Conditioning:
+    """A regressor also counts as dependent if the others leave less of its sum of squares than is `needed`.
+
+    That is about one transition's share. Rounding error alone would let a held input fade for thousands of steps.
+    """
+    faint = jnp.sum(regression.whitener**2, axis=1) * needed > 1
+    return regression.conditioning.replace(dependent=regression.conditioning.dependent | faint)
+
+
+def _needed_by_mean(state: EstimatorState) -> Float[Array, " d"]:
+    """The square of a typical value, or less where the noise is faint."""
+    explained, errors = jnp.sum(_split(state.mean)[1] ** 2, axis=0), diagonal(state.spread)
+    noise_share = safe_divide(errors, explained + errors).max()
+    typical = jnp.pad(state.scale, (0, len(state.mean) - len(state.scale)), constant_values=1)
+    return typical**2 * jnp.minimum(noise_share / _VAGUE**2, 1)
 
 
 def _split(triangle: Float[Array, "d d+k"]) -> list[Array]:

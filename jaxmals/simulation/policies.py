@@ -46,7 +46,7 @@ def under_policy(
         states, inputs = lax.scan(step, (draws.initial, policy_state), given)[1]
         return jnp.concatenate([draws.initial[None], states]), inputs
 
-    return jax.vmap(rollout, (-1, 0))(draws, sensor_draws)
+    return jax.vmap(rollout, (-1, 0), axis_name="rollout")(draws, sensor_draws)
 
 
 @jax.jit

@@ -113,6 +113,8 @@ def test_targets_that_cannot_be_held(rng):
             call()
     with pytest.raises(ValueError, match="give output_target"):
         jm.lqg(rig, 1.0, 1.0, target=[1, 2], integral=True)
+    with pytest.raises(ValueError, match="nothing to hold"):
+        jm.lqr(rig.system, np.diag([1.0, 0]), 1.0, target=[np.nan, 2], integral=True)
     spring = jm.discretize(jm.System([[0, 1], [-1, -1]], [[0], [1]], additive_covariance=np.eye(2)), 0.1)
     with pytest.warns(jm.ResultWarning, match="no constant input can hold"):
         assert not jm.lqr(spring, 1.0, 1.0, target=[np.nan, 1], integral=True).ok

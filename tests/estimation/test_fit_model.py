@@ -159,6 +159,22 @@ def test_steps_into_invalid_models_are_shortened(rollouts, estimate):
     assert abs(found.parameters["pole"] - estimate.parameters["pole"]) < 0.02 * estimate.stderr["pole"]
 
 
+def test_the_search_does_not_leap_across_a_pole(key, rng):
+    def bodies(p):
+        inner, outer = 1 / p["R1"], 1 / p["R2"]
+        A = [[-inner / p["C1"], inner / p["C1"]], [inner / p["C2"], -(inner + outer) / p["C2"]]]
+        others = {"offset": [0, p["room"] * outer / p["C2"]], "additive_covariance": [[p["heat"], 0], [0, 0]]}
+        first = {"initial_mean": [p["room"]] * 2, "initial_covariance": 0.0}
+        return jm.discretize(
+            jm.ObservedSystem(jm.System(A, [[1 / p["C1"]], [0]], **others), [[1, 0]], p["sensor"], **first), 5.0
+        )
+
+    truth = {"C1": 2e3, "C2": 5e4, "R1": 0.02, "R2": 0.05, "room": 293.0, "heat": 2e-5, "sensor": 4e-4}
+    rollouts = jm.simulate(key, bodies(truth), jm.InputDesign(np.repeat(rng.uniform(0, 200, 50), 30)[:, None]), 1)
+    start = truth | {"C1": 1e3, "C2": 3e4, "R1": 0.025, "R2": 0.06, "room": 296.0}
+    assert_recovered(jm.fit_model(bodies, start, rollouts), truth)
+
+
 def test_bad_arguments_are_named(rollouts):
     for arguments, options, message in [
         ((lag, START | {"process": -1.0}), {}, "not valid at the starting parameters: additive_covariance"),
@@ -280,6 +296,12 @@ def test_derivatives_follow_the_data_and_the_closures(rollouts, focus):
     point = np.array([0.02, 0.75, 0.0])
     expected = [(figure(point + h) - figure(point - h)) / 0.04 for h in 0.02 * np.eye(3)]
     assert_close(jax.grad(figure)(point), expected, 0.01)
+
+
+@pytest.mark.study
+def test_several_starts_under_vmap_alone(rollouts, estimate):
+    batch = jax.vmap(lambda pole: jm.fit_model(lag, START | {"pole": pole}, rollouts))(np.array([0.1, -0.5]))
+    assert_close(batch.parameters["pole"], np.full(2, estimate.parameters["pole"]), 1e-3)
 
 
 @pytest.mark.slow

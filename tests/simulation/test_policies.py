@@ -31,6 +31,14 @@ def test_a_policy_sees_the_recorded_outputs_and_keeps_its_state(key, rng):
     assert_close(idle.states[:, :-1], jm.simulate(key, rig, design, 4).states[:, :-1])
 
 
+def test_a_policy_can_tell_its_rollout(key):
+    def policy(state, x, step):
+        return state, jax.lax.axis_index("rollout")
+
+    found = jm.simulate(key, jm.examples.two_state(), jm.InputDesign(np.zeros((2, 1))), 3, policy=policy)
+    assert_close(found.inputs[:, 1, 0], [0, 1, 2])
+
+
 def test_gradients_reach_the_policy_its_state_and_the_plant(key):
     plant, design = jm.examples.two_state(), jm.random_design(key, 10, 1)
 

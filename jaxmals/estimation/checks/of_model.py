@@ -50,15 +50,16 @@ def _problems(d: ModelDiagnostics, undetermined: str) -> list[Finding]:
     if failed["not_finite"]:
         return recording.not_finite(" Or the model is not valid at its start.")
     return problem(
-        f"The data do not determine {undetermined}. Either only a combination of them acts on the outputs, or one has "
-        "no effect at its present value, as a deviation has none at zero. The other parameters stand. Fix one of "
-        f"them, give it a prior with penalty=, start it elsewhere, or excite the plant more{wider}.",
-        failed["undetermined"],
-    ) + problem(
         f"No convergence: after {d.steps} steps there were still {d.last_step:.2g} standard errors to go. If the best "
         "fit lies beyond the valid models, choose parameters for which all are valid, such as a covariance's factor. "
         f"Otherwise start nearer, or look for outliers{wider}.",
         failed["not_converged"],
+    ) + problem(
+        f"The data do not determine {undetermined}. Either only a combination of them acts on the outputs, or the "
+        "search has ended where one has no effect, as at a deviation of zero or an endless time constant. If the "
+        "values make no sense, start elsewhere. Otherwise fix one of them, give it a prior with penalty=, or excite "
+        f"the plant more{wider}.",
+        failed["undetermined"],
     )
 
 

@@ -30,9 +30,13 @@ def recursive_findings(d: Diagnostics, entries: Entries) -> list[Finding]:
         return recording.not_finite(" Then start again from init().")
     needed = recording.TRANSITIONS_PER_UNKNOWN * _unknowns_of_a_state(entries, sparse=False)
     found = problem(
-        f"The transitions so far do not determine {'A and B' if d.dynamics.dependent.any() else 'the noise'}. There "
-        "may be too few, or an input is constant, keeps its size, or follows from the state. Add a random signal.",
-        not d.verdict(),
+        "The transitions that count do not determine A and B. There may be too few, or an input is constant or follows "
+        "from the state. Add a random signal, and subtract any level that dwarfs a channel's variation.",
+        d.dynamics.dependent.any(),
+    ) or problem(
+        "A and B stand, but the transitions that count do not tell the terms of the noise apart. Vary each input's "
+        "size, subtract any level that dwarfs a channel's variation, or give directions.",
+        d.noise.dependent.any(),
     )
     found += caution(f"Few transitions count, where about {needed} are needed.", d.n_transitions < needed)
     return found + note("Not checked: outliers and residuals, which are not kept. jaxmals.fit checks a whole record.")

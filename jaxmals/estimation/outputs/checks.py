@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import always, at_once, scipy_module, xp
+from jaxmals._core.backend import always, at_once, is_traced, scipy_module, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import gram_conditioning
@@ -97,7 +97,7 @@ def against_regression(predictor: Stage, found: Structure | None, options: Optio
     data = predictor.likelihood.data
     p, m, dtype = len(data.outputs.scale), len(data.inputs.scale), data.outputs.scale.dtype
     figures: Any = 0, np.ones(p), np.zeros(p), np.full(m, -1), np.zeros(m), np.zeros(m)
-    if found is not None:
+    if found is not None and not is_traced(predictor):
         with np.errstate(all="ignore"):
             ratio, score = found.against(np.asarray(_one_step_errors(predictor), float))
         delay = found.dead_times(np.zeros(m, bool) if options is None else np.array(options.direct, bool))

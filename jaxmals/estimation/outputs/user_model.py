@@ -24,6 +24,9 @@ from jaxmals.filtering.signals import filter_model
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.system import System, noises_of
 
+# Physical parameters act through ratios, so a longer step may leap across a pole, or onto a plateau far out.
+_REACH = 0.5
+
 
 class Penalty(NamedTuple):
     value: Float[Array, ""]
@@ -146,7 +149,11 @@ class PenalisedLikelihood(Likelihood[UserModel]):
 
     def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
         plain = super().objective(blocks, tilt)
-        return plain._replace(curvature=lambda at: plain.curvature(at) + clip_to_psd(self.unknowns.penalty(at).hessian))
+
+        def curvature(point: Vector) -> Matrix:
+            return plain.curvature(point) + clip_to_psd(self.unknowns.penalty(point).hessian)
+
+        return plain._replace(curvature=curvature, reach=_REACH)
 
     def prior_information(self, vector: Vector) -> Matrix | None:
         if self.unknowns.penalty_of is None:

@@ -38,21 +38,24 @@ def with_fixed_signs(unknowns: UserModel, start: Vector) -> tuple[UserModel, Vec
     return unknowns, unknowns.factored(xp.where(unknowns.squared & (start == 0), _NEAR_ZERO, start))
 
 
-def moves_the_mean(unknowns: UserModel, point: Vector) -> Bool[Array, " k"]:
-    """The other entries only set the noise."""
+def _roles(unknowns: UserModel, point: Vector) -> tuple[Bool[Array, " k"], Bool[Array, " k"]]:
+    """The entries that move the matrices, and those that move an offset or the start. The others only set the noise."""
+
+    def moving(*parts: Array | None) -> Bool[Array, " k"]:
+        return xp.hstack([collapse(slope, 1) != 0 for slope in jax.tree.leaves(parts)]).any(1)
+
     along = slopes(unknowns.model, unknowns.unfactored(point))
-    means = along.A, along.B, along.C, along.D, along.offset, along.output_offset, along.initial.mean
-    return xp.hstack([collapse(slope, 1) != 0 for slope in jax.tree.leaves(means)]).any(1)
+    return moving(along.A, along.B, along.C, along.D), moving(along.offset, along.output_offset, along.initial.mean)
 
 
 def best_predictor(likelihood: Likelihood[UserModel], start: Vector) -> Stage:
     """With too little noise, the filter of a poor start trusts its dynamics, and the loss has many local minima.
 
-    So a second start fits the noise alone first.
+    So a second start first fits the noise and the levels, under the matrices as they are.
     """
     objective = likelihood.objective([likelihood.data.searched])
-    of_noise = objective._replace(free=objective.free & ~moves_the_mean(likelihood.unknowns, start))
-    eased = descend(of_noise, begin(of_noise, start), _ROUNDS_FOR_NOISE, label="The noise alone").point
+    of_rest = objective._replace(free=objective.free & ~_roles(likelihood.unknowns, start)[0])
+    eased = descend(of_rest, begin(of_rest, start), _ROUNDS_FOR_NOISE, label="The noise and the levels").point
     rough = Stage(likelihood, best_of("Searching", objective, [start, eased], finalists=2))
     return finished("Finishing", _in_own_units(rough))
 
@@ -74,7 +77,7 @@ def _in_own_units(stage: Stage) -> Stage:
 def for_simulation(predictor: Stage) -> tuple[Stage, Stage]:
     """The parameters of the mean that run freely best, and then the others as they predict best."""
     likelihood, unknowns, point = predictor.likelihood, predictor.unknowns, predictor.optimum.point
-    of_mean = moves_the_mean(unknowns, point)
+    of_mean = xp.logical_or(*_roles(unknowns, point))
     running = unknowns.replace(moving=of_mean | ~unknowns.moving, in_free_run=xp.array(True))
     free_run = finished("Free run", Stage(likelihood.replace(unknowns=running), predictor.optimum))
     of_noise = unknowns.replace(moving=unknowns.moving & ~of_mean)

@@ -46,9 +46,10 @@ class Outliers(Record):
     dropped: Bool[Array, ""]
 
     @property
+    @at_once()
     def kept(self) -> Bool[Array, ""]:
         """Whether any are in the fit."""
-        return (self.count > 0) & ~self.dropped
+        return (self.count > 0) & xp.logical_not(self.dropped)
 
 
 class Correlations(Record):

@@ -150,7 +150,7 @@ class Estimate(Entries, Result):
 
     def _uncertain(self) -> Uncertain:
         if self._deviations is None and self.stderr is None:
-            remedy = "bootstrap_mals, or fit" if self.method == "mals" else "fit"
+            remedy = "fit" if self.method == "online" else "bootstrap_mals, or fit"
             raise ValueError(f"this estimate of {self.method} does not know its uncertainty: use {remedy}")
         if self._deviations is None:
             raise ValueError(

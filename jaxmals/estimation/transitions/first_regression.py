@@ -44,7 +44,8 @@ class TransitionSizes(Record):
         def logs(block: Transitions) -> tuple[Array, Array]:
             both = xp.stack([block.x, block.following]) / nonzero(scale[:n, None])
             square = xp.mean(both**2, axis=(0, 1))
-            usable = square > _smallest(square)
+            # This mean sets the inputs' share in a size. An idle plant may die down to anything, so it has no say.
+            usable = (square > _smallest(square)) & (block.u.any(0) | ~scale[n:].any())
             return xp.log(xp.where(usable, square, 1)).sum(), usable.sum(dtype=square.dtype)
 
         # A geometric mean, because the last steps of a growing trajectory would dominate any other.
