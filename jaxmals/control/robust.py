@@ -55,6 +55,8 @@ _LEAST_DOUBLINGS, _MOST_DOUBLINGS = 7, 20
 _NATS = 1e6
 # While too few draws are stable, the search goes on with this factor on the saturation, and twice the horizon.
 _FIRMER, _MOST_ATTEMPTS = 4.0, 12
+# It starts from the best of these multiples of the last change to the plain gain.
+_MULTIPLES = (1, 2, 4, 8, 16)
 # Of the draws that a confidence lets fail, a search must see so many, and its judge so many more.
 _FAILURES_TO_DESIGN, _FAILURES_TO_JUDGE, _MOST_CONFIDENCE = 12, 50, 0.999
 
@@ -274,7 +276,8 @@ def _robust_lqr(
         return costs._replace(doublings=doublings + firmness), level, axes
 
     def attempt(last: _Attempt) -> _Attempt:
-        found = _least_loss(last.point, stop_gradient(data(last.firmness + 1)))
+        firmer = stop_gradient(data(last.firmness + 1))
+        found = _least_loss(_best_multiple(last.point, firmer), firmer)
         probability = _stable_share(to_judge, belief, axes.gain(found.point), n_judges)
         return _Attempt(
             found.point, last.firmness + 1, probability, last.steps + found.steps, found.gain / nonzero(found.loss)
@@ -289,6 +292,13 @@ def _robust_lqr(
     P = where_stable(loop.system_cost_matrix(Q, R, is_stable(radius)), radius)
     diagnostics = RegulatorDiagnostics(radius, best.steps, best.residual, xp.array(False), best.probability, asked)
     return plain.replace(K=K, P=P, ok=is_stable(radius) & (best.probability >= asked), diagnostics=diagnostics)
+
+
+def _best_multiple(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Vector:
+    """Each draw that a firmer gain would lose is a wall to the descent, though more may be won behind it."""
+    points = xp.array(_MULTIPLES, point.dtype)[:, None] * point
+    losses = in_turn(lambda own: _loss_and_gradient(own, data)[0], points)
+    return points[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 
 def _least_loss(start: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Descent:
