@@ -6,12 +6,13 @@ Any stable loop then has a steady mean of s, and so no mean error, whatever the 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import block_diag, matmul, or_zeros, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, eps, matmul, nonzero, or_zeros, safe_divide, sandwiched
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, of_few_states
 from jaxmals.control.set_point import Goal
 from jaxmals.model.noise import transformed_noise
@@ -20,6 +21,8 @@ from jaxmals.model.system import System, embedded
 
 # The sums take about this many times as long to settle as the loop without them, which keeps most of its margins.
 _SLOWER = 2
+# A static gain of no more than so many roundings is zero.
+_ROUNDINGS = 8
 
 
 class Summed(NamedTuple):
@@ -84,7 +87,28 @@ def summed(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"], K: 
     picks = xp.where(targeted.sum() <= q, picks, xp.nan)
     Q = block_diag(goal.Q, _weight_of_sums(observed, goal, picks, K, P))
     wider = goal.replace(Q=Q, state=xp.pad(goal.state, (0, q)), per_input=xp.pad(goal.per_input, [(0, q), (0, 0)]))
-    return Summed(with_sums(observed, picks, xp.where(targeted, wanted, 0)), wider, picks)
+    whole = with_sums(observed, picks, xp.where(targeted, wanted, 0))
+    # Cut off sums that the inputs reach only by rounding error, so that the solvers find them out of reach.
+    of_plant = xp.arange(whole.n_states) < observed.n_states
+    cut = ~of_plant[:, None] & ~_can_be_held(*stop_gradient((observed, picks, K)))
+    A, B = xp.where(cut & of_plant, 0, whole.system.A), xp.where(cut, 0, whole.system.B)
+    plant = System._unchecked(**vars(whole.system) | {"A": A, "B": B})
+    return Summed(ObservedSystem._unchecked(**vars(whole) | {"system": plant}), wider, picks)
+
+
+def _can_be_held(observed: ObservedSystem, picks: Float[Array, "q p"], K: Gain) -> Bool[Array, ""]:
+    """Whether the static gains to the targets have full rank, beyond what rounding the plant's entries could give."""
+    A, B, C = observed.system.A, observed.system.B, observed.C
+    D = or_zeros(observed.D, (len(C), len(K)), K.dtype)
+    reading, settling = C - matmul(D, K), xp.linalg.inv(xp.eye(len(A), dtype=K.dtype) - A + matmul(B, K))
+    states = matmul(settling, B)
+    gains = matmul(picks, matmul(reading, states) + D)
+    of_states = matmul(abs(settling), matmul(abs(A) + matmul(abs(B), abs(K)), abs(states)) + abs(B))
+    errors = matmul(picks, matmul(abs(reading), of_states) + abs(D))
+    per_input = nonzero(errors.max(0))
+    per_target = nonzero((errors / per_input).max(1, keepdims=True))
+    values = xp.linalg.svd(gains / per_input / per_target, compute_uv=False)
+    return xp.sum(values > _ROUNDINGS * eps(K)) == picks.sum()
 
 
 def _weight_of_sums(observed: ObservedSystem, goal: Goal, picks: Array, K: Gain, P: Square) -> Float[Array, "q q"]:
