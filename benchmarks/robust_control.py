@@ -67,10 +67,14 @@ def figures(found: np.ndarray) -> dict[str, float]:
 
 
 def study(seed: int = 0, repeats: int = 100) -> dict[str, dict[str, float]]:
-    cases = {"rooms": (heated_rooms(), (10, 30, 100)), "suspension": (suspension(), (3, 10, 30, 100, 300, 1000))}
+    """The suspension has fewer trials. Its gains are seldom sure enough, so most take every search."""
+    cases = {
+        "rooms": (heated_rooms(), (10, 30, 100), repeats),
+        "suspension": (suspension(), (10, 100, 1000), 2 * repeats // 5),
+    }
     return {
-        f"{name}, {count} rollouts": figures(trials(benchmark, seed, count, repeats))
-        for name, (benchmark, counts) in cases.items()
+        f"{name}, {count} rollouts": figures(trials(benchmark, seed, count, n_trials))
+        for name, (benchmark, counts, n_trials) in cases.items()
         for count in counts
     }
 

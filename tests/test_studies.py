@@ -62,7 +62,7 @@ def test_a_spring_is_recovered_from_poor_starts(seed):
 
 
 @pytest.mark.study
-def test_two_bodies_run_nearly_as_freely_as_the_black_box(measured_data):
+def test_two_bodies_keep_up_with_the_black_box_in_a_free_run(measured_data):
     rows = grey_box.lab_fits(measured_data)
     assert rows["lab, two bodies, prediction"]["free run"] < 1.2 * rows["lab, black box, prediction"]["free run"]
 
