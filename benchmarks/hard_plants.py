@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.linalg
 
 import jaxmals as jm
 from benchmarks.common import report
+from jaxmals._core.backend import enable_x64
 
 KINDS = (
     "companion",
@@ -87,7 +87,7 @@ def comparisons(seed: int, kind: str, n: int, repeats: int, dtype: type) -> Iter
         A, B, Q, R = (matrix.astype(float) for matrix in stored)
         if (expected := scipy_gain(A, B, Q, R)) is None:
             continue
-        with jax.enable_x64(dtype == np.float64), warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
+        with enable_x64(dtype == np.float64), warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
             system = jm.System(stored.A, stored.B)
             regulator, radius = jm.lqr(system, stored.Q, stored.R), float(jm.mean_square_radius(system))
         yield {

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.checks import check_count, check_key, check_shape, known_false, promote, warn
 from jaxmals._core.linalg import safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
@@ -84,7 +85,7 @@ def optimize_design(
     return tuned, losses
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7, 8, 9))
+@compiled(static=("n_rollouts", "objective", "optimizer", "steps", "batch_size", "additive"))
 def _optimize(
     key: PRNGKeyArray,
     system: System,

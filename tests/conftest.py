@@ -8,6 +8,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from jaxmals._core.backend import enable_x64
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("agg")
@@ -56,14 +58,14 @@ def rng(seed):
 
 @pytest.fixture
 def float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def precision(request):
     """Runs a test as a user of each precision would."""
-    with jax.enable_x64(request.param == np.float64):
+    with enable_x64(request.param == np.float64):
         yield request.param
 
 

@@ -100,17 +100,18 @@ def assert_within_errors(estimate, system, fields=FIELDS):
 @contextlib.contextmanager
 def compilations():
     """The names of the programs that are compiled meanwhile."""
-    names = []
+    names, listening = [], True
 
     def listen(event, duration, **details):
-        if "backend_compile" in event:
+        if listening and "backend_compile" in event:
             names.append(details.get("fun_name"))
 
+    # The oldest JAX cannot remove a listener.
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield names
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        listening = False
 
 
 def assert_finite(tree):

@@ -13,9 +13,12 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from jaxmals._core import placement
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -79,10 +82,14 @@ def _is_spread(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
 
 
+def _any_spread(tree: Any) -> bool:
+    return any(map(_is_spread, jax.tree.leaves(tree)))
+
+
 def few_numbers(*arguments: Any, **named: Any) -> bool:
     """Whether the arrays are small, and none is spread over several devices."""
     leaves = jax.tree.leaves((arguments, named))
-    return sum(getattr(leaf, "size", 1) for leaf in leaves) <= _FEW_NUMBERS and not any(map(_is_spread, leaves))
+    return sum(getattr(leaf, "size", 1) for leaf in leaves) <= _FEW_NUMBERS and not _any_spread(leaves)
 
 
 def always(*_arguments: Any, **_named: Any) -> bool:
@@ -90,40 +97,57 @@ def always(*_arguments: Any, **_named: Any) -> bool:
     return True
 
 
+def never(*_arguments: Any, **_named: Any) -> bool:
+    return False
+
+
 def at_once(
-    small: Callable[..., Any] = few_numbers, static: str | Sequence[str] = (), wide: bool = False
+    small: Callable[..., Any] = few_numbers,
+    static: str | Sequence[str] = (),
+    wide: bool = False,
+    serial: Callable[..., Any] = never,
 ) -> Callable[[Function], Function]:
     """Run a function on NumPy if its arguments are concrete and `small(*arguments)`, and otherwise under `jit`.
 
-    Either way a caller gets the arrays that it works with itself. `static` names the arguments that `jit` must not
-    trace. `wide` is for a pass that mostly draws random numbers: on some CPUs, wide registers save it a third.
+    Either way a caller gets the arrays that it works with itself. A program runs where its data live, which for the
+    passes of code on NumPy is the host. Concrete work that is too `serial` for an accelerator goes there too.
+
+    `static` names the arguments that `jit` must not trace. `wide` is for a pass that mostly draws random numbers: on
+    some CPUs, wide registers save it a third.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         @functools.wraps(function)
         def on_jax(*arguments: Any, **named: Any) -> Any:
-            with _choosing(numpy=False):
+            with _choosing(numpy=False), usual_promotion():
                 return function(*arguments, **named)
 
         nested = jax.jit(on_jax, static_argnames=static)
         outermost = jax.jit(on_jax, static_argnames=static, compiler_options=_WIDE_REGISTERS)
 
         def program(*arguments: Any, **named: Any) -> Any:
-            # Only the outermost `jit` may have options.
-            widened = wide and is_concrete((arguments, named)) and platform() == "cpu"
-            return (outermost if widened else nested)(*arguments, **named)
+            with placement.where_data_live((arguments, named)):
+                # Only the outermost `jit` may have options.
+                widened = wide and is_concrete((arguments, named)) and placement.platform() == "cpu"
+                return (outermost if widened else nested)(*arguments, **named)
+
+        def belongs_on_host(*arguments: Any, **named: Any) -> bool:
+            if small(*arguments, **named):
+                return True
+            with placement.where_data_live((arguments, named)):
+                on_accelerator = placement.platform() != "cpu" and not _any_spread((arguments, named))
+            return on_accelerator and serial(*arguments, **named)
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             if on_numpy():
                 at_hand = small(*arguments, **named)
                 return function(*arguments, **named) if at_hand else _to_numpy(program(*arguments, **named))
-            if not (is_concrete((arguments, named)) and small(*arguments, **named)):
+            if not (is_concrete((arguments, named)) and belongs_on_host(*arguments, **named)):
                 return program(*arguments, **named)
-            device = _device_of((arguments, named))
-            with using_numpy(), contextlib.nullcontext() if device is None else jax.default_device(device):
-                result = function(*_to_numpy(arguments), **_to_numpy(named))
-            return jax.device_put(result, device)
+            with using_numpy(), placement.on_host():
+                result = call(*_to_numpy(arguments), **_to_numpy(named))
+            return jax.device_put(result, placement.device_of((arguments, named)))
 
         return call
 
@@ -132,7 +156,23 @@ def at_once(
 
 def compiled(static: str | Sequence[str] = (), wide: bool = False) -> Callable[[Function], Function]:
     """`jit`, for a pass over the data that code on NumPy may call too."""
-    return at_once(lambda *_, **__: False, static, wide)
+    return at_once(never, static, wide)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """A formula serves NumPy too, so it broadcasts and promotes as usual, however strict the caller is with its own.
+
+    JAX traces a rule of differentiation later than its function. So each has this as a decorator.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def enable_x64(enabled: bool) -> contextlib.AbstractContextManager[Any]:
+    """JAX 0.7 keeps this among its experimental names."""
+    module: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return module.enable_x64(enabled)
 
 
 def _to_numpy(tree: Tree) -> Tree:
@@ -144,13 +184,6 @@ def _to_numpy(tree: Tree) -> Tree:
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
     return jax.tree.map(convert, tree)
-
-
-def _device_of(tree: Any) -> Any:
-    """The one device that the arrays were placed on, if there is one."""
-    placed = [leaf.devices() for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and leaf.committed]
-    devices = set().union(*placed)
-    return devices.pop() if len(devices) == 1 else None
 
 
 @contextlib.contextmanager
@@ -165,7 +198,7 @@ def _choosing(numpy: bool) -> Iterator[None]:
 @contextlib.contextmanager
 def using_numpy() -> Iterator[None]:
     """Like JAX, it keeps silent about overflow and NaN: the unused branch of a `where` may hold them."""
-    with _choosing(numpy=True), np.errstate(all="ignore"), _one_blas_thread:
+    with _choosing(numpy=True), np.errstate(all="ignore"), usual_promotion(), _one_blas_thread:
         yield
 
 
@@ -195,9 +228,3 @@ class _OneBlasThread:
 
 
 _one_blas_thread = _OneBlasThread()
-
-
-def platform() -> str:
-    """The platform on which a new computation runs."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()

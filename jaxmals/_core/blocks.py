@@ -1,5 +1,6 @@
 """Sums over many items in bounded memory, in blocks sized for the hardware."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxmals._core import backend
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core import placement
+from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.loops import recomputed, scan
 
 Tree = TypeVar("Tree")
@@ -20,7 +21,7 @@ Each = TypeVar("Each")
 
 def block_budget() -> int:
     """How many numbers a block may hold: a CPU's cache, or enough to keep an accelerator busy."""
-    return 2**18 if on_numpy() or backend.platform() == "cpu" else 2**24
+    return 2**18 if on_numpy() or placement.platform() == "cpu" else 2**24
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -102,7 +103,20 @@ def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], in
 def rows(array: Array, start: Array | int, count: int, axis: int = 0) -> Array:
     if on_numpy():
         return array[(slice(None),) * axis + (slice(start, start + count),)]
+    return _window(array, start, count, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _window(array: Array, start: Array | int, count: int, axis: int) -> Array:
     return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
+
+
+@_window.defjvp
+@usual_promotion()
+def _window_jvp(count: int, axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """XLA adds the gradient of a gather in place. For that of a slice, each step of a loop would fill a whole array."""
+    array, start = primals
+    return _window(array, start, count, axis), jnp.take(tangents[0], start + jnp.arange(count), axis, mode="clip")
 
 
 def with_rows(tree: Tree, parts: Tree, start: Any, axis: int = 0) -> Tree:

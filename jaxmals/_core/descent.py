@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.linalg import diagonal, eps, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.loops import progress, repeat_while
 from jaxmals._core.records import select
@@ -209,6 +209,7 @@ def as_root(equations: Callable[[Vector, Any], Vector], point: Vector, free: Boo
 
 
 @as_root.defjvp
+@usual_promotion()
 def _as_root_jvp(
     equations: Callable[[Vector, Any], Vector], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Vector, Vector]:

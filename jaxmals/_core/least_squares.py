@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, usual_promotion, xp
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows
 from jaxmals._core.linalg import (
     deviations_and_correlation,
@@ -116,6 +116,7 @@ def _as_function_of_data(solution: Array, whitener: Array, regressors: Array, ta
 
 
 @_as_function_of_data.defjvp
+@usual_promotion()
 def _least_squares_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Differentiate the normal equations in the whitened basis, where they are perfectly conditioned.
 

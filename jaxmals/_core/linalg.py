@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import set_at, stop_gradient
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
 
@@ -49,10 +49,18 @@ def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Floa
     return _sum_of_terms(a, b)
 
 
+@jax.custom_jvp
 def _sum_of_terms(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     shared = range(a.shape[-1])
     terms = (lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2) for k in shared)
     return functools.reduce(xp.add, terms)
+
+
+@_sum_of_terms.defjvp
+@usual_promotion()
+def _sum_of_terms_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """In reverse, each term would become a reduction of its own."""
+    return _sum_of_terms(*primals), matmul(tangents[0], primals[1]) + matmul(primals[0], tangents[1])
 
 
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
@@ -178,6 +186,7 @@ def _spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... 
 
 
 @_spectral_map.defjvp
+@usual_promotion()
 def _spectral_map_jvp(
     function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Loops and branches: Python's own on NumPy, where a long search can report and be interrupted, and else JAX's."""
 
+import functools
 import itertools
 import logging
 from collections.abc import Callable, Sequence
@@ -8,8 +9,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxmals._core import backend
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core import placement
+from jaxmals._core.backend import on_numpy, usual_promotion, xp
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
@@ -41,12 +42,42 @@ def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree],
         return state
     if not most:
         return lax.while_loop(condition, body, state)
+    # A rule of differentiation must be handed all that the body closes over.
+    closed, shapes = jax.make_jaxpr(body, return_shape=True)(state)
 
-    @jax.checkpoint
-    def step(state: Tree, _: None) -> tuple[Tree, None]:
-        return lax.cond(condition(state), body, lambda settled: settled, state), None
+    def opened(constants: list[Any], state: Tree) -> Tree:
+        return jax.tree.structure(shapes).unflatten(
+            jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(state))
+        )
 
-    return lax.scan(step, state, length=most)[0]
+    return _bounded_loop(condition, opened, most, closed.consts, state)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _bounded_loop(condition: Callable[..., Any], body: Callable[..., Tree], most: int, fixed: Any, state: Tree) -> Tree:
+    """It ends with its condition. An accelerator would launch each idle step of a loop of fixed length."""
+    return lax.while_loop(
+        lambda counted: (counted[0] < most) & condition(counted[1]),
+        lambda counted: (counted[0] + 1, body(fixed, counted[1])),
+        (0, state),
+    )[1]
+
+
+@_bounded_loop.defjvp
+@usual_promotion()
+def _bounded_loop_jvp(
+    condition: Callable[..., Any], body: Callable[..., Tree], most: int, primals: Any, tangents: Any
+) -> tuple[Tree, Tree]:
+    """Reverse mode needs a fixed length."""
+
+    def all_steps(fixed: Any, state: Tree) -> Tree:
+        @jax.checkpoint
+        def step(state: Tree, _: None) -> tuple[Tree, None]:
+            return lax.cond(condition(state), functools.partial(body, fixed), lambda settled: settled, state), None
+
+        return lax.scan(step, state, length=most)[0]
+
+    return jax.jvp(all_steps, primals, tangents)
 
 
 def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, items: Any = None, **options: Any) -> Any:
@@ -75,9 +106,12 @@ def for_each(function: Callable[[Item], Tree], batch: Item) -> Tree:
     """`jax.vmap(function)(batch)`, for a function that factorises matrices. A CPU takes the items in turn.
 
     There jaxlib 0.10 shares a batch of factorisations among its threads, and blocks one of them to wait. With as many
-    batches under way as threads, it waits forever.
+    batches under way as threads, it waits forever. A trace that expects an accelerator may end up on a CPU, so its
+    choice is left to the compiler.
     """
-    return in_turn(function, batch) if on_numpy() or backend.platform() == "cpu" else jax.vmap(function)(batch)
+    if on_numpy() or placement.platform() == "cpu":
+        return in_turn(function, batch)
+    return lax.platform_dependent(batch, cpu=functools.partial(in_turn, function), default=jax.vmap(function))
 
 
 def in_turn(function: Callable[[Item], Tree], batch: Item) -> Tree:

@@ -1,9 +1,9 @@
 """The command line. docs/command.md describes it."""
 
 import click
-import jax
 
 from jaxmals import __version__
+from jaxmals._core.backend import enable_x64
 from jaxmals.cli.cache import keeping_programs
 from jaxmals.cli.controlling import control_command
 from jaxmals.cli.demos import demo
@@ -28,7 +28,7 @@ from jaxmals.cli.status import showing_progress
 def main(context: click.Context, cache: bool) -> None:
     """Identify linear systems with multiplicative noise."""
     context.obj = cache
-    context.with_resource(jax.enable_x64(True))
+    context.with_resource(enable_x64(True))
     context.with_resource(showing_progress())
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, is_traced, xp
+from jaxmals._core.backend import at_once, compiled, is_traced, xp
 from jaxmals._core.checks import as_floats, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.loops import scan
@@ -245,7 +245,7 @@ def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool
     return Regulator(best.policy.K, P, regular & (best.change < eps(P) ** 0.25), diagnostics), loop.basis, regular
 
 
-@jax.jit
+@compiled()
 def _as_function_of_problem(
     system: System, Q: Square, R: Array, K: Gain, basis: Basis, regular: Bool[Array, ""]
 ) -> tuple[Gain, Square]:

@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import at_once, on_numpy, xp
+from jaxmals._core.backend import at_once, on_numpy, usual_promotion, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.linalg import outer, safe_divide
 from jaxmals._core.loops import scan
@@ -27,6 +27,7 @@ def _perron_root(moments: MomentMap, identity: Square) -> Float[Array, ""]:
 
 
 @_perron_root.defjvp
+@usual_promotion()
 def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMap, Square]) -> tuple[Array, Array]:
     """The map preserves the positive semidefinite cone, so its radius is an eigenvalue (Perron).
 

@@ -1,6 +1,5 @@
 """Figure 1: the errors of MALS on the two-state example as the rollouts grow in number."""
 
-import functools
 from collections.abc import Iterator
 
 import jax
@@ -10,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmals import algebra, examples
+from jaxmals._core.backend import compiled
 from jaxmals._core.loops import for_each
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import solve_mals
@@ -40,7 +40,7 @@ def repeats(
         yield jax.device_get(_errors(key, system, counts.astype(np.int32), int(counts[-1])))
 
 
-@functools.partial(jax.jit, static_argnames="most")
+@compiled(static="most")
 def _errors(key: PRNGKeyArray, system: System, counts: Int[Array, " points"], most: int) -> dict[str, Array]:
     """One pass over the rollouts, which keeps the running sums at each count."""
     design_key, key = jax.random.split(key)

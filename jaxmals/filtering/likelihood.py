@@ -13,7 +13,7 @@ from jaxmals._core.checks import promote, warn
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
 from jaxmals.filtering import kalman
-from jaxmals.filtering.signals import prepared, quick_to_filter
+from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
 from jaxmals.model.directions import Dense
 from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.observed import ObservedSystem, checked_model
@@ -41,7 +41,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     return value
 
 
-@at_once(quick_to_filter)
+@at_once(quick_to_filter, serial=of_few_trials)
 def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     model, rows = prepared(observed, rollouts)
     losses = kalman.innovations_of(model, rows)[0].negative_log_density(rows.measured)

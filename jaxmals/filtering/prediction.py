@@ -13,7 +13,7 @@ from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import Record, all_finite
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Gaussian
-from jaxmals.filtering.signals import prepared, quick_to_filter
+from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
 from jaxmals.filtering.smoother import smoothed
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
 from jaxmals.model.rollouts import Rollouts
@@ -92,7 +92,7 @@ def _after_warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> Rollo
     return rollouts._with(states=xp.where(seen, rollouts.states, xp.nan))
 
 
-@at_once(quick_to_filter, static="steps")
+@at_once(quick_to_filter, serial=of_few_trials, static="steps")
 def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
 
@@ -110,7 +110,7 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
     return prediction, finite
 
 
-@at_once(quick_to_filter, static="smooth")
+@at_once(quick_to_filter, serial=of_few_trials, static="smooth")
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
     predicted, filtered = kalman.run(model, rows)

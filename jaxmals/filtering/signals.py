@@ -16,11 +16,17 @@ from jaxmals.model.system import System, noises_of
 
 # A step of the filter takes NumPy a fifth of a millisecond, however small. Up to here, compiling would take longer.
 _MOST_ROWS_AT_ONCE, _MOST_WORK_AT_ONCE = 2**11, 2**24
+# An accelerator launches dozens of kernels for a step. In that time a CPU takes about this many trials through it.
+_TRIALS_FOR_ACCELERATOR = 1024
 
 
 def quick_to_filter(system: System | ObservedSystem, rollouts: Rollouts, *_: Any) -> bool:
     work = rollouts.states.size * system.n_states**3
     return rollouts.horizon < _MOST_ROWS_AT_ONCE and work <= _MOST_WORK_AT_ONCE and few_numbers(rollouts)
+
+
+def of_few_trials(_system: System | ObservedSystem, rollouts: Rollouts, *_: Any) -> bool:
+    return rollouts.n_rollouts < _TRIALS_FOR_ACCELERATOR
 
 
 def may_lack_inputs(rollouts: Rollouts) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import is_traced
+from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, promote
 from jaxmals._core.devices import on_automatic_axes
@@ -155,7 +155,7 @@ def sample_moments(rollouts: Rollouts, design: InputDesign | None = None) -> Mom
     return moments
 
 
-@jax.jit
+@compiled()
 def _both_forms(rollouts: Rollouts, design: InputDesign | None) -> tuple[Moments, CentralMoments]:
     central = weighted_moments(rollouts, design, None)
     return central.complete().replace(state_names=rollouts.state_names, input_names=rollouts.input_names), central
@@ -235,7 +235,7 @@ def exact_moments(
     return _exact_moments(system, design, mean, covariance)
 
 
-@jax.jit
+@compiled()
 def _exact_moments(system: System, design: InputDesign, mean: Array | None, covariance: Array | None) -> Moments:
     system, design, mean, covariance = promote((system, design, mean, covariance))
     n, dtype = system.n_states, system.A.dtype

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import is_traced
+from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_sample, promote
 from jaxmals._core.records import Record
 from jaxmals.filtering import kalman
@@ -85,7 +85,7 @@ def _in_one_lane(observed: Any, belief: Belief, *samples: Array) -> tuple[Filter
     return model, state, [sample[:, None].astype(dtype) for sample in samples]
 
 
-@jax.jit
+@compiled()
 def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Array) -> Belief:
     model, state, (y, u) = _in_one_lane(observed, belief, outputs, inputs)
     measured = ~jnp.isnan(y) & ~jnp.isnan(u).any()
@@ -93,7 +93,7 @@ def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Array) -> B
     return Belief(*(part[..., 0] for part in kalman.measure(model, state, row)[0]))
 
 
-@jax.jit
+@compiled()
 def _advanced(observed: Any, belief: Belief, inputs: Array) -> Belief:
     model, state, (u,) = _in_one_lane(observed, belief, inputs)
     row = Row(u[:0], jnp.zeros((0, 1), bool), u, None)

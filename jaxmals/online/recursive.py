@@ -4,7 +4,6 @@ Each keeps the triangular factor R of its rows so far, [regressors targets] = QR
 the usual inverse of a Gram matrix, R needs no first guess, keeps its digits in float32, and cannot wind up.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import is_traced
+from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.checks import as_numbers, check_count, check_shape, check_type, checked_float_type, checked_sample
 from jaxmals._core.linalg import outer, safe_divide, safe_norm
 from jaxmals._core.loops import scan
@@ -111,7 +110,7 @@ def estimator(
     return Estimator(factor, Unknowns.of(n, m, directions, additive, correlated, dtype), n, m)
 
 
-@jax.jit
+@compiled()
 def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_next: Array) -> EstimatorState:
     n, dtype, forgetting = len(x), state.count.dtype, estimator.forgetting.astype(state.count.dtype)
     transition = jnp.concatenate([x.astype(dtype), u.astype(dtype), x_next.astype(dtype)])

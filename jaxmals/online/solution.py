@@ -1,12 +1,10 @@
 """The state of the recursive estimator, and the estimate that follows from it."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
+from jaxmals._core.backend import compiled
 from jaxmals._core.least_squares import Conditioning, Regression, least_squares, whiten
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide
 from jaxmals._core.records import Record, all_finite
@@ -41,7 +39,7 @@ class EstimatorState(Record):
         return jnp.exp(safe_divide(self.log_sums, self.log_counts))
 
 
-@functools.partial(jax.jit, static_argnames="sides")
+@compiled(static="sides")
 def solved(state: EstimatorState, unknowns: Unknowns, sides: tuple[Side, ...]) -> Estimate:
     """`sides` are those whose products the noise's regression holds."""
     mean, (terms, products) = least_squares(*_split(state.mean)), _split(state.noise)

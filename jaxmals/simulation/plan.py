@@ -1,16 +1,16 @@
 """Checking what is to be simulated, and choosing how from shapes and the platform."""
 
-import math
 from typing import Literal
 
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmals._core import backend, blocks
+from jaxmals._core import blocks, placement
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
 from jaxmals._core.devices import replicated
 from jaxmals._core.records import Record, static
+from jaxmals._core.recurrence import STRETCH
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.directions import RankOne, rank_one_form
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, noise_width
@@ -26,6 +26,8 @@ Batching = Literal["vmap", "lanes"] | None
 _SHORT_HORIZON = 256
 _FEW_ROLLOUTS = 1024
 _MOST_ROLLOUTS = 2**31 - 2**20
+# With this many blocks' worth of numbers in a segment, an accelerator needs under 2 GB in float64.
+_BLOCKS_SIDE_BY_SIDE = 3
 
 
 class Plan(Record):
@@ -96,10 +98,12 @@ def make_plan(
             f"{horizon * per_step:,}: simulate batches with separate keys and merge their moments"
         )
     share = blocks.ceil_div(n_rollouts, 1 if mesh is None else mesh.size)
-    if time_parallel is None:
-        time_parallel = backend.platform() != "cpu" and share * n <= 2**13
-    time_parallel = bool(time_parallel) and long_and_few
-    block, segment = _tiling(share, horizon, per_step, time_parallel)
+    with placement.where_data_live((key, system, design, states, mesh)):
+        on_cpu = placement.platform() == "cpu"
+        if time_parallel is None:
+            time_parallel = not on_cpu and share * n <= 2**13
+        time_parallel = bool(time_parallel) and long_and_few
+        block, segment = _tiling(share, horizon, n, per_step, time_parallel)
     forms = {side: rank_one_form(z.directions) for side, z in noises.items() if isinstance(z, DirectionalNoise)}
     plan = Plan(
         key=key,
@@ -114,21 +118,22 @@ def make_plan(
         noise_width=width,
         gaussian_step=gaussian_step,
         time_parallel=time_parallel,
-        batching=batching or ("lanes" if backend.platform() == "cpu" else "vmap"),
+        batching=batching or ("lanes" if on_cpu else "vmap"),
         block=block,
         segment=segment,
     )
     return replicated(plan, mesh)
 
 
-def _tiling(n_rollouts: int, horizon: int, per_step: int, time_parallel: bool) -> tuple[int, int]:
+def _tiling(n_rollouts: int, horizon: int, n: int, per_step: int, time_parallel: bool) -> tuple[int, int]:
     """How many rollouts, and how many steps of them, to draw at once."""
     budget = blocks.block_budget()
     if time_parallel:
-        block = blocks.even_split(n_rollouts, max(8 * budget // (horizon * per_step), 8))
-        steps = math.isqrt(horizon)
-    else:
-        block = blocks.even_split(n_rollouts, max(budget // (per_step * min(horizon, 12)), 64))
-        steps = min(budget // (block * per_step), 1024)
+        # Each segment costs hundreds of launches, however short. So they are as long as the memory allows.
+        budget, per_step = _BLOCKS_SIDE_BY_SIDE * budget, per_step + n * n // STRETCH
+    block = blocks.even_split(n_rollouts, max(budget // (per_step * min(horizon, 12)), 64))
+    steps = budget // (block * per_step)
+    if time_parallel:
+        return block, steps
     # Whole SIMD registers are faster than a few rollouts less.
-    return block if block < 6 else 8 * blocks.ceil_div(block, 8), steps
+    return block if block < 6 else 8 * blocks.ceil_div(block, 8), min(steps, 1024)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.checks import checked_sample, promote
 from jaxmals._core.linalg import small_matmul
 from jaxmals.model.observed import ObservedSystem
@@ -31,9 +32,7 @@ def under_policy(
         measured = x if observed is None else of_sensors.readings(observed, x)
         state, chosen = _checked_result(policy(state, measured, time), m)
         u = designed + chosen.astype(x.dtype)
-        following = dynamics.response(x[:, None], u[:, None], noise[:, None]) + dynamics.forcing(
-            u[:, None], noise[:, None]
-        )
+        following = dynamics.following(x[:, None], u[:, None], noise[:, None])
         return (following[:, 0], state), (following[:, 0], u)
 
     def rollout(draws: Draws, of_sensors: SensorDraws | None) -> tuple[Array, Array]:
@@ -49,7 +48,7 @@ def under_policy(
     return jax.vmap(rollout, (-1, 0), axis_name="rollout")(draws, sensor_draws)
 
 
-@jax.jit
+@compiled()
 def _drawn(plan: Plan, observed: ObservedSystem | None) -> tuple[Simulator, Any, Draws, SensorDraws | None]:
     """The draws' inputs are those of the design."""
     plan, observed = promote((plan, observed))

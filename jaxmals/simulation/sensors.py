@@ -1,6 +1,5 @@
 """What sensors make of simulated states. They have draws of their own, so the states are those without sensors."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
+from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import promote
 from jaxmals._core.linalg import matmul, psd_factor
@@ -26,7 +26,7 @@ def _normals(
     return draws.normals(draws.seed_of(key, draws.Stream.SENSORS), pairs, ids, dtype)[:count].T
 
 
-@functools.partial(jax.jit, static_argnames="n_rollouts")
+@compiled(static="n_rollouts")
 def first_states(key: PRNGKeyArray, observed: ObservedSystem, n_rollouts: int) -> Float[Array, "rollout n"]:
     normals = _normals(key, n_rollouts, 0, observed.n_states, observed.initial_mean.dtype)
     return observed.initial_mean + matmul(normals, psd_factor(observed.initial_covariance).T)
@@ -65,7 +65,7 @@ class SensorDraws(NamedTuple):
         return outputs if observed.output_offset is None else outputs + observed.output_offset
 
 
-@functools.partial(jax.jit, static_argnames="noise")
+@compiled(static="noise")
 def observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts, noise: Distribution) -> Rollouts:
     observed, rollouts = promote((observed, rollouts))
     count, rows, _ = rollouts.states.shape

@@ -45,19 +45,32 @@ class AffineStep(Record):
         self, u: Float[Array, "... m batch"], draws: Float[Array, "... width batch"]
     ) -> Float[Array, "... n batch"]:
         """The part of the next state that does not depend on the present one."""
-        total = _nominal_forcing(self, u)
-        if Side.B in self.sources:
-            total += self._noise(Side.B, u, draws)
+        total = self._driven(u, draws)
+        if self.offset is not None:
+            total += self.offset[:, None]
+        if Side.AB in self.sources:
+            total += self._noise(Side.AB, _on_side(Side.AB, jnp.zeros_like(total), u), draws)
         if self.additive_factor is not None:
             total += small_matmul(self.additive_factor, draws[..., -len(self.A) :, :])
         return total
 
     def response(
+        self, x: Float[Array, "... n batch"], draws: Float[Array, "... width batch"], gain: Float[Array, "m n"] | None
+    ) -> Float[Array, "... n batch"]:
+        """The rest of the next state, which is linear in x. It includes what the input −gain x does."""
+        rest = (*x.shape[:-2], self.B.shape[1], x.shape[-1])
+        u = jnp.zeros(rest, x.dtype) if gain is None else -small_matmul(gain, x)
+        noises = [self._noise(side, _on_side(side, x, u), draws) for side in self.sources if side is not Side.B]
+        return _total([small_matmul(self.A, x), *noises, *([] if gain is None else [self._driven(u, draws)])])
+
+    def following(
         self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "width batch"]
     ) -> Float[Array, "n batch"]:
-        """The rest of the next state."""
-        noises = (self._noise(side, _on_side(side, x, u), draws) for side in self.sources if side is not Side.B)
-        return _total([small_matmul(self.A, x), *noises])
+        return self.response(x, draws, None) + self.forcing(u, draws)
+
+    def _driven(self, u: Float[Array, "... m batch"], draws: Array) -> Float[Array, "... n batch"]:
+        total = small_matmul(self.B, u)
+        return total + self._noise(Side.B, u, draws) if Side.B in self.sources else total
 
 
 class GaussianStep(Record):
@@ -77,12 +90,7 @@ class GaussianStep(Record):
         reduced = jnp.hstack([noise.reduced for noise in noises.values()])
         return cls(system.A, system.B, system.offset, reduced, additive, tuple(noises))
 
-    def forcing(
-        self, u: Float[Array, "... m batch"], draws: Float[Array, "... n batch"]
-    ) -> Float[Array, "... n batch"]:
-        return _nominal_forcing(self, u)
-
-    def response(
+    def following(
         self, x: Float[Array, "n batch"], u: Float[Array, "m batch"], draws: Float[Array, "n batch"]
     ) -> Float[Array, "n batch"]:
         # Entry by entry: each line is then arithmetic on whole rows, which vectorises.
@@ -91,16 +99,12 @@ class GaussianStep(Record):
         V = [_total(self.reduced[h, k] * term for k, term in enumerate(products)) for h in range(len(self.reduced))]
         if self.additive is not None:
             V = [entry + self.additive[h] for h, entry in enumerate(V)]
-        return small_matmul(self.A, x) + coloured(V, draws)
+        driven = small_matmul(self.B, u) if self.offset is None else small_matmul(self.B, u) + self.offset[:, None]
+        return small_matmul(self.A, x) + coloured(V, draws) + driven
 
 
-def _on_side(side: Side, x: Float[Array, "n batch"], u: Float[Array, "m batch"]) -> Float[Array, "cols batch"]:
-    return jnp.vstack([x, u]) if side is Side.AB else (x, u)[side]
-
-
-def _nominal_forcing(step: AffineStep | GaussianStep, u: Float[Array, "... m batch"]) -> Float[Array, "... n batch"]:
-    total = small_matmul(step.B, u)
-    return total if step.offset is None else total + step.offset[:, None]
+def _on_side(side: Side, x: Float[Array, "... n batch"], u: Float[Array, "... m batch"]) -> Array:
+    return jnp.concatenate([x, u], axis=-2) if side is Side.AB else (x, u)[side]
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -1,5 +1,6 @@
-"""Running a block of rollouts through time, one segment after another or all segments side by side."""
+"""Running a block of rollouts through time, one segment after another."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.blocks import even_windows, materialise, rows, with_rows
 from jaxmals._core.checks import promote
 from jaxmals._core.devices import on_mesh_of
-from jaxmals._core.linalg import einsum, small_matmul
+from jaxmals._core.linalg import small_matmul
 from jaxmals._core.records import Record
+from jaxmals._core.recurrence import solve_recurrence
 from jaxmals.simulation.plan import Plan
 from jaxmals.simulation.sampling import Draws, draw_segment
 from jaxmals.simulation.step import AffineStep, GaussianStep
@@ -93,11 +95,7 @@ class Simulator(Record):
             return collect(empty(part), part, jnp.int32(0))
         with on_mesh_of(self.plan.initial_states):
             nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
-            if not self.plan.time_parallel:
-                return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
-            firsts = _first_states(lambda *at: segment(*at)[0], zero, starts, strides)
-            parts = jax.vmap(segment)(firsts, starts, strides)[1]
-            return lax.scan(lambda whole, part: (collect(whole, *part), None), nothing, (parts, starts))[0]
+            return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
 
     def _paths(self, x: State, ids: Int[Array, " batch"], start: Array, steps: int) -> tuple[States, Inputs]:
         if self.plan.batching == "lanes":
@@ -116,33 +114,15 @@ class Simulator(Record):
         inputs = design.mean[:, :, None] + small_matmul(design.factor, draws.inputs)
         wide = x.shape[1] >= _WIDE_BATCH
 
-        def step(x: State, given: tuple[Array, Array, Array | None]) -> tuple[State, State]:
-            u, noise, forcing = materialise(given) if wide else given
-            if gain is not None:
-                u = u - small_matmul(gain, x)
-            x = self.step.response(x, u, noise) + (self.step.forcing(u, noise) if forcing is None else forcing)
+        def step(x: State, given: tuple[Array, Array]) -> tuple[State, State]:
+            u, noise = materialise(given) if wide else given
+            x = self.step.following(x, u if gain is None else u - small_matmul(gain, x), noise)
             return x, x
 
-        # Without feedback, all that does not depend on the state can be done for every step at once.
-        forcing = self.step.forcing(inputs, draws.noise) if gain is None and not wide else None
-        states = jnp.concatenate([x[None], lax.scan(step, x, (inputs, draws.noise, forcing))[1]])
+        if isinstance(self.step, AffineStep) and (self.plan.time_parallel or not wide):
+            # All that does not depend on the state is done for every step at once.
+            response, forcing = functools.partial(self.step.response, gain=gain), self.step.forcing(inputs, draws.noise)
+            states = solve_recurrence(response, x, forcing, draws.noise, self.plan.time_parallel)
+        else:
+            states = jnp.concatenate([x[None], lax.scan(step, x, (inputs, draws.noise))[1]])
         return states, inputs if gain is None else inputs - small_matmul(gain, states[:-1])
-
-
-def _first_states(
-    advance: Callable[[State, Array, Array], State], zero: State, starts: Array, strides: Array
-) -> Float[Array, "segment n batch"]:
-    """Given its draws, a segment is an affine map of its first state. Find all maps at once, then chain them."""
-    basis = jnp.broadcast_to(jnp.eye(len(zero), dtype=zero.dtype)[:, :, None], (len(zero), *zero.shape))
-
-    def affine_map(start: Array, stride: Array) -> tuple[State, Float[Array, "n n batch"]]:
-        def push(tangent: State) -> tuple[State, State]:
-            return jax.jvp(lambda x: advance(x, start, stride), (zero,), (tangent,))
-
-        return jax.vmap(push, out_axes=(None, 0))(basis)
-
-    def chain(x: State, mapping: tuple[Array, Array]) -> tuple[State, State]:
-        shift, columns = mapping
-        return shift + einsum("jib,jb->ib", columns, x), x
-
-    return lax.scan(chain, zero, jax.vmap(affine_map)(starts, strides))[1]

@@ -150,7 +150,7 @@ def _simulate(plan: Plan) -> tuple[Rollouts, Array]:
     return _with_verdict(*(jax.lax.collapse(blocks, 0, 2)[: plan.n_rollouts] for blocks in jax.lax.map(block, ids)))
 
 
-@jax.jit
+@compiled()
 def _with_verdict(states: Array, inputs: Array) -> tuple[Rollouts, Array]:
     """The rollouts, and whether they stayed finite."""
     states, inputs = (jnp.where(jnp.isnan(values), jnp.inf, values) for values in (states, inputs))

@@ -4,6 +4,7 @@ import pytest
 import scipy.linalg
 
 import jaxmals as jm
+from jaxmals._core.backend import enable_x64
 from tests import reference
 from tests.support import ADDITIVE, assert_close, assert_finite, covariance, directional_system, full_system
 
@@ -24,7 +25,7 @@ def test_two_state_values():
 @pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-5), (False, 5e-4)])
 def test_suspension_values(x64, tolerance):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         system = jm.examples.suspension()
         regulator, ordinary = jm.lqr(system, 1, 1), jm.lqr(jm.System(system.A, system.B), 1, 1)
         radii = [jm.mean_square_radius(system, K) for K in (None, regulator.K, ordinary.K)]

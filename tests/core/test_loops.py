@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals._core import backend
+from jaxmals._core import placement
 from jaxmals._core.loops import for_each
 from tests.support import assert_close, experiment
 
@@ -21,7 +21,7 @@ def batched_factorisations(function, *arguments):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_only_an_accelerator_factorises_a_batch_at_once(monkeypatch, rng, platform):
-    monkeypatch.setattr(backend, "platform", lambda: platform)
+    monkeypatch.setattr(placement, "platform", lambda: platform)
     matrices = rng.normal(size=(5, 3, 3))
 
     def inverses(batch):

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 import jaxmals as jm
 from benchmarks import efficiency, measured
+from jaxmals._core.backend import enable_x64
 from tests.support import (
     ADDITIVE,
     FIELDS,
@@ -152,7 +153,7 @@ def test_float32_keeps_up_with_float64(key, units, shift):
     rollouts = data(key, system)
     states = np.asarray(rollouts.states * np.array(units) + np.array(shift), np.float32)
     double = jm.fit(jm.Rollouts(states.astype(float), rollouts.inputs))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = jm.fit(jm.Rollouts(states, np.asarray(rollouts.inputs)))
     assert single.ok
     assert {leaf.dtype for leaf in jax.tree.leaves(single) if leaf.dtype.kind == "f"} == {np.dtype(np.float32)}

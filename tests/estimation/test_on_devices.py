@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals._core import backend
+from jaxmals._core import placement
 from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_trees_close, experiment
 
 pytestmark = [pytest.mark.slow, pytest.mark.compiles_long]
@@ -98,5 +98,5 @@ def test_gradients_pass_through_a_mesh_that_does_not_divide_the_rollouts(key):
     ids=["fit", "fit_outputs", "lqg"],
 )
 def test_estimators_lower_for_cuda(estimate, monkeypatch):
-    monkeypatch.setattr(backend, "platform", lambda: "gpu")
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
     assert_lowers_for_cuda(estimate, jm.Rollouts(np.ones((9, 13, 2)), np.ones((9, 12, 1))))

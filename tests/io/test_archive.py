@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
+from jaxmals._core.backend import enable_x64
 from tests.support import assert_close
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -70,7 +71,7 @@ def test_round_trip_is_exact(saved):
 
 
 def test_float64_files_lose_nothing_in_float32_mode(saved, key):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         system, estimate = jm.load(saved), jm.load(FIXTURES / "v1-fit.npz")
         assert jm.simulate(key, system, jm.load(FIXTURES / "v1-design.npz"), 2).states.dtype == np.float32
         assert jm.mean_square_radius(estimate.system) < 1

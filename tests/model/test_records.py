@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
+from jaxmals._core.backend import enable_x64
 from tests import reference
 from tests.support import assert_close, covariance
 
@@ -40,7 +41,7 @@ def test_records_are_immutable_pytrees_that_own_their_data():
 
 def test_dtype_follows_the_arrays_and_lists_follow_them():
     assert jm.System(np.eye(2, dtype=np.float32), [[1.0], [0.0]]).B.dtype == np.float32
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert jm.System(EYE, COLUMN).A.dtype == np.float32
 
 

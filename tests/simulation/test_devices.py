@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType, Mesh
 
 import jaxmals as jm
-from jaxmals._core import backend
+from jaxmals._core import placement
 from jaxmals.simulation.plan import make_plan
 from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_trees_close
 
@@ -101,7 +101,7 @@ def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, system,
         estimate = jm.simulate_mals(key, system, design, count, directions=system.directions, batching=batching)
         return sum(jm.relative_errors(estimate, system).values())
 
-    monkeypatch.setattr(backend, "platform", lambda: "gpu")
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
     design = jax.eval_shape(lambda: jm.random_design(key, horizon, system.n_inputs))
     for function in (error, jax.grad(error)):
         assert_lowers_for_cuda(function, design)
@@ -114,6 +114,6 @@ def test_accelerators_choose_time_parallel_for_few_long_rollouts(key, monkeypatc
         ).time_parallel
 
     assert not chosen(10_000, 7)
-    monkeypatch.setattr(backend, "platform", lambda: "gpu")
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
     assert chosen(10_000, 7)
     assert not any([chosen(12, 7), chosen(10_000, 10**6), chosen(10_000, 7, time_parallel=False)])

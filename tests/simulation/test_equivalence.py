@@ -6,6 +6,7 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import blocks
+from jaxmals._core.backend import enable_x64
 from tests.support import ADDITIVE, assert_close, assert_fields_close, assert_trees_close, directional_system
 
 
@@ -60,7 +61,7 @@ def test_float32_draws_the_same_rollouts(key):
         return jm.simulate(key, jm.examples.two_state(), jm.random_design(key, 12, 1), 50).states
 
     double = states()
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = states()
     assert single.dtype == np.float32
     assert_close(single, double, 1e-4)

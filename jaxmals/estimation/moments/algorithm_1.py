@@ -1,6 +1,5 @@
 """Multiple-trajectory averaging least squares (MALS): the paper's Algorithm 1."""
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
@@ -100,7 +99,7 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
     return solve_mals(streamed_moments(plan, mesh), unknowns)
 
 
-@jax.jit
+@compiled()
 def solve_mals(moments: AnyMoments, unknowns: Unknowns, sums: RankOneSums | None = None) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the numbered steps of docs/method.md."""
     # 1. Regress each step's mean on the mean and the input before it.

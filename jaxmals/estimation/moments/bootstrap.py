@@ -1,12 +1,12 @@
 """Standard errors for MALS, by resampling rollouts."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.checks import check_count, check_key, float_dtype
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals.estimation.inference.sandwich import Spread
@@ -52,7 +52,7 @@ def bootstrap_mals(
     return announced(estimate.replace(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
 
 
-@functools.partial(jax.jit, static_argnames="n_resamples")
+@compiled(static="n_resamples")
 def _spread(
     key: PRNGKeyArray,
     rollouts: Rollouts,

@@ -1,10 +1,10 @@
 """Implicit derivatives: an optimum follows the data so that the gradient stays zero."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmals._core.backend import compiled
 from jaxmals._core.descent import Vector, as_root
 from jaxmals.estimation.outputs import bias
 from jaxmals.estimation.outputs.free_run import FreeRun
@@ -26,7 +26,7 @@ def at_optimum(likelihood: Likelihood, point: Vector, free: Array, bias_removed:
     return as_root(gradient, point, free, (likelihood, bias_removed))
 
 
-@jax.jit
+@compiled()
 def following_the_data(
     free_run: FreeRun | None, final: Stage, given: Likelihood, multiplicative: Array, bias_removed: Array | None
 ) -> Vector:

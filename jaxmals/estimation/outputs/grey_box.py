@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import slopes, without_derivatives
-from jaxmals._core.backend import always, at_once, is_traced, xp
+from jaxmals._core.backend import always, at_once, compiled, is_traced, xp
 from jaxmals._core.checks import known_false, promote
 from jaxmals._core.closures import Closure
 from jaxmals._core.descent import Vector, begin
@@ -167,7 +167,7 @@ def _searched(likelihood: Likelihood, start: Vector, kept_outliers: Array, focus
     return _Searched(predictor, free_run, final, bias_removed, tests)
 
 
-@jax.jit
+@compiled()
 def _following_the_data(found: _Searched, given: Likelihood) -> Vector:
     """The final point, with the derivatives that keep each stage at its optimum as what is `given` changes."""
     corrected = None if found.free_run or found.bias_removed is None else jnp.isfinite(found.bias_removed)
