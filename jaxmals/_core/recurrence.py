@@ -51,7 +51,7 @@ def _in_turn(linear: Linear, first: Array, shifts: Array, items: Items) -> Serie
 
 
 def _side_by_side(linear: Linear, first: Array, shifts: Array, items: Items) -> Series:
-    """A stretch of steps is an affine map of its first state. Compose the maps in a tree, then fill the stretches in."""
+    """A stretch of steps is an affine map of its first state. Compose the maps in a tree, then fill them in."""
     steps, n = len(shifts), len(first)
     count = ceil_div(steps, STRETCH)
 

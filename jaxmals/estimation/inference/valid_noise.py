@@ -72,6 +72,10 @@ def lift(values: ReducedNoise, n: int, columns: tuple[int, ...]) -> NoiseParamet
     return NoiseParameters(values.variances, tuple(covariances))
 
 
+def valid_part(point: NoiseParameters) -> NoiseParameters:
+    return NoiseParameters(xp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
+
+
 class Splitting(NamedTuple):
     """The `iterate`, which is the best start for a similar problem, and the `valid` point that it leads to."""
 
@@ -89,7 +93,7 @@ def best_valid(start: NoiseParameters, n: int, pull: Callable[[ReducedNoise], Re
 
     def improve(last: Splitting) -> Splitting:
         point = last.iterate
-        valid = NoiseParameters(xp.maximum(point.variances, 0), tuple(map(clip_to_psd, point.covariances)))
+        valid = valid_part(point)
         reflected = jax.tree.map(lambda inside, outside: 2 * inside - outside, valid, point)
         following = jax.tree.map(xp.add, valid, lift(pull(coordinates(reflected, n)), n, columns))
         before = flat(point)

@@ -97,8 +97,8 @@ class NoiseEquations(Record):
             vector = jax.tree.map(xp.subtract, vector, apply_inverse(self.times(vector)))
         return jax.tree.map(lambda part: stop_gradient(xp.where(xp.abs(part) > _NEGLIGIBLE_ENTRY, part, 0)), vector)
 
-    def best_valid(self, start: NoiseParameters, n: int, columns: Sequence[int]) -> Splitting:
-        """Towards the valid point that fits these equations best."""
+    def damping(self, n: int, columns: Sequence[int]) -> ReducedNoise:
+        """That of the proximal step in `best_valid`."""
         curvature = diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
         means = [
@@ -107,7 +107,11 @@ class NoiseEquations(Record):
         levels = ReducedNoise(
             diagonal(self.own), xp.broadcast_to(xp.hstack([curvature[:0], *means]), self.right.reduced.shape)
         )
-        damping = jax.tree.map(lambda level: _DAMPING * level, levels)
+        return jax.tree.map(lambda level: _DAMPING * level, levels)
+
+    def best_valid(self, start: NoiseParameters, n: int, columns: Sequence[int]) -> Splitting:
+        """Towards the valid point that fits these equations best."""
+        damping = self.damping(n, columns)
         solve, _ = self.solver(damping)
 
         def pull(point: ReducedNoise) -> ReducedNoise:

@@ -10,7 +10,8 @@ from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.elementary import vector_log
-from jaxmals._core.linalg import matmul
+from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.linalg import block_diag, diagonal, einsum, matmul
 from jaxmals._core.symmetric import half_indices, half_positions, pack_weights
 from jaxmals.estimation.inference import valid_noise
 from jaxmals.estimation.inference.subsamples import by_importance
@@ -80,11 +81,31 @@ def width(data: WhitenedData) -> int:
     return data.width + d * d + n * n * p + len(data.directions) ** 2
 
 
+def _score_sums(
+    data: WhitenedData, block: WhitenedBlock, P: Float[Array, "n n batch"], weighted_e: Float[Array, "n batch"]
+) -> tuple[Float[Array, "n d"], ReducedNoise]:
+    """P e zᵀ for the coefficients, and for the noise the products of P (e eᵀ − V) P with the terms of V."""
+    # The model's own V is P⁻¹ less the floor.
+    surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
+    of_noise = ReducedNoise(batched.total(block.images.quadratic(surprise)), matmul(surprise, block.features.T))
+    return matmul(weighted_e, block.regressors.T), of_noise
+
+
+def scores(data: WhitenedData, model: WhitenedModel) -> tuple[Float[Array, "n d"], ReducedNoise]:
+    """They alone decide where the refinements end."""
+    noise = centred_noise(data, model.noise)
+
+    def term(block: WhitenedBlock) -> tuple[Array, ReducedNoise]:
+        P, e = materialise(weights(data, block, noise)), block.residuals(model.coefficients)
+        return _score_sums(data, block, P, materialise(batched.times(P, e[:, None])[:, 0]))
+
+    return data.sum(term, 2 * data.width)
+
+
 def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluation:
     """The loss and the score from all transitions. The far costlier information may be from about `selected` of them.
 
-    With P = V⁻¹, a transition's loss is log det V + eᵀPe. Its score is P e zᵀ for the coefficients, and the products of
-    P (e eᵀ − V) P with the terms of V for the noise. The score alone decides where the refinements end.
+    With P = V⁻¹, a transition's loss is log det V + eᵀPe.
     """
     (n, d), noise = model.coefficients.shape, centred_noise(data, model.noise)
 
@@ -92,14 +113,9 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
         e, V = block.residuals(model.coefficients), materialise(_floored(data, block, noise))
         P, pivots = materialise(batched.invert_definite(V) if selected else batched.invert(V))
         weighted_e = materialise(batched.times(P, e[:, None])[:, 0])
-        # The model's own V is P⁻¹ less the floor. The trace makes the loss agree with that score.
-        surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
+        # The trace makes the loss agree with the score, which allows for the floor.
         losses = xp.sum(vector_log(pivots) + e * weighted_e, axis=0) + floor(data) * batched.trace(P)
-        sums = (
-            stop_gradient(xp.where(block.root > 0, losses, 0).sum()),
-            matmul(weighted_e, block.regressors.T),
-            ReducedNoise(batched.total(block.images.quadratic(surprise)), matmul(surprise, block.features.T)),
-        )
+        sums = stop_gradient(xp.where(block.root > 0, losses, 0).sum()), *_score_sums(data, block, P, weighted_e)
         return ((*sums, None), _importance(block, P, weighted_e)) if selected else ((*sums, _curvature(block, P)), None)
 
     sums, importance = data.scan(term, 2 * data.width + 4 * n * n if selected else width(data))
@@ -115,6 +131,19 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
     )
     equations = equations.replace(right=jax.tree.map(xp.add, equations.times(noise), noise_score))
     return Evaluation(loss, full_kron(curvature.nominal, n, d), score, equations, selection)
+
+
+def inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
+    """The inverse over the changes of the coefficients that leave the known entries as they are."""
+    if data.free is None:
+        return invert_gram(information)[0]
+    (n, d), mixing = data.baseline.shape, data.residuals.invertible
+    mixing = mixing / xp.linalg.norm(mixing, axis=0)
+    projectors = xp.where(data.residuals.exact[:, None, None], 0, data.free.projectors)
+    changes = einsum("ai,ijb->abij", mixing, projectors).reshape(n * d, n * d)
+    # The other changes get a curvature of their own, so that rounding error cannot pass for one.
+    held = block_diag(*(xp.eye(d, dtype=mixing.dtype) - projectors)) * diagonal(information).mean()
+    return matmul(changes, invert_gram(matmul(changes.T, information, changes) + held)[0], changes.T)
 
 
 def _importance(

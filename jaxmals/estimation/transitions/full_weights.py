@@ -8,20 +8,21 @@ from jaxtyping import Array, Float, Int
 
 from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.blocks import materialise
-from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, safe_sqrt
+from jaxmals._core.linalg import eps, matmul, safe_sqrt
 from jaxmals._core.loops import placeholder, repeat_while, when
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise
+from jaxmals.estimation.transitions.derivatives import at_optimum
 from jaxmals.estimation.transitions.evaluation import (
     Evaluation,
     WhitenedModel,
     centred_noise,
     evaluate,
     full_kron,
+    inverse_information,
     kron_sum,
     weights,
     width,
@@ -42,6 +43,8 @@ from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 _TOLERANCE = 0.01
 # A step that makes the likelihood worse is tried again at this share of its length.
 _SHORTENING = 1 / 3
+# With fewer refinements the estimate may be short of the optimum, so its derivatives follow each step.
+_ENOUGH_TO_SETTLE = 8
 
 
 class FullWeights(Record):
@@ -52,8 +55,8 @@ class FullWeights(Record):
 
     def solve(self, data: WhitenedData) -> WeightedFit:
         """The unconstrained noise is one scoring step from the valid one."""
-        step = functools.partial(self._step, data)
-        last = repeat_while(lambda last: last.step_size > _TOLERANCE, step, self._start(data), most=self.refinements)
+        reaches_optimum = self.refinements >= _ENOUGH_TO_SETTLE and not on_numpy()
+        last = _optimum(self, data) if reaches_optimum else self.refine(data)
         (coefficients, valid), equations = last.candidate, last.evaluation.equations
         solve, conditioning = equations.solver()
         noise = solve(equations.right)
@@ -67,6 +70,10 @@ class FullWeights(Record):
             refinements=last.passes,
             last_step=last.step_size,
         )
+
+    def refine(self, data: WhitenedData) -> "Scoring":
+        step = functools.partial(self._step, data)
+        return repeat_while(lambda last: last.step_size > _TOLERANCE, step, self._start(data), most=self.refinements)
 
     def _start(self, data: WhitenedData) -> "Scoring":
         """From steps 2 and 3."""
@@ -109,10 +116,30 @@ class Scoring(NamedTuple):
         return self.fraction * self.distance
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(weights: FullWeights, data: WhitenedData) -> Scoring:
+    return weights.refine(data)
+
+
+@_optimum.defjvp
+@usual_promotion()
+def _optimum_jvp(weights: FullWeights, primals: tuple[WhitenedData], tangents: Any) -> tuple[Scoring, Scoring]:
+    """The last models are all but the same, so each moves as the optimum does."""
+    last = _optimum(weights, *primals)
+
+    def following(data: WhitenedData) -> Scoring:
+        model, splitting = at_optimum(data, last.candidate, last.splitting, last.evaluation)
+        best = jax.tree.map(lambda own, now, then: own + (now - then), last.best, model, last.candidate)
+        evaluation = evaluate(data, best, weights.selected)
+        return last._replace(best=best, proposal=model, splitting=splitting, evaluation=evaluation)
+
+    return last, jax.jvp(following, primals, tangents)[1]
+
+
 def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     """A scoring step from the candidate that has just been evaluated: H⁻¹ score, with the noise kept valid."""
     model = last.candidate
-    step = matmul(_inverse_information(data, new.information), new.score.ravel())
+    step = matmul(inverse_information(data, new.information), new.score.ravel())
     uncentred = new.equations.with_features(data.features.centring(-1))
     splitting = uncentred.best_valid(last.splitting, len(data.colour), data.columns)
     proposal = WhitenedModel(model.coefficients + step.reshape(new.score.shape), splitting.valid)
@@ -121,19 +148,6 @@ def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     energy = matmul(step, new.score.ravel()) + new.equations.energy(change) / 2
     distance = stop_gradient(safe_sqrt(energy / (step.size + change.variances.size + change.reduced.size)))
     return Scoring(model, new.loss, new, proposal, xp.ones_like(distance), splitting.iterate, distance, last.passes)
-
-
-def _inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
-    """The inverse over the changes of the coefficients that leave the known entries as they are."""
-    if data.free is None:
-        return invert_gram(information)[0]
-    (n, d), mixing = data.baseline.shape, data.residuals.invertible
-    mixing = mixing / xp.linalg.norm(mixing, axis=0)
-    projectors = xp.where(data.residuals.exact[:, None, None], 0, data.free.projectors)
-    changes = einsum("ai,ijb->abij", mixing, projectors).reshape(n * d, n * d)
-    # The other changes get a curvature of their own, so that rounding error cannot pass for one.
-    held = block_diag(*(xp.eye(d, dtype=mixing.dtype) - projectors)) * diagonal(information).mean()
-    return matmul(changes, invert_gram(matmul(changes.T, information, changes) + held)[0], changes.T)
 
 
 def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollouts: int) -> Spread:
@@ -151,7 +165,7 @@ def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollou
         return variances, scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
 
     variances, scores = data.sum(term, width(data), None if whole_rollouts else last.evaluation.selection)
-    inverse = _inverse_information(data, last.evaluation.information)
+    inverse = inverse_information(data, last.evaluation.information)
     per_score = collapse(data.nominal_in_data_units(inverse.reshape(-1, *coefficients.shape)), 1)
     nominal = xp.sum(per_score * matmul(full_kron(variances.nominal, *coefficients.shape), per_score), axis=0)
     variances = variances._replace(nominal=nominal.reshape(coefficients.shape))
