@@ -7,7 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxmals.io.arrays.matlab_values import TABLES, Trail, object_decoder, struct_array, unreadable
+from jaxmals.io.arrays.matlab_classes import TABLES, object_decoder
+from jaxmals.io.arrays.matlab_objects import ObjectStore, Opened, is_handle, require, text_rows
+from jaxmals.io.arrays.matlab_values import struct_array, unreadable
 from jaxmals.io.arrays.nodes import Allowance, Group, Node, Unreadable, group_of, with_fields
 from jaxmals.io.arrays.packing import unpacked
 from jaxmals.io.request import Request, check_bytes
@@ -20,10 +22,13 @@ def _class_of(item: Any) -> str:
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
-def _members(group: h5py.Group) -> dict[str, Any]:
+def _member(group: h5py.Group, name: str) -> Any:
     """None stands for a link, which is not followed since it can lead to any file."""
-    names = [name for name in group if not name.startswith("#")]
-    return {name: group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None for name in names}
+    return group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+
+
+def _members(group: h5py.Group) -> dict[str, Any]:
+    return {name: _member(group, name) for name in group if not name.startswith("#")}
 
 
 def _is_elsewhere(item: Any) -> bool:
@@ -41,7 +46,7 @@ def open_hdf5(path: Path, file: h5py.File, request: Request) -> Group:
     classes = {name: _class_of(item) for name, item in top.items() if item is not None}
     if any(classes.values()) or (path.suffix.lower() == ".mat" and file.userblock_size):
         reader = _MatlabReader(path, file)
-        root = group_of("a file", {name: name for name in top}, lambda name: reader.node(top[name], (name,)))
+        root = group_of("a file", {name: name for name in top}, lambda name: reader.node(top[name]))
         return root._replace(tables=[name for name, kind in classes.items() if kind in TABLES])
     allowance = Allowance(path)
 
@@ -62,46 +67,63 @@ def open_hdf5(path: Path, file: h5py.File, request: Request) -> Group:
 class _MatlabReader:
     def __init__(self, path: Path, file: h5py.File) -> None:
         self._path, self._file, self._allowance = path, file, Allowance(path)
-        self._decode = object_decoder(path, self._check_whole_file)
+        self._decode = object_decoder(ObjectStore(self._allowance, self._find_cells, self._opened))
 
-    def _check_whole_file(self, _: str) -> None:
-        """An object's contents may be anywhere in the file."""
-        allowance = Allowance(self._path)
-        links: dict[str, Any] = {}
-        self._file.visititems_links(links.__setitem__)
-        for name, link in links.items():
-            if not isinstance(link, h5py.HardLink) or _is_elsewhere(self._file[name]):
-                raise ValueError(f"{self._path}: {name!r} {_ELSEWHERE.reason}")
-            _claim(allowance, self._file[name])
+    def _find_cells(self) -> Any:
+        return _member(_member(self._file, "#subsystem#"), "MCOS")
 
-    def node(self, item: Any, trail: Trail) -> Node:
+    def _opened(self, closed: Any) -> Opened:
+        """For the contents of objects."""
+        item = self._file[closed] if isinstance(closed, h5py.Reference) else closed
+        if _is_elsewhere(item):
+            return _ELSEWHERE
+        if "MATLAB_sparse" in item.attrs:
+            return unreadable("sparse matrix")
+        if isinstance(item, h5py.Group):
+            return _members(item)
+        _claim(self._allowance, item)
+        kind, values = _class_of(item), np.asarray(item[()]).T
+        if item.attrs.get("MATLAB_empty"):  # It holds its shape instead.
+            shape = values.ravel().tolist()
+            require(0 in shape)
+            self._allowance.claim(shape)
+            values = np.zeros(shape)
+        if kind == "char":
+            return text_rows(str(values.astype("<u2").tobytes("F"), "utf-16-le", "replace"), values.shape)
+        if values.dtype.names:
+            return np.asarray(values["real"] + 1j * values["imag"])
+        if item.attrs.get("MATLAB_object_decode") and not (is_handle(values) or kind == "FileWrapper__"):
+            return unreadable(kind or "object")
+        return values.astype(bool) if kind == "logical" else values
+
+    def node(self, item: Any) -> Node:
         if _is_elsewhere(item):
             return _ELSEWHERE
         kind = _class_of(item)
         if "MATLAB_sparse" in item.attrs:
             return unreadable("sparse matrix")
         if item.attrs.get("MATLAB_object_decode"):
-            return self._decode(trail, kind or "object")
+            return self._decode(kind or "object", lambda: self._opened(item))
         if item.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
         if isinstance(item, h5py.Group):
-            return self._struct(_members(item), trail)
+            return self._struct(_members(item))
         if not kind.startswith(("double", "single", "int", "uint", "logical", "cell")) and kind:
             return unreadable(kind)
         _claim(self._allowance, item)
         if h5py.check_ref_dtype(item.dtype) is None:
             return np.asarray(item[()]).T
-        return self._cells([self._file[reference] for reference in item[()].ravel()], trail)
+        return self._cells([self._file[reference] for reference in item[()].ravel()])
 
-    def _cells(self, members: list[Any], trail: Trail) -> Node:
+    def _cells(self, members: list[Any]) -> Node:
         if any(isinstance(member, h5py.Group) or member.dtype.hasobject for member in members):
             return unreadable("cell array of cells or structs")
         together = Allowance(self._path, self._allowance.values)
         for member in members:
             _claim(together, member)
-        return [self.node(member, (*trail, k)) for k, member in enumerate(members)]
+        return [self.node(member) for member in members]
 
-    def _struct(self, fields: dict[str, Any], trail: Trail) -> Group:
+    def _struct(self, fields: dict[str, Any]) -> Group:
         # The fields of an array of structs have no class, and refer to the value of each element.
         columns = [item for item in fields.values() if isinstance(item, h5py.Dataset) and not _class_of(item)]
         columns = [item for item in columns if h5py.check_ref_dtype(item.dtype) and not _is_elsewhere(item)]
@@ -111,8 +133,7 @@ class _MatlabReader:
 
         def element(k: int) -> Group:
             def field(name: str) -> Node:
-                item = self._file[fields[name][()].ravel()[k]] if is_array else fields[name]
-                return self.node(item, (*trail, k, name))
+                return self.node(self._file[fields[name][()].ravel()[k]] if is_array else fields[name])
 
             return group_of("a struct", {name: name for name in fields}, field)
 

@@ -3,6 +3,7 @@
 import functools
 import io
 import itertools
+import math
 import struct
 import warnings
 import zlib
@@ -10,15 +11,23 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
 import scipy.io
 
-from jaxmals.io.arrays.matlab_values import TABLES, as_node, object_decoder
-from jaxmals.io.arrays.nodes import Allowance, Group, Node, group_of
+from jaxmals.io.arrays.matlab_classes import TABLES, object_decoder
+from jaxmals.io.arrays.matlab_objects import ObjectStore, Opened, require, text_rows
+from jaxmals.io.arrays.matlab_values import as_node, unreadable
+from jaxmals.io.arrays.nodes import MOST_CELLS, Allowance, Group, Node, group_of
 
 _PREAMBLE = 128
 _MATRIX, _COMPRESSED = 14, 15
-_CLASSES = {1: "cell", 2: "struct", 3: "struct", 5: "sparse"}
-_OPAQUE = 17
+_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
+_CLASSES = {_CELL: "cell", _STRUCT: "struct", _OLD_OBJECT: "struct", _SPARSE: "sparse"}
+_COMPLEX, _LOGICAL = 0x800, 0x200
+# An array has a class, but its numbers may be stored in a narrower type.
+_NUMBER_CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+_NUMBER_TYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 9: "<f8", 12: "<i8", 13: "<u8"}
+_ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16-le", 16: "utf-8", 17: "utf-16-le", 18: "utf-32-le"}
 _CHUNK = 2**20
 
 
@@ -44,15 +53,22 @@ def open_matlab(path: Path) -> Group:
             if part.kind != "sparse":
                 allowance.claim(part.shape, of_cells=part.kind in ("cell", "struct"))
 
-    decode = object_decoder(path, claim)
+    def find_cells() -> memoryview:
+        """The variable without a name holds the bytes of another file: a short header, then a struct."""
+        (offset,) = (offset for variable, offset in places.items() if not variable.name)
+        *_, (_, inner_file) = _parts(_contents(path, offset))
+        return store.struct(next(_parts(inner_file[8:]))[1])["MCOS"]
+
+    store = ObjectStore(allowance, find_cells, functools.partial(_opened, allowance))
+    decode = object_decoder(store)
 
     @functools.cache
     def read(name: str) -> Node:
         if not variables[name].shape:
-            return decode((name,), variables[name].kind)
+            return decode(variables[name].kind, lambda: store.opened(_contents(path, places[variables[name]])))
         claim(name)
         with warnings.catch_warnings(action="ignore", category=scipy.io.matlab.MatReadWarning):
-            return as_node(scipy.io.loadmat(path, variable_names=[name])[name], (name,), decode)
+            return as_node(scipy.io.loadmat(path, variable_names=[name])[name], decode)
 
     tables = [name for name, variable in variables.items() if variable.kind in TABLES]
     return group_of("a file", {name: name for name in variables}, read)._replace(tables=tables)
@@ -107,6 +123,64 @@ def _elements(read: Callable[[int], bytes], order: str, remaining: int) -> Itera
                 read(min(padded - start, _CHUNK))
         elif size:
             yield None
+
+
+def _contents(path: Path, offset: int) -> memoryview:
+    """The variable at `offset`, unpacked. Its size has 32 bits, so it is within the limit on bytes."""
+    with path.open("rb") as file:
+        file.seek(offset)
+        kind, size = struct.unpack("<II", file.read(8))
+        data = file.read(size)
+    if kind == _COMPRESSED:
+        stream = zlib.decompressobj()
+        _, size = struct.unpack("<II", stream.decompress(data, 8))
+        data = stream.decompress(stream.unconsumed_tail, size + 1)
+        require(stream.eof)  # Only there is the checksum compared.
+    return memoryview(data)
+
+
+def _parts(data: memoryview) -> Iterator[tuple[int, memoryview]]:
+    """The type and the bytes of each data element."""
+    while data:
+        kind, size = struct.unpack_from("<II", data)
+        kind, start, end = (kind & 0xFFFF, 4, 4 + (kind >> 16)) if kind >> 16 else (kind, 8, 8 + size)
+        require(end <= len(data))
+        yield kind, data[start:end]
+        data = data[end + -end % 8 :]
+
+
+def _opened(allowance: Allowance, data: memoryview) -> Opened:
+    """For the contents of objects. SciPy would load them all at once, whatever sizes they declare."""
+    if not len(data):
+        return np.zeros((0, 0))
+    parts = _parts(data)
+    members = (part for _, part in parts)
+    flags, dimensions, name = itertools.islice(members, 3)
+    bits = struct.unpack_from("<I", flags)[0]
+    code = bits & 0xFF
+    if code == _OPAQUE:  # Its name and its system of types stand where others have their dimensions and name.
+        kind, contents = members
+        return _opened(allowance, contents) if name == b"MCOS" else unreadable(str(kind, "latin-1"))
+    shape = struct.unpack(f"<{len(dimensions) // 4}I", dimensions)
+    if code == _STRUCT and math.prod(shape) == 1:
+        (width,), names = struct.unpack("<I", next(members)), bytes(next(members))
+        allowance.claim([len(names) // width], of_cells=True)
+        fields = (names[k : k + width].partition(b"\0")[0].decode() for k in range(0, len(names), width))
+        return dict(zip(fields, members, strict=True))
+    if code not in (_CELL, _CHAR, *_NUMBER_CLASSES):
+        return unreadable({_STRUCT: "array of structs", _SPARSE: "sparse matrix"}.get(code, "object"))
+    if code == _CELL and math.prod(shape) > MOST_CELLS:
+        return unreadable(f"cell array of more than {MOST_CELLS:,} cells")
+    allowance.claim(shape)
+    if code == _CELL:
+        return np.fromiter(members, object, math.prod(shape)).reshape(shape, order="F")
+    if code == _CHAR:
+        encoding, text = next(parts)
+        return text_rows(str(text, _ENCODINGS[encoding], "replace"), shape)
+    real, *imaginary = (np.frombuffer(part, _NUMBER_TYPES[kind]) for kind, part in itertools.islice(parts, 2))
+    require(len(imaginary) == bool(bits & _COMPLEX))
+    numbers = real.astype(bool if bits & _LOGICAL else _NUMBER_CLASSES[code], copy=False)
+    return (numbers + 1j * imaginary[0] if imaginary else numbers).reshape(shape, order="F")
 
 
 class _Inflated(io.RawIOBase):

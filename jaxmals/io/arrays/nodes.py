@@ -42,12 +42,16 @@ class Allowance:
     def claim(self, shape: Sequence[int], of_cells: bool = False) -> None:
         # An empty axis saves no work along the others.
         size = math.prod(max(int(length), 1) for length in shape)
-        if of_cells and size > MOST_CELLS:
-            raise ValueError(
-                f"{self.path}: has {size:,} cells in one array, above the limit of {MOST_CELLS:,}. Split it"
-            )
+        if of_cells:
+            self.check_cells(size)
         self.values += size
         check_size(self.path, self.values)
+
+    def check_cells(self, count: int) -> None:
+        if count > MOST_CELLS:
+            raise ValueError(
+                f"{self.path}: has {count:,} cells in one array, above the limit of {MOST_CELLS:,}. Split it"
+            )
 
 
 def group_of(kind: str, values: Mapping[str, Any], convert: Callable[[Any], Node]) -> Group:

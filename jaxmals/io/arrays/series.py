@@ -167,5 +167,5 @@ def _per_sample(path: Path, name: str, value: Variable, lengths: Int[np.ndarray,
             f"{path}: {name!r} must be a vector with one entry for each of the {lengths.sum()} samples. Correct it, "
             "or leave it out"
         )
-    cells = flat.astype(object if flat.dtype.kind in "UT" else flat.dtype.newbyteorder("="))
+    cells = flat.astype(object if flat.dtype.kind == "U" else flat.dtype.newbyteorder("="))
     return Column(str(path), name, pd.Series(cells, range(1, len(flat) + 1)), "sample")

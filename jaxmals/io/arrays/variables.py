@@ -52,7 +52,7 @@ def read_variable(path: Path, root: Group, wanted: str, numeric: bool = True) ->
             )
         if isinstance(part, Unreadable):
             raise ValueError(f"{path}: the variable {name!r} {part.reason}")
-        if not isinstance(part, np.ndarray) or part.dtype.kind not in ("fiub" if numeric else "fiubmMOUT"):
+        if not isinstance(part, np.ndarray) or part.dtype.kind not in ("fiub" if numeric else "fiubmMOU"):
             raise ValueError(f"{path}: the variable {name!r} does not hold real numbers. Save it as a plain array")
     assert isinstance(node, np.ndarray | list)
     return name, node
