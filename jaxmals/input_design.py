@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core.backend import compiled
 from jaxmals._core.checks import check_count, check_key, check_shape, known_false, promote, warn
-from jaxmals._core.linalg import safe_divide, safe_sqrt
+from jaxmals._core.linalg import nonzero, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals
 from jaxmals.estimation.results.estimate import Estimate
@@ -34,8 +34,7 @@ def relative_errors(estimate: Estimate, system: System) -> dict[str, Float[Array
 
     def error(name: str) -> Array:
         truth = getattr(system, name)
-        size = jnp.sum(truth**2)
-        return safe_sqrt(jnp.sum((getattr(estimate, name) - truth) ** 2) / jnp.where(size == 0, 1, size))
+        return safe_sqrt(jnp.sum((getattr(estimate, name) - truth) ** 2) / nonzero(jnp.sum(truth**2)))
 
     joint = system.noise_AB is not None or estimate._correlated
     return {name: error(name) for name in ("A", "B", "reduced_A", "reduced_B", *["reduced_AB"] * joint)}

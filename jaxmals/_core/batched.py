@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import materialise
-from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
+from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, is_zero, matmul, safe_divide
 from jaxmals._core.loops import scan
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, pack_weights
 
@@ -59,7 +59,7 @@ def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch
 
     def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
         own = (xp.arange(n) == k)[:, None]
-        pivot = xp.where(swept[k, k] < rounding[k], 0, swept[k, k])
+        pivot = xp.where((swept[k, k] < rounding[k]) | is_zero(swept[k, k]), 0, swept[k, k])
         column = xp.where(own, -1, swept[k])
         column, scaled, own = materialise((column, column * safe_divide(1.0, pivot), own))
         return xp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot

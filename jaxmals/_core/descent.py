@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import rsqrt
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
-from jaxmals._core.linalg import diagonal, eps, matmul, outer, safe_divide, safe_sqrt
+from jaxmals._core.linalg import diagonal, eps, is_zero, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.loops import progress, repeat_while
 from jaxmals._core.records import select
 
@@ -183,7 +183,7 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     share = xp.where(seen < least, safe_divide(modelled - least, modelled - seen), 1)
     change = share * change + (1 - share) * expected
     updated = hessian + outer(change, change) / matmul(step, change) - outer(expected, expected) / modelled
-    return xp.where(modelled > 0, updated, hessian)
+    return xp.where((modelled > 0) & ~is_zero(least), updated, hessian)
 
 
 def _close_round(state: Descent, gain_before: Array, free: Bool[Array, " k"], tolerance: Array | float) -> Descent:

@@ -79,7 +79,7 @@ def eps(array: Array) -> float:
     return float(np.finfo(array.dtype).eps)
 
 
-def _is_zero(x: Array) -> Array:
+def is_zero(x: Array) -> Array:
     """A subnormal number counts, as its inverse may overflow. XLA makes it zero on a CPU, but NumPy and GPUs do not."""
     return abs(x) < np.finfo(x.dtype).tiny
 
@@ -91,7 +91,7 @@ def safe_sqrt(x: Array) -> Array:
 
 def safe_divide(a: Array | float, b: Array) -> Array:
     """a / b, with value and gradient zero where b is zero."""
-    return xp.where(_is_zero(b), 0, a / nonzero(b))
+    return xp.where(is_zero(b), 0, a / nonzero(b))
 
 
 def or_zeros(array: Array | None, shape: int | tuple[int, ...], dtype: np.dtype) -> Array:
@@ -100,7 +100,7 @@ def or_zeros(array: Array | None, shape: int | tuple[int, ...], dtype: np.dtype)
 
 def nonzero(scale: Array) -> Array:
     """A scale that is safe to divide by."""
-    return xp.where(_is_zero(scale), 1, scale)
+    return xp.where(is_zero(scale), 1, scale)
 
 
 def power_of_two(size: Array) -> Array:

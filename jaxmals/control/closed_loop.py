@@ -27,7 +27,7 @@ MomentMap = DenseMap | ImplicitMap
 
 # The dense map has n⁴/4 entries, and solving with it takes their power 1.5. From here on iterating is faster.
 _MOST_DENSE_STATES = 20
-# A draw only needs a bound on its radius, which iterating gives much sooner than the dense map's eigenvalues.
+# A draw only needs a bound on its radius, which iterating gives much sooner than the dense map.
 _MOST_DENSE_DRAWS = 12
 # Beyond this, NumPy takes a good part of a second for a gain, and the compiled solver a quarter less each time.
 _MOST_STATES_AT_ONCE = 48
@@ -126,7 +126,20 @@ def compact(system: System) -> System:
 
 def is_stable(radius: Float[Array, ""]) -> Array:
     """Whether a radius is below one by more than rounding."""
-    return radius < 1 - 16 * eps(radius)
+    return radius < _stable_below(radius)
+
+
+def _stable_below(like: Array) -> float:
+    return 1 - 16 * eps(like)
+
+
+def stability(moments: MomentMap) -> Float[Array, ""]:
+    """One for a stable map and zero for another, or NaN if it has overflowed. On NumPy it takes a stack too."""
+    if isinstance(moments, DenseMap) and not on_numpy():
+        stable, size = moments.is_below(_stable_below(moments.matrix)), xp.abs(moments.matrix).max()
+        return xp.where(xp.isfinite(size), stable.astype(size.dtype), xp.nan)
+    radius = moments.radius(CLEARLY_STABLE)
+    return xp.where(xp.isnan(radius), xp.nan, is_stable(radius).astype(radius.dtype))
 
 
 def where_stable(value: Array, radius: Float[Array, ""]) -> Array:

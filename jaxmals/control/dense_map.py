@@ -1,13 +1,13 @@
 """A closed loop's second-moment map M as a matrix, which has about n⁴/4 entries."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.backend import xp
-from jaxmals._core.linalg import block_diag, eps, matmul
+from jaxmals._core.linalg import block_diag, deviations_and_correlation, eps, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import spectral_radius
-from jaxmals._core.symmetric import multiplicity
+from jaxmals._core.symmetric import full_size, multiplicity
 from jaxmals.model.noise import transformed_reduced
 from jaxmals.model.sides import Side
 from jaxmals.model.system import System, noises_of
@@ -58,6 +58,17 @@ class DenseMap(Record):
     def radius(self, enough: float = 0.0) -> Float[Array, ""]:
         """The spectral radius, with no derivative. A bound below `enough` would do, but is no cheaper."""
         return spectral_radius(self.matrix)
+
+    def is_below(self, bound: float) -> Bool[Array, ""]:
+        """Whether the radius is. Just then Y = M(Y) / bound + I has a positive definite solution.
+
+        A GPU solves and tests a batch of these at once. It would find their eigenvalues one matrix at a time.
+        """
+        identity = xp.eye(full_size(len(self.matrix), "matrix"), dtype=self.matrix.dtype)
+        deviations, correlation = deviations_and_correlation(self.total(identity, 1 / bound))
+        # Near the edge, one mode fills Y and leaves the others at the level of rounding.
+        rounding = len(self.matrix) * eps(identity)
+        return (deviations > 0).all() & (xp.linalg.eigvalsh(correlation)[0] > -rounding)
 
 
 def to_dual(matrix: Square) -> Float[Array, " half_n"]:

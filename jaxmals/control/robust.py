@@ -19,7 +19,6 @@ from jaxmals._core.loops import for_many, in_turn, repeat_while, scan, when
 from jaxmals._core.records import select
 from jaxmals._core.similarity import Basis, spectral_radius
 from jaxmals.control.closed_loop import (
-    CLEARLY_STABLE,
     ClosedLoop,
     Gain,
     Square,
@@ -28,6 +27,7 @@ from jaxmals.control.closed_loop import (
     checked_weights,
     is_stable,
     moment_map,
+    stability,
     where_stable,
 )
 from jaxmals.control.dense_map import DenseMap, to_dual
@@ -43,7 +43,7 @@ from jaxmals.model.system import System
 
 # These tell a probability of 95 % to within 1.4 %.
 _SAMPLES_TO_JUDGE = 1000
-# A draw that overflows is not stable. Beyond this share of them, the radii that are NaN would decide the answer.
+# A draw that overflows is not stable. Beyond this share of them, they would decide the answer.
 _MOST_LOST = 0.01
 # Each draw has a dense map of n⁴/4 entries. The search differentiates through all of them, and NumPy holds them all.
 _MOST_STATES, _MOST_STATES_AT_ONCE = 12, 6
@@ -162,11 +162,11 @@ def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Any, count: in
 
     # The draws lie about the estimate, so the basis of its loop suits them all.
     basis = ClosedLoop.of(*closed(belief.model)).basis
-    radii = for_many(
-        lambda chances: moment_map(*closed(belief.draw(chances)), basis).radius(CLEARLY_STABLE),
+    verdicts = for_many(
+        lambda chances: stability(moment_map(*closed(belief.draw(chances)), basis)),
         sampling.chances(belief, key, count),
     )
-    return xp.where(xp.isnan(radii).mean() > _MOST_LOST, xp.nan, is_stable(radii).astype(radii.dtype).mean())
+    return xp.where(xp.isnan(verdicts).mean() > _MOST_LOST, xp.nan, xp.nan_to_num(verdicts).mean())
 
 
 class _DrawnCosts(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core import batched
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
-from jaxmals._core.linalg import eps, psd_factor, safe_divide
+from jaxmals._core.linalg import eps, is_zero, psd_factor, safe_divide
 from jaxmals._core.loops import picked, scan
 from jaxmals._core.records import select
 from jaxmals.filtering import kalman
@@ -85,7 +85,7 @@ def smoothed(model: FilterModel, rows: Row, predicted: Gaussian, filtered: Gauss
 def _narrow_share(variances: Float[Array, "time p lanes"], rows: Row) -> Float[Array, " lanes"]:
     """The least variance that a measured output has, over its largest."""
     least, most = xp.where(rows.measured, variances, xp.inf).min(0), xp.where(rows.measured, variances, 0).max(0)
-    ratios = xp.where(most > 0, safe_divide(least, most), 1)
+    ratios = xp.where(is_zero(most), 1, safe_divide(least, most))
     # It stays below one, where the root of the rest would have no derivative.
     return stop_gradient(xp.clip(ratios.min(0), eps(ratios) ** 2, 0.5))
 

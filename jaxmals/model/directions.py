@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import is_traced, using_numpy, xp
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type
-from jaxmals._core.linalg import eps, small_matmul
+from jaxmals._core.linalg import eps, nonzero, small_matmul
 from jaxmals._core.records import Record
 from jaxmals.model.sides import Side, by_side
 
@@ -147,5 +147,5 @@ def rank_one_factors(
     i = sizes.max(2).argmax(1)
     j = sizes[each, i].argmax(1)
     pivots = matrices[each, i, j]
-    left, right = matrices[each, :, j], matrices[each, i] / xp.where(pivots == 0, 1, pivots)[:, None]
+    left, right = matrices[each, :, j], matrices[each, i] / nonzero(pivots)[:, None]
     return left, right, xp.all(xp.abs(left[:, :, None] * right[:, None] - matrices) <= 8 * eps(matrices) * sizes)

@@ -13,7 +13,7 @@ from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.checks import as_numbers, check_count, check_shape, check_type, checked_float_type, checked_sample
-from jaxmals._core.linalg import outer, safe_divide, safe_norm
+from jaxmals._core.linalg import is_zero, outer, safe_divide, safe_norm
 from jaxmals._core.loops import scan
 from jaxmals._core.records import Record, select, static
 from jaxmals._core.symmetric import half_size
@@ -153,7 +153,7 @@ def _rotated_in(
     def rotate(row: Array, line: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         own, k = line
         length = safe_norm(jnp.stack([own[k], row[k]]), 0)
-        cosine, sine = jnp.where(length > 0, safe_divide(own[k], length), 1), safe_divide(row[k], length)
+        cosine, sine = jnp.where(is_zero(length), 1, safe_divide(own[k], length)), safe_divide(row[k], length)
         rest = jnp.where(jnp.arange(len(row)) > k, cosine * row - sine * own, 0)
         return rest, (cosine * own + sine * row, cosine)
 

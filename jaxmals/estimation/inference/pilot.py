@@ -10,7 +10,7 @@ from jaxmals._core.arrays import add_at
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div, materialise
 from jaxmals._core.devices import Across
-from jaxmals._core.linalg import eps, matmul, nonzero, psd_power
+from jaxmals._core.linalg import eps, is_zero, matmul, nonzero, psd_power
 from jaxmals._core.loops import repeat, when
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.inference.subsamples import evenly_chosen
@@ -73,7 +73,7 @@ class Bulk(NamedTuple):
     ) -> "Bulk":
         distances = xp.abs(values - centre)
         # Values at the median do not count, so that pulses set their own scale.
-        spread = masked_quantile(distances, real & (distances > 0) & xp.isfinite(distances), [_BULK]).T
+        spread = masked_quantile(distances, real & ~is_zero(distances) & xp.isfinite(distances), [_BULK]).T
         return cls(centre, xp.where(spread > 0, spread, xp.inf))
 
     @property

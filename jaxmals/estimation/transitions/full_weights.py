@@ -40,7 +40,10 @@ from jaxmals.estimation.transitions.scalar_weights import first_valid_noise, noi
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # Refinement stops when the parameters move by less than this many standard errors, in root mean square.
-_TOLERANCE = 0.01
+# The first is ample for an estimate. The second makes its differences agree with the derivative of the optimum.
+_LOOSEST, _TIGHTEST = 1e-2, 1e-4
+# Rounding alone moves the parameters by less than this many times eps √transitions standard errors.
+_ROUNDING = 100
 # A step that makes the likelihood worse is tried again at this share of its length.
 _SHORTENING = 1 / 3
 # With fewer refinements the estimate may be short of the optimum, so its derivatives follow each step.
@@ -72,15 +75,20 @@ class FullWeights(Record):
         )
 
     def refine(self, data: WhitenedData) -> "Scoring":
-        step = functools.partial(self._step, data)
-        return repeat_while(lambda last: last.step_size > _TOLERANCE, step, self._start(data), most=self.refinements)
+        step, start = functools.partial(self._step, data), self._start(data, self._tolerance(data))
+        return repeat_while(lambda last: last.step_size > last.tolerance, step, start, most=self.refinements)
 
-    def _start(self, data: WhitenedData) -> "Scoring":
+    def _tolerance(self, data: WhitenedData) -> Float[Array, ""]:
+        dear = self.selected or self.refinements < _ENOUGH_TO_SETTLE
+        rounding = _ROUNDING * eps(data.colour) * xp.sqrt(stop_gradient(data.count))
+        return xp.clip(rounding, _LOOSEST if dear else _TIGHTEST, _LOOSEST)
+
+    def _start(self, data: WhitenedData, tolerance: Float[Array, ""]) -> "Scoring":
         """From steps 2 and 3."""
         splitting, one = first_valid_noise(data, noise_equations(data)), xp.ones((), data.colour.dtype)
         model = WhitenedModel(xp.zeros_like(data.baseline), splitting.valid)
         room = placeholder(lambda: evaluate(data, model, self.selected))
-        return Scoring(model, one * xp.inf, room, model, one, splitting.iterate, one * xp.inf, xp.int32(0))
+        return Scoring(model, one * xp.inf, room, model, one, splitting.iterate, one * xp.inf, tolerance, xp.int32(0))
 
     def _step(self, data: WhitenedData, last: "Scoring") -> "Scoring":
         new = evaluate(data, last.candidate, self.selected)
@@ -104,6 +112,7 @@ class Scoring(NamedTuple):
     fraction: Float[Array, ""]
     splitting: NoiseParameters
     distance: Float[Array, ""]
+    tolerance: Float[Array, ""]
     passes: Int[Array, ""]
 
     @property
@@ -147,7 +156,8 @@ def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     change = centred_noise(data, jax.tree.map(xp.subtract, splitting.valid, model.noise))
     energy = matmul(step, new.score.ravel()) + new.equations.energy(change) / 2
     distance = stop_gradient(safe_sqrt(energy / (step.size + change.variances.size + change.reduced.size)))
-    return Scoring(model, new.loss, new, proposal, xp.ones_like(distance), splitting.iterate, distance, last.passes)
+    whole_way = xp.ones_like(distance)
+    return Scoring(model, new.loss, new, proposal, whole_way, splitting.iterate, distance, last.tolerance, last.passes)
 
 
 def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollouts: int) -> Spread:
