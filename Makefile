@@ -29,7 +29,7 @@ test-second-isa:  ## The same under another instruction set
 test-oldest: | $(BIN)/python  ## Files, plots and the command, with every dependency at its floor
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
-	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct -r pyproject.toml --extra test
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct -r pyproject.toml --extra test-oldest
 	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup -m "not study" $(ON_OLDEST)
 
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The manual's examples, and the notebooks at reduced size

@@ -197,8 +197,18 @@ def _choosing(numpy: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def using_numpy() -> Iterator[None]:
-    """Like JAX, it keeps silent about overflow and NaN: the unused branch of a `where` may hold them."""
-    with _choosing(numpy=True), np.errstate(all="ignore"), usual_promotion(), _one_blas_thread:
+    """Like one compiled program, it keeps silent about overflow and NaN on its way.
+
+    The unused branch of a `where` may hold them, and so may the pass with which a search tries a point too far out.
+    """
+    with (
+        _choosing(numpy=True),
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        usual_promotion(),
+        _one_blas_thread,
+    ):
         yield
 
 

@@ -50,7 +50,7 @@ def simulate(
             (key, shape) that draws one. By default x₀ ~ N(0, I).
         gain: K, to close the loop: u = −Kx + the design's input. For an `ObservedSystem` it may be a `Compensator`,
             to whose input the design's is added. The sensor noise then has the distribution of `noise`.
-        time_parallel: whether about √ℓ segments of time run side by side, where the horizon is above 256 and
+        time_parallel: whether the steps run side by side, at a depth of log ℓ, where the horizon is above 256 and
             the rollouts are at most 1,024. The result is the same to rounding. By default they do on an
             accelerator.
         batching: "vmap" runs one trajectory's `lax.scan` under `jax.vmap`, and "lanes" one scan over arrays whose last
@@ -101,7 +101,7 @@ def _in_loop(
         raise ValueError("a Compensator as gain needs sensors: system must be an ObservedSystem, got System")
     check_compensator("gain", compensator, observed)
     plan = make_plan(key, observed.system, design, n_rollouts, initial_state=initial_state)
-    design = design.replace(mean=design.mean + compensator.feedforward)
+    design = design.replace(mean=design.mean + compensator.feedforward[None])
     if observed.noise_C is not None:
         observed, design, compensator = _recording(observed, design, compensator)
     whole, gain = joined(observed, compensator)

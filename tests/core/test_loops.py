@@ -6,7 +6,7 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import placement
-from jaxmals._core.loops import for_each
+from jaxmals._core.loops import for_each, repeat_while
 from tests.support import assert_close, experiment
 
 SYSTEM = jm.examples.two_state()
@@ -19,16 +19,27 @@ def batched_factorisations(function, *arguments):
     return re.findall(r"@(lapack_\w+).*: \(tensor<(?!(?:1x)+\d+x\d+x\D)(?:\d+x){3}", module)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_only_an_accelerator_factorises_a_batch_at_once(monkeypatch, rng, platform):
-    monkeypatch.setattr(placement, "platform", lambda: platform)
+@pytest.mark.parametrize("expected", ["cpu", "gpu"])
+def test_only_an_accelerator_factorises_a_batch_at_once(monkeypatch, rng, expected):
+    monkeypatch.setattr(placement, "platform", lambda: expected)
     matrices = rng.normal(size=(5, 3, 3))
 
     def inverses(batch):
         return for_each(jax.numpy.linalg.inv, batch)
 
     assert_close(inverses(matrices), np.linalg.inv(matrices))
-    assert bool(batched_factorisations(inverses, matrices)) == (platform == "gpu")
+    assert batched_factorisations(inverses, matrices) == []
+    for_cuda = jax.jit(inverses).trace(matrices).lower(lowering_platforms=("cuda",)).as_text()
+    assert bool(re.search(r"getrf.*: \(tensor<5x3x3", for_cuda)) == (expected == "gpu")
+
+
+@pytest.mark.parametrize(("most", "steps"), [(3, 3), (50, 7)])
+def test_a_bounded_loop_ends_early_and_has_derivatives_in_both_modes(most, steps):
+    def grown(rate):
+        return repeat_while(lambda x: x < 100, lambda x: rate * x, jax.numpy.ones(()), most=most)
+
+    assert grown(2.0) == 2**steps
+    assert jax.grad(grown)(2.0) == jax.jacfwd(grown)(2.0) == steps * 2 ** (steps - 1)
 
 
 @pytest.mark.compiles_long

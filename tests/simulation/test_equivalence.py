@@ -26,7 +26,7 @@ def test_time_parallel_equals_sequential_in_any_tiling(key, rng, noise, monkeypa
     assert_trees_close(parallel, jm.simulate(key, system, design, 70, **options).select(slice(3)))
 
 
-def test_time_parallel_has_a_depth_of_about_the_root(key):
+def test_time_parallel_leaves_no_long_loop(key):
     def depth(jaxpr):
         inner = (
             equation.params.get("length", 1)
@@ -41,7 +41,7 @@ def test_time_parallel_has_a_depth_of_about_the_root(key):
         return jax.make_jaxpr(lambda d: jm.simulate_moments(key, system, d, 7, time_parallel=parallel))(design).jaxpr
 
     system, design = jm.examples.network(3), jm.InputDesign(np.ones((40_000, 3)))
-    assert depth(traced(True)) < 5 * 200
+    assert depth(traced(True)) < 200
     assert depth(traced(False)) >= 40_000
 
 
