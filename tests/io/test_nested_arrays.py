@@ -1,7 +1,6 @@
 """Structs, MATLAB's objects, plain HDF5 and npy."""
 
 import struct
-import warnings
 
 import h5py
 import numpy as np
@@ -31,18 +30,6 @@ def record(shape=(1, 1), **fields):
         for k, value in enumerate(values if array.size > 1 else [values]):
             array[name][0, k] = value
     return array
-
-
-@pytest.fixture(params=["v7", "v7.3"])
-def saved(request, tmp_path):
-    def save(**variables):
-        with warnings.catch_warnings(action="ignore"):
-            import matio
-
-            matio.save_to_mat(tmp_path / "log.mat", variables, version=request.param)
-        return tmp_path / "log.mat"
-
-    return save
 
 
 def test_structs_by_dotted_path(saved):

@@ -16,6 +16,9 @@ from jaxmals.io.request import Request, check_bytes
 
 _ELSEWHERE = Unreadable("is a link, or keeps its data in other files. Name its target, or copy the data into this file")
 
+# An object of a class from before classdef is stored as the struct of its fields.
+_OLD_OBJECT = 2
+
 
 def _class_of(item: Any) -> str:
     name = item.attrs.get("MATLAB_class", "")
@@ -89,7 +92,7 @@ class _MatlabReader:
             self._allowance.claim(shape)
             values = np.zeros(shape)
         if kind == "char":
-            return text_rows(str(values.astype("<u2").tobytes("F"), "utf-16-le", "replace"), values.shape)
+            return text_rows(str(values.astype("<u2").tobytes("F"), "utf-16-le", "surrogatepass"), values.shape)
         if values.dtype.names:
             return np.asarray(values["real"] + 1j * values["imag"])
         if item.attrs.get("MATLAB_object_decode") and not (is_handle(values) or kind == "FileWrapper__"):
@@ -102,7 +105,7 @@ class _MatlabReader:
         kind = _class_of(item)
         if "MATLAB_sparse" in item.attrs:
             return unreadable("sparse matrix")
-        if item.attrs.get("MATLAB_object_decode"):
+        if item.attrs.get("MATLAB_object_decode", 0) not in (0, _OLD_OBJECT):
             return self._decode(kind or "object", lambda: self._opened(item))
         if item.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))

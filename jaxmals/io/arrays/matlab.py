@@ -68,6 +68,8 @@ def open_matlab(path: Path) -> Group:
             return decode(variables[name].kind, lambda: store.opened(_contents(path, places[variables[name]])))
         claim(name)
         with warnings.catch_warnings(action="ignore", category=scipy.io.matlab.MatReadWarning):
+            # It is about sparse matrices, which are refused anyway.
+            warnings.filterwarnings("ignore", "The default value for `spmatrix`", DeprecationWarning)
             return as_node(scipy.io.loadmat(path, variable_names=[name])[name], decode)
 
     tables = [name for name, variable in variables.items() if variable.kind in TABLES]
@@ -176,7 +178,7 @@ def _opened(allowance: Allowance, data: memoryview) -> Opened:
         return np.fromiter(members, object, math.prod(shape)).reshape(shape, order="F")
     if code == _CHAR:
         encoding, text = next(parts)
-        return text_rows(str(text, _ENCODINGS[encoding], "replace"), shape)
+        return text_rows(str(text, _ENCODINGS[encoding], "surrogatepass"), shape)
     real, *imaginary = (np.frombuffer(part, _NUMBER_TYPES[kind]) for kind, part in itertools.islice(parts, 2))
     require(len(imaginary) == bool(bits & _COMPLEX))
     numbers = real.astype(bool if bits & _LOGICAL else _NUMBER_CLASSES[code], copy=False)

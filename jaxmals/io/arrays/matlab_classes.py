@@ -4,11 +4,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmals.io.arrays.matlab_objects import ObjectStore, Opened, is_handle, require
+from jaxmals.io.arrays.matlab_objects import ObjectStore, UnsupportedError, is_handle, require
 from jaxmals.io.arrays.matlab_values import Decoder, unreadable
 from jaxmals.io.arrays.nodes import Group, Node, Unreadable, group_of
 
@@ -22,6 +22,7 @@ _MILLIS_PER_DAY = 86_400_000
 _TICKS_PER_MILLI, _MOST_TICKS = {"ns": 10**6, "us": 10**3}, 9e18
 
 Fields = dict[str, Any]
+_Result = TypeVar("_Result")
 
 
 def object_decoder(store: ObjectStore) -> Decoder:
@@ -38,10 +39,12 @@ def object_decoder(store: ObjectStore) -> Decoder:
     return decode
 
 
-def _unless_damaged(store: ObjectStore, kind: str, read: Callable[[], Node]) -> Node:
+def _unless_damaged(store: ObjectStore, kind: str, read: Callable[[], _Result]) -> _Result | Unreadable:
     """Bad bytes can raise anything. The errors about limits, which begin with the path, pass."""
     try:
         return read()
+    except UnsupportedError as error:
+        return unreadable(f"{kind} {error}")
     except Exception as error:
         if isinstance(error, MemoryError) or str(error).startswith(f"{store.allowance.path}:"):
             raise
@@ -67,7 +70,10 @@ def _ticks(kind: str, *millis: np.ndarray) -> np.ndarray:
     known = np.isfinite(sum(millis))
     parts = [np.where(known, part, 0.0) for part in millis]
     reach = sum(float(np.abs(part).max(initial=0)) for part in parts)
-    unit, scale = next(pair for pair in _TICKS_PER_MILLI.items() if reach * pair[1] < _MOST_TICKS)
+    units = [pair for pair in _TICKS_PER_MILLI.items() if reach * pair[1] < _MOST_TICKS]
+    if not units:
+        raise UnsupportedError("with times beyond 285,000 years")
+    unit, scale = units[0]
     fractions, wholes = np.modf(parts)
     ticks = wholes.astype(np.int64).sum(0) * scale + np.round(fractions.sum(0) * scale).astype(np.int64)
     return np.where(known, ticks, np.iinfo(np.int64).min).astype(f"{kind}8[{unit}]")
@@ -100,6 +106,11 @@ def _categories(store: ObjectStore, fields: Fields) -> np.ndarray:
     return np.asarray(names[store.array(fields["codes"]).astype(np.uint32)])
 
 
+def _enumeration(store: ObjectStore, fields: Fields) -> np.ndarray:
+    names = np.array(store.names(store.array(fields["ValueNames"])), object)
+    return np.asarray(names[store.array(fields["ValueIndices"]).astype(np.uint32)])
+
+
 _ARRAYS: dict[str, Callable[[ObjectStore, Fields], np.ndarray]] = {
     "datetime": _times,
     "duration": _times,
@@ -108,10 +119,10 @@ _ARRAYS: dict[str, Callable[[ObjectStore, Fields], np.ndarray]] = {
 }
 
 
-def _table(store: ObjectStore, kind: str, properties: Fields) -> Group | Unreadable:
+def _table(store: ObjectStore, kind: str, properties: Fields) -> Group:
     fields = properties | store.struct(properties["props" if kind == "table" else "any"])
     if store.array(fields.get("minCompatibleVersion", fields["versionSavedFrom"])).item() > _NEWEST_KNOWN[kind]:
-        return unreadable(f"{kind} in a newer format")
+        raise UnsupportedError("in a newer format")
     if kind == "table":
         rows, names = fields["nrows"], _names(store, fields, "varnames", "VariableNames2048", "VariableNamesOriginal")
     else:
@@ -121,11 +132,13 @@ def _table(store: ObjectStore, kind: str, properties: Fields) -> Group | Unreada
     columns: dict[str, Callable[[], Node]] = {}
     taken = set(names)
     for name, closed in zip(names, store.array(fields["data"]).flat, strict=True):
-        parts = _columns(store, store.opened(closed), length, len(columns))
+        parts = _columns(store, closed, length, len(columns))
         for k, part in enumerate(parts, 1):
             label = name if len(parts) == 1 else _free_name(f"{name}_{k}", taken)
             taken.add(label)
-            columns[label.strip()] = part
+            # Trimming the spaces must not put one column in the place of another.
+            columns[label if label.strip() in taken else label.strip()] = part
+            taken.add(label.strip())
     if kind == "timetable":
         time = _names(store, fields, "dimNames", "dimNames2048", "dimNamesOrig")[0]
         columns.setdefault(time.strip(), lambda: _row_times(store, fields["rowTimes"], length))
@@ -145,21 +158,32 @@ def _free_name(name: str, taken: set[str]) -> str:
     return next(candidate for candidate in candidates if candidate not in taken)
 
 
-def _columns(store: ObjectStore, value: Opened, length: int, before: int) -> list[Callable[[], Node]]:
-    """Of one variable of a table. No table is opened within it, so a table that holds itself does no harm."""
+def _columns(store: ObjectStore, closed: Any, length: int, before: int) -> list[Callable[[], Node]]:
+    """Of one variable of a table. If it cannot be read, the others still can."""
+    found = _unless_damaged(store, "table column", lambda: _variable(store, closed, length))
+    if isinstance(found, Unreadable):
+        return [lambda: found]
+    matrix, of_cells = found
+    store.allowance.check_cells(before + matrix.shape[1])
+    return [functools.partial(_labels, store, one) if of_cells else one.view for one in matrix.T]
+
+
+def _variable(store: ObjectStore, closed: Any, length: int) -> tuple[np.ndarray, bool] | Unreadable:
+    """A matrix, and whether it holds cells. No table is opened within it, so a table that holds itself does no harm."""
+    value = store.opened(closed)
     of_cells = isinstance(value, np.ndarray) and value.dtype.hasobject
-    if isinstance(value, np.ndarray) and is_handle(value):
+    if isinstance(value, dict):
+        value = _enumeration(store, value) if "EnumerationInstanceTag" in value else unreadable("struct within a table")
+    elif isinstance(value, np.ndarray) and is_handle(value):
         kind = store.class_of(value)
         name = f"{kind} within a table" if kind in TABLES else kind
         value = _ARRAYS[kind](store, store.properties(value)) if kind in _ARRAYS else unreadable(name)
-    if not isinstance(value, np.ndarray) or value.ndim > 2:
-        kind = "struct or enumeration" if isinstance(value, dict) else "array of more than two axes"
-        refusal = value if isinstance(value, Unreadable) else unreadable(f"{kind} within a table")
-        return [lambda: refusal]
+    if isinstance(value, Unreadable):
+        return value
+    if value.ndim > 2:
+        return unreadable("array of more than two axes within a table")
     require(len(value) == length)
-    matrix = value[:, None] if value.ndim == 1 else value
-    store.allowance.check_cells(before + matrix.shape[1])
-    return [functools.partial(_labels, store, one) if of_cells else one.view for one in matrix.T]
+    return value[:, None] if value.ndim == 1 else value, of_cells
 
 
 def _labels(store: ObjectStore, cells: np.ndarray) -> Node:

@@ -7,6 +7,7 @@ github.com/foreverallama/matio. Every MATLAB that has tables is little-endian.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ Opened = np.ndarray | dict[str, Any] | Unreadable
 
 _HANDLE_MARK = 0xDD000000
 _INDEX_VERSIONS = (2, 3, 4)
+_LATER_VERSIONS = range(5, 100)  # A larger number is damage.
 _HEADER_WORDS = 10  # The version, the number of names, and where eight regions begin.
 _IN_A_CELL = 1  # Other properties are flags or enumerations, which the index holds itself.
 _CELLS_BEFORE_PROPERTIES = 2
@@ -36,6 +38,10 @@ class _Index(NamedTuple):
     saved_plainly: list[np.ndarray]
 
 
+class UnsupportedError(Exception):
+    """The contents may well be intact. The message completes "a MATLAB table ..."."""
+
+
 def require(condition: object) -> None:
     if not condition:
         raise ValueError("the contents of an object are inconsistent")
@@ -47,8 +53,15 @@ def is_handle(value: Opened) -> bool:
 
 def text_rows(text: str, shape: tuple[int, ...]) -> np.ndarray:
     """From the characters of a char array, column by column."""
-    require(shape[0] == 1 or len(text) == shape[0] * shape[1])
-    return np.array([text[k :: shape[0]] for k in range(shape[0])], str)
+    rows, size = shape[0], math.prod(shape)
+    if len(text) != size:  # MATLAB counts in UTF-16, where some characters have two halves.
+        text = "".join(map(chr, np.frombuffer(_utf16(text), "<u2").tolist()))
+    require(rows == 1 or len(text) == size == rows * shape[1])
+    return np.array([_utf16(text[k::rows]).decode("utf-16-le", "replace") for k in range(rows)], str)
+
+
+def _utf16(text: str) -> bytes:
+    return text.encode("utf-16-le", "surrogatepass")
 
 
 class ObjectStore:
@@ -70,8 +83,11 @@ class ObjectStore:
         return value
 
     def class_of(self, handle: np.ndarray) -> str:
-        package, name = self._index.classes[handle.flat[-1], :2]
-        return ".".join(self._index.names[k] for k in (package, name) if k)
+        """With its package in front, if it has one."""
+        return ".".join(filter(None, self.names(self._index.classes[handle.flat[-1], :2])))
+
+    def names(self, numbers: np.ndarray) -> list[str]:
+        return [self._index.names[k] for k in numbers.flat]
 
     def properties(self, handle: np.ndarray) -> dict[str, Any]:
         """Of a single object. Even a table of many rows is one."""
@@ -107,6 +123,8 @@ class ObjectStore:
 
 def _read_index(cells: np.ndarray, data: bytes, allowance: Allowance) -> _Index:
     version, name_count, *starts = np.frombuffer(data, "<u4", _HEADER_WORDS).tolist()
+    if version in _LATER_VERSIONS:
+        raise UnsupportedError("in a newer format")
     require(version in _INDEX_VERSIONS and starts[:5] == sorted(starts[:5]) and starts[4] <= len(data))
     allowance.check_cells(name_count)
     names = data[4 * _HEADER_WORDS : starts[0]].decode().split("\0", name_count)[:-1]
