@@ -8,7 +8,7 @@ ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py 
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 SECOND_BLAS ?= $(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8)
 
-.PHONY: demo test test-slow test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-rigs accuracy
+.PHONY: demo test test-slow test-optimised test-second-isa test-oldest test-docs studies lint bench bench-gpu bench-launches bench-rigs accuracy
 
 demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
@@ -45,6 +45,7 @@ lint: $(VENV)/.with-lint
 
 bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.numba_peer
 	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.loading
 	$(BIN)/python -m benchmarks.control_scale
@@ -52,7 +53,14 @@ bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every devi
 bench-rigs: $(VENV)/.with-peers $(VENV)/jax-sysid/.installed  ## fit_outputs beside its peers, on the data in JAXMALS_DATA
 	JAX_SYSID_PYTHON=$(VENV)/jax-sysid/bin/python $(BIN)/python -m benchmarks.rigs
 
-bench-gpu: $(VENV)/.with-cuda bench
+bench-gpu: $(VENV)/.with-cuda  ## The same, after installing JAX for an NVIDIA GPU
+	$(BIN)/python -c "import jax; print('Timing', jax.devices('gpu')[0].device_kind)"
+	$(MAKE) bench
+
+bench-launches:  ## Kernel launches on the GPU that the file DEVICE describes. It needs no GPU, but Python 3.12 or later
+	$(if $(DEVICE),,$(error Name a file that describes the GPU: make bench-launches DEVICE=a100.txtpb))
+	$(MAKE) VENV=$(VENV)/cuda $(VENV)/cuda/.with-cuda
+	$(VENV)/cuda/bin/python -m benchmarks.launches "$(DEVICE)"
 
 accuracy: $(VENV)/.with-peers  ## The figures of docs/accuracy.md
 	set -e; for study in $(STUDIES) $${JAXMALS_DATA:+measured}; do $(BIN)/python -m benchmarks.$$study; done

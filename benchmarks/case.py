@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmals as jm
-from benchmarks import peers
+from benchmarks import numpy_peer
 from benchmarks.common import keys, peak_megabytes, timed
 from jaxmals._core import blocks, draws
 from jaxmals.simulation.plan import make_plan
@@ -28,6 +28,9 @@ class Case(NamedTuple):
     backend: str = "jaxmals"
     dtype: str = "float64"
     platform: str = "cpu"
+
+
+TWO_STATE, NETWORK = Case("two-state", 2, 12, 10**6), Case("network", 8, 133_185, 7)
 
 
 def system_of(case: Case) -> jm.System:
@@ -51,6 +54,18 @@ def answer(estimate: jm.Estimate, system: jm.System) -> np.ndarray:
         pairs = jax.device_get([(getattr(estimate, name), getattr(system, name)) for name in ("A", "B", "reduced_B")])
         return np.array([np.sum(found * truth) / np.sum(truth**2) for found, truth in pairs])
     return np.r_[estimate.variances_A, estimate.variances_B] / np.r_[system.noise_A.variances, system.noise_B.variances]
+
+
+def error(case: Case, system: jm.System, found: np.ndarray) -> float:
+    truth = np.ravel(system.reduced_B) if case.problem == "two-state" else np.ones_like(found)
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
+def check(case: Case, relative_error: float) -> None:
+    """The limit is a generous multiple of the sampling error, and far below what a wrong formula gives."""
+    most = 0.02 + (25 if case.problem == "two-state" else 150) / (case.rollouts * max(case.horizon - 12, 1)) ** 0.5
+    if not relative_error < most:
+        raise SystemExit(f"{case} is wrong: relative error {relative_error:.3f}, expected below {most:.3f}")
 
 
 def fused(case: Case, system: jm.System, **choices: Any) -> Run:
@@ -85,14 +100,20 @@ def fit(case: Case, system: jm.System) -> Run:
     return lambda _: answer(jm.fit(rollouts, directions=system.directions), system)
 
 
-def peer(case: Case, system: jm.System, sums: Callable[..., peers.Sums]) -> Run:
+def with_numpy(case: Case, system: jm.System) -> Run:
     (n, m), blocks_of_noise = system.B.shape, []
     for noise, columns in ((system.noise_A, (0, m)), (system.noise_B, (n, 0))):
         directional = jax.device_get(noise.as_directional())
         scaled = directional.directions * directional.variances[:, None, None] ** 0.5
         blocks_of_noise.append(np.pad(scaled, [(0, 0), (0, 0), columns]))
-    plant = peers.Plant(np.c_[system.A, system.B], np.concatenate(blocks_of_noise), system.directions is not None)
-    return functools.partial(peers.mals, sums, plant, case.horizon, case.rollouts)
+    plant = numpy_peer.Plant(np.c_[system.A, system.B], np.concatenate(blocks_of_noise), system.directions is not None)
+    return functools.partial(numpy_peer.mals, plant, case.horizon, case.rollouts)
+
+
+def with_numba(case: Case, system: jm.System) -> Run:
+    from benchmarks import numba_peer  # Only here, so that Numba's memory counts for no other back end.
+
+    return numba_peer.runner(case, system)
 
 
 def floor(case: Case, system: jm.System, generator: Callable[[jax.Array, int], jax.Array]) -> Run:
@@ -123,8 +144,8 @@ def own_normals(key: jax.Array, rows: int) -> jax.Array:
 
 
 BACKENDS: dict[str, Callable[[Case, jm.System], Run]] = {
-    "numpy": functools.partial(peer, sums=peers.numpy_sums),
-    "numba": functools.partial(peer, sums=peers.numba_sums),
+    "numpy": with_numpy,
+    "numba": with_numba,
     "jaxmals": fused,
     "jaxmals lanes": functools.partial(fused, batching="lanes"),
     "jaxmals vmap": functools.partial(fused, batching="vmap"),
@@ -144,12 +165,7 @@ def measure(case: Case) -> dict[str, object]:
     run = BACKENDS[case.backend](case, system)
     calls = [timed(run, 0), timed(run, 1)]
     calls += [timed(run, seed) for seed in range(2, 6 if calls[1][0] < 2 else 3)]
-    truth = np.ravel(system.reduced_B) if case.problem == "two-state" else np.ones_like(calls[0][1])
-    errors = [
-        float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
-        for _, found in calls
-        if not case.backend.endswith("only")
-    ]
+    errors = [error(case, system, found) for _, found in calls if not case.backend.endswith("only")]
     device = jax.devices(case.platform)[0]
     return case._asdict() | {
         "device": device.device_kind,

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from benchmarks.case import Case
+from benchmarks.case import NETWORK, TWO_STATE, Case, check
 from benchmarks.common import RESULTS, in_new_process, machine, write
 
 Rows = list[dict[str, Any]]
-TWO_STATE, NETWORK = Case("two-state", 2, 12, 10**6), Case("network", 8, 133_185, 7)
 SWEEPS = {
     "two-state: rollouts": ("rollouts", [TWO_STATE._replace(rollouts=10**k) for k in range(3, 8)]),
     "two-state: horizon": ("horizon", [TWO_STATE._replace(horizon=h) for h in (12, 38, 120)]),
@@ -31,25 +30,20 @@ def platforms() -> list[str]:
     return sorted({"cpu", found.strip()})
 
 
-def most_error(case: Case) -> float:
-    """A generous multiple of the sampling error, and far below what a wrong formula gives."""
-    return 0.02 + (25 if case.problem == "two-state" else 150) / (case.rollouts * max(case.horizon - 12, 1)) ** 0.5
-
-
 def run(case: Case) -> dict[str, Any]:
     row = in_new_process("benchmarks.case", json.dumps(case))
     figures = f"first {row['first_seconds']:6.2f} s  warm {row['warm_seconds']:7.3f} s  {row['peak_megabytes']:5.0f} MB"
     print(f"{' '.join(map(str, case)):<60} {figures}  error {row['error'] or 0:.3f}", flush=True)
-    if row["error"] is not None and not row["error"] < most_error(case):
-        raise SystemExit(f"{case} is wrong: relative error {row['error']:.3f}, expected below {most_error(case):.3f}")
+    if row["error"] is not None:
+        check(case, row["error"])
     return row
 
 
 def comparison(base: Case, found: list[str]) -> Rows:
     on_devices = ["jaxmals lanes", "jaxmals vmap", "draws only", "jax.random.normal only"]
-    cases = []
+    cases = [base._replace(backend="numba")]
     for dtype in ("float64", "float32"):
-        cases += [base._replace(backend=name, dtype=dtype) for name in ("numpy", "numba")]
+        cases += [base._replace(backend="numpy", dtype=dtype)]
         cases += [base._replace(backend=name, dtype=dtype, platform=place) for place in found for name in on_devices]
     return list(map(run, cases))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from tests.support import assert_close, assert_finite, directional_system, full_system
+from tests.support import ADDITIVE, assert_close, assert_finite, directional_system, full_system
 
 PLANT = jm.examples.two_state().replace(B=[[1.0], [0.2]])
 
@@ -91,3 +91,17 @@ def test_gradient_of_the_fused_program_over_many_segments(key, rng, time_paralle
         return estimate.variances_A.sum() + estimate.A.sum()
 
     assert_close(total(0.0)[1], (total(1e-6)[0] - total(-1e-6)[0]) / 2e-6, 1e-5)
+
+
+@pytest.mark.slow
+def test_the_optimum_of_fit_moves_as_differences_say_where_the_cone_binds(key, rng):
+    """With noise on one entry alone, the unconstrained estimate is not valid."""
+    plant = jm.System(PLANT.A, PLANT.B, jm.DirectionalNoise(np.eye(4)[:1].reshape(1, 2, 2), [0.1]), **ADDITIVE)
+    rollouts = jm.simulate(key, plant, jm.random_design(key, 12, 1), 100)
+    change = rng.normal(size=rollouts.states.shape)
+
+    def figures(t):
+        estimate = jm.fit(rollouts.replace(states=rollouts.states + t * change), additive=True)
+        return jnp.r_[estimate.A.ravel(), estimate.system.reduced_A.ravel(), estimate.stderr.A.ravel()]
+
+    assert_close(jax.jit(jax.jacrev(figures))(0.0), (figures(1e-6) - figures(-1e-6)) / 2e-6, 3e-3)

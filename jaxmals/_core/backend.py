@@ -127,9 +127,11 @@ def at_once(
 
         def program(*arguments: Any, **named: Any) -> Any:
             with placement.where_data_live((arguments, named)):
+                if not is_concrete((arguments, named)):
+                    with _silent_on_the_way():
+                        return nested(*arguments, **named)
                 # Only the outermost `jit` may have options.
-                widened = wide and is_concrete((arguments, named)) and placement.platform() == "cpu"
-                return (outermost if widened else nested)(*arguments, **named)
+                return (outermost if wide and placement.platform() == "cpu" else nested)(*arguments, **named)
 
         def belongs_on_host(*arguments: Any, **named: Any) -> bool:
             if small(*arguments, **named):
@@ -197,18 +199,17 @@ def _choosing(numpy: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def using_numpy() -> Iterator[None]:
-    """Like one compiled program, it keeps silent about overflow and NaN on its way.
+    with _choosing(numpy=True), _silent_on_the_way(), usual_promotion(), _one_blas_thread:
+        yield
 
-    The unused branch of a `where` may hold them, and so may the pass with which a search tries a point too far out.
+
+@contextlib.contextmanager
+def _silent_on_the_way() -> Iterator[None]:
+    """As within one compiled program, overflow and NaN raise nothing in intermediate values.
+
+    The unused branch of a `where` may hold them, or a point that a search tries, or what reverse mode keeps for later.
     """
-    with (
-        _choosing(numpy=True),
-        np.errstate(all="ignore"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        usual_promotion(),
-        _one_blas_thread,
-    ):
+    with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 

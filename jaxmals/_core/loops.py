@@ -46,9 +46,8 @@ def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree],
     closed, shapes = jax.make_jaxpr(body, return_shape=True)(state)
 
     def opened(constants: list[Any], state: Tree) -> Tree:
-        return jax.tree.structure(shapes).unflatten(
-            jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(state))
-        )
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(state))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return _bounded_loop(condition, opened, most, closed.consts, state)
 

@@ -37,7 +37,7 @@ def repeats(
     system = examples.two_state()
     for k in range(n_repeats):
         key = jax.random.fold_in(jax.random.key(seed), k)
-        yield jax.device_get(_errors(key, system, counts.astype(np.int32), int(counts[-1])))
+        yield jax.device_get(_errors(key, system, jnp.asarray(counts, jnp.int32), int(counts[-1])))
 
 
 @compiled(static="most")

@@ -39,6 +39,7 @@ class CovarianceNoise(Record):
         """This noise itself."""
         return self
 
+    @at_once()
     def as_directional(self) -> "DirectionalNoise":
         """The same covariance as rows · cols directions of unit norm, or zero beyond its rank.
 

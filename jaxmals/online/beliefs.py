@@ -86,7 +86,7 @@ def _in_one_lane(observed: Any, belief: Belief, *samples: Array) -> tuple[Filter
 
 
 @compiled()
-def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Array) -> Belief:
+def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Any) -> Belief:
     model, state, (y, u) = _in_one_lane(observed, belief, outputs, inputs)
     measured = ~jnp.isnan(y) & ~jnp.isnan(u).any()
     row = Row(jnp.where(measured, y, 0), measured, jnp.where(jnp.isnan(u), 0, u), None)

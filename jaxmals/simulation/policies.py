@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.backend import compiled
+from jaxmals._core.backend import compiled, usual_promotion
 from jaxmals._core.checks import checked_sample, promote
 from jaxmals._core.linalg import small_matmul
 from jaxmals.model.observed import ObservedSystem
@@ -29,10 +29,12 @@ def under_policy(
 
     def step(carry: tuple[Array, Any], given: tuple[Any, ...]) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
         (x, state), (time, designed, noise, of_sensors) = carry, given
-        measured = x if observed is None else of_sensors.readings(observed, x)
+        with usual_promotion():
+            measured = x if observed is None else of_sensors.readings(observed, x)
         state, chosen = _checked_result(policy(state, measured, time), m)
         u = designed + chosen.astype(x.dtype)
-        following = dynamics.following(x[:, None], u[:, None], noise[:, None])
+        with usual_promotion():
+            following = dynamics.following(x[:, None], u[:, None], noise[:, None])
         return (following[:, 0], state), (following[:, 0], u)
 
     def rollout(draws: Draws, of_sensors: SensorDraws | None) -> tuple[Array, Array]:

@@ -83,7 +83,7 @@ def simulate(
         warn("The simulation overflowed. The policy gave an input that is not finite, or does not stabilise the plant.")
     elif known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
-    return rollouts if observed is None else observe(key, observed, rollouts, plan.noise)
+    return observe(key, observed, rollouts, plan.noise) if isinstance(observed, ObservedSystem) else rollouts
 
 
 def _in_loop(

@@ -29,12 +29,10 @@ def compiles(size=2, power=1, enabled=True):
     def listen(event, **details):
         events.append(event)
 
+    # The oldest JAX cannot remove a listener.
     jax.monitoring.register_event_listener(listen)
-    try:
-        with cache.keeping_programs(enabled):
-            found = jax.jit(lambda matrix: jax.numpy.linalg.cholesky(matrix) ** power)(4 * np.eye(size))
-    finally:
-        jax.monitoring.unregister_event_listener(listen)
+    with cache.keeping_programs(enabled):
+        found = jax.jit(lambda matrix: jax.numpy.linalg.cholesky(matrix) ** power)(4 * np.eye(size))
     np.testing.assert_allclose(found, 2**power * np.eye(size))
     return not any(event.endswith("cache_hits") for event in events)
 

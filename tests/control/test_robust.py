@@ -5,6 +5,7 @@ from scipy import stats
 
 import jaxmals as jm
 from benchmarks import robust_control
+from jaxmals.control.closed_loop import ClosedLoop, stability
 from tests.io.test_archive import FIXTURES, assert_identical
 from tests.support import ADDITIVE, assert_close, experiment, quietly
 
@@ -46,6 +47,17 @@ def test_draws_of_the_bootstrap_have_its_errors(key, tmp_path):
     np.testing.assert_allclose(estimate.sample(key, 4000).B.std(0), estimate.stderr.B, rtol=0.06)
     jm.save(tmp_path / "model", estimate)
     assert_identical(jm.load(tmp_path / "model").sample(key, 4000), estimate.sample(key, 4000))
+
+
+@pytest.mark.parametrize("radius", [0.0, 0.9, 0.9999, 1.0001, 1.5])
+def test_stability_without_eigenvalues(rng, precision, radius):
+    """The noise and A are scaled together, so that the moments have this radius."""
+    A, directions = rng.normal(size=(3, 3)), rng.normal(size=(2, 3, 3))
+    unit = (radius / np.abs(np.linalg.eigvals(sum(np.kron(M, M) for M in (A, *directions)))).max()) ** 0.5
+    system = jm.System(unit * A, np.ones((3, 1)), jm.DirectionalNoise(directions, [unit**2] * 2))
+    moments = ClosedLoop.of(jax.device_put(system), np.zeros((1, 3), precision)).moments
+    assert stability(moments) == (radius < 1)
+    assert np.isnan(stability(moments.replace(matrix=moments.matrix + np.inf)))
 
 
 def test_the_probability_is_the_share_of_stable_draws(key):

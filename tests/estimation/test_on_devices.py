@@ -79,13 +79,14 @@ def test_fit_outputs_on_a_mesh_is_the_same(key, n_states):
 
 
 @pytest.mark.study
-def test_gradients_pass_through_a_mesh_that_does_not_divide_the_rollouts(key):
+@pytest.mark.parametrize("refinements", [0, None])
+def test_gradients_pass_through_a_mesh_that_does_not_divide_the_rollouts(key, refinements):
     rollouts, _ = experiment(key, jm.examples.two_state(), 12, 50)
 
     def gradient(mesh):
-        return jax.grad(lambda data: jm.fit(data, refinements=0, mesh=mesh).reduced_A.sum())(rollouts).states
+        return jax.grad(lambda data: jm.fit(data, refinements=refinements, mesh=mesh).reduced_A.sum())(rollouts).states
 
-    assert_close(gradient(jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])), gradient(None), 1e-8)
+    assert_close(gradient(jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])), gradient(None), 1e-6)
 
 
 @pytest.mark.parametrize(

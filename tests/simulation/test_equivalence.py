@@ -32,7 +32,8 @@ def test_time_parallel_leaves_no_long_loop(key):
             equation.params.get("length", 1)
             * (depth(part.jaxpr if hasattr(part, "consts") else part) or "length" in equation.params)
             for equation in jaxpr.eqns
-            for part in equation.params.values()
+            # A linear solve holds several programs, of which it runs one.
+            for part in ([equation.params["jaxprs"].solve] if "jaxprs" in equation.params else equation.params.values())
             if hasattr(part, "eqns")
         )
         return sum(inner)

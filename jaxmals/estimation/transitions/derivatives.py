@@ -4,6 +4,7 @@ For the coefficients, the score is zero. The noise is the valid part Π(z) of th
 holds it back by just its score: z − Π(z) = score / damping. This is Robinson's normal map.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -91,7 +92,7 @@ def _solved(linear: Linear, right: Vector, guide: Float[Array, "k k"], devices: 
     """linear⁻¹ right, by GMRES. The matrix `guide` is near that map."""
     factors = lu_factor(guide)
 
-    def solve(product: Linear, right: Vector, transposed: int) -> Vector:
+    def solve(product: Linear, right: Vector, transposed: int = 0) -> Vector:
         # In reverse mode each device holds a share of a vector, but all must take the same steps.
         def guided(vector: Vector) -> Vector:
             return lu_solve(factors, devices.sum(vector) / devices.size, transposed)
@@ -104,4 +105,4 @@ def _solved(linear: Linear, right: Vector, guide: Float[Array, "k k"], devices: 
         )
         return unit * found
 
-    return lax.custom_linear_solve(linear, right, lambda *of: solve(*of, 0), lambda *of: solve(*of, 1))
+    return lax.custom_linear_solve(linear, right, solve, functools.partial(solve, transposed=1))

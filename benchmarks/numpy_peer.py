@@ -1,9 +1,5 @@
-"""MALS without JAX: vectorised NumPy, and hand-written Numba on all cores. Both share one NumPy solver."""
+"""MALS in vectorised NumPy, for any plant."""
 
-import functools
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -55,79 +51,6 @@ def numpy_sums(rng: np.random.Generator, plant: Plant, mean: np.ndarray, factor:
     return first, second
 
 
-@functools.cache
-def numba_kernel(n: int, m: int, r: int, entries: tuple[tuple[int, int, int], ...]) -> Callable[..., Sums]:
-    """A kernel compiled for these sizes and for the positions of the directions' nonzero entries."""
-    import numba
-
-    which, rows, columns = (np.array(axis, np.uint32) for axis in zip(*entries, strict=True))
-    size = len(entries)
-
-    @numba.njit(nogil=True, fastmath=True)
-    def kernel(
-        rng: np.random.Generator,
-        nominal: np.ndarray,
-        values: np.ndarray,
-        mean: np.ndarray,
-        factor: np.ndarray,
-        count: int,
-    ) -> Sums:
-        horizon, dtype, width = len(mean), mean.dtype, min(count, 64)
-        first, second = np.zeros((horizon + 1, n)), np.zeros((horizon + 1, n, n))
-        states, z, p, y = (
-            np.empty((width, n), dtype),
-            np.empty(n + m, dtype),
-            np.empty(r + m, dtype),
-            np.empty(n, dtype),
-        )
-        for done in range(0, count, width):
-            for t in range(horizon + 1):
-                for k in range(min(width, count - done)):
-                    for i in range(n):
-                        z[i] = rng.standard_normal() if t == 0 else states[k, i]
-                        first[t, i] += z[i]
-                        for j in range(i + 1):
-                            second[t, i, j] += z[i] * z[j]
-                    if t == horizon:
-                        continue
-                    for i in range(r + m):
-                        p[i] = rng.standard_normal()
-                    for i in range(m):
-                        total = mean[t, i]
-                        for j in range(m):
-                            total += factor[t, i, j] * p[r + j]
-                        z[n + i] = total
-                    for i in range(n):
-                        total = nominal[i, 0] * z[0]
-                        for j in range(1, n + m):
-                            total += nominal[i, j] * z[j]
-                        y[i] = total
-                    for e in range(size):
-                        y[rows[e]] += values[e] * p[which[e]] * z[columns[e]]
-                    for i in range(n):
-                        states[k, i] = y[i]
-        return first, second
-
-    return kernel
-
-
-def numba_sums(rng: np.random.Generator, plant: Plant, mean: np.ndarray, factor: np.ndarray, count: int) -> Sums:
-    entries = tuple(map(tuple, np.argwhere(plant.directions).tolist()))
-    kernel = numba_kernel(len(plant.nominal), mean.shape[1], len(plant.directions), entries)
-    values, threads = plant.directions[plant.directions != 0], min(os.cpu_count() or 1, count)
-    shares = np.diff(np.linspace(0, count, threads + 1).astype(int)).tolist()
-    with ThreadPoolExecutor(threads) as pool:
-        (first, lower), *others = pool.map(
-            lambda r, c: kernel(r, plant.nominal, values, mean, factor, c), rng.spawn(threads), shares
-        )
-    for more_first, more_lower in others:
-        first += more_first
-        lower += more_lower
-    i, j = np.triu_indices(first.shape[1], 1)
-    lower[:, i, j] = lower[:, j, i]
-    return first.astype(mean.dtype, copy=False), lower.astype(mean.dtype, copy=False)
-
-
 def solve(plant: Plant, mu: np.ndarray, X: np.ndarray, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The variances against those of the plant's directions, or else the reduced Σ_B."""
     (n, _), m = plant.nominal.shape, mean.shape[1]
@@ -151,9 +74,9 @@ def solve(plant: Plant, mu: np.ndarray, X: np.ndarray, mean: np.ndarray, factor:
     return np.linalg.solve((sizes.T @ sizes) * (shapes @ shapes.T), np.sum(C * shapes, axis=1))
 
 
-def mals(sums: Callable[..., Sums], plant: Plant, horizon: int, count: int, seed: int) -> np.ndarray:
+def mals(plant: Plant, horizon: int, count: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     mean, factor = draw_design(rng, plant, horizon)
-    first, second = sums(rng, plant, mean, factor, count)
+    first, second = numpy_sums(rng, plant, mean, factor, count)
     second /= count
     return solve(plant, first / count, second, mean, factor)
