@@ -1,6 +1,5 @@
 """Working with meshes and sharded arrays, whichever axis types they were made with."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -59,11 +58,11 @@ def checked_mesh(mesh: Mesh | None) -> Mesh | None:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def on_mesh_of(array: Array | None) -> AbstractContextManager[Any]:
-    """New arrays made in this context can be joined with those that derive from `array`, if it has explicit axes."""
+def on_mesh_of(array: Array | None, new: Tree) -> Tree:
+    """New arrays, such that they can be joined with those that derive from `array` if it has explicit axes."""
     if array is None or not (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
-        return nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh)
+        return new
+    return jax.sharding.reshard(new, NamedSharding(mesh, PartitionSpec()))
 
 
 def replicated(tree: Tree, mesh: Mesh | None) -> Tree:

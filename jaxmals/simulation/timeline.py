@@ -83,19 +83,18 @@ class Simulator(Record):
             part = observe(Segment(states, inputs, start, jnp.arange(steps) < stride))
             return lax.dynamic_index_in_dim(states, stride, keepdims=False), part
 
-        segment = jax.checkpoint(advance)
+        segment, on_mesh = jax.checkpoint(advance), functools.partial(on_mesh_of, self.plan.initial_states)
 
         def in_turn(carry: tuple[State, Tree], at: tuple[Array, Array]) -> tuple[tuple[State, Tree], None]:
             x, part = segment(carry[0], *at)
-            return (x, collect(carry[1], part, at[0])), None
+            return (x, collect(carry[1], on_mesh(part), at[0])), None
 
         zero = jnp.zeros((len(self.step.A), len(ids)), self.step.A.dtype)
         if len(starts) == 1:
             part = advance(zero, jnp.int32(0), jnp.int32(steps))[1]
             return collect(empty(part), part, jnp.int32(0))
-        with on_mesh_of(self.plan.initial_states):
-            nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
-            return lax.scan(in_turn, (zero, nothing), (starts, strides))[0][1]
+        nothing = empty(jax.eval_shape(segment, zero, windows[0], windows[0])[1])
+        return lax.scan(in_turn, on_mesh((zero, nothing)), (starts, strides))[0][1]
 
     def _paths(self, x: State, ids: Int[Array, " batch"], start: Array, steps: int) -> tuple[States, Inputs]:
         if self.plan.batching == "lanes":
