@@ -44,7 +44,6 @@ def programs() -> dict[str, Program]:
         "network-gradient": (jax.grad(lambda design: network(design).variances_A.sum()), long),
         "valid-system": (lambda found: found.system, jm.mals(jm.sample_moments(rollouts))),
         "probability": (lambda found: jm.stability_probability(k2, found, K), estimate),
-        "fit": (jm.fit, rollouts),
     }
 
 
@@ -81,12 +80,13 @@ class Module:
 
 @contextlib.contextmanager
 def watching_loops(passes: dict[str, int] | None = None) -> Iterator[None]:
-    """Name each loop of unknown length after the function that makes it, and note the most `passes` that it takes."""
+    """Name each loop of unknown length after its maker and its size, and note the most `passes` that it takes."""
     while_loop, fori_loop = jax.lax.while_loop, jax.lax.fori_loop
 
     def watched_while(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
         own = (frame for frame in inspect.stack(0)[1:] if Path(jm.__file__).parent in Path(frame.filename).parents)
-        name = next(frame.function for frame in own if frame.filename != loops.__file__)
+        maker = next(frame.function for frame in own if frame.filename != loops.__file__)
+        name = f"{maker}_on_{sum(map(np.size, jax.tree.leaves(state)))}_numbers"
         with jax.named_scope(f"loop_of_{name}"):
             count, state = while_loop(lambda s: condition(s[1]), lambda s: (s[0] + 1, body(s[1])), (0, state))
         if passes is not None:
@@ -105,7 +105,7 @@ def watching_loops(passes: dict[str, int] | None = None) -> Iterator[None]:
 
 def measure(program: Program, device: jax.Device) -> dict[str, Any]:
     function, argument = program
-    there = jax.sharding.SingleDeviceSharding(device)
+    there = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), argument)
     with watching_loops(), mock.patch.object(placement, "platform", return_value="gpu"):
         compiled = jax.jit(function).lower(shapes).compile()
