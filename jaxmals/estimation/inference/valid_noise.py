@@ -21,9 +21,10 @@ from jaxmals._core.linalg import clip_to_psd, eps, gram, matmul, nonzero, psd_po
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.symmetric import covariance_of, half_size, pack_weights, reduced_of, reduced_units
 
-# Without slack the iterates drift for ever when no valid covariance has the reduced matrix.
-_SLACK = 0.02
-# From nothing, a singular covariance takes thousands of iterations. From a valid one nearby, a few do.
+# When no valid covariance has the reduced matrix, the iterates drift at a speed that falls by the slack each time. More
+# slack settles sooner, and less comes nearer in the first few iterations.
+_SLACK_TO_SETTLE, _SLACK_FOR_A_FEW = 0.3, 0.02
+# From nothing, a singular covariance may take thousands of iterations. From a valid one nearby, a few do.
 _ITERATIONS_FROM_AFAR, _ITERATIONS_FROM_NEARBY = 3000, 12
 # Each iteration diagonalises a covariance. Large ones get some seconds' worth of multiplications, or the least.
 _AFFORDABLE_WORK, _LEAST_ITERATIONS = 5e9, 30
@@ -128,9 +129,10 @@ def nearest_covariance(
     n, cols, dtype = len(row_scale), (len(column_scale),), reduced.dtype
     target = reduced / reduced_units(row_scale, column_scale) * _packing(n, cols, dtype)
     units, none = algebra.vec(xp.outer(row_scale, 1 / column_scale)), xp.zeros(0, dtype)
+    slack = _SLACK_TO_SETTLE if near is None and not roughly else _SLACK_FOR_A_FEW
 
     def pull(present: ReducedNoise) -> ReducedNoise:
-        return ReducedNoise(none, (1 - _SLACK) * (target - present.reduced))
+        return ReducedNoise(none, (1 - slack) * (target - present.reduced))
 
     known = xp.zeros_like(xp.outer(units, units)) if near is None else near / units[:, None] / units
     rest = ReducedNoise(none, target - coordinates(NoiseParameters(none, (known,)), n).reduced)
