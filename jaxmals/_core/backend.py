@@ -112,8 +112,8 @@ def at_once(
     Either way a caller gets the arrays that it works with itself. A program runs where its data live, which for the
     passes of code on NumPy is the host. Concrete work that is too `serial` for an accelerator goes there too.
 
-    `static` names the arguments that `jit` must not trace. `wide` is for a pass that mostly draws random numbers: on
-    some CPUs, wide registers save it a third.
+    `static` names the arguments that `jit` must not trace. `wide` is for a pass that works mostly element by element:
+    on some CPUs, wide registers save it up to a third.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:

@@ -98,7 +98,7 @@ def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any)
     return few_numbers(rollouts) and count * horizon * (cost + _COST_OF_ANY_TRANSITION) <= _MOST_WORK_AT_ONCE
 
 
-@at_once(_is_small)
+@at_once(_is_small, wide=True)
 def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int) -> Estimate:
     """The numbered steps of docs/method.md. On a mesh, the rollouts are one device's share of `n_rollouts`."""
     # 1. Screen for outliers, and change to units of order one.

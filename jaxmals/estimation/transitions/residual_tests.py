@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
+from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import LEAST_NEW, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.residuals import contradicts, not_white, takes_over
@@ -43,7 +44,7 @@ def residual_tests(
     n, m, signal = len(coefficients), data.table.n_inputs, data.first.signal
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * signal, signal)
     past, lengths = len(RESIDUAL_LAGS) * n, data.table.lengths
-    width = 2 * (past + len(INPUT_LAGS) * m) + 4 * len(data.features.mean) + 2 * len(data.directions)
+    width = 4 * (past + len(INPUT_LAGS) * m + len(data.features.mean) + len(data.directions))
 
     def residuals(block: WhitenedBlock) -> Float[Array, "n batch"]:
         return matmul(data.colour, block.residuals(coefficients)) * ~tested.exact[:, None]
@@ -54,7 +55,7 @@ def residual_tests(
 
     def term(block: WhitenedBlock) -> _TestSums:
         e = residuals(block)
-        new = _candidates(block, e) - matmul(projection, block.regressors)
+        new = materialise(_candidates(block, e) - matmul(projection, block.regressors))
         squares = matmul(xp.vstack([e**2, xp.ones_like(e[:1])]), new.T**2)
         size_sums = _size_sums(data, block, matmul(tested.whitener, e))
         by_rollout = dependence_tests.group_sums(data.table, lengths, block, e)
@@ -120,9 +121,10 @@ def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array
         # The smaller weight bounds a past value's size. The next weight would depend on this residual.
         return joined[lag] * (block.root if lag < 0 else xp.minimum(block.root, earlier(block.root, lag)))
 
-    unweighted = safe_divide(e, block.root)
-    residuals = [earlier(unweighted, lag) * weight(lag) for lag in RESIDUAL_LAGS]
-    inputs = [(earlier(u, lag) - u) * weight(lag) for lag in INPUT_LAGS]
+    weights = {lag: weight(lag) for lag in sorted({*RESIDUAL_LAGS, *INPUT_LAGS})}
+    weights, unweighted, u = materialise((weights, safe_divide(e, block.root), u))
+    residuals = [earlier(unweighted, lag) * weights[lag] for lag in RESIDUAL_LAGS]
+    inputs = [(earlier(u, lag) - u) * weights[lag] for lag in INPUT_LAGS]
     return xp.vstack([*residuals, *inputs])
 
 
