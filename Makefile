@@ -58,7 +58,7 @@ bench-gpu: $(VENV)/.with-cuda  ## The same, after installing JAX for an NVIDIA G
 	$(MAKE) bench
 
 bench-launches:  ## Kernel launches on the GPU that the file DEVICE describes. It needs no GPU, but Python 3.12 or later
-	$(if $(DEVICE),,$(error Name a file that describes the GPU: make bench-launches DEVICE=a100.txtpb))
+	$(if $(DEVICE),,$(error Name a file that describes the GPU: make bench-launches DEVICE=a100_sxm_40.txtpb))
 	$(MAKE) VENV=$(VENV)/cuda $(VENV)/cuda/.with-cuda
 	$(VENV)/cuda/bin/python -m benchmarks.launches "$(DEVICE)"
 

@@ -15,7 +15,7 @@ Weights = ScalarWeights | StateWeights | FullWeights
 
 # A refinement diagonalises a matrix with a row for each unknown of the larger regression.
 _MOST_UNKNOWNS_BY_DEFAULT, MOST_UNKNOWNS = 1000, 6000
-# Sound data settle in five refinements. By default they get four times that, or some seconds' worth of multiplications.
+# Sound data settle in under ten refinements. By default they get twice that, or some seconds' worth of multiplications.
 _MOST_REFINEMENTS, _AFFORDABLE_WORK = 20, 1e11
 # The first refinement gains most, so any amount of data get it unless one transition costs more than this.
 _DEAR_TRANSITION = 2e5
