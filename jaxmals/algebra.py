@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core import symmetric
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import usual_promotion, xp
 from jaxmals._core.checks import as_floats, check_count, check_shape
 from jaxmals._core.linalg import einsum, eps, matmul, nonzero, outer
 from jaxmals._core.loops import repeat
@@ -98,6 +98,7 @@ def G(rows: Float[ArrayLike, "m*n p*q"], m: int, n: int, p: int, q: int) -> Floa
     return array.reshape(n, m, q, p).transpose(1, 3, 0, 2).reshape(m * p, n * q)
 
 
+@usual_promotion()
 def reduce_covariance(
     covariance: Float[ArrayLike, "... rows*cols rows*cols"], shape: tuple[int, int]
 ) -> Float[Array, "... half_rows half_cols"]:
@@ -111,6 +112,7 @@ def reduce_covariance(
     return symmetric.reduced_of(array, rows, cols)
 
 
+@usual_promotion()
 def reduced_kron(matrix: Float[ArrayLike, "... rows cols"]) -> Float[Array, "... half_rows half_cols"]:
     """P (M ⊗ M) Q, the paper's Ã for M = A: it maps half_vec(X) to half_vec(M X Mᵀ)."""
     (array,) = as_floats(matrix=matrix)
@@ -118,6 +120,7 @@ def reduced_kron(matrix: Float[ArrayLike, "... rows cols"]) -> Float[Array, "...
     return symmetric.reduced_of(outer(column, column), *array.shape[-2:])
 
 
+@usual_promotion()
 def covariance_family(
     reduced: Float[ArrayLike, "half_rows half_cols"], alpha: Float[ArrayLike, "row_pairs col_pairs"] | None = None
 ) -> Float[Array, "rows*cols rows*cols"]:
@@ -158,6 +161,7 @@ def _nominal(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
     return a, b
 
 
+@usual_promotion()
 def reduced_dynamics(A: Float[ArrayLike, "n n"], B: Float[ArrayLike, "n m"]) -> ReducedDynamics:
     """Ã, B̃, K_BA = P(B ⊗ A) and K_AB = P(A ⊗ B) of the reduced second-moment dynamics."""
     a, b = _nominal(A, B)
@@ -176,6 +180,7 @@ def covariance_horizon(n: int, m: int) -> int:
     return mean_horizon(check_count("n", n) ** 2, check_count("m", m, 0) ** 2)
 
 
+@usual_promotion()
 def is_controllable(A: Float[ArrayLike, "n n"], B: Float[ArrayLike, "n m"]) -> Bool[Array, ""]:
     """Whether (A, B) is controllable, to the precision of their dtype. States should be in units of like size."""
     a, b = stop_gradient(_nominal(A, B))

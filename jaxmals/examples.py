@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import is_traced
+from jaxmals._core.backend import is_traced, usual_promotion
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise
 from jaxmals.model.system import System
@@ -38,6 +38,7 @@ def suspension() -> System:
     return System(A, B, DirectionalNoise(columns, [0.017482] * 4), DirectionalNoise(np.ones((1, 4, 1)), [0.034965]))
 
 
+@usual_promotion()
 def diffusion_network(
     adjacency: Float[ArrayLike, "n n"],
     edge_variances: Float[ArrayLike, "#edges"] = 0.01,

@@ -34,7 +34,23 @@ def in_loop(rollouts):
     return jm.simulate(KEY, SENSED, jm.InputDesign(rollouts.inputs[0]), 3, gain=jm.lqg(SENSED, 1.0, 1.0))
 
 
+def operators(rollouts):
+    A, B, noises = PLANT.A, PLANT.B, (PLANT.reduced_A, PLANT.reduced_B)
+    return (
+        jm.algebra.is_second_moment_controllable(A, B, *noises),
+        jm.algebra.covariance_family(jm.algebra.reduce_covariance(PLANT.noise_A.covariance, (2, 2)), [[0.1]]),
+        jm.InputDesign.from_covariance(rollouts.inputs[0], np.eye(1)).covariance,
+        PLANT.noise_A.as_directional().as_covariance(),
+    )
+
+
+def under_policy(rollouts):
+    return jm.simulate(KEY, SENSED, jm.InputDesign(rollouts.inputs[0]), 3, policy=lambda state, y, _: (state, 0.1 * y))
+
+
 CALLS = {
+    "operators": operators,
+    "under_policy": under_policy,
     "simulate_mals": lambda data: jm.simulate_mals(KEY, PLANT, jm.InputDesign(data.inputs[0]), 100).system,
     "fit": fitted,
     "in_loop": in_loop,
@@ -93,3 +109,11 @@ def test_filters_of_a_plant_that_comes_to_rest(key, float32):
     for plain, flushed in zip(filtered(plant), jax.jit(filtered)(plant), strict=True):
         assert_close(plain, flushed, 1e-4)
     assert_close(jm.log_likelihood(plant, rollouts), jax.jit(jm.log_likelihood)(plant, rollouts), 0.05)
+
+
+def test_an_exact_sensor_on_a_plant_at_rest(rng, float32):
+    plant = jm.System([[0.5]], [[1.0]], jm.CovarianceNoise([[0.01]], (1, 1)))
+    rig, states = jm.ObservedSystem(plant, [[1.0]], 0.0), np.cumprod(0.5 + 0.1 * rng.normal(size=200))
+    at_rest = jm.Rollouts(states, np.zeros(199))
+    assert_close(jm.log_likelihood(rig, at_rest), jm.log_likelihood(plant, at_rest), 0.1)
+    assert quietly(jm.log_likelihood, rig, jm.Rollouts(np.r_[states[:-1], 1], np.zeros(199))) == -np.inf

@@ -130,6 +130,16 @@ def test_a_quiet_start_does_not_set_the_weights(key, rng, additive):
         assert abs(found.B[1, 0] - 1) < 6 * 0.012
 
 
+def test_a_rest_does_not_set_the_weights(key, rng):
+    before, after = (jm.System([[a]], [[1.0]], jm.CovarianceNoise([[0.01]], (1, 1))) for a in (0.5, 0.8))
+    inputs = rng.normal(size=(400, 1))
+    first = jm.simulate(key, before, jm.InputDesign(inputs * (np.arange(400) < 200)[:, None]), 1)
+    second = jm.simulate(key, after, jm.InputDesign(inputs), 1, initial_state=first.states[0, -1])
+    both = jm.Rollouts(np.r_[first.states[0], second.states[0, 1:]], np.r_[first.inputs[0], second.inputs[0]])
+    # About 100 transitions count, each with a relative error of 0.1.
+    assert abs(recursive_fit(online.estimator(1, 1, forgetting=0.98), both).A[0, 0] - 0.8) < 0.1
+
+
 @pytest.mark.parametrize("held", [0, 1])
 def test_an_input_that_is_held_fades_and_a_level_hides_the_noise(key, rng, held):
     plant, inputs = (

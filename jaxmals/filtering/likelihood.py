@@ -11,7 +11,7 @@ from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import at_once, few_numbers, is_traced, xp
 from jaxmals._core.checks import promote, warn
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import eps, is_zero, matmul, safe_divide, safe_sqrt
 from jaxmals.filtering import kalman
 from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
 from jaxmals.model.directions import Dense
@@ -20,6 +20,9 @@ from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System, noises_of
 from jaxmals.model.transitions import Transitions, TransitionTable
+
+# A variance that is lost to rounding explains an error of up to this many of the standard deviations that it may have.
+_MOST_DEVIATIONS = 64
 
 
 def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
@@ -44,8 +47,13 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
 @at_once(quick_to_filter, serial=of_few_trials)
 def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     model, rows = prepared(observed, rollouts)
-    losses = kalman.innovations_of(model, rows)[0].negative_log_density(rows.measured)
-    return -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype)
+    errors, variances = kalman.innovations_of(model, rows)[0]
+    # A plant at rest leaves an exact sensor no variance. Its error must then vanish too.
+    determined = is_zero(variances)
+    impossible = xp.any(determined & ~is_zero((errors / _MOST_DEVIATIONS) ** 2))
+    innovations = kalman.Innovations(errors, xp.where(determined, 1, variances))
+    losses = innovations.negative_log_density(rows.measured & ~determined)
+    return xp.where(impossible, -xp.inf, -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype))
 
 
 def _next_state(
@@ -88,7 +96,7 @@ def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
 
         unexplained = xp.abs(residual - batched.times(V, weighted)[:, 0])
         rounding = 256 * eps(V) * (xp.abs(block.following) + matmul(xp.abs(nominal), xp.abs(block.z)) + typical)
-        slack = rounding + 64 * safe_sqrt(eps(V) * xp.diagonal(V).T)
+        slack = rounding + _MOST_DEVIATIONS * safe_sqrt(eps(V) * xp.diagonal(V).T)
         impossible = xp.sum((pivots == 0) & (unexplained > slack))
         return xp.where(block.live, densities, 0).sum(), block.live.sum(dtype=V.dtype), impossible
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import compiled, is_traced
+from jaxmals._core.backend import compiled, is_traced, usual_promotion
 from jaxmals._core.blocks import block_budget, ceil_div, even_windows, with_rows
 from jaxmals._core.checks import (
     as_floats,
@@ -44,6 +44,7 @@ class InputDesign(Record):
         self._set(mean=means, factor=factors)
 
     @classmethod
+    @usual_promotion()
     def from_covariance(
         cls, mean: Float[ArrayLike, "time m"], covariance: Float[ArrayLike, "time m m"]
     ) -> "InputDesign":

@@ -118,7 +118,8 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
     constant = jnp.ones(int(estimator.unknowns.additive), dtype)
 
     # 1. Divide the transition by its size, which is judged against each channel's recent geometric mean.
-    used = z != 0
+    # An idle plant may die down to anything, so it has no say once it has been driven.
+    used = (z != 0) & (z[n:].any() | ~state.log_counts[n:].any())
     fading = jnp.where(used, 1 - 1 / _SCALE_MEMORY, 1).astype(dtype)
     log_sums = fading * state.log_sums + jnp.log(jnp.where(used, abs(z), 1))
     log_counts = fading * state.log_counts + used
