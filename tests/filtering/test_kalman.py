@@ -6,6 +6,7 @@ import pytest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxmals as jm
+from jaxmals.filtering import kalman
 from tests import reference
 from tests.support import ADDITIVE, assert_close, assert_finite, covariance, experiment, full_system, nominal
 
@@ -166,6 +167,13 @@ def test_covariances_stay_positive_over_a_million_steps(key):
     ):
         assert_finite(found)
         assert np.linalg.eigvalsh(np.asarray(found.covariance, float)).min() >= 0
+
+
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("lanes", [1, 40_000])
+def test_products_over_many_lanes(rng, precision, lanes):
+    a, b = (rng.normal(size=(3, 3, size)).astype(precision) for size in (lanes, 40_000))
+    assert_close(jax.jit(kalman.times)(a, b), np.einsum("ikl,kjl->ijl", a, b), 1e-5)
 
 
 def test_bad_arguments(key):
