@@ -132,6 +132,7 @@ def quietly(function, *arguments, **options):
 
 
 def assert_lowers_for_cuda(function, argument):
+    """Call it in float32, whose products a GPU would round unless they ask otherwise."""
     module = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", module))
     assert calls

@@ -14,8 +14,6 @@ from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
 
-# GPUs round float32 products to TF32 unless each one asks otherwise.
-_EXACT = lax.Precision.HIGHEST
 # From this many numbers on, NumPy's search for the best order of products takes less time than it saves.
 _WORTH_ORDERING = 512
 # Up to this length a sum of products fuses into one kernel, and beats a call to the matrix library.
@@ -23,14 +21,24 @@ SHORT_AXIS = 16
 _STACKS_IN_CACHE = range(128, 2048)
 
 
+def _full_precision(factors: tuple[Array, ...]) -> lax.Precision:
+    """GPUs round float32 products to TF32 unless each one asks otherwise.
+
+    Nothing rounds float64. Asking all the same makes a matrix times a vector 15 times slower on a CPU, in JAX 0.12.
+    """
+    double = all(xp.result_type(factor) == np.float64 for factor in factors)
+    return lax.Precision.DEFAULT if double else lax.Precision.HIGHEST
+
+
 def matmul(*factors: Array) -> Array:
-    return functools.reduce(xp.matmul if on_numpy() else functools.partial(xp.matmul, precision=_EXACT), factors)
+    product = xp.matmul if on_numpy() else functools.partial(xp.matmul, precision=_full_precision(factors))
+    return functools.reduce(product, factors)
 
 
 def einsum(formula: str, *factors: Array) -> Array:
     if on_numpy():
         return xp.einsum(formula, *factors, optimize=max(factor.size for factor in factors) >= _WORTH_ORDERING)
-    return xp.einsum(formula, *factors, precision=_EXACT)
+    return xp.einsum(formula, *factors, precision=_full_precision(factors))
 
 
 def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:

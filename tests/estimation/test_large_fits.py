@@ -84,7 +84,7 @@ def test_a_selection_changes_neither_estimates_nor_errors_by_much(key):
 
 @pytest.mark.study
 @pytest.mark.usefixtures("selecting")
-def test_a_selection_passes_through_a_mesh_a_gradient_and_cuda(key):
+def test_a_selection_passes_through_a_mesh_and_a_gradient(key):
     system, rollouts = hard_rollouts(key, 40_000)
 
     def estimate(data, mesh=None):
@@ -100,4 +100,10 @@ def test_a_selection_passes_through_a_mesh_a_gradient_and_cuda(key):
 
     value, slope = jax.value_and_grad(variance)(1.0)
     assert_close(slope, -2 * value, 0.01)
-    assert_lowers_for_cuda(variance, 1.0)
+
+
+@pytest.mark.study
+@pytest.mark.usefixtures("selecting", "float32")
+def test_a_selection_lowers_for_cuda(key):
+    system, rollouts = hard_rollouts(key, 40_000)
+    assert_lowers_for_cuda(lambda data: jm.fit(data, directions=system.directions).variances_B, rollouts)

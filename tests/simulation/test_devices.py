@@ -92,11 +92,14 @@ def test_two_processes_give_the_same_estimate():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
-    ("system", "horizon", "count"), [(jm.examples.two_state(), 12, 10**7), (jm.examples.network(), 133_185, 7)]
+    ("make", "horizon", "count"), [(jm.examples.two_state, 12, 10**7), (jm.examples.network, 133_185, 7)]
 )
 @pytest.mark.parametrize("batching", ["vmap", "lanes"])
-def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, system, horizon, count, batching, monkeypatch):
+def test_program_and_gradient_lower_for_cuda_without_host_callbacks(key, make, horizon, count, batching, monkeypatch):
+    system = make()
+
     def error(design):
         estimate = jm.simulate_mals(key, system, design, count, directions=system.directions, batching=batching)
         return sum(jm.relative_errors(estimate, system).values())

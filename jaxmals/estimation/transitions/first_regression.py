@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt, stop_gradient
 from jaxmals._core.backend import xp
+from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
 from jaxmals._core.linalg import (
     diagonal,
@@ -61,7 +62,7 @@ class TransitionSizes(Record):
         n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
         square = squares[:n].mean(0) + self.typical * (squares[n:].sum(0) / max(len(block.u), 1) + self.additive)
         usable = block.live & ~(square < _smallest(square))
-        return xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0)
+        return materialise(xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0))
 
 
 def _smallest(array: Array) -> float:

@@ -28,8 +28,8 @@ class _TestSums(NamedTuple):
     """Over all transitions, with each candidate less its projection on the regressors."""
 
     candidate_squares: Float[Array, " candidates"]
-    products: Float[Array, "n candidates"]
-    squared_products: Float[Array, "n candidates"]
+    products: Float[Array, "candidates n"]
+    squared_products: Float[Array, "candidates n"]
     residual_squares: Float[Array, " n"]
     size_gram: Float[Array, "k k"]
     size_slopes: Float[Array, "2 n"]
@@ -56,16 +56,17 @@ def residual_tests(
     def term(block: WhitenedBlock) -> _TestSums:
         e = residuals(block)
         new = materialise(_candidates(block, e) - matmul(projection, block.regressors))
-        squares = matmul(xp.vstack([e**2, xp.ones_like(e[:1])]), new.T**2)
+        # A CPU copies the right factor of a product into another layout, so the many candidates stand on the left.
+        of_candidates = xp.sum(new**2, axis=1), matmul(new, e.T), matmul(new**2, e.T**2)
         size_sums = _size_sums(data, block, matmul(tested.whitener, e))
         by_rollout = dependence_tests.group_sums(data.table, lengths, block, e)
-        return _TestSums(squares[-1], matmul(e, new.T), squares[:-1], xp.sum(e**2, axis=1), *size_sums, by_rollout)
+        return _TestSums(*of_candidates, xp.sum(e**2, axis=1), *size_sums, by_rollout)
 
     sums = data.sum(term, width)
     found = _correlations(sums, data.basis.sizes.count * xp.sum(projection**2, axis=1))
     statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
     following = slice(past, past + m)
-    next_inputs = projection[following], sums.products[:, following], sums.candidate_squares[following]
+    next_inputs = projection[following], sums.products[following].T, sums.candidate_squares[following]
     tests: dict[str, Any] = {
         "past_residuals": jax.tree.map(lambda a: a[:, :past].reshape(n, len(RESIDUAL_LAGS), n).swapaxes(0, 1), found),
         "other_inputs": jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), found),
@@ -133,10 +134,10 @@ def _correlations(sums: _TestSums, projected_squares: Float[Array, " candidates"
     new = sums.candidate_squares > LEAST_NEW * projected_squares
     sizes = safe_sqrt(sums.residual_squares[:, None] * sums.candidate_squares)
     # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
-    score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products))
+    score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products)).T
     # Leaving out a regressor biases the others by its score, times the odds that they can stand in for it.
     odds = safe_divide(projected_squares, sums.candidate_squares)
-    return Correlations(new * safe_divide(sums.products, sizes), score, xp.abs(score) * safe_sqrt(odds))
+    return Correlations(new * safe_divide(sums.products.T, sizes), score, xp.abs(score) * safe_sqrt(odds))
 
 
 def _shifted(
