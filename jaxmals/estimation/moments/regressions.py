@@ -52,8 +52,9 @@ class Steps(NamedTuple):
         about_mean = StepMoments(0 * ones, 0 * x, 0 * u, *covariances)
         return cls(now, about_mean, central.state_covariance[1:] + outer(error, error))
 
-    def weighted(self, weights: Float[Array, "steps ..."]) -> "Steps":
-        return jax.tree.map(lambda series: jnp.tensordot(weights, series, (0, 0), precision="highest"), self)
+    def weighted(self, weights: Float[Array, "steps *k"]) -> "Steps":
+        formula = "t,t...->..." if weights.ndim == 1 else "tk,t...->k..."
+        return jax.tree.map(lambda series: einsum(formula, weights, series), self)
 
     def unexplained(self, nominal: Nominal) -> Float[Array, "... half_n"]:
         """The paper's C: the part of the next second moment that the nominal dynamics leave to the noise."""
