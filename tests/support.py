@@ -132,10 +132,11 @@ def quietly(function, *arguments, **options):
 
 
 def assert_lowers_for_cuda(function, argument):
-    """Call it in float32, whose products a GPU would round unless they ask otherwise."""
+    """Call it in both precisions. A GPU rounds any product but one of float64, unless it asks otherwise."""
     module = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", module))
     assert calls
     assert all(call.startswith(("cu", "Sharding")) for call in calls), calls
     assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)", module)
-    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products if line.count("f64>") < 3)

@@ -103,7 +103,7 @@ def test_a_selection_passes_through_a_mesh_and_a_gradient(key):
 
 
 @pytest.mark.study
-@pytest.mark.usefixtures("selecting", "float32")
+@pytest.mark.usefixtures("selecting", "precision")
 def test_a_selection_lowers_for_cuda(key):
     system, rollouts = hard_rollouts(key, 40_000)
     assert_lowers_for_cuda(lambda data: jm.fit(data, directions=system.directions).variances_B, rollouts)

@@ -98,7 +98,7 @@ def test_gradients_pass_through_a_mesh_that_does_not_divide_the_rollouts(key, re
     ],
     ids=["fit", "fit_outputs", "lqg"],
 )
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("precision")
 def test_estimators_lower_for_cuda(estimate, monkeypatch):
     monkeypatch.setattr(placement, "platform", lambda: "gpu")
     assert_lowers_for_cuda(estimate, jm.Rollouts(np.ones((9, 13, 2)), np.ones((9, 12, 1))))

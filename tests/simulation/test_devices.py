@@ -92,7 +92,7 @@ def test_two_processes_give_the_same_estimate():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("precision")
 @pytest.mark.parametrize(
     ("make", "horizon", "count"), [(jm.examples.two_state, 12, 10**7), (jm.examples.network, 133_185, 7)]
 )
