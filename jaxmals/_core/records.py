@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import on_numpy, xp
-from jaxmals._core.text import call_like
+from jaxmals._core.reprs import call_like
 
 Tree = TypeVar("Tree")
 

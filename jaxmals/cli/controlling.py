@@ -15,7 +15,7 @@ from jaxmals.control.output_feedback import lqg
 from jaxmals.control.regulator import Regulator, lqr
 from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.set_point import InputTarget
-from jaxmals.estimation.results.estimate import Result, uncertain
+from jaxmals.estimation.results.result import Result, uncertain
 from jaxmals.io.archive import load
 from jaxmals.model.compensator import Compensator
 from jaxmals.model.observed import ObservedSystem, as_observed

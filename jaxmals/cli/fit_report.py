@@ -6,7 +6,8 @@ from jaxmals._core.text import printable
 from jaxmals.cli.output import what_was_read
 from jaxmals.estimation.checks.graph import doubtful
 from jaxmals.estimation.results.diagnostics import Graph, Outliers
-from jaxmals.estimation.results.estimate import Estimate, OutputEstimate, on_host
+from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
+from jaxmals.estimation.results.result import on_host
 from jaxmals.experiments import held_out
 from jaxmals.io.request import Request
 from jaxmals.model.rollouts import Rollouts

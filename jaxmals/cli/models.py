@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmals._core.records import Record
-from jaxmals.estimation.results.estimate import Result
+from jaxmals.estimation.results.result import Result
 from jaxmals.io.archive import write_record
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names

@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxmals._core import progress
 from jaxmals._core.checks import ResultWarning
-from jaxmals._core.text import printable
+from jaxmals._core.text import counted, printable
 from jaxmals.io.atomic import check_target, replacing
-from jaxmals.io.request import Receipt, counted
+from jaxmals.io.request import Receipt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

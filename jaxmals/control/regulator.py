@@ -10,11 +10,11 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, compiled, is_traced, xp
 from jaxmals._core.checks import as_floats, is_one_verdict, known_false, promote, warn
+from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.loops import scan
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
-from jaxmals._core.text import html_matrix, html_page
 from jaxmals.control.closed_loop import (
     ClosedLoop,
     Gain,

@@ -36,7 +36,8 @@ from jaxmals.control.integral import with_summed_states
 from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator, RegulatorDiagnostics, solve_lqr, with_set_point
 from jaxmals.control.set_point import InputTarget
 from jaxmals.estimation.results import sampling
-from jaxmals.estimation.results.estimate import OutputEstimate, Result, uncertain
+from jaxmals.estimation.results.estimate import OutputEstimate
+from jaxmals.estimation.results.result import Result, uncertain
 from jaxmals.estimation.results.sampling import Uncertain, draw_models
 from jaxmals.model.compensator import Compensator, check_compensator, joined
 from jaxmals.model.observed import ObservedSystem, plant_of

@@ -68,10 +68,6 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
-
-
 def check_file(path: Path) -> None:
     if path.is_dir():
         raise ValueError(f"{path}: is a folder; name the files in it, such as folder/*.csv")

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmals._core.text import counted
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.ordering import GAP, Rows, Steps, time_order, usual_step
-from jaxmals.io.request import Receipt, Request, counted, shown
+from jaxmals.io.request import Receipt, Request, shown
 from jaxmals.io.times import read_times
 
 

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_one_verdict, promote
+from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import matmul, or_zeros, sandwiched
 from jaxmals._core.records import Record
-from jaxmals._core.text import counted, html_matrix, html_page
+from jaxmals._core.text import counted
 from jaxmals.model.noise import sum_of_noises, transformed_noise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.sides import Side

@@ -4,7 +4,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import always, at_once, xp
-from jaxmals._core.checks import as_floats, check_finite, check_shape, checked_square
+from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, checked_square
 from jaxmals._core.records import Record
 from jaxmals.model.noise import Noise, check_noise
 from jaxmals.model.rollouts import Rollouts, check_rollouts
@@ -92,9 +92,7 @@ class ObservedSystem(Record):
 
 
 def check_kind(model: System | ObservedSystem) -> None:
-    if not isinstance(model, System | ObservedSystem):
-        got, remedy = type(model).__name__, how_to_get_a_system(model)
-        raise ValueError(f"system must be a System or an ObservedSystem, got {got}: {remedy}")
+    check_type("system", model, System, ObservedSystem, remedy=how_to_get_a_system(model))
 
 
 def checked_model(model: System | ObservedSystem, rollouts: Rollouts | None = None) -> System | ObservedSystem:

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmals.estimation.results import report
-from jaxmals.estimation.results.estimate import Estimate, Result, on_host
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.result import Result, on_host
 from jaxmals.filtering.prediction import free_run, predict, warm_up
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts, channel_names, trial_length

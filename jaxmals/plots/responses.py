@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmals._core.checks import check_count
-from jaxmals.estimation.results.estimate import Result, on_host
 from jaxmals.estimation.results.report import normal_quantile
+from jaxmals.estimation.results.result import Result, on_host
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import channel_names
 from jaxmals.model.system import System

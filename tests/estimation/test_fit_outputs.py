@@ -11,7 +11,7 @@ from scipy import signal, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxmals as jm
-from jaxmals.estimation.results.estimate import on_host
+from jaxmals.estimation.results.result import on_host
 from tests.io.test_archive import assert_identical
 from tests.support import FIELDS, assert_close, assert_within_errors, heading, quietly
 

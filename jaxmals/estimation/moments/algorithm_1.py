@@ -14,7 +14,8 @@ from jaxmals.estimation.moments.diagnosis import diagnose
 from jaxmals.estimation.moments.long_horizon import can_be_summed, summed_moments
 from jaxmals.estimation.moments.regressions import RankOneSums, regress_means, regress_noise
 from jaxmals.estimation.results.entries import entry_fields
-from jaxmals.estimation.results.estimate import Estimate, announced
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions
 from jaxmals.model.moments import AnyMoments, Moments, check_moments, most_precise

@@ -17,7 +17,8 @@ from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
 from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import Parts, uncertainty_fields
-from jaxmals.estimation.results.estimate import Estimate, announced
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.quasi_likelihood import tests_of_transitions
 from jaxmals.model.design import InputDesign
 from jaxmals.model.directions import Directions

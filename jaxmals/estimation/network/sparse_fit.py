@@ -24,7 +24,8 @@ from jaxmals.estimation.network.refit import refit
 from jaxmals.estimation.network.search import ChosenGraph, find_graph
 from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.entries import confounded_terms
-from jaxmals.estimation.results.estimate import Estimate, announced, assemble_estimate
+from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.first_regression import constant_sizes
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.transitions import TransitionTable, spanned_transitions

@@ -28,8 +28,8 @@ from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.outputs.user_functions import Layout
 from jaxmals.estimation.outputs.user_model import PenalisedLikelihood, UserModel
 from jaxmals.estimation.results.diagnostics import ModelDiagnostics
-from jaxmals.estimation.results.estimate import announced
 from jaxmals.estimation.results.model_estimate import ModelEstimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System, noises_of

@@ -32,7 +32,8 @@ from jaxmals.estimation.outputs.options import Options, checked_options, highest
 from jaxmals.estimation.outputs.parametrisation import DYNAMICS, StateSpace
 from jaxmals.estimation.outputs.stages import Stage, polish, race
 from jaxmals.estimation.results.diagnostics import OutputDiagnostics
-from jaxmals.estimation.results.estimate import OutputEstimate, announced
+from jaxmals.estimation.results.estimate import OutputEstimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.model.delay import longest_delay, with_late_inputs
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts

@@ -1,19 +1,14 @@
 """What the estimators return."""
 
-import contextlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
-from jaxmals._core.arrays import without_derivatives
-from jaxmals._core.backend import always, at_once, is_traced, using_numpy
-from jaxmals._core.checks import check_count, check_key, is_one_verdict, known_false, or_swapped, warn
-from jaxmals._core.records import Record, all_finite, static
+from jaxmals._core.backend import always, at_once
+from jaxmals._core.records import all_finite, static
 from jaxmals._core.text import counted
-from jaxmals.estimation.checks import of_outputs, of_states, recording, residuals
+from jaxmals.estimation.checks import of_outputs, of_states, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, note
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.unknowns import Unknowns
@@ -32,135 +27,13 @@ from jaxmals.estimation.results.entries import (
     uncertainty_fields,
 )
 from jaxmals.estimation.results.report import Table
-from jaxmals.estimation.results.sampling import Uncertain, draw_models
+from jaxmals.estimation.results.result import Result
+from jaxmals.estimation.results.sampling import Uncertain
 from jaxmals.estimation.results.valid_model import nearest_system, with_noise
 from jaxmals.model.delay import Delay, DelayLine
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names, channel_names
 from jaxmals.model.system import System
-
-AnyResult = TypeVar("AnyResult", bound="Result")
-
-
-class Result(Record):
-    """What all estimates can do. Each kind has `ok`, `diagnostics`, `stderr` and `system`, and says the rest below."""
-
-    if TYPE_CHECKING:
-
-        @property
-        def ok(self) -> Bool[Array, ""]: ...
-        @property
-        def system(self) -> Any: ...
-
-    def sample(self, key: PRNGKeyArray, count: int) -> Any:
-        """Valid models like `system`, stacked along a first axis, drawn from the estimate's joint uncertainty.
-
-        They allow for more multiplicative noise where the data are few. All share the basis of a hidden state, and the
-        initial state. An estimate of `mals` or of the recursive estimator has no draws.
-
-        Examples:
-            >>> estimate.sample(key, 100).A.shape
-            (100, 2, 2)
-        """
-        check_key(key)
-        return draw_models(uncertain(self), key, check_count("count", count))
-
-    def summary(self, *, level: float = 0.95, full: bool = False) -> str:
-        """The verdict and what to do next, then what the checks found, then the estimates in tables.
-
-        Args:
-            level: the probability within each confidence interval.
-            full: also tell how the search went and why it decided as it did, and cut no table short.
-        """
-        with on_host(self) as estimate:
-            return report.as_text(estimate._opening(full), estimate._tables(full), level)
-
-    def _repr_html_(self) -> str | None:
-        """The summary, for a notebook. A batch has none, and shows its `repr`."""
-        if not is_one_verdict(self.ok):
-            return None
-        with on_host(self) as estimate:
-            return report.as_html(estimate._opening(full=False), estimate._tables(full=False), level=0.95)
-
-    def _opening(self, full: bool) -> list[str]:
-        problems, cautions = self._told("problem"), self._told("caution")
-        return [
-            f"{self._title}: {'ok' if self.ok else 'NOT OK'}",
-            self._next_step(len(problems), len(cautions)),
-            *(f"Problem: {text}" for text in problems),
-            *(f"Caution: {text}" for text in cautions),
-            *self._heading(),
-            *self._told("note"),
-            *([*self._of_search(), *self._told("detail")] if full else []),
-        ]
-
-    def _next_step(self, problems: int, cautions: int) -> str:
-        if not self.ok:
-            return f"Do not rely on it yet. Next: mend the problem{'s' * (problems > 1)} below, and fit again."
-        if cautions:
-            return f"It may be less accurate than it looks. Next: read the caution{'s' * (cautions > 1)} below."
-        if isinstance(self, Estimate) and self.stderr is None:
-            return f"No check found a fault. Next: for error bars, use {_with_error_bars(self._maker)}."
-        return "No check found a fault. Next: try it on other data, or design a controller for it."
-
-    def _told(self, *kinds: str) -> list[str]:
-        """The texts of the findings of these kinds."""
-        with on_host(self) as estimate:
-            return [finding.text for finding in estimate._findings() if finding.kind in kinds]
-
-    @property
-    def _channels(self) -> Channels:
-        raise NotImplementedError
-
-    @property
-    def _title(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def _maker(self) -> str:
-        raise NotImplementedError
-
-    def _uncertain(self) -> Uncertain:
-        raise NotImplementedError
-
-    def _findings(self) -> list[Finding]:
-        raise NotImplementedError
-
-    def _heading(self) -> Iterator[str]:
-        raise NotImplementedError
-
-    def _of_search(self) -> Iterator[str]:
-        raise NotImplementedError
-
-    def _tables(self, full: bool) -> list[Table]:
-        raise NotImplementedError
-
-
-def _with_error_bars(method: str) -> str:
-    return "fit" if method == "online" else "bootstrap_mals, or fit"
-
-
-def check_estimate(estimate: Any) -> None:
-    if not isinstance(estimate, Result):
-        is_system = isinstance(estimate, System | ObservedSystem)
-        remedy = "pass the estimate itself, not its .system" if is_system else or_swapped("make one with fit")
-        raise ValueError(
-            "estimate must be an Estimate or an OutputEstimate, or come from fit_model, "
-            f"got {type(estimate).__name__}: {remedy}"
-        )
-
-
-@contextlib.contextmanager
-def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
-    """One estimate as NumPy arrays, whose properties give NumPy arrays too."""
-    check_estimate(estimate)
-    if is_traced(estimate) or np.ndim(estimate.ok):
-        raise ValueError(
-            "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
-            "jax.tree.map(lambda leaf: leaf[k], estimate)"
-        )
-    with using_numpy():
-        yield jax.tree.map(np.asarray, estimate)
 
 
 class Estimate(Entries, Result):
@@ -218,9 +91,17 @@ class Estimate(Entries, Result):
     def _maker(self) -> str:
         return self.method
 
+    @property
+    def _with_error_bars(self) -> str:
+        return "fit" if self.method == "online" else "bootstrap_mals, or fit"
+
+    @property
+    def _advice(self) -> str:
+        return f"for error bars, use {self._with_error_bars}" if self.stderr is None else super()._advice
+
     def _uncertain(self) -> Uncertain:
         if self._deviations is None and self.stderr is None:
-            remedy = _with_error_bars(self.method)
+            remedy = self._with_error_bars
             raise ValueError(f"this estimate of {self.method} does not know its uncertainty: use {remedy}")
         if self._deviations is None:
             raise ValueError(
@@ -375,29 +256,6 @@ def data_line(d: FilterDiagnostics, sample_time: float | None) -> str:
 
 def search_line(d: FilterDiagnostics) -> str:
     return f"Search: {d.steps} steps from the best start, with {d.last_step:.1g} standard errors to go"
-
-
-def announced(estimate: Any) -> Any:
-    """The estimate, with a warning if it is known not to be ok. Outliers may be the cause, so they are named too."""
-    if known_false(estimate.ok):
-        with on_host(without_derivatives(estimate)) as found:
-            outliers = recording.outliers(found.diagnostics.outliers, found._channels)
-            causes = [*found._told("problem"), *(text for kind, text in outliers if kind == "caution")]
-        warn(" ".join([f"The {estimate._maker} estimate is not ok.", *causes]))
-    return estimate
-
-
-def uncertain(estimate: Any) -> Uncertain:
-    """What it takes to draw models from an estimate."""
-    check_estimate(estimate)
-    if np.ndim(estimate.ok):
-        raise ValueError(f"estimate.ok has shape {estimate.ok.shape}, expected one estimate: use jax.vmap for a batch")
-    belief = estimate._uncertain()
-    if known_false(belief.determined):
-        raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
-    if known_false(estimate.ok):
-        warn("This estimate is not ok, so its draws and any probability from them may be far off. See its summary().")
-    return belief
 
 
 @at_once(always)

@@ -14,8 +14,9 @@ from jaxmals.estimation.checks import of_model
 from jaxmals.estimation.checks.finding import Channels, Finding, listed
 from jaxmals.estimation.results import report
 from jaxmals.estimation.results.diagnostics import ModelDiagnostics
-from jaxmals.estimation.results.estimate import Result, data_line, search_line, sizes
+from jaxmals.estimation.results.estimate import data_line, search_line, sizes
 from jaxmals.estimation.results.report import Table
+from jaxmals.estimation.results.result import Result
 from jaxmals.estimation.results.sampling import Uncertain
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.rollouts import Names, channel_names

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmals._core.html_tables import html_page, html_table
 from jaxmals._core.symmetric import half_indices
-from jaxmals._core.text import html_page, html_table, printable
+from jaxmals._core.text import printable
 from jaxmals.estimation.checks.finding import Channels
 from jaxmals.estimation.checks.graph import doubtful, edge_label
 from jaxmals.estimation.results.diagnostics import Graph

@@ -18,7 +18,8 @@ from jaxmals.estimation.inference.outliers import find_outliers
 from jaxmals.estimation.inference.scaling import Extent, Units
 from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
 from jaxmals.estimation.results.diagnostics import Outliers
-from jaxmals.estimation.results.estimate import Estimate, announced
+from jaxmals.estimation.results.estimate import Estimate
+from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.assembly import in_users_units
 from jaxmals.estimation.transitions.dead_time import with_dead_times
 from jaxmals.estimation.transitions.full_weights import FullWeights

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from jaxmals._core.text import counted
 from jaxmals.io.cells import VALUES, Kind, decimal_mark, grouped
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.names import locate_columns
-from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, counted, option, shown
+from jaxmals.io.request import MOST_COLUMNS, MOST_HEADER_LINES, Request, option, shown
 from jaxmals.io.tables.block import Block, Row, find_block, first_data_row, settle_marks, with_empty_samples
 from jaxmals.io.tables.header import Header, find_header, is_unit, reorders
 
