@@ -48,11 +48,11 @@ def normals(
     seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two standard normals for each numbered pair and lane, by Box and Muller's method."""
-    words = _written_out(threefry(seed, pairs[:, None], lanes), dtype)
+    words = _both_words(seed, pairs, lanes)
     if len(lanes) >= _MANY_LANES:
-        return lax.collapse(materialise(_box_muller(*words, dtype)), 0, 2)
+        return lax.collapse(materialise(_box_muller(words, dtype)), 0, 2)
     # Few lanes do not vectorise, so the transform runs along one long axis.
-    both = materialise(_box_muller(words[0].ravel(), words[1].ravel(), dtype))
+    both = materialise(_box_muller(words.reshape(-1, 2), dtype))
     return lax.collapse(materialise(both.reshape(2, len(pairs), len(lanes)).swapaxes(0, 1)), 0, 2)
 
 
@@ -60,8 +60,7 @@ def uniforms(
     seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"], dtype: DTypeLike
 ) -> Float[Array, "2*pairs lanes"]:
     """Two numbers uniform on (0, 1] for each numbered pair and lane."""
-    words = _written_out(threefry(seed, pairs[:, None], lanes), dtype)
-    return lax.collapse(_to_unit(jnp.stack(words, axis=1), dtype), 0, 2)
+    return lax.collapse(_to_unit(_both_words(seed, pairs, lanes).mT, dtype), 0, 2)
 
 
 @compiled(static="dtype")
@@ -86,19 +85,21 @@ def threefry(seed: UInt32[Array, " 2"], first: UInt32[Array, "..."], second: UIn
     return a, b
 
 
-def _written_out(words: Words, dtype: DTypeLike) -> Words:
-    """A CPU's kernel has one result, so each word takes all rounds, unless 64 bits are there to hold both."""
-    if dtype != np.float64:
-        return materialise(words)
-    both = materialise(words[0].astype(np.uint64) << 32 | words[1].astype(np.uint64))
-    return (both >> 32).astype(np.uint32), both.astype(np.uint32)
+def _both_words(
+    seed: UInt32[Array, " 2"], pairs: UInt32[Array, " pairs"], lanes: UInt32[Array, " lanes"]
+) -> UInt32[Array, "pairs lanes 2"]:
+    """The two words of each pair and lane, from one pass through the rounds.
+
+    A CPU's kernel has one result, and `stack` would run the rounds for each word. A choice along a short last axis
+    is unrolled instead, so that both words share them.
+    """
+    first, second = threefry(seed, pairs[:, None], lanes)
+    return materialise(jnp.where(jnp.arange(2, dtype=np.int32) == 0, first[..., None], second[..., None]))
 
 
-def _box_muller(
-    first: UInt32[Array, "... k"], second: UInt32[Array, "... k"], dtype: DTypeLike
-) -> Float[Array, "... 2 k"]:
-    radius = jnp.sqrt(-2 * vector_log(_to_unit(first, dtype)))
-    turns = _to_unit(second, dtype)[..., None, :] - np.array([[0], [0.25]], dtype)
+def _box_muller(words: UInt32[Array, "... k 2"], dtype: DTypeLike) -> Float[Array, "... 2 k"]:
+    radius = jnp.sqrt(-2 * vector_log(_to_unit(words[..., 0], dtype)))
+    turns = _to_unit(words[..., None, :, 1], dtype) - np.array([[0], [0.25]], dtype)
     return radius[..., None, :] * cos_of_turns(turns)
 
 

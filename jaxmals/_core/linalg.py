@@ -53,7 +53,8 @@ def small_matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Floa
         return matmul(a, b)
     if narrow and b.ndim == 2:
         # Unlike a sum of terms, a reduction is not computed again by each product that follows it.
-        return xp.sum(a[..., None] * b, axis=-2)
+        # Along the first axis, it adds whole rows at a time.
+        return xp.sum(xp.moveaxis(a, -1, 0)[..., None] * xp.expand_dims(b, range(1, a.ndim)), axis=0)
     return _sum_of_terms(a, b)
 
 
