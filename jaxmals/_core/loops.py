@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxmals._core import placement
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
 
 Item = TypeVar("Item")
@@ -99,15 +98,8 @@ def placeholder(function: Callable[..., Tree], *arguments: Any) -> Tree:
 
 
 def for_each(function: Callable[[Item], Tree], batch: Item) -> Tree:
-    """`jax.vmap(function)(batch)`, for a function that factorises matrices. A CPU takes the items in turn.
-
-    There jaxlib 0.10 shares a batch of factorisations among its threads, and blocks one of them to wait. With as many
-    batches under way as threads, it waits forever. A trace that expects an accelerator may end up on a CPU, so its
-    choice is left to the compiler.
-    """
-    if on_numpy() or placement.platform() == "cpu":
-        return in_turn(function, batch)
-    return lax.platform_dependent(batch, cpu=functools.partial(in_turn, function), default=jax.vmap(function))
+    """`jax.vmap(function)(batch)`. NumPy takes the items in turn."""
+    return in_turn(function, batch) if on_numpy() else jax.vmap(function)(batch)
 
 
 def in_turn(function: Callable[[Item], Tree], batch: Item) -> Tree:
@@ -116,7 +108,7 @@ def in_turn(function: Callable[[Item], Tree], batch: Item) -> Tree:
 
 def for_many(function: Callable[[Item], Tree], batch: Item) -> Tree:
     """`for_each` for more items than Python could loop over. The function must take a whole batch as well as one."""
-    return function(batch) if on_numpy() else for_each(function, batch)
+    return function(batch) if on_numpy() else jax.vmap(function)(batch)
 
 
 def picked(batch: Tree, index: Any) -> Tree:

@@ -13,9 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core import placement
 from jaxmals._core.arrays import collapse, stop_gradient
-from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.backend import xp
 from jaxmals._core.batched import half
 from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, matmul, safe_divide
 from jaxmals._core.loops import recomputed, scan
@@ -28,9 +27,6 @@ Tree = TypeVar("Tree")
 
 # A loop over more channels than this compiles faster than their steps written out, and runs no slower.
 _MOST_UNROLLED = 4
-# On a CPU, JAX 0.10.2 gets a sum of broadcast products wrong once the summed axis and the lanes hold over 2¹⁷ bytes.
-# JAX 0.12 is right. The versions between are not trusted.
-_MOST_BYTES_SUMMED = 2**16 if (0, 10, 2) <= jax.__version_info__ < (0, 12) else math.inf
 
 
 class Gaussian(NamedTuple):
@@ -89,8 +85,7 @@ def times(a: Float[Array, "i k lanes"], b: Float[Array, "k j lanes"]) -> Float[A
     if a.shape[-1] == b.shape[-1] == 1 and len(b) > 2:
         # One lane leaves nothing to vectorise, but the derivatives along many slopes then make one large product.
         return matmul(a[..., 0], b[..., 0])[..., None]
-    summed = len(b) * max(a.shape[-1], b.shape[-1]) * b.dtype.itemsize
-    if len(b) > 4 * SHORT_AXIS or (summed > _MOST_BYTES_SUMMED and not on_numpy() and placement.platform() == "cpu"):
+    if len(b) > 4 * SHORT_AXIS:
         return einsum("ikl,kjl->ijl", a, b)
     return xp.sum(a[:, :, None] * b, axis=1)
 

@@ -2,6 +2,8 @@
 
 import math
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -76,3 +78,20 @@ def test_directions_at_hand_are_solved_as_vectors(rng):
 
     for by_vectors, by_matrices in zip(figures(system), jax.jit(figures)(system), strict=True):
         assert_close(by_vectors, by_matrices, 1e-8)
+
+
+SWEEP = """
+import jax, numpy as np, jaxmals as jm
+plant, scales = jm.examples.suspension(), np.linspace(1, 2, 4000)
+def gain(scale):
+    return jm.lqr(plant.replace(B=plant.B * scale), 1.0, scale).K
+sweep = jax.jit(jax.vmap(gain))
+for _ in range(3):
+    np.testing.assert_allclose(sweep(scales)[-1], gain(2.0), atol=1e-3)
+"""
+
+
+@pytest.mark.slow
+def test_a_large_batch_of_controllers_ends():
+    """It runs in a process of its own, since the versions of JAX that the package excludes deadlock here."""
+    subprocess.run([sys.executable, "-c", SWEEP], check=True, timeout=600)

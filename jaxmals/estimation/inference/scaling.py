@@ -8,7 +8,7 @@ from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
 from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_sqrt
-from jaxmals._core.loops import for_each
+from jaxmals._core.loops import in_turn
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.model.directions import RankOne, directions_by_side, directions_from
@@ -32,7 +32,7 @@ class Extent(NamedTuple):
 
         # A channel at a time, since XLA would write out a copy of all the data for each maximum.
         channels = stop_gradient(values), xp.broadcast_to(used, values.shape)
-        negated_lowest, highest = map(devices.max, for_each(peaks, channels) if len(values) else peaks(channels))
+        negated_lowest, highest = map(devices.max, in_turn(peaks, channels) if len(values) else peaks(channels))
         return cls(-negated_lowest, highest)
 
     @property
