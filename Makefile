@@ -7,10 +7,14 @@ ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py 
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 SECOND_BLAS ?= $(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8)
+# With an NVIDIA GPU, the demos and the benchmarks install JAX for it.
+HAS_GPU := $(shell nvidia-smi -L 2>/dev/null | grep '^GPU')
+GPU_CHECKS = -m pytest --confcutdir=tests/gpu tests/gpu
+ON_ALL_CORES = $(shell $(PYTHON) -c "import xdist" 2>/dev/null && echo --numprocesses=auto --maxprocesses=16)
 
-.PHONY: demo test test-slow test-optimised test-second-isa test-oldest test-docs test-wheel docs figures studies lint bench bench-gpu bench-launches bench-rigs accuracy
+.PHONY: demo test test-slow test-gpu test-stand-in test-optimised test-second-isa test-oldest test-docs test-wheel docs figures studies lint bench bench-all bench-launches bench-rigs accuracy
 
-demo: $(VENV)/.with-test  ## Both experiments of the paper, into results/
+demo: $(VENV)/.with-test $(if $(HAS_GPU),$(VENV)/.with-cuda)  ## Both experiments of the paper, into results/
 	$(BIN)/jaxmals demo two-state
 	$(BIN)/jaxmals demo network
 
@@ -19,6 +23,13 @@ test: $(VENV)/.with-test
 
 test-slow: $(VENV)/.with-test  ## Repeated fits, derivatives of whole estimators, large systems, several processes
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m "slow and not study"
+
+test-gpu:  ## Each public function on the GPU, against the CPU. It uses the Python that it finds, and installs nothing
+	$(PYTHON) $(GPU_CHECKS) $(ON_ALL_CORES)
+
+test-stand-in: $(VENV)/.with-test $(VENV)/.with-cuda-compiler  ## The same with a CPU that poses as a GPU, and the CUDA peer's compilation
+	$(BIN)/python $(GPU_CHECKS) -q -n 2 --stand-in
+	$(BIN)/pytest -q -m slow tests/bench -k ptx
 
 test-optimised: $(VENV)/.with-test  ## The quick numerical tests as users run them, and any that ALSO names
 	$(BIN)/pytest -q -n 2 --dist loadgroup --optimised $(NUMERICAL) $(ALSO)
@@ -35,7 +46,7 @@ test-oldest: | $(BIN)/python  ## Files, plots and the command, with every depend
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The examples of the manual and the docstrings, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs
 
-test-wheel: | $(BIN)/python  ## The tutorial and the demos, from a wheel and outside the checkout
+test-wheel: | $(BIN)/python  ## The tutorial, the demos and the comparison, from a wheel and outside the checkout
 	set -e; scratch="$$(mktemp -d)"; trap 'rm -rf "$$scratch"' EXIT; \
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir "$$scratch" .; \
 	$(BIN)/python -m venv "$$scratch/user"; \
@@ -44,6 +55,7 @@ test-wheel: | $(BIN)/python  ## The tutorial and the demos, from a wheel and out
 	MPLBACKEND=agg user/bin/python "$(CURDIR)/tests/pages.py" "$(CURDIR)/docs/tutorial.md"; \
 	user/bin/jaxmals demo two-state --rollouts 10000 --repeats 5; \
 	user/bin/python -m jaxmals demo network --horizon 20000; \
+	user/bin/jaxmals bench --quick --case two-state; \
 	user/bin/python -c "from importlib.resources import files; assert files('jaxmals').joinpath('py.typed').is_file()"
 
 docs: $(VENV)/.with-docs  ## The manual, as a site in site/
@@ -60,19 +72,17 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.with-bench  ## The figures of docs/performance.md, on every device that JAX finds
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.numba_peer
+bench: $(VENV)/.with-bench$(if $(HAS_GPU),-cuda)  ## The back ends, on every device that JAX finds
+	$(BIN)/jaxmals bench
+
+bench-all: bench  ## The figures of docs/performance.md
+	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.first_calls
 	$(BIN)/python -m benchmarks.loading
 	$(BIN)/python -m benchmarks.control_scale
 
 bench-rigs: $(VENV)/.with-peers $(VENV)/jax-sysid/.installed  ## fit_outputs beside its peers, on the data in JAXMALS_DATA
 	JAX_SYSID_PYTHON=$(VENV)/jax-sysid/bin/python $(BIN)/python -m benchmarks.rigs
-
-bench-gpu: $(VENV)/.with-cuda  ## The same, after installing JAX for an NVIDIA GPU
-	$(BIN)/python -c "import jax; print('Timing', jax.devices('gpu')[0].device_kind)"
-	$(MAKE) bench
 
 bench-launches:  ## Kernel launches on the GPU that the file DEVICE describes. It needs no GPU, but Python 3.12 or later
 	$(if $(DEVICE),,$(error Name a file that describes the GPU: make bench-launches DEVICE=a100_sxm_40.txtpb))

@@ -1,13 +1,7 @@
-"""What every measurement shares: the machine's description, timing, and where results go."""
+"""What every measurement shares: timing, and where results go."""
 
-import importlib.metadata
-import importlib.util
+import functools
 import json
-import os
-import platform
-import resource
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,24 +11,9 @@ import jax
 import numpy as np
 
 import jaxmals as jm
+from jaxmals.bench import isolation, machine
 
 RESULTS = Path("results")
-
-
-def machine() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    models = (
-        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    )
-    versions = {name: importlib.metadata.version(name) for name in ("jaxmals", "jax", "jaxlib", "numpy")}
-    if importlib.util.find_spec("numba"):
-        versions["numba"] = importlib.metadata.version("numba")
-    return {
-        "cpu": models[0] if models else platform.processor(),
-        "cores": os.cpu_count(),
-        "python": platform.python_version(),
-        **versions,
-    }
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -43,24 +22,15 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def peak_megabytes() -> float:
-    """The most memory that this process has held, interpreter and libraries included."""
-    status = Path("/proc/self/status")
-    if status.exists():  # Unlike getrusage, this does not count the parent process.
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def in_new_process(module: str, *arguments: object) -> Any:
-    """What a module prints as JSON when it runs alone, with nothing compiled and no memory in use."""
-    command = [sys.executable, "-m", module, *map(str, arguments)]
-    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout)
+def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
+    """The result of a call in float64, with nothing compiled yet and no memory in use."""
+    return isolation.in_new_process(functools.partial(function, *arguments), {"JAX_ENABLE_X64": "True"})
 
 
 def write(name: str, figures: Any) -> None:
     RESULTS.mkdir(exist_ok=True)
-    text = json.dumps({"machine": machine(), name: figures}, indent=1, default=lambda value: np.asarray(value).tolist())
+    content = {"machine": in_new_process(machine.describe), name: figures}
+    text = json.dumps(content, indent=1, default=lambda value: np.asarray(value).tolist())
     (RESULTS / f"{name}.json").write_text(text + "\n")
 
 

@@ -1,12 +1,10 @@
 """`lqr`, its cost, the radius and their gradient on large networks, each in a process of its own."""
 
-import json
-import sys
-
 import jax
 
 import jaxmals as jm
-from benchmarks.common import in_new_process, peak_megabytes, report, timed
+from benchmarks.common import in_new_process, report, timed
+from jaxmals.bench.machine import peak_megabytes
 
 
 def figure(system: jm.System) -> jax.Array:
@@ -26,12 +24,8 @@ def one_case(task: str, nodes: int) -> dict[str, float]:
 
 def study() -> dict[str, dict[str, float]]:
     cases = ("lqr", 64), ("lqr", 128), ("gradient", 128)
-    return {f"{task}, {nodes} nodes": in_new_process("benchmarks.control_scale", task, nodes) for task, nodes in cases}
+    return {f"{task}, {nodes} nodes": in_new_process(one_case, task, nodes) for task, nodes in cases}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        jax.config.update("jax_enable_x64", True)
-        print(json.dumps(one_case(sys.argv[1], int(sys.argv[2]))))
-    else:
-        report("control_scale", study)
+    report("control_scale", study)

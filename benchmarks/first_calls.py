@@ -1,7 +1,6 @@
 """How long users wait: each estimator's first and second call, and the command's, in a process of its own."""
 
 import functools
-import json
 import os
 import subprocess
 import sys
@@ -14,8 +13,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 import jaxmals as jm
-from benchmarks.common import in_new_process, peak_megabytes, report, timed
+from benchmarks.common import in_new_process, report, timed
 from benchmarks.networks import white_rollouts
+from jaxmals.bench.machine import peak_megabytes
 
 CALLS = ("fit", "fit_outputs", "fit_network", "lqg")
 SAMPLE = Path(__file__).parents[1] / "data" / "two_state.csv"
@@ -66,14 +66,10 @@ def many_lengths() -> dict[str, float]:
 
 
 def study() -> dict[str, dict[str, float]]:
-    rows = {name: in_new_process("benchmarks.first_calls", name) for name in CALLS}
-    rows["100 lengths"] = in_new_process("benchmarks.first_calls", "many_lengths")
+    rows = {name: in_new_process(one_call, name) for name in CALLS}
+    rows["100 lengths"] = in_new_process(many_lengths)
     return rows | {f"jaxmals fit {channels}": command(channels) for channels in ("--states", "--outputs")}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 2:
-        jax.config.update("jax_enable_x64", True)
-        print(json.dumps(many_lengths() if sys.argv[1] == "many_lengths" else one_call(sys.argv[1])))
-    else:
-        report("first_calls", study)
+    report("first_calls", study)

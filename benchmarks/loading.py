@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmals as jm
-from benchmarks.common import peak_megabytes, report, timed
+from benchmarks.common import report, timed
+from jaxmals.bench.machine import peak_megabytes
 
 
 def study() -> dict[str, dict[str, float]]:

@@ -1,14 +1,13 @@
 """`fit_network` beside the cross-validated lasso, on the paper's network and at 256 nodes; and large fits."""
 
-import json
-import sys
 import warnings
 
 import jax
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import in_new_process, keys, peak_megabytes, report, timed
+from benchmarks.common import in_new_process, keys, report, timed
+from jaxmals.bench.machine import peak_megabytes
 from jaxmals.experiments import network
 from jaxmals.experiments.two_state import WISHART_SCALE
 
@@ -94,12 +93,8 @@ def study(seed: int = 0) -> dict[str, Row]:
     rows = {f"64 nodes, {count:,} transitions": recovery(seed, count) for count in (100, 300, 1000)}
     rows["the paper's network"] = paper(seed)
     rows |= {f"fit of 64 nodes, refinements={count}": large_fit(seed, count) for count in (None, 0)}
-    return rows | {"256 nodes, 5,000 transitions": in_new_process("benchmarks.networks", 256, 5000)}
+    return rows | {"256 nodes, 5,000 transitions": in_new_process(largest, 256, 5000)}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        jax.config.update("jax_enable_x64", True)
-        print(json.dumps(largest(int(sys.argv[1]), int(sys.argv[2]))))
-    else:
-        report("networks", study)
+    report("networks", study)

@@ -3,7 +3,8 @@
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import peak_megabytes, report
+from benchmarks.common import report
+from jaxmals.bench.machine import peak_megabytes
 from jaxmals.experiments import network, two_state
 
 # Medians of the authors' published data (Xing, Gravell, He, Johansson and Summers): A, B and Σ_B.

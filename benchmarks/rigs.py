@@ -3,10 +3,8 @@
 Each fit runs in a process of its own. Every model is judged by the same filter, on held-out data after the warm-up.
 """
 
-import json
 import os
 import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -215,13 +213,9 @@ def study() -> dict[str, dict[str, float]]:
         raise SystemExit("Set JAXMALS_DATA to the folder that holds tclab, naselle-river, cascaded-tanks and daisy.")
     # The model of statsmodels has no feedthrough.
     fits = [(name, method) for name in ORDERS for method in METHODS + ("statsmodels",) * (name not in DAISY)]
-    rows = {f"{name}, {method}": in_new_process("benchmarks.rigs", name, method) for name, method in fits}
+    rows = {f"{name}, {method}": in_new_process(one_fit, name, method) for name, method in fits}
     return rows | {"growth": growth()}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        jax.config.update("jax_enable_x64", True)
-        print(json.dumps(one_fit(*sys.argv[1:])))
-    else:
-        report("rigs", study)
+    report("rigs", study)

@@ -1,6 +1,6 @@
 """Identify linear systems with multiplicative noise, x⁺ = (A + Ā)x + (B + B̄)u, from trajectories.
 
-The names in `__all__` are the public interface, with those in `algebra`, `examples`, `online` and `plots`.
+The names in `__all__` are the public interface, with those in `algebra`, `bench`, `examples`, `online` and `plots`.
 """
 
 import importlib
@@ -96,7 +96,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`jaxmals.plots` loads on first use, and Matplotlib with it."""
-    if name == "plots":
-        return importlib.import_module("jaxmals.plots")
+    """`jaxmals.plots` and `jaxmals.bench` load on first use, and with them the libraries that only they need."""
+    if name in ("bench", "plots"):
+        return importlib.import_module(f"jaxmals.{name}")
     raise AttributeError(f"module 'jaxmals' has no attribute {name!r}")

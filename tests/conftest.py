@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -9,7 +8,11 @@ import numpy as np
 import pytest
 
 from jaxmals._core.backend import enable_x64
+from tests.memory_maps import room_for_compiled_programs  # noqa: F401
 
+# A GPU has checks of its own, in tests/gpu. The variable is for the processes that tests start.
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("agg")
@@ -29,15 +32,6 @@ def pytest_configure(config):
     if not optimised and jax.__version_info__ < (0, 11):
         # The older code generator compiles in half the time. Later versions refuse this flag.
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_programs():
-    """Each compiled kernel takes memory maps. Linux allows a process 65,530, and XLA crashes when they run out."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

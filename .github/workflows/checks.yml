@@ -17,7 +17,7 @@ jobs:
       fail-fast: false
       matrix:
         python: ["3.11"]
-        target: [lint, test, test-slow, test-oldest, test-docs, test-wheel, docs]
+        target: [lint, test, test-slow, test-stand-in, test-oldest, test-docs, test-wheel, docs]
         include:
           # The newest JAX needs Python 3.12 or later.
           - {python: "3.13", target: test}

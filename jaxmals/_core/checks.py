@@ -44,6 +44,11 @@ def is_one_verdict(flag: Any) -> bool:
     return concrete and np.ndim(flag) == 0 and np.asarray(flag).dtype == bool
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """JAX and CUDA have no type of exception for it, and say so only in their messages."""
+    return isinstance(error, MemoryError) or "out of memory" in str(error).lower().replace("_", " ")
+
+
 def _is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 

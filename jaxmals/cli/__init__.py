@@ -5,6 +5,7 @@ import click
 from jaxmals import __version__
 from jaxmals._core import progress
 from jaxmals._core.backend import enable_x64
+from jaxmals.cli.benchmarking import bench_command
 from jaxmals.cli.cache import keeping_programs
 from jaxmals.cli.controlling import control_command
 from jaxmals.cli.demos import demo
@@ -13,7 +14,7 @@ from jaxmals.cli.predicting import predict_command
 
 
 @click.group(
-    commands=[control_command, demo, fit_command, predict_command],
+    commands=[bench_command, control_command, demo, fit_command, predict_command],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="jaxmals")

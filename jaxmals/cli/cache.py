@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxmals.cli.output import say
@@ -65,6 +64,8 @@ def _configure(settings: dict[str, Any]) -> None:
 
 def _own_folder() -> Path | None:
     """The cache's folder, unless others could write to it: loading a program runs its code."""
+    import platformdirs  # Only here, so that a command without a cache runs in an environment that lacks it.
+
     try:
         folder = Path(os.environ.get("JAXMALS_CACHE_DIR") or platformdirs.user_cache_dir("jaxmals", appauthor=False))
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

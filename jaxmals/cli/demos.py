@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 _COUNT = click.IntRange(min=1)
 seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, help="Seed of all random draws.")
-out_option = click.option("--out", type=output.FOLDER, default="results", help="Folder for the figure and the JSON.")
 
 
 @click.group()
@@ -30,7 +29,7 @@ def demo() -> None:
 @click.option("--repeats", type=_COUNT, default=50, help="Repeats, each with a design of its own.")
 @click.option("--paper", is_flag=True, help="The paper's size, 50 repeats of 10,000,000 rollouts.")
 @seed_option
-@out_option
+@output.out_option
 @output.json_option
 @output.plain_errors()
 def two_state_command(rollouts: int, repeats: int, paper: bool, seed: int, out: Path, as_json: bool) -> None:
@@ -65,7 +64,7 @@ def two_state_command(rollouts: int, repeats: int, paper: bool, seed: int, out: 
 @click.option("--horizon", type=_COUNT, default=network.HORIZON, help="Steps in each rollout.")
 @click.option("--rollouts", type=_COUNT, default=network.ROLLOUTS, help="Rollouts.")
 @seed_option
-@out_option
+@output.out_option
 @output.json_option
 @output.plain_errors()
 def network_command(nodes: int, horizon: int, rollouts: int, seed: int, out: Path, as_json: bool) -> None:

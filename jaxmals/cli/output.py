@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxmals._core import progress
-from jaxmals._core.checks import ResultWarning
+from jaxmals._core.checks import ResultWarning, is_out_of_memory
 from jaxmals._core.text import counted, printable
 from jaxmals.io.atomic import check_target, replacing
 from jaxmals.io.request import Receipt
@@ -28,6 +28,7 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else on standard output."
 )
 FOLDER = click.Path(file_okay=False, path_type=Path)
+out_option = click.option("--out", type=FOLDER, default="results", help="Folder for the figure and the JSON.")
 
 
 class BadInput(click.ClickException):
@@ -47,7 +48,7 @@ def plain_errors() -> Iterator[None]:
         except (ValueError, OSError) as error:
             raise BadInput(printable(str(error))) from error
         except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            if not is_out_of_memory(error):
                 raise
             raise BadInput("out of memory. Use fewer or shorter trials, or fewer channels") from error
 
