@@ -57,6 +57,7 @@ nav:
       - guides/control.md
       - guides/online.md
       - guides/jax.md
+      - guides/comparing.md
   - Methods:
       - methods/notation.md
       - methods/mals.md
@@ -76,6 +77,7 @@ nav:
       - api/control.md
       - api/online.md
       - api/plots.md
+      - api/bench.md
       - api/algebra.md
   - Command and files: [command.md, files.md]
   - Measurements: [accuracy.md, performance.md]

@@ -18,7 +18,7 @@ from tests.pages import PAGES, ROOT
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jm, jm.algebra, jm.examples, jm.online, jm.plots)
+    for module in (jm, jm.algebra, jm.bench, jm.examples, jm.online, jm.plots)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -147,8 +147,9 @@ def _solve(
         return {"A": A, "B": B, "reduced_B": reduced[:, len(rows) :]}
 
     # Each direction adds a fixed shape times a size that varies in time, so the moments are summed over time first.
-    sides = (X[:-1], plant.right[:, :n]), (U, plant.right[:, n:])
-    sizes = sum(xp.tensordot(second, v[:, :, None] * v[:, None], ([1, 2], [1, 2])) for second, v in sides)
+    squares = plant.right[:, :, None] * plant.right[:, None]
+    entries = [1, 2], [1, 2]
+    sizes = xp.tensordot(X[:-1], squares[:, :n, :n], entries) + xp.tensordot(U, squares[:, n:, n:], entries)
     shapes = plant.left[:, rows] * plant.left[:, columns]
     targets = unexplained(A, B, *(xp.tensordot(sizes.T, series, 1) for series in moments))
     multiples = xp.linalg.solve((sizes.T @ sizes) * (shapes @ shapes.T), (targets * shapes).sum(1))

@@ -58,7 +58,7 @@ def _sum_of_estimate(system: Any, n_rollouts: int, key: PRNGKeyArray, point: dic
     plant = System(point["A"], point["B"], noise_A, noise_B)
     design = InputDesign(point["mean"], point["factor"])
     estimate = simulate_mals(key, plant, design, n_rollouts, directions=system.directions)
-    return sum(getattr(estimate, name).sum() for name in unknowns_of(system))
+    return jnp.stack([getattr(estimate, name).sum() for name in unknowns_of(system)]).sum()
 
 
 def _key_and_point(case: Case, system: System) -> tuple[PRNGKeyArray, dict[str, Any]]:

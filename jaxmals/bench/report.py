@@ -1,7 +1,6 @@
 """The rows of a comparison, as text, as a notebook's table, as JSON and as a figure."""
 
 import dataclasses
-import itertools
 from typing import TYPE_CHECKING, Any
 
 from jaxmals._core.html_tables import html_page, html_table
@@ -48,7 +47,7 @@ class Report:
     def summary(self) -> str:
         """The table that the command prints."""
         lines = machine_lines(self.machine)
-        for previous, row in itertools.pairwise([None, *self.rows]):
+        for row, previous in zip(self.rows, [None, *self.rows], strict=False):
             lines += row_lines(row, previous)
         return "\n".join([*lines, "", self.verdict])
 

@@ -57,7 +57,10 @@ def test_no_cache_may_stand_on_either_side_of_the_command(folder, monkeypatch, c
 @pytest.mark.slow
 def test_two_runs_at_once_leave_a_program_that_a_new_process_can_run(folder):
     def start():
-        program = "from tests.cli.test_cache import cache, compiles; cache.LEAST_SECONDS = 0; print(compiles())"
+        program = (
+            "from jaxmals.__main__ import _hide_compiler_warnings; _hide_compiler_warnings();"
+            "from tests.cli.test_cache import cache, compiles; cache.LEAST_SECONDS = 0; print(compiles())"
+        )
         return subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
     def printed(run):
