@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
 
@@ -68,11 +70,31 @@ def _bounded_loop_jvp(
     def all_steps(fixed: Any, state: Tree) -> Tree:
         @jax.checkpoint
         def step(state: Tree, _: None) -> tuple[Tree, None]:
-            return lax.cond(condition(state), functools.partial(body, fixed), lambda settled: settled, state), None
+            moving = condition(state)
+
+            def advanced(state: Tree) -> Tree:
+                return jax.tree.map(functools.partial(xp.where, moving), body(fixed, state), state)
+
+            return lax.cond(_in_any_member(moving), advanced, lambda settled: settled, state), None
 
         return lax.scan(step, state, length=most)[0]
 
     return jax.jvp(all_steps, primals, tangents)
+
+
+@custom_vmap
+def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself, or under `vmap` whether it holds anywhere in the batch.
+
+    A branch on it stays a branch. One on a batch of flags would run both sides, and inside a rule of differentiation
+    JAX could not reverse it.
+    """
+    return flag
+
+
+@_in_any_member.def_vmap
+def _over_batch(_size: int, _batched: Any, flags: Bool[Array, " batch"]) -> tuple[Bool[Array, ""], bool]:
+    return _in_any_member(flags.any()), False
 
 
 def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, items: Any = None, **options: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmals import algebra
-from jaxmals._core import progress
+from jaxmals._core import placement, progress
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import always, at_once, is_concrete, xp
 from jaxmals._core.checks import check_count, promote
@@ -63,7 +63,8 @@ def fit_network(
     """
     known = _checked(rollouts, n_edges, bool(symmetric), known_B)
     options = n_edges, bool(symmetric), bool(additive), bool(drop_outliers)
-    estimate = _fit_network(jax.device_get(rollouts), known, *options)
+    # The search needs all the data on the host. Its result goes back to where they were.
+    estimate = jax.device_put(_fit_network(jax.device_get(rollouts), known, *options), placement.device_of(rollouts))
     return announced(estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names))
 
 
