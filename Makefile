@@ -10,7 +10,9 @@ SECOND_BLAS ?= $(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8)
 # With an NVIDIA GPU, the demos and the benchmarks install JAX for it.
 HAS_GPU := $(shell nvidia-smi -L 2>/dev/null | grep '^GPU')
 GPU_CHECKS = -m pytest --confcutdir=tests/gpu tests/gpu
-ON_ALL_CORES = $(shell $(PYTHON) -c "import xdist" 2>/dev/null && echo --numprocesses=auto --maxprocesses=16)
+# Both precisions take the same paths, so the stand-in compiles the transformations in one. `STAND_IN=` runs all.
+STAND_IN ?= not float64 or test_plain
+ON_ALL_CORES = $(shell $(PYTHON) -c "import xdist" 2>/dev/null && echo --numprocesses=auto --maxprocesses=16 --dist=worksteal)
 
 .PHONY: demo test test-slow test-gpu test-stand-in test-optimised test-second-isa test-oldest test-docs test-wheel docs figures studies lint bench bench-all bench-launches bench-rigs accuracy
 
@@ -28,7 +30,7 @@ test-gpu:  ## Each public function on the GPU, against the CPU. It uses the Pyth
 	$(PYTHON) $(GPU_CHECKS) $(ON_ALL_CORES)
 
 test-stand-in: $(VENV)/.with-test $(VENV)/.with-cuda-compiler  ## The same with a CPU that poses as a GPU, and the CUDA peer's compilation
-	$(BIN)/python $(GPU_CHECKS) -q -n 2 --stand-in
+	$(BIN)/python $(GPU_CHECKS) -q -n 2 --dist=worksteal --stand-in -k '$(STAND_IN)'
 	$(BIN)/pytest -q -m slow tests/bench -k ptx
 
 test-optimised: $(VENV)/.with-test  ## The quick numerical tests as users run them, and any that ALSO names

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxmals._core.backend import enable_x64
-from tests.memory_maps import room_for_compiled_programs  # noqa: F401
+from tests.compiling import compile_quickly, room_for_compiled_programs  # noqa: F401
 
 # A GPU has checks of its own, in tests/gpu. The variable is for the processes that tests start.
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -28,10 +28,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # All tests but the studies spend their time compiling, not running.
     optimised = config.option.optimised or config.option.markexpr == "study"
-    jax.config.update("jax_disable_most_optimizations", not optimised)
-    if not optimised and jax.__version_info__ < (0, 11):
-        # The older code generator compiles in half the time. Later versions refuse this flag.
-        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    if not optimised:
+        compile_quickly()
 
 
 @pytest.fixture(scope="session")

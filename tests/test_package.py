@@ -31,7 +31,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxmals
 assert {name: jax.config.values[name] for name in before} == before
-heavy = {"matplotlib", "pandas", "h5py", "openpyxl", "pyarrow", "click", "charset_normalizer", "optax", "cloudpickle"}
+heavy = {"matplotlib", "pandas", "h5py", "openpyxl", "pyarrow", "click", "charset_normalizer", "optax"}
 assert not heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # Fails once a back end has started.
 assert jaxmals.plots.convergence

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
 from jaxmals._core.checks import check_type
@@ -19,9 +19,9 @@ _VARIANCE_TOLERANCE = 0.005
 
 def chosen(name: str, given: str | Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
     """One name or several, as a tuple, once each is known to be among the choices."""
-    names = (given,) if isinstance(given, str) else tuple(given)
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not names or any(one not in known for one in names):
-        raise ValueError(f"{name} must be some of {', '.join(known)}, got {given!r}")
+        raise ValueError(f"{name} must be some of {', '.join(known)}, got {', '.join(map(repr, names)) or 'none'}")
     return tuple(dict.fromkeys(names))
 
 

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import cloudpickle
+
 from jaxmals._core import progress
 from jaxmals._core.checks import check_type, warn
 from jaxmals._core.text import printable
@@ -21,7 +23,12 @@ Names = str | Sequence[str] | None
 
 @progress.shown("Looking for devices")
 def run(
-    *, quick: bool = False, cases: Names = None, devices: Names = None, extra: Backend | Sequence[Backend] = ()
+    *,
+    quick: bool = False,
+    cases: Names = None,
+    devices: Names = None,
+    extra: Backend | Sequence[Backend] = (),
+    built_in: bool = True,
 ) -> Report:
     """Time each back end on each case, device and precision, in a process of its own, and check its answers.
 
@@ -33,8 +40,9 @@ def run(
         cases: some of "two-state", "network", "gradient", "fit" and "study". By default all.
         devices: such as "gpu" or "cpu:0". By default all that JAX finds.
         extra: back ends of your own, to run beside those that are built in.
+        built_in: if false, only the `extra` ones run.
     """
-    comparison = Comparison.of(quick, cases, devices, extra)
+    comparison = Comparison.of(quick, cases, devices, _checked(extra), built_in)
     report = Report(comparison.machine, list(comparison.rows()))
     if not report.ok:
         warn(report.verdict)
@@ -49,11 +57,12 @@ class Comparison(NamedTuple):
     quick: bool
 
     @classmethod
-    def of(cls, quick: bool, cases: Names, devices: Names, extra: Backend | Sequence[Backend] = ()) -> "Comparison":
-        own = list(extra) if isinstance(extra, Sequence) else [extra]
-        for backend in own:
-            check_type("each of extra", backend, Backend, remedy="pass Backend(name, prepare)")
-        backends = [*BUILT_IN, *own]
+    def of(
+        cls, quick: bool, cases: Names, devices: Names, extra: Sequence[Backend] = (), built_in: bool = True
+    ) -> "Comparison":
+        backends = [*BUILT_IN, *extra] if built_in else extra
+        if not backends:
+            raise ValueError("with built_in=False there is nothing to run: pass extra")
         usual = EXPERIMENTS if quick else list(CASES)
         names = chosen("cases", usual if cases is None else cases, list(CASES))
         description = _machine()
@@ -61,7 +70,7 @@ class Comparison(NamedTuple):
         for name, device, dtype in itertools.product(names, _devices(description, devices), DTYPES):
             case = dataclasses.replace(smaller(CASES[name]) if quick else CASES[name], device=device, dtype=dtype)
             tasks += [(backend, case) for backend in backends if _runs(backend, case)]
-        for backend in own:
+        for backend in extra:
             if not any(backend is other for other, _ in tasks):
                 raise ValueError(
                     f"{backend.name!r} would get no row: it runs {', '.join(backend.cases)} on "
@@ -74,6 +83,24 @@ class Comparison(NamedTuple):
             where = f"{case.name}, {backend.name}, {case.device}, {case.dtype}"
             progress.report("Row %d of %d: %s", number, len(self.tasks), printable(where))
             yield measure(backend, case, self.quick)
+
+
+def _checked(extra: Backend | Sequence[Backend]) -> list[Backend]:
+    """A mistake in a user's back ends shows at once, and not after the minutes that the others take."""
+    backends = list(extra) if isinstance(extra, Sequence) else [extra]
+    taken = {backend.name for backend in BUILT_IN}
+    for backend in backends:
+        check_type("each of extra", backend, Backend, remedy="pass Backend(name, prepare)")
+        if backend.name in taken or not backend.name:
+            raise ValueError(f"each back end needs a name of its own, got {backend.name!r}")
+        taken.add(backend.name)
+        try:
+            cloudpickle.dumps(backend.prepare)
+        except Exception as error:
+            raise ValueError(
+                f"{backend.name!r} cannot be sent to another process: {error}. Make that object inside prepare"
+            ) from error
+    return backends
 
 
 def _runs(backend: Backend, case: Case) -> bool:

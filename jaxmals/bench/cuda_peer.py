@@ -28,7 +28,7 @@ _SECOND_MIXER = np.uint64(0x94D049BB133111EB)
 
 def prepare(case: Case) -> Call:
     if not cuda.is_available():
-        raise ImportError("Numba cannot use the GPU: install numba-cuda")
+        raise ModuleNotFoundError("Numba cannot use the GPU: install numba-cuda")
     cuda.select_device(case.device_index)
     example = TwoState.of(case)
     moment_sums = launcher(example, case.dtype)

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.patches import Patch
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from jaxmals.bench.measurement import Row
 from jaxmals.plots.canvas import AS_TEXT, label, panels
@@ -28,12 +29,12 @@ def draw(cases: Mapping[str, Sequence[Row]], machine: Sequence[str], figure: Fig
         _draw_case(axes, rows)
     bottom = grid[-1, 0]
     bottom.set(xscale="log", xlabel="seconds")
-    bottom.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter=StrMethodFormatter("{x:g}"))
-    bottom.xaxis.set_minor_formatter(NullFormatter())
+    bottom.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     figure.suptitle("\n".join(machine), fontsize=9, wrap=True, **AS_TEXT)
     warm = Line2D([], [], color="black", marker="o", linestyle="", label="warm")
     first = Line2D([], [], color="black", marker="o", linestyle="", fillstyle="none", label="first call")
-    figure.legend(handles=[warm, first], loc="outside lower center", ncols=2, frameon=False)
+    roles = [Patch(color=colour, label=role) for role, colour in _COLOURS.items()]
+    figure.legend(handles=[warm, first, *roles], loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

@@ -37,10 +37,14 @@ class Failure(Exception):
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        missing = isinstance(error, ImportError)
-        status = "missing" if missing else "out of memory" if is_out_of_memory(error) else "crashed"
         first_line = str(error).strip().partition("\n")[0]
-        return cls(status, f"{type(error).__name__}: {first_line}".removesuffix(": "))
+        cause = f"{type(error).__name__}: {first_line}".removesuffix(": ")
+        if isinstance(error, ModuleNotFoundError):
+            return cls("missing", first_line)
+        if is_out_of_memory(error):
+            return cls("out of memory", cause)
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        return cls("crashed", f"{cause} (in {frame.name}, line {frame.lineno})")
 
 
 def in_new_process(
@@ -52,10 +56,7 @@ def in_new_process(
     variables = {**os.environ, **_ENVIRONMENT, **environment, "PYTHONPATH": paths}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        try:
-            (folder / "function").write_bytes(cloudpickle.dumps(function))
-        except Exception as error:
-            raise Failure("crashed", f"it cannot be sent to another process: {error}") from error
+        (folder / "function").write_bytes(cloudpickle.dumps(function))
         with (folder / "output").open("wb") as output:
             command = [sys.executable, "-P", "-c", _SERVE, name]
             try:

@@ -3,7 +3,7 @@
 import functools
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +60,11 @@ class Row(NamedTuple):
     error: float | None = None
 
 
+class _TimedCall(NamedTuple):
+    seconds: float
+    parts: dict[str, np.ndarray | None]
+
+
 class _Verdict(NamedTuple):
     """An error as a share of its tolerance, and the words for it in case it is too large."""
 
@@ -85,54 +90,69 @@ def measure(backend: Backend, case: Case, quick: bool = False, timeout: float = 
 
 def _filled_in(row: Row, prepare: Callable[[Case], Call], case: Case, warm_seconds: float) -> Row:
     device = jax.local_devices(backend=case.platform)[case.device_index]
+    calls: list[_TimedCall] = []
     with jax.default_device(device):
-        times, answers = _timed_calls(prepare(case), case, warm_seconds)
+        try:
+            for call in _timed_calls(prepare(case), case, warm_seconds):
+                calls.append(call)
+        except Exception:
+            # A crash must not hide a wrong answer that came before it.
+            if calls and (judged := _judged(row, case, calls)).status == "wrong":
+                return judged
+            raise
         # The memory is read first, since finding the truth may take more.
         row = row._replace(
-            first_seconds=times[0],
-            warm_seconds=statistics.median(times[1:]),
+            first_seconds=calls[0].seconds,
+            warm_seconds=statistics.median(call.seconds for call in calls[1:]),
             peak_megabytes=machine.peak_megabytes(),
             device_megabytes=machine.peak_device_megabytes(device),
         )
-        truth = case._truth(case)
-    worst = max(
-        _judged(name, answer[name], np.asarray(truth[name], float), tolerance)
-        for answer in answers
-        for name, tolerance in case.tolerances.items()
-    )
-    row = row._replace(error=worst.error)
-    return row if worst.error <= 1 else row._replace(status="wrong", note=worst.note)
+        return _judged(row, case, calls)
 
 
-def _timed_calls(call: Call, case: Case, warm_seconds: float) -> tuple[list[float], list[dict[str, np.ndarray | None]]]:
+def _timed_calls(call: Call, case: Case, warm_seconds: float) -> Iterator[_TimedCall]:
     if not callable(call):
         raise TypeError(f"prepare must return a function of a seed, got {type(call).__name__}")
     times = []
-    answers = []
     for seed in range(1 + _MOST_WARM_CALLS):
         start = time.perf_counter()
         answer = jax.block_until_ready(call(seed))
         # Another library that works asynchronously has only finished once its numbers are on the host.
-        answers.append({name: _part_of(answer, name) for name in case.tolerances})
+        parts = {name: _part_of(answer, name) for name in case.tolerances}
         times.append(time.perf_counter() - start)
+        yield _TimedCall(times[-1], parts)
         if sum(times[1:]) > warm_seconds:
-            break
-    return times, answers
+            return
 
 
 def _part_of(answer: Any, name: str) -> np.ndarray | None:
     part = answer.get(name) if isinstance(answer, Mapping) else getattr(answer, name, None)
-    return None if part is None else np.array(part, float)
+    return None if part is None else np.array(part)
 
 
-def _judged(name: str, part: np.ndarray | None, truth: np.ndarray, tolerance: float) -> _Verdict:
+def _judged(row: Row, case: Case, calls: list[_TimedCall]) -> Row:
+    """The row with the worst error of any part of any answer, and with the status that follows from it."""
+    truth = case._truth(case)
+    worst = max(
+        _verdict(case, name, part, np.asarray(truth[name], float))
+        for call in calls
+        for name, part in call.parts.items()
+    )
+    row = row._replace(error=worst.error if np.isfinite(worst.error) else None)
+    return row if worst.error <= 1 else row._replace(status="wrong", note=worst.note)
+
+
+def _verdict(case: Case, name: str, part: np.ndarray | None, truth: np.ndarray) -> _Verdict:
     if part is None:
-        return _Verdict(np.inf, f"the answer lacks {name}: return an estimate, or a dict with that key")
+        return _Verdict(
+            np.inf, f"the answer lacks {name}: return an estimate, or a dict of {', '.join(case.tolerances)}"
+        )
     if part.squeeze().shape != truth.squeeze().shape:
         return _Verdict(np.inf, f"{name} has shape {part.shape}, expected {truth.shape}")
+    if part.dtype.kind == "f" and not np.can_cast(case.dtype, part.dtype):
+        return _Verdict(np.inf, f"{name} is in {part.dtype}: follow case.dtype, or give the back end its dtypes")
     if not np.isfinite(part).all():
         return _Verdict(np.inf, f"{name} is not finite")
     error = float(np.linalg.norm(part.ravel() - truth.ravel()) / np.linalg.norm(truth))
-    return _Verdict(
-        error / tolerance, f"{name} has a relative error of {error:.2g}, and at most {tolerance:.2g} passes"
-    )
+    tolerance = case.tolerances[name]
+    return _Verdict(error / tolerance, f"{name} has a relative error of {error:.2g}, above {tolerance:.2g}")

@@ -1,4 +1,5 @@
 import json
+import threading
 
 import pytest
 from click.testing import CliRunner
@@ -52,18 +53,21 @@ def test_choices(monkeypatch):
         ({"cases": "networks"}, "cases must be some of two-state, network"),
         ({"devices": "tpu"}, "devices must be some of gpu, cpu, gpu:0"),
         ({"extra": [print]}, r"pass Backend\(name, prepare\)"),
+        ({"devices": 0}, "devices must be some of"),
         ({"extra": RIGHT, "cases": "fit"}, "'right' would get no row"),
+        ({"extra": [RIGHT, RIGHT]}, "a name of its own"),
+        ({"extra": backend("locked", threading.Lock().acquire)}, "cannot be sent to another process"),
+        ({"built_in": False}, "nothing to run"),
     ]:
         with pytest.raises(ValueError, match=message):
-            tasks(monkeypatch, **options)
+            jm.bench.run(**options)
     with pytest.raises(ValueError, match="dtypes must be some of"):
         jm.bench.Backend("mine", print, dtypes=["float16"])
 
 
-def test_a_wrong_answer_fails_the_run_and_names_stay_text(monkeypatch):
-    monkeypatch.setattr(comparison, "BUILT_IN", [BROKEN])
+def test_a_wrong_answer_fails_the_run_and_names_stay_text():
     with pytest.warns(jm.ResultWarning, match="NOT OK: wrong"):
-        report = jm.bench.run(extra=[WRONG, RIGHT])
+        report = jm.bench.run(extra=[BROKEN, WRONG, RIGHT], built_in=False)
     assert [row.status for row in report.rows] == ["crashed", "wrong", "ok"]
     assert not report.ok
     assert "\x1b" not in report.summary()

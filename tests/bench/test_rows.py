@@ -1,9 +1,9 @@
 """Whatever a back end does, it gets a row that says so."""
 
 import dataclasses
+import json
 import os
 import signal
-import threading
 import time
 
 import jax
@@ -47,28 +47,31 @@ def test_a_right_answer_with_its_precision_and_its_memory(dtype):
         (lambda case, seed: {"reduced_B": np.full(3, np.nan)}, "reduced_B is not finite"),
         (lambda case, seed: {"A": np.ones(3)}, "A has shape (3,), expected (2, 2)"),
         (lambda case, seed: {"A": None}, "the answer lacks A"),
+        (lambda case, seed: {"A": case.system.A + 5j}, "A has a relative error"),
+        (lambda case, seed: {"A": np.float32(case.system.A)}, "A is in float32"),
+        (lambda case, seed: {"A": -case.system.A} if seed == 0 else 1 / 0, "A has a relative error of 2"),
     ],
-    ids=["biased", "wrong once", "NaN", "shape", "incomplete"],
+    ids=["biased", "wrong once", "NaN", "shape", "incomplete", "complex", "too coarse", "then a crash"],
 )
 def test_wrong_answers(change, note):
     row = row_of(lambda case, seed: truth(case) | change(case, seed))
     assert row.status == "wrong"
     assert note in row.note
+    json.dumps(row, allow_nan=False)
 
 
 @pytest.mark.parametrize(
     ("call", "status", "note"),
     [
         (lambda *_: __import__("no_such_library"), "missing", "no_such_library"),
-        (lambda *_: 1 / 0, "crashed", "ZeroDivisionError: division by zero"),
+        (lambda *_: 1 / 0, "crashed", "ZeroDivisionError: division by zero (in <lambda>, line"),
         (lambda *_: os._exit(7), "crashed", "exit code 7"),
         (lambda *_: os.kill(os.getpid(), signal.SIGTERM), "crashed", "Terminated"),
         (lambda *_: os.kill(os.getpid(), signal.SIGKILL), "out of memory", "killed"),
         (lambda *_: np.ones(2**50), "out of memory", "Unable to allocate"),
         (lambda *_: jax.numpy.ones(2**50), "out of memory", "Out of memory"),
-        (lambda *_, lock=threading.Lock(): lock, "crashed", "cannot be sent to another process"),  # noqa: B008
     ],
-    ids=["missing", "error", "exit", "signal", "killed", "NumPy's memory", "JAX's memory", "not picklable"],
+    ids=["missing", "error", "exit", "signal", "killed", "NumPy's memory", "JAX's memory"],
 )
 def test_failures(call, status, note):
     row = row_of(call)
