@@ -236,7 +236,7 @@ CALLS = {
     "exact_moments": Call(lambda d: jm.exact_moments(d.plant, d.design).state_second),
     "random_design": Call(lambda d: jm.random_design(d.key, 50, 3, mean_scale=d.plant.A[0, 0])),
     "discretize": Call(lambda d: entries(jm.discretize(d.plant.replace(offset=None), 0.25))),
-    "relative_errors": Call(lambda d: jm.relative_errors(d.estimate, d.plant)),
+    "relative_errors": Call(lambda d: jm.relative_errors(d.estimate, jax.tree.map(lambda a: 2 * a, d.plant))),
     "predict": Call(lambda d: jm.predict(sensed(d), first_channel(d), steps=2)),
     "predict, many trials": plain_only(lambda d: jm.predict(sensed(d), first_channel(d, copies=200))),
     "estimate_states": Call(lambda d: jm.estimate_states(sensed(d), first_channel(d), smooth=True)),
