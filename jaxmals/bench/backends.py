@@ -102,3 +102,8 @@ BUILT_IN = (
     Floor("our normals alone", functools.partial(programs.normals_alone, generator=programs.own_normals)),
     Floor("jax.random.normal alone", functools.partial(programs.normals_alone, generator=programs.jax_normals)),
 )
+
+
+def for_quick_run(backend: Backend) -> Backend:
+    """Starting a process is most of a quick row's time, so only the library itself runs in both precisions."""
+    return backend if isinstance(backend, Library) else dataclasses.replace(backend, dtypes=backend.dtypes[-1:])

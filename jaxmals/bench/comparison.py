@@ -11,7 +11,7 @@ from jaxmals._core import progress
 from jaxmals._core.checks import check_type, warn
 from jaxmals._core.text import printable
 from jaxmals.bench import machine
-from jaxmals.bench.backends import BUILT_IN, DTYPES, Backend, chosen
+from jaxmals.bench.backends import BUILT_IN, DTYPES, Backend, chosen, for_quick_run
 from jaxmals.bench.case import Case
 from jaxmals.bench.cases import CASES, EXPERIMENTS, smaller
 from jaxmals.bench.isolation import Failure, in_new_process
@@ -36,7 +36,8 @@ def run(
     gets a row that says so, and the others go on.
 
     Args:
-        quick: cut the problems to a fifth, and by default run only the paper's two experiments.
+        quick: cut the problems to a fifth, give each built-in peer one precision, and by default run only the
+            paper's two experiments.
         cases: some of "two-state", "network", "gradient", "fit" and "study". By default all.
         devices: such as "gpu" or "cpu:0". By default all that JAX finds.
         extra: back ends of your own, to run beside those that are built in.
@@ -60,7 +61,8 @@ class Comparison(NamedTuple):
     def of(
         cls, quick: bool, cases: Names, devices: Names, extra: Sequence[Backend] = (), built_in: bool = True
     ) -> "Comparison":
-        backends = [*BUILT_IN, *extra] if built_in else extra
+        ours = map(for_quick_run, BUILT_IN) if quick else BUILT_IN
+        backends = [*ours, *extra] if built_in else extra
         if not backends:
             raise ValueError("with built_in=False there is nothing to run: pass extra")
         usual = EXPERIMENTS if quick else list(CASES)

@@ -51,7 +51,7 @@ def _draw_case(axes: Axes, rows: Sequence[Row]) -> None:
         axes.plot(row.first_seconds, place, "o", color=colour, markerfacecolor="white", markersize=5)
         axes.plot(row.warm_seconds, place, "o", color=colour)
         leftmost = min(row.warm_seconds, row.first_seconds), place
-        text = f"{row.warm_seconds:.3g}"
+        text = f"{row.warm_seconds:#.3g}"
         axes.annotate(text, leftmost, (-6, 0), textcoords="offset points", ha="right", va="center", fontsize=8)
     names = [f"{label(row.backend, most=30)}, {row.device}, {row.dtype}" for row in rows]
     axes.set_yticks(range(len(rows)), names, fontsize=8, **AS_TEXT)

@@ -24,7 +24,15 @@ _ENVIRONMENT = {
     "JAX_ENABLE_COMPILATION_CACHE": "false",
     "CUPY_CACHE_IN_MEMORY": "1",
 }
-_SERVE = f"import sys, {__name__} as isolation; isolation.serve(sys.argv[1])"
+# Collecting garbage during the imports, and tidying up at the end, would nearly double a short process's time.
+_SERVE = f"""
+import gc, os, sys
+gc.disable()
+from {__name__} import serve
+gc.enable()
+serve(sys.argv[1])
+os._exit(0)
+"""
 
 
 class Failure(Exception):

@@ -67,12 +67,15 @@ def _key_and_point(case: Case, system: System) -> tuple[PRNGKeyArray, dict[str, 
 
 
 def gradient(case: Case) -> Call:
-    """Reverse mode through the whole experiment. The answer is the slope as each array is scaled."""
+    """Reverse mode through the whole experiment. The answer is the slope as each array x moves along |x|.
+
+    Along x itself the design's slope would be mostly rounding error, since an estimate hardly depends on its scale.
+    """
 
     @jax.jit
     def slopes(key: PRNGKeyArray, point: dict[str, Any]) -> dict[str, Array]:
         gradients = jax.grad(functools.partial(_sum_of_estimate, case.system, case.n_rollouts, key))(point)
-        return {name: jnp.sum(gradients[name] * value) for name, value in point.items()}
+        return {name: jnp.sum(gradients[name] * abs(value)) for name, value in point.items()}
 
     arguments = jax.block_until_ready(_key_and_point(case, case.system))
     return lambda _seed: slopes(*arguments)
@@ -84,10 +87,11 @@ def slopes_by_differences(case: Case) -> dict[str, float]:
         system = case._make_system()
         key, point = _key_and_point(case, system)
 
-        def with_scaled(name: str, factor: float) -> float:
-            return float(_sum_of_estimate(system, case.n_rollouts, key, point | {name: factor * point[name]}))
+        def after_move(name: str, step: float) -> float:
+            moved = point | {name: point[name] + step * abs(point[name])}
+            return float(_sum_of_estimate(system, case.n_rollouts, key, moved))
 
-        return {name: (with_scaled(name, 1 + _STEP) - with_scaled(name, 1 - _STEP)) / (2 * _STEP) for name in point}
+        return {name: (after_move(name, _STEP) - after_move(name, -_STEP)) / (2 * _STEP) for name in point}
 
 
 def large_fit(case: Case) -> Call:
