@@ -9,7 +9,7 @@ import jaxmals as jm
 from benchmarks.common import in_new_process, keys, report, timed
 from jaxmals.bench.machine import peak_megabytes
 from jaxmals.experiments import network
-from jaxmals.experiments.two_state import WISHART_SCALE
+from jaxmals.experiments.inputs import WISHART_SCALE
 
 STEPS = 50
 Row = dict[str, float]

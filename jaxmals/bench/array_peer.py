@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmals.bench.case import Call, Case
-from jaxmals.experiments.two_state import WISHART_SCALE
+from jaxmals.experiments.inputs import WISHART_SCALE
 
 Answer = dict[str, Any]
 

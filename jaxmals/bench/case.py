@@ -43,12 +43,17 @@ class Case:
     @property
     def platform(self) -> str:
         """The kind of the device: "cpu", "gpu" or "tpu"."""
-        return self.device.partition(":")[0]
+        return platform_of(self.device)
 
     @property
     def device_index(self) -> int:
         """The number of the device among those of its kind."""
         return int(self.device.partition(":")[2])
+
+
+def platform_of(device: str) -> str:
+    """The "gpu" of a device's name such as "gpu:0"."""
+    return device.partition(":")[0]
 
 
 def resized(case: Case, **sizes: Any) -> Case:

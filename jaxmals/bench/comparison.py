@@ -12,7 +12,7 @@ from jaxmals._core.checks import check_type, warn
 from jaxmals._core.text import printable
 from jaxmals.bench import machine
 from jaxmals.bench.backends import BUILT_IN, DTYPES, Backend, chosen, for_quick_run
-from jaxmals.bench.case import Case
+from jaxmals.bench.case import Case, platform_of
 from jaxmals.bench.cases import CASES, EXPERIMENTS, smaller
 from jaxmals.bench.isolation import Failure, in_new_process
 from jaxmals.bench.measurement import TIMEOUT, Row, measure
@@ -119,7 +119,7 @@ def _machine() -> dict[str, Any]:
 
 def _devices(description: dict[str, Any], asked: Names) -> list[str]:
     """The devices that are asked for, by their own name or by that of their platform."""
-    platforms = {device: device.partition(":")[0] for device in description["devices"]}
+    platforms = {device: platform_of(device) for device in description["devices"]}
     known = list(dict.fromkeys([*platforms.values(), *platforms]))
     names = known if asked is None else chosen("devices", asked, known)
     return [device for device, platform in platforms.items() if device in names or platform in names]

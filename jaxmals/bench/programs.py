@@ -16,8 +16,8 @@ from jaxmals.control.regulator import lqr
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
-from jaxmals.experiments.two_state import WISHART_SCALE
-from jaxmals.model.design import InputDesign, random_design
+from jaxmals.experiments.inputs import key_and_design
+from jaxmals.model.design import InputDesign
 from jaxmals.model.system import System
 from jaxmals.simulation.plan import make_plan
 from jaxmals.simulation.trajectories import simulate
@@ -30,8 +30,7 @@ _STEP = 1e-6
 
 
 def _key_and_design(case: Case, seed: int | Array) -> tuple[PRNGKeyArray, InputDesign]:
-    design_key, key = jax.random.split(jax.random.key(seed))
-    return key, random_design(design_key, case.horizon, case.system.n_inputs, wishart_scale=WISHART_SCALE)
+    return key_and_design(jax.random.key(seed), case.system, case.horizon)
 
 
 def experiment(case: Case, **options: Any) -> Call:
@@ -62,7 +61,7 @@ def _sum_of_estimate(system: Any, n_rollouts: int, key: PRNGKeyArray, point: dic
 
 
 def _key_and_point(case: Case, system: System) -> tuple[PRNGKeyArray, dict[str, Any]]:
-    key, design = _key_and_design(case, seed=0)
+    key, design = key_and_design(jax.random.key(0), system, case.horizon)
     return key, unknowns_of(system) | {"mean": design.mean, "factor": design.factor}
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmals._core.html_tables import html_page, html_table
 from jaxmals._core.text import counted, printable
+from jaxmals.bench.case import platform_of
 from jaxmals.bench.measurement import Row
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ class Report:
 
 def machine_lines(machine: dict[str, Any]) -> list[str]:
     accelerators = [
-        f"{device} is {kind}" for device, kind in machine["devices"].items() if not device.startswith("cpu")
+        f"{device} is {kind}" for device, kind in machine["devices"].items() if platform_of(device) != "cpu"
     ]
     host = f"{machine['processor']}, {counted(machine['cores'], 'core')}, {machine['system']}"
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())

@@ -5,8 +5,7 @@ import numpy as np
 
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals
 from jaxmals.estimation.results.estimate import Estimate
-from jaxmals.experiments.two_state import WISHART_SCALE
-from jaxmals.model.design import random_design
+from jaxmals.experiments.inputs import key_and_design
 from jaxmals.model.system import System
 
 HORIZON, ROLLOUTS = 133_185, 7
@@ -14,8 +13,7 @@ TABLE_1 = {"mean_A": 0.0358, "max_A": 0.132, "mean_B": 0.0517, "max_B": 0.141}
 
 
 def run(system: System, seed: int, horizon: int = HORIZON, n_rollouts: int = ROLLOUTS) -> Estimate:
-    design_key, key = jax.random.split(jax.random.key(seed))
-    design = random_design(design_key, horizon, system.n_inputs, wishart_scale=WISHART_SCALE)
+    key, design = key_and_design(jax.random.key(seed), system, horizon)
     return simulate_mals(key, system, design, n_rollouts, directions=system.directions)
 
 

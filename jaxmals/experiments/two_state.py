@@ -13,15 +13,13 @@ from jaxmals._core.backend import compiled
 from jaxmals._core.loops import for_each
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import solve_mals
+from jaxmals.experiments.inputs import key_and_design
 from jaxmals.input_design import relative_errors
-from jaxmals.model.design import random_design
 from jaxmals.model.moments import DesignMoments
 from jaxmals.model.system import System
 from jaxmals.simulation.plan import make_plan
 from jaxmals.simulation.streaming import Sums, block_sums
 from jaxmals.simulation.timeline import Simulator
-
-WISHART_SCALE = 0.01
 
 
 def log_spaced_counts(most: int, points: int = 100) -> Int[np.ndarray, " points"]:
@@ -43,9 +41,10 @@ def repeats(
 @compiled(static="most")
 def _errors(key: PRNGKeyArray, system: System, counts: Int[Array, " points"], most: int) -> dict[str, Array]:
     """One pass over the rollouts, which keeps the running sums at each count."""
-    design_key, key = jax.random.split(key)
-    horizon, (n, m), dtype = algebra.covariance_horizon(*system.B.shape), system.B.shape, system.A.dtype
-    design = random_design(design_key, horizon, m, wishart_scale=WISHART_SCALE, dtype=dtype)
+    n, m = system.B.shape
+    dtype = system.A.dtype
+    horizon = algebra.covariance_horizon(n, m)
+    key, design = key_and_design(key, system, horizon)
     plan = make_plan(key, system, design, most)
     simulator = Simulator.of(plan)
 
