@@ -9,7 +9,7 @@ import scipy.linalg
 
 import jaxmals as jm
 from benchmarks.common import report
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 
 KINDS = (
     "companion",

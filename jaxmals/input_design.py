@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -80,15 +80,35 @@ def optimize_design(
     n_rollouts, steps, batch_size = counts
     if known_false(design.energy > 0):
         raise ValueError("design has no energy to distribute: its means and factors are all zero")
-    tuned, losses = _optimize(
-        key, system, design, directions, n_rollouts, objective, optimizer, steps, batch_size, additive
-    )
+    optimize = _with_defaults if objective is None and optimizer is None else _compiled_for(objective, optimizer)
+    tuned, losses = optimize(key, system, design, directions, n_rollouts, steps, batch_size, additive)
     if known_false(jnp.isfinite(losses[-max(steps // 10, 1) :]).any()):
         warn("The objective was never finite in the last steps, so the design is not tuned. Try more rollouts.")
     return tuned, losses
 
 
-@compiled(static=("n_rollouts", "objective", "optimizer", "steps", "batch_size", "additive"))
+def _compiled_for(objective: Objective | None, optimizer: "optax.GradientTransformation | None") -> Callable[..., Any]:
+    """Make a new program, which sees the user's functions as they are now. An earlier one may be out of date."""
+
+    @compiled(static=("n_rollouts", "steps", "batch_size", "additive"))
+    def optimize(
+        key: PRNGKeyArray,
+        system: System,
+        design: InputDesign,
+        directions: Directions | None,
+        n_rollouts: int,
+        steps: int,
+        batch_size: int,
+        additive: bool,
+    ) -> tuple[InputDesign, Array]:
+        return _optimize(key, system, design, directions, n_rollouts, objective, optimizer, steps, batch_size, additive)
+
+    return optimize
+
+
+_with_defaults = _compiled_for(None, None)
+
+
 def _optimize(
     key: PRNGKeyArray,
     system: System,

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests.compiling import compile_quickly, room_for_compiled_programs  # noqa: F401
 
 # A GPU has checks of its own, in tests/gpu. The variable is for the processes that tests start.

@@ -13,12 +13,13 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 from jaxmals._core import placement
+from jaxmals._core.precision import float_dtype, float_leaves, is_widened, widened, with_floats_as
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -101,44 +102,85 @@ def never(*_arguments: Any, **_named: Any) -> bool:
     return False
 
 
+def in_float64(belongs_on_host: Callable[..., Any] = always) -> Callable[[Function], Function]:
+    """Run a function of concrete float32 arrays on the host in float64, and round its result.
+
+    Data on an accelerator go there only if the work `belongs_on_host`. Traced work and work on a mesh keep their type.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.wraps(function)
+        def call(*arguments: Any, **named: Any) -> Any:
+            given = arguments, named
+            if not (can_be_widened(given) and (_is_on_cpu(given) or belongs_on_host(*arguments, **named))):
+                return function(*arguments, **named)
+            with widened(), placement.on_host():
+                arguments, named = with_floats_as(given, np.float64)
+                result = function(*arguments, **named)
+            with _silent_on_the_way():
+                rounded = _to_numpy(with_floats_as(result, np.float32))
+            return jax.device_put(rounded, placement.device_of(given))
+
+        return call
+
+    return decorate
+
+
+def can_be_widened(tree: Any) -> bool:
+    """Whether the arrays are concrete float32, on no mesh, and not already in the hands of code on NumPy."""
+    if on_numpy() or float_dtype(tree) == np.float64 or not float_leaves(tree) or not is_concrete(tree):
+        return False
+    return not any(_is_spread(leaf) or isinstance(leaf, Mesh) for leaf in jax.tree.leaves(tree))
+
+
+def _is_on_cpu(tree: Any) -> bool:
+    with placement.where_data_live(tree):
+        return placement.platform() == "cpu"
+
+
 def at_once(
     small: Callable[..., Any] = few_numbers,
     static: str | Sequence[str] = (),
     wide: bool = False,
     serial: Callable[..., Any] = never,
+    keeps_type: bool = False,
 ) -> Callable[[Function], Function]:
     """Run a function on NumPy if its arguments are concrete and `small(*arguments)`, and otherwise under `jit`.
 
     Either way a caller gets the arrays that it works with itself. A program runs where its data live, which for the
-    passes of code on NumPy is the host. Concrete work that is too `serial` for an accelerator goes there too.
+    passes of code on NumPy is the host. Concrete work that is too `serial` for an accelerator goes there too. On the
+    host it runs `in_float64`, unless it `keeps_type`, as work that only moves numbers may.
 
     `static` names the arguments that `jit` must not trace. `wide` is for a pass that works mostly element by element:
     on some CPUs, wide registers save it up to a third.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        @functools.wraps(function)
-        def on_jax(*arguments: Any, **named: Any) -> Any:
-            with _choosing(numpy=False), usual_promotion():
-                return function(*arguments, **named)
+        @functools.cache
+        def jitted(with_wide_registers: bool, _widened: bool) -> Callable[..., Any]:
+            """Widened data have tolerances of their own, so they must not get the trace of true float64."""
 
-        nested = jax.jit(on_jax, static_argnames=static)
-        outermost = jax.jit(on_jax, static_argnames=static, compiler_options=_WIDE_REGISTERS)
+            @functools.wraps(function)
+            def on_jax(*arguments: Any, **named: Any) -> Any:
+                with _choosing(numpy=False), usual_promotion():
+                    return function(*arguments, **named)
+
+            options = _WIDE_REGISTERS if with_wide_registers else None
+            return jax.jit(on_jax, static_argnames=static, compiler_options=options)
 
         def program(*arguments: Any, **named: Any) -> Any:
             with placement.where_data_live((arguments, named)):
                 if not is_concrete((arguments, named)):
+                    # Only the outermost `jit` may have options.
                     with _silent_on_the_way():
-                        return nested(*arguments, **named)
-                # Only the outermost `jit` may have options.
-                return (outermost if wide and placement.platform() == "cpu" else nested)(*arguments, **named)
+                        return jitted(False, is_widened())(*arguments, **named)
+                return jitted(wide and placement.platform() == "cpu", is_widened())(*arguments, **named)
 
         def belongs_on_host(*arguments: Any, **named: Any) -> bool:
             if small(*arguments, **named):
                 return True
-            with placement.where_data_live((arguments, named)):
-                on_accelerator = placement.platform() != "cpu" and not _any_spread((arguments, named))
-            return on_accelerator and serial(*arguments, **named)
+            given = arguments, named
+            return not (_is_on_cpu(given) or _any_spread(given)) and serial(*arguments, **named)
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
@@ -151,14 +193,14 @@ def at_once(
                 result = call(*_to_numpy(arguments), **_to_numpy(named))
             return jax.device_put(result, placement.device_of((arguments, named)))
 
-        return call
+        return call if keeps_type else in_float64(belongs_on_host)(call)
 
     return decorate
 
 
 def compiled(static: str | Sequence[str] = (), wide: bool = False) -> Callable[[Function], Function]:
-    """`jit`, for a pass over the data that code on NumPy may call too."""
-    return at_once(never, static, wide)
+    """`jit`, for a pass over the data that code on NumPy may call too. It computes in the type that it is given."""
+    return at_once(never, static, wide, keeps_type=True)
 
 
 @contextlib.contextmanager
@@ -169,12 +211,6 @@ def usual_promotion() -> Iterator[None]:
     """
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
-
-
-def enable_x64(enabled: bool) -> contextlib.AbstractContextManager[Any]:
-    """JAX 0.7 keeps this among its experimental names."""
-    module: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return module.enable_x64(enabled)
 
 
 def _to_numpy(tree: Tree) -> Tree:

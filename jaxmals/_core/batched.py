@@ -49,13 +49,16 @@ def packed_square(vectors: Float[Array, "n batch"]) -> Float[Array, "half_n batc
     return vectors[i] * vectors[j] * pack_weights(len(vectors), vectors.dtype)[:, None]
 
 
-def invert(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
+def invert(
+    matrices: Float[Array, "n n batch"], precision: float | None = None
+) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
     """Generalised inverses of positive semidefinite matrices, and the pivots, by Goodnight's sweep operator.
 
-    A channel that the earlier ones determine gets a zero pivot and is left out of the inverse.
+    A channel that the earlier ones determine gets a zero pivot and is left out of the inverse. That is judged by
+    the relative `precision` of the entries, by default that of their type.
     """
     n = len(matrices)
-    rounding = 32 * n * eps(matrices) * xp.diagonal(matrices).T
+    rounding = 32 * n * (precision or eps(matrices)) * xp.diagonal(matrices).T
 
     def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
         own = (xp.arange(n) == k)[:, None]

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxmals._core import progress
 from jaxmals._core.backend import is_traced, on_numpy, using_numpy, xp
 from jaxmals._core.linalg import covariance_defects
+from jaxmals._core.precision import float_dtype, with_floats_as
 from jaxmals._core.records import Record
 
 Tree = TypeVar("Tree")
@@ -49,17 +50,6 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or "out of memory" in str(error).lower().replace("_", " ")
 
 
-def _is_float(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def float_dtype(*arrays: Any) -> np.dtype:
-    """The widest float type among the arrays, at least float32; JAX's default if none is a float."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(arrays) if _is_float(leaf)]
-    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-
-
 def checked_float_type(dtype: DTypeLike | None) -> np.dtype:
     """By default JAX's."""
     found = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
@@ -70,8 +60,7 @@ def checked_float_type(dtype: DTypeLike | None) -> np.dtype:
 
 def promote(tree: Tree) -> Tree:
     """Give the float arrays of a pytree one float type."""
-    dtype = float_dtype(tree)
-    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree)
+    return with_floats_as(tree, float_dtype(tree), xp)
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -13,7 +13,8 @@ from jaxmals._core.blocks import block_budget, even_split, materialise, rows
 from jaxmals._core.linalg import (
     deviations_and_correlation,
     diagonal,
-    eps,
+    least_eigenvalue,
+    least_singular_value,
     matmul,
     nonzero,
     psd_power,
@@ -22,6 +23,7 @@ from jaxmals._core.linalg import (
     significant,
 )
 from jaxmals._core.loops import scan
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record
 
 RowsAt = Callable[[Array | int, int], tuple[Float[Array, "size d"], Float[Array, "size targets"]]]
@@ -87,7 +89,7 @@ def least_squares_by_rows(rows_at: RowsAt, count: int) -> Regression:
     triangle = _triangular_factor(rows_at, count, d + targets.shape[1], targets.dtype)[:d]
     scale = nonzero(xp.abs(triangle[:, :d]).max(0))
     left, values, right = xp.linalg.svd(triangle[:, :d] / scale, full_matrices=False)
-    kept = values > 64 * eps(values) * values[0]
+    kept = values > least_singular_value(values) * values[0]
     whitener = right.T * xp.where(kept, 1 / values, 0) / scale[:, None]
     solution = matmul(whitener, left.T, triangle[:, d:])
     coefficients = _as_function_of_data(solution, whitener, regressors, targets)
@@ -154,9 +156,9 @@ def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[
 def centring_error(removed: Array) -> Array:
     """What to add to `squares` for a regressor that has lost this sum of squares to centring.
 
-    It then counts as constant if it varies by less than about 200 roundings of its mean.
+    It then counts as constant if it varies by less than 180 roundings of its mean.
     """
-    return stop_gradient(1e3 * eps(removed) * removed)
+    return stop_gradient((180 * stored_eps(removed)) ** 2 / least_eigenvalue(removed) * removed)
 
 
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:

@@ -13,6 +13,7 @@ from jaxmals._core.arrays import set_at, stop_gradient
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
+from jaxmals._core.precision import stored_eps
 
 # From this many numbers on, NumPy's search for the best order of products takes less time than it saves.
 _WORTH_ORDERING = 512
@@ -171,7 +172,7 @@ def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
         pivots = diagonal(rest)
         best = xp.argmax(pivots >= pivots.max() / 64)
-        pivot = xp.where(pivots[best] < 4 * size * eps(rest), 0, pivots[best])
+        pivot = xp.where(pivots[best] < 4 * size * stored_eps(rest), 0, pivots[best])
         column = safe_divide(rest[best], safe_sqrt(pivot))
         return rest - outer(column, column), column
 
@@ -215,9 +216,19 @@ def clip_to_psd(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     return spectral_map(lambda values: xp.maximum(values, 0), matrix)
 
 
+def least_singular_value(like: Array) -> float:
+    """Below this share of the largest, a singular value of some data is what rounding has left of a dependence."""
+    return 64 * stored_eps(like)
+
+
+def least_eigenvalue(like: Array) -> float:
+    """The same for their Gram matrix, which also has the rounding error of its sums."""
+    return max(least_singular_value(like) ** 2, 32 * eps(like))
+
+
 def significant(eigenvalues: Float[Array, " d"]) -> Bool[Array, " d"]:
     """Which eigenvalues stand clear of the rounding error of a Gram matrix with entries of order one."""
-    return eigenvalues > 32 * eps(eigenvalues) * eigenvalues.max(initial=1)
+    return eigenvalues > least_eigenvalue(eigenvalues) * eigenvalues.max(initial=1)
 
 
 def psd_power(matrix: Float[Array, "d d"], exponent: float) -> Float[Array, "d d"]:

@@ -1,7 +1,7 @@
 """Immutable pytrees whose constructors may validate."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.precision import is_widened, with_floats_as
 from jaxmals._core.reprs import call_like
 
 Tree = TypeVar("Tree")
@@ -67,6 +68,11 @@ class Record:
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
 
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed, which are taken as they are."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return self._unchecked(**fields | changes)
+
     def _shown(self) -> dict[str, Any]:
         """The fields of its `repr`."""
         names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
@@ -79,6 +85,17 @@ class Record:
         """A copy with some fields changed, validated like a new record."""
         return dataclasses.replace(self, **changes)
 
+    def _refuse_other_changes(self, changes: Iterable[str], allowed: Collection[str], remedy: str) -> None:
+        """For a result whose fields follow from each other, so that changing one would leave the rest out of date."""
+        for name in changes:
+            if name not in allowed:
+                raise ValueError(
+                    f"{name} cannot be replaced in this {type(self).__name__}, as its other fields would still "
+                    f"describe the old one. {remedy}"
+                )
+
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
-    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    """Whether all numbers are finite, and stay so in the type that the user gets them in."""
+    leaves = jax.tree.leaves(with_floats_as(tree, np.float32, xp) if is_widened() else tree)
+    return xp.stack([xp.isfinite(leaf).all() for leaf in leaves]).all()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmals._core import draws
-from jaxmals._core.backend import enable_x64
 from jaxmals._core.blocks import block_budget, ceil_div, even_split
+from jaxmals._core.precision import enable_x64
 from jaxmals.bench.case import Call, Case
 from jaxmals.control.regulator import lqr
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals

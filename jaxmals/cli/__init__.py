@@ -4,7 +4,7 @@ import click
 
 from jaxmals import __version__
 from jaxmals._core import progress
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from jaxmals.cli.benchmarking import bench_command
 from jaxmals.cli.cache import keeping_programs
 from jaxmals.cli.controlling import control_command

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape, checked_square
-from jaxmals._core.linalg import eps, matmul, sandwiched
+from jaxmals._core.linalg import matmul, sandwiched
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis, contracting_basis
 from jaxmals.control.dense_map import DenseMap, geometric_sum
@@ -121,7 +122,7 @@ def compact(system: System) -> System:
     if not _is_large(system):
         return system
     noises = noise_fields({side: factored(noise) for side, noise in noises_of(system).items()})
-    return System._unchecked(**vars(system) | noises)
+    return system._with(**noises)
 
 
 def is_stable(radius: Float[Array, ""]) -> Array:
@@ -130,7 +131,7 @@ def is_stable(radius: Float[Array, ""]) -> Array:
 
 
 def _stable_below(like: Array) -> float:
-    return 1 - 16 * eps(like)
+    return 1 - 16 * stored_eps(like)
 
 
 def stability(moments: MomentMap) -> Float[Array, ""]:

@@ -12,7 +12,8 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.least_squares import invert_gram
-from jaxmals._core.linalg import block_diag, eps, matmul, nonzero, or_zeros, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, matmul, nonzero, or_zeros, safe_divide, sandwiched
+from jaxmals._core.precision import stored_eps
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, of_few_states
 from jaxmals.control.set_point import Goal
 from jaxmals.model.noise import transformed_noise
@@ -59,14 +60,14 @@ def with_sums(observed: ObservedSystem, picks: Float[Array, "q p"], wanted: Floa
         "offset": plant.offset + matmul(errors, summing.T),
     }
     wider: dict[str, Any] = {
-        "system": System._unchecked(**vars(plant) | changes),
+        "system": plant._with(**changes),
         "C": matmul(observed.C, x.T),
         "initial_mean": matmul(observed.initial_mean, x.T),
         "initial_covariance": sandwiched(x, observed.initial_covariance),
     }
     if observed.noise_C is not None:
         wider["noise_C"] = transformed_noise(observed.noise_C, xp.eye(observed.n_outputs, dtype=dtype), x.T)
-    return ObservedSystem._unchecked(**vars(observed) | wider)
+    return observed._with(**wider)
 
 
 def with_summed_states(system: System, K_integral: Gain) -> System:
@@ -92,8 +93,8 @@ def summed(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"], K: 
     of_plant = xp.arange(whole.n_states) < observed.n_states
     cut = ~of_plant[:, None] & ~_can_be_held(*stop_gradient((observed, picks, K)))
     A, B = xp.where(cut & of_plant, 0, whole.system.A), xp.where(cut, 0, whole.system.B)
-    plant = System._unchecked(**vars(whole.system) | {"A": A, "B": B})
-    return Summed(ObservedSystem._unchecked(**vars(whole) | {"system": plant}), wider, picks)
+    plant = whole.system._with(A=A, B=B)
+    return Summed(whole._with(system=plant), wider, picks)
 
 
 def _can_be_held(observed: ObservedSystem, picks: Float[Array, "q p"], K: Gain) -> Bool[Array, ""]:
@@ -108,7 +109,7 @@ def _can_be_held(observed: ObservedSystem, picks: Float[Array, "q p"], K: Gain) 
     per_input = nonzero(errors.max(0))
     per_target = nonzero((errors / per_input).max(1, keepdims=True))
     values = xp.linalg.svd(gains / per_input / per_target, compute_uv=False)
-    return xp.sum(values > _ROUNDINGS * eps(K)) == picks.sum()
+    return xp.sum(values > _ROUNDINGS * stored_eps(K)) == picks.sum()
 
 
 def _weight_of_sums(observed: ObservedSystem, goal: Goal, picks: Array, K: Gain, P: Square) -> Float[Array, "q q"]:

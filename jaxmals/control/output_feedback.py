@@ -9,6 +9,7 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import check_type, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.control import coupled_equations
 from jaxmals.control.closed_loop import (
@@ -136,7 +137,7 @@ def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None
         solution = coupled_equations.as_function_of_problem(whole, aim, solution, converged)
     compensator = _assembled(whole, solution, aim.summing)
     cost, radius, point = _judged(observed, compensator, goal)
-    ok = converged & xp.isfinite(cost) & (radius < 1 - eps(radius) ** 0.75)
+    ok = converged & xp.isfinite(cost) & (radius < 1 - stored_eps(radius) ** 0.75)
     plant, n = whole.system, observed.n_states
     of_filter = (plant.A - matmul(solution.L, whole.C))[:n, :n]
     loops = stop_gradient([of_filter, plant.A - matmul(plant.B, solution.K)])
@@ -149,7 +150,7 @@ def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None
             radius, last.passes, last.change, stabilisable, detectable, *map(spectral_radius, loops)
         ),
     }
-    return Compensator._unchecked(**vars(compensator) | figures)
+    return compensator._with(**figures)
 
 
 def _with_summed_readings(observed: ObservedSystem, goal: Goal, wanted: Array) -> tuple[ObservedSystem, Goal]:

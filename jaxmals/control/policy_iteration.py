@@ -9,6 +9,7 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, eps, gram, matmul, nonzero, psd_factor, safe_divide
 from jaxmals._core.loops import repeat, repeat_while, scan
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, is_stable
 from jaxmals.model.sides import Side
@@ -33,7 +34,7 @@ class Policy(NamedTuple):
     def of(cls, system: System, K: Gain) -> "Policy":
         loop = ClosedLoop.of(system, K)
         feedback = matmul(abs(loop.inverse_basis), abs(system.B), abs(K), abs(loop.basis.matrix))
-        rounding = eps(K) * (32 + 2 * feedback.sum())
+        rounding = stored_eps(K) * (32 + 2 * feedback.sum())
         radius = loop.rough_radius
         return cls(K, loop, radius, radius + rounding)
 
@@ -134,7 +135,7 @@ def newton(system: System, start: Policy, Q: Square, R: Float[Array, "m m"]) -> 
         marginal = 1 - policy.radius < 0.95 * (1 - last.policy.radius)
         at_rounding = (change < 8 * eps(P)) | ((change >= last.change) & (change < eps(P) ** 0.25))
         following = Iterate(policy, P, change, marginal, at_rounding & ~marginal, last.steps + 1)
-        stopped = last._replace(marginal=policy.radius < 1 + eps(P) ** 0.25, finished=xp.array(True))
+        stopped = last._replace(marginal=policy.radius < 1 + stored_eps(P) ** 0.25, finished=xp.array(True))
         usable = is_stable(policy.radius) & xp.isfinite(change)
         return select(usable, following, stopped)
 
@@ -153,9 +154,9 @@ def _held_by_rounding(system: System, policy: Policy, Q: Square) -> Bool[Array, 
     """Whether the gain holds a mode just inside the unit circle only because Q's rounding error weighs it."""
     loop, margin = policy.loop, 1 - policy.radius
     identity, weight = xp.eye(len(Q), dtype=Q.dtype), loop.weight_in_loop(Q)
-    near = margin < 16 * eps(Q) ** 0.5
+    near = margin < 16 * stored_eps(Q) ** 0.5
     X = repeat(3 * near, lambda _, mode: margin * loop.moments.total(mode), identity)
-    unweighted = xp.sum(weight * X) <= 16 * eps(Q) * xp.trace(weight) * xp.trace(X)
+    unweighted = xp.sum(weight * X) <= 16 * stored_eps(Q) * xp.trace(weight) * xp.trace(X)
     # An unweighted mode near the circle is no problem. The gain leaves it where it is, or mirrors it.
     distances = xp.abs(1 - xp.abs(xp.linalg.eigvals(system.A)) ** 2)
     from_circle = (distances < margin / 2).any() & ~(xp.abs(distances - margin) < margin / 16).any()

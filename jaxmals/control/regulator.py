@@ -1,6 +1,6 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -89,6 +89,13 @@ class Regulator(Record):
         if self.feedforward is None:
             zeros = np.zeros(np.shape(self.K)[:-1], getattr(self.K, "dtype", float))
             self._set(feedforward=as_floats(feedforward=zeros)[0])
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with another `feedforward`, and so without the set point's figures. The gains cannot be replaced."""
+        remedy = "Pass your own gain as an array, to mean_square_radius, lqr_cost, stability_probability or simulate"
+        self._refuse_other_changes(changes, ("feedforward", "ok", "diagnostics"), remedy)
+        outdated = dict.fromkeys(("cost", "mean_state", "mean_input") if "feedforward" in changes else ())
+        return super().replace(**changes, **outdated)
 
     def summary(self, *, full: bool = False) -> str:
         """The verdict and what to do next. With `full`, also how the search went."""
@@ -223,7 +230,7 @@ def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulat
     point = jax.tree.map(lambda mean: xp.where(is_stable(radius), mean, xp.nan), point)
     cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
     means = {"mean_state": point.state, "mean_input": point.input}
-    return regulator.replace(ok=regulator.ok & xp.isfinite(cost), feedforward=point.feedforward, cost=cost, **means)
+    return regulator._with(ok=regulator.ok & xp.isfinite(cost), feedforward=point.feedforward, cost=cost, **means)
 
 
 def _with_integral_action(
@@ -248,10 +255,10 @@ def _integrating(system: System, goal: Goal, wanted: Float[Array, " n"]) -> Regu
     radius, of_plant = found.diagnostics.radius, xp.pad(goal.Q, (0, len(picks)))
     P = where_stable(ClosedLoop.of(whole, found.K).system_cost_matrix(of_plant, aim.R, is_stable(radius)), radius)
     # What is left of the goal for the means brings the sums to rest at zero on the model.
-    found = _with_set_point(found.replace(P=P), whole, aim.replace(Q=aim.Q - of_plant))
+    found = _with_set_point(found._with(P=P), whole, aim.replace(Q=aim.Q - of_plant))
     assert found.mean_state is not None
     own = {"K": found.K[:, :n], "P": P[:n, :n], "mean_state": found.mean_state[:n]}
-    return found.replace(**own, K_integral=matmul(found.K[:, n:], picks))
+    return found._with(**own, K_integral=matmul(found.K[:, n:], picks))
 
 
 def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:
@@ -261,7 +268,7 @@ def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:
     regulator, basis, regular = _solved(*stop_gradient(problem))
     K, P = _as_function_of_problem(*problem, regulator.K, basis, regular)
     # The values are those that were checked. The extra steps only lend them their derivatives.
-    return regulator.replace(K=regulator.K + (K - stop_gradient(K)), P=regulator.P + (P - stop_gradient(P)))
+    return regulator._with(K=regulator.K + (K - stop_gradient(K)), P=regulator.P + (P - stop_gradient(P)))
 
 
 @at_once(of_few_states)

@@ -84,9 +84,7 @@ def stability_probability(
     belief = uncertain(estimate)
     if isinstance(K, Regulator):
         system = _with_measured_state(estimate, belief.model)
-        feedback: Any = (
-            K.replace(K=checked_gain(system, K.K)) if K.K_integral is not None else checked_gain(system, K.K)
-        )
+        feedback: Any = K._with(K=checked_gain(system, K.K)) if K.K_integral is not None else checked_gain(system, K.K)
     elif not isinstance(K, Compensator):
         feedback = checked_gain(_with_measured_state(estimate, belief.model), K)
     elif isinstance(belief.model, ObservedSystem):
@@ -298,7 +296,7 @@ def _robust_lqr(
     radius, asked = loop.moments.radius(), xp.asarray(confidence, Q.dtype)
     P = where_stable(loop.system_cost_matrix(Q, R, is_stable(radius)), radius)
     diagnostics = RegulatorDiagnostics(radius, best.steps, best.residual, xp.array(False), best.probability, asked)
-    return plain.replace(K=K, P=P, ok=is_stable(radius) & (best.probability >= asked), diagnostics=diagnostics)
+    return plain._with(K=K, P=P, ok=is_stable(radius) & (best.probability >= asked), diagnostics=diagnostics)
 
 
 def _best_multiple(point: Vector, data: tuple[_DrawnCosts, Array, _Axes]) -> Vector:

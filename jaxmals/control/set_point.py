@@ -24,6 +24,7 @@ from jaxmals._core.linalg import (
     safe_divide,
     sandwiched,
 )
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
 from jaxmals.model.observed import ObservedSystem
@@ -91,7 +92,7 @@ def _aimed(goal: Goal, observed: ObservedSystem, wanted: Float[Array, " p"]) -> 
     wanted = xp.where(given, wanted, 0) - (0 if observed.output_offset is None else observed.output_offset)
     # Each row is scaled, so that the outputs' units do not decide the rank.
     scale = given * safe_divide(1.0, xp.abs(observed.C).max(1))
-    inverse = xp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * eps(wanted)) * scale
+    inverse = xp.linalg.pinv(scale[:, None] * observed.C, rtol=64 * stored_eps(wanted)) * scale
     independent = xp.trace(matmul(inverse, observed.C)) > given.sum() - 0.5
     inverse = xp.where(independent, inverse, xp.nan)
     per_input = goal.per_input if observed.D is None else -matmul(inverse, observed.D)
@@ -149,7 +150,7 @@ def _only_rounding(
 ) -> Bool[Array, " m+1"]:
     """Which inputs' static gains to what Q weighs lie within their rounding error, by Skeel's bound."""
     terms = matmul(abs(system.A) + matmul(abs(system.B), abs(K)), abs(states)) + abs(states)
-    rounding = 2 * eps(K) * matmul(abs(loop.mean(xp.eye(len(Q), dtype=Q.dtype), stable)), terms)
+    rounding = 2 * stored_eps(K) * matmul(abs(loop.mean(xp.eye(len(Q), dtype=Q.dtype), stable)), terms)
     lost = diagonal(sandwiched(errors.T, Q)) <= diagonal(sandwiched(rounding.T, abs(Q)))
     return set_at(lost, -1, False)
 

@@ -11,7 +11,8 @@ from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import at_once, few_numbers, is_traced, xp
 from jaxmals._core.checks import promote, warn
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals._core.linalg import eps, is_zero, matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import is_zero, matmul, safe_divide, safe_sqrt
+from jaxmals._core.precision import stored_eps
 from jaxmals.filtering import kalman
 from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
 from jaxmals.model.directions import Dense
@@ -89,14 +90,14 @@ def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     def term(block: Transitions) -> tuple[Array, Array, Array]:
         mean, V = _next_state(system, block.z)
         residual = xp.where(block.live, block.following - mean, 0)
-        inverse, pivots = batched.invert(V)
+        inverse, pivots = batched.invert(V, stored_eps(V))
         weighted = batched.times(inverse, residual[:, None])
         log_pivots = xp.log(xp.where(pivots == 0, 1, 2 * math.pi * pivots))
         densities = -0.5 * xp.sum(log_pivots + residual * weighted[:, 0], axis=0)
 
         unexplained = xp.abs(residual - batched.times(V, weighted)[:, 0])
-        rounding = 256 * eps(V) * (xp.abs(block.following) + matmul(xp.abs(nominal), xp.abs(block.z)) + typical)
-        slack = rounding + _MOST_DEVIATIONS * safe_sqrt(eps(V) * xp.diagonal(V).T)
+        rounding = 256 * stored_eps(V) * (xp.abs(block.following) + matmul(xp.abs(nominal), xp.abs(block.z)) + typical)
+        slack = rounding + _MOST_DEVIATIONS * safe_sqrt(stored_eps(V) * xp.diagonal(V).T)
         impossible = xp.sum((pivots == 0) & (unexplained > slack))
         return xp.where(block.live, densities, 0).sum(), block.live.sum(dtype=V.dtype), impossible
 

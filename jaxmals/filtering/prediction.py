@@ -37,7 +37,7 @@ class Prediction(Record):
     covariance: Float[Array, "rollout time+1 d d"]
 
     @property
-    @at_once()
+    @at_once(keeps_type=True)
     def deviations(self) -> Float[Array, "rollout time+1 d"]:
         """The standard deviation of each channel."""
         return safe_sqrt(diagonal(self.covariance))
@@ -90,7 +90,7 @@ def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
     return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _after_warm_up(system: System | ObservedSystem, rollouts: Rollouts) -> Rollouts:
     seen = xp.arange(rollouts.horizon + 1)[:, None] < warm_up(system, rollouts)
     if isinstance(system, System):

@@ -34,7 +34,7 @@ def may_lack_inputs(rollouts: Rollouts) -> bool:
     return bool(_lacks_inputs(rollouts)) if is_concrete(rollouts) else rollouts.inputs.shape[2] > 0
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _lacks_inputs(rollouts: Rollouts) -> Bool[Array, ""]:
     recorded, steps = ~xp.isnan(rollouts.states[:, 1:]).all(2), xp.arange(rollouts.horizon)
     more_to_come = steps <= xp.max(xp.where(recorded, steps, -1), axis=1, keepdims=True)

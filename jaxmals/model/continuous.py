@@ -71,7 +71,7 @@ def discretize(system: Model, dt: Float[ArrayLike, ""]) -> Model:
     sampled, finite = _sampled(plant, length)
     if known_false(finite):
         warn(f"The plant overflows within a step of {dt}. Check its signs and its unit of time.")
-    result: Any = sampled if model is plant else ObservedSystem._unchecked(**vars(model) | {"system": sampled})
+    result: Any = sampled if model is plant else model._with(system=sampled)
     return result
 
 

@@ -51,7 +51,7 @@ def with_late_inputs(rollouts: Rollouts, delay: Delay) -> Rollouts:
     return _moved_down(rollouts, np.array(delay, np.int32)) if any(delay) else rollouts
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _moved_down(rollouts: Rollouts, delay: Int[np.ndarray, " m"]) -> Rollouts:
     source = xp.arange(rollouts.horizon)[:, None] - delay
     moved = xp.take_along_axis(rollouts.inputs, xp.maximum(source, 0)[None], axis=1)
@@ -118,7 +118,7 @@ class DelayLine(NamedTuple):
             "initial_covariance": block_diag(plant.initial_covariance, self.covariance),
             "noise_C": plant.noise_C and transformed_noise(_by_directions(plant.noise_C), sensors, into.T),
         }
-        return ObservedSystem._unchecked(**vars(plant) | changes)
+        return plant._with(**changes)
 
 
 def _by_directions(noise: Noise) -> DirectionalNoise:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import compiled, is_traced
+from jaxmals._core.backend import at_once, compiled, is_traced, never
 from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, promote
 from jaxmals._core.devices import on_automatic_axes
@@ -245,7 +245,7 @@ def exact_moments(
     return _exact_moments(system, design, mean, covariance)
 
 
-@compiled()
+@at_once(never)
 def _exact_moments(system: System, design: InputDesign, mean: Array | None, covariance: Array | None) -> Moments:
     system, design, mean, covariance = promote((system, design, mean, covariance))
     n, dtype = system.n_states, system.A.dtype

@@ -113,7 +113,7 @@ def as_observed(model: System | ObservedSystem) -> ObservedSystem:
     return model if isinstance(model, ObservedSystem) else _measured_exactly(model)
 
 
-@at_once(always)
+@at_once(always, keeps_type=True)
 def _measured_exactly(model: System) -> ObservedSystem:
     unit = xp.eye(model.n_states, dtype=model.A.dtype)
     return ObservedSystem._unchecked(

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced
-from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, float_dtype, or_swapped
+from jaxmals._core.checks import as_floats, as_numbers, check_shape, check_type, or_swapped
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.loops import picked
+from jaxmals._core.precision import float_dtype
 from jaxmals._core.records import Record, static
 
 Names = tuple[str, ...] | None
@@ -113,10 +114,6 @@ class Rollouts(Record):
         """The number of steps in the longest trajectory."""
         return self.inputs.shape[-2]
 
-    def _with(self, **series: Any) -> "Rollouts":
-        """The same labels on other states or inputs, which are taken as they are."""
-        return type(self)._unchecked(**vars(self) | series)
-
     def select(self, which: Any) -> "Rollouts":
         """The rollouts picked by an index, a slice, an index array or a mask."""
         numbers = np.atleast_1d(np.arange(self.n_rollouts)[which])
@@ -125,7 +122,7 @@ class Rollouts(Record):
         return _picked(on_automatic_axes(self), numbers)
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _picked(rollouts: Rollouts, numbers: Int[np.ndarray, " picked"]) -> Rollouts:
     return picked(rollouts, numbers)
 

@@ -121,7 +121,7 @@ def noise_fields(noises: Mapping[Side, Any]) -> dict[str, Any]:
 
 def without_noise(system: System) -> System:
     """Without multiplicative noise, that is."""
-    return System._unchecked(**vars(system) | noise_fields({}))
+    return system._with(**noise_fields({}))
 
 
 def embedded(system: System, into: Float[Array, "size n"]) -> Any:

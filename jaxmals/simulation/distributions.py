@@ -3,7 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxtyping import Array, PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from jaxmals._core.checks import check_shape
+from jaxmals._core.closures import Closure
+from jaxmals._core.draws import Stream, seed_of
+from jaxmals._core.records import Record, static
 
 Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Array]
 
@@ -25,6 +32,39 @@ class Bernoulli:
 
 
 Distribution = str | Bernoulli | Sampler
+
+
+class Scalars(Record):
+    """A distribution as a compiled program takes it: one of the library's by `kind`, or else the user's `sampler`."""
+
+    kind: str | Bernoulli | None = static()
+    sampler: Closure | None
+
+    @classmethod
+    def of(cls, noise: Distribution, key: PRNGKeyArray, width: int) -> "Scalars":
+        """For draws of `width` scalars at a time, with keys that derive from this one."""
+        if callable(noise):
+            return cls(None, traced_sampler("noise", noise, key, width))
+        return cls(noise, None)
+
+
+def traced_sampler(name: str, sampler: Sampler, key: PRNGKeyArray, size: int) -> Closure:
+    """Trace the user's sampler as it is now, as a function from the key of a rollout to `size` values."""
+
+    def sample(key: PRNGKeyArray) -> Float[Array, " size"]:
+        values = jnp.asarray(sampler(key, (size,)))
+        check_shape(f"the result of {name}(key, ({size},))", values, size=size)
+        return values
+
+    like = jax.eval_shape(lambda key: rollout_keys(key, Stream.NOISE_SAMPLER, jnp.zeros(1, jnp.uint32))[0], key)
+    return Closure.of(sample, jax.ShapeDtypeStruct(like.shape, like.dtype))
+
+
+def rollout_keys(key: PRNGKeyArray, stream: Stream, ids: UInt32[Array, " batch"]) -> PRNGKeyArray:
+    # Under `vmap`, the "rbg" generators draw everything from the first key, so the draws would depend on the blocks.
+    if jax.random.key_data(key).shape != (2,):
+        key = jax.random.wrap_key_data(seed_of(key, stream), impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, int(stream)), ids)
 
 
 def checked_distribution(noise: Distribution) -> Distribution:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmals._core import blocks, placement
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_key, check_shape
+from jaxmals._core.closures import Closure
 from jaxmals._core.devices import replicated
 from jaxmals._core.records import Record, static
 from jaxmals._core.recurrence import STRETCH
@@ -16,7 +17,7 @@ from jaxmals.model.directions import RankOne, rank_one_form
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, noise_width
 from jaxmals.model.sides import Side
 from jaxmals.model.system import System, checked_system, noises_of
-from jaxmals.simulation.distributions import Distribution, Sampler, checked_distribution
+from jaxmals.simulation.distributions import Distribution, Sampler, Scalars, checked_distribution, traced_sampler
 
 InitialState = Float[ArrayLike, "*rollout n"] | Sampler | None
 Batching = Literal["vmap", "lanes"] | None
@@ -39,8 +40,8 @@ class Plan(Record):
     forms: dict[Side, RankOne | None]
     gain: Float[Array, "m n"] | None
     initial_states: Float[Array, "*rollout n"] | None
-    initial_sampler: Sampler | None = static()
-    noise: Distribution = static()
+    initial_sampler: Closure | None
+    noise: Scalars
     n_rollouts: int = static()
     noise_width: int = static()
     gaussian_step: bool = static()
@@ -71,7 +72,7 @@ def make_plan(
         raise ValueError(f"batching must be 'vmap', 'lanes' or None, got {batching!r}")
     n, horizon = system.n_states, design.horizon
     sampler = initial_state if callable(initial_state) else None
-    _, states, K = as_floats(A=system.A, initial_state=None if sampler else initial_state, gain=gain)
+    _, states, K = as_floats(A=system.A, initial_state=initial_state if sampler is None else None, gain=gain)
     if states is not None:
         check_shape("initial_state", states, **({"rollout": n_rollouts} if states.ndim > 1 else {}), n=n)
     if K is not None:
@@ -112,8 +113,8 @@ def make_plan(
         forms=forms,
         gain=K,
         initial_states=states,
-        initial_sampler=sampler,
-        noise=noise,
+        initial_sampler=None if sampler is None else traced_sampler("initial_state", sampler, key, n),
+        noise=Scalars.of(noise, key, width),
         n_rollouts=n_rollouts,
         noise_width=width,
         gaussian_step=gaussian_step,

@@ -12,6 +12,7 @@ from jaxmals._core.backend import compiled, usual_promotion
 from jaxmals._core.checks import checked_sample, promote
 from jaxmals._core.linalg import small_matmul
 from jaxmals.model.observed import ObservedSystem
+from jaxmals.simulation.distributions import Scalars
 from jaxmals.simulation.plan import Plan
 from jaxmals.simulation.sampling import Draws, draw_segment
 from jaxmals.simulation.sensors import SensorDraws
@@ -21,10 +22,10 @@ Policy = Callable[[Any, Float[Array, " p"], Int[Array, ""]], tuple[Any, Float[Ar
 
 
 def under_policy(
-    plan: Plan, observed: Any, policy: Policy, policy_state: Any
+    plan: Plan, observed: Any, of_gains: Scalars, policy: Policy, policy_state: Any
 ) -> tuple[Float[Array, "rollout time+1 n"], Float[Array, "rollout time m"]]:
     """The states and the inputs. The policy is traced at each call, as it may close over anything."""
-    simulator, observed, draws, sensor_draws = _drawn(plan, observed)
+    simulator, observed, draws, sensor_draws = _drawn(plan, observed, of_gains)
     dynamics, m = simulator.step, plan.system.n_inputs
 
     def step(carry: tuple[Array, Any], given: tuple[Any, ...]) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
@@ -51,13 +52,15 @@ def under_policy(
 
 
 @compiled()
-def _drawn(plan: Plan, observed: ObservedSystem | None) -> tuple[Simulator, Any, Draws, SensorDraws | None]:
+def _drawn(
+    plan: Plan, observed: ObservedSystem | None, of_gains: Scalars
+) -> tuple[Simulator, Any, Draws, SensorDraws | None]:
     """The draws' inputs are those of the design."""
     plan, observed = promote((plan, observed))
     design, rows = plan.design, plan.design.horizon + 1
     draws = draw_segment(plan, jnp.arange(plan.n_rollouts, dtype=jnp.uint32), jnp.int32(0), design.horizon)
     draws = draws._replace(inputs=design.mean[:, :, None] + small_matmul(design.factor, draws.inputs))
-    of_sensors = None if observed is None else SensorDraws.of(plan.key, observed, plan.n_rollouts, rows, plan.noise)
+    of_sensors = None if observed is None else SensorDraws.of(plan.key, observed, plan.n_rollouts, rows, of_gains)
     return Simulator.of(plan), observed, draws, of_sensors
 
 

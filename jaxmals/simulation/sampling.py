@@ -8,9 +8,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxmals._core import draws
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import check_shape
 from jaxmals._core.draws import Stream
-from jaxmals.simulation.distributions import Bernoulli, Distribution, Sampler
+from jaxmals.simulation.distributions import Bernoulli, Scalars, rollout_keys
 from jaxmals.simulation.plan import Plan
 
 
@@ -23,7 +22,7 @@ class Draws(NamedTuple):
 def draw_segment(plan: Plan, ids: UInt32[Array, " batch"], start: Int[Array, ""], steps: int) -> Draws:
     """The draws for the steps from the even `start` on."""
     n, k, dtype = plan.system.n_states, plan.design.factor.shape[-1], plan.system.A.dtype
-    gaussian, start = plan.noise == "gaussian", start.astype(jnp.uint32)
+    gaussian, start = plan.noise.kind == "gaussian", start.astype(jnp.uint32)
     width = k + plan.noise_width * gaussian
     # A rollout's first normals are x₀. Every segment draws them, which saves compiling a second generator.
     leading = ceil_div(n, 2)
@@ -42,8 +41,8 @@ def initial_states(
 ) -> Float[Array, "n batch"]:
     sampler, given, n = plan.initial_sampler, plan.initial_states, len(normals)
     if sampler is not None:
-        keys = _rollout_keys(plan.key, Stream.INITIAL_SAMPLER, ids)
-        return jax.vmap(lambda key: _call("initial_state", sampler, key, n), out_axes=1)(keys).astype(normals.dtype)
+        keys = rollout_keys(plan.key, Stream.INITIAL_SAMPLER, ids)
+        return jax.vmap(sampler, out_axes=1)(keys).astype(normals.dtype)
     if given is not None:
         return jnp.broadcast_to(given if given.ndim == 1 else given[ids], (len(ids), n)).T
     return normals
@@ -51,7 +50,7 @@ def initial_states(
 
 def other_noise(
     key: PRNGKeyArray,
-    noise: Distribution,
+    noise: Scalars,
     ids: UInt32[Array, " batch"],
     start: UInt32[Array, ""] | int,
     shape: tuple[int, int],
@@ -59,30 +58,17 @@ def other_noise(
 ) -> Float[Array, "steps width batch"]:
     """Draws that are not Gaussian."""
     steps, width = shape
-    if callable(noise):
+    if (sampler := noise.sampler) is not None:
 
         def one(key: PRNGKeyArray, step: Array) -> Array:
-            return _call("noise", noise, jax.random.fold_in(key, step), width)
+            return sampler(jax.random.fold_in(key, step))
 
-        keys, times = (_rollout_keys(key, Stream.NOISE_SAMPLER, ids), start + jnp.arange(steps, dtype=jnp.uint32))
+        keys, times = (rollout_keys(key, Stream.NOISE_SAMPLER, ids), start + jnp.arange(steps, dtype=jnp.uint32))
         return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, times).astype(dtype)
     pairs = start // 2 * width + jnp.arange(ceil_div(steps * width, 2), dtype=jnp.uint32)
     uniforms = draws.uniforms(draws.seed_of(key, Stream.UNIFORM), pairs, ids, dtype)
     uniforms = uniforms[: steps * width].reshape(steps, width, len(ids))
-    if isinstance(noise, Bernoulli):
-        arrived = (uniforms > noise.loss).astype(dtype)
-        return (arrived - (1 - noise.loss)) / (noise.loss * (1 - noise.loss)) ** 0.5
+    if isinstance(noise.kind, Bernoulli):
+        loss = noise.kind.loss
+        return ((uniforms > loss).astype(dtype) - (1 - loss)) / (loss * (1 - loss)) ** 0.5
     return 12**0.5 * (uniforms - 0.5)
-
-
-def _rollout_keys(key: PRNGKeyArray, stream: Stream, ids: UInt32[Array, " batch"]) -> PRNGKeyArray:
-    # Under `vmap`, the "rbg" generators draw everything from the first key, so the draws would depend on the blocks.
-    if jax.random.key_data(key).shape != (2,):
-        key = jax.random.wrap_key_data(draws.seed_of(key, stream), impl="threefry2x32")
-    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, int(stream)), ids)
-
-
-def _call(name: str, sampler: Sampler, key: PRNGKeyArray, size: int) -> Float[Array, " size"]:
-    values = jnp.asarray(sampler(key, (size,)))
-    check_shape(f"the result of {name}(key, ({size},))", values, size=size)
-    return values

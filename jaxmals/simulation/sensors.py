@@ -14,7 +14,7 @@ from jaxmals._core.linalg import matmul, psd_factor
 from jaxmals.model.noise import noise_width
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.simulation.distributions import Distribution
+from jaxmals.simulation.distributions import Distribution, Scalars, checked_distribution
 from jaxmals.simulation.sampling import other_noise
 from jaxmals.simulation.step import noise_source
 
@@ -39,9 +39,7 @@ class SensorDraws(NamedTuple):
     gains: Float[Array, "*rows width"] | None
 
     @classmethod
-    def of(
-        cls, key: PRNGKeyArray, observed: ObservedSystem, count: int, rows: int, noise: Distribution
-    ) -> "SensorDraws":
+    def of(cls, key: PRNGKeyArray, observed: ObservedSystem, count: int, rows: int, noise: Scalars) -> "SensorDraws":
         (p, n), dtype, width = observed.C.shape, observed.C.dtype, noise_width(observed.noise_C)
         normals = _normals(key, count, n, rows * p, dtype).reshape(count, rows, p)
         errors, key = (
@@ -50,7 +48,7 @@ class SensorDraws(NamedTuple):
         )
         if not width:
             return cls(errors, None)
-        if noise == "gaussian":
+        if noise.kind == "gaussian":
             return cls(errors, _normals(key, count, 0, rows * width, dtype).reshape(count, rows, width))
         scalars = other_noise(key, noise, jnp.arange(count, dtype=jnp.uint32), 0, (rows, width), dtype)
         return cls(errors, scalars.transpose(2, 0, 1))
@@ -65,8 +63,14 @@ class SensorDraws(NamedTuple):
         return outputs if observed.output_offset is None else outputs + observed.output_offset
 
 
-@compiled(static="noise")
-def observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts, noise: Distribution) -> Rollouts:
+def gain_scalars(key: PRNGKeyArray, observed: ObservedSystem | None, noise: Distribution) -> Scalars:
+    """The distribution of the scalars behind C̄. Without any, a user's sampler is not called."""
+    width = 0 if observed is None else noise_width(observed.noise_C)
+    return Scalars.of(checked_distribution(noise) if width else "gaussian", key, width)
+
+
+@compiled()
+def observe(key: PRNGKeyArray, observed: ObservedSystem, rollouts: Rollouts, noise: Scalars) -> Rollouts:
     observed, rollouts = promote((observed, rollouts))
     count, rows, _ = rollouts.states.shape
     outputs = SensorDraws.of(key, observed, count, rows, noise).readings(observed, rollouts.states)

@@ -19,7 +19,7 @@ from jaxmals.simulation.distributions import Distribution
 from jaxmals.simulation.plan import Batching, InitialState, Plan, make_plan
 from jaxmals.simulation.policies import Policy, under_policy
 from jaxmals.simulation.sampling import initial_states
-from jaxmals.simulation.sensors import first_states, observe
+from jaxmals.simulation.sensors import first_states, gain_scalars, observe
 from jaxmals.simulation.timeline import Simulator
 
 
@@ -75,19 +75,22 @@ def simulate(
         raise ValueError("policy must be a function of (state, measured, step), and cannot go with a gain")
     if isinstance(gain, Compensator):
         return _in_loop(key, system, design, n_rollouts, initial_state, gain, options)
-    observed = checked_model(system) if isinstance(system, ObservedSystem) else None
+    observed: Any = checked_model(system) if isinstance(system, ObservedSystem) else None
     if isinstance(observed, ObservedSystem) and initial_state is None:
         check_key(key)
         initial_state = first_states(key, observed, check_count("n_rollouts", n_rollouts))
     plan = make_plan(key, plant_of(system), design, n_rollouts, initial_state=initial_state, gain=gain, **options)
+    of_gains = gain_scalars(key, observed, noise)
     rollouts, finite = (
-        _simulate(plan) if policy is None else _with_verdict(*under_policy(plan, observed, policy, policy_state))
+        _simulate(plan)
+        if policy is None
+        else _with_verdict(*under_policy(plan, observed, of_gains, policy, policy_state))
     )
     if known_false(finite) and policy is not None:
         warn("The simulation overflowed. The policy gave an input that is not finite, or does not stabilise the plant.")
     elif known_false(finite):
         warn("The simulation overflowed. If the plant is unstable, shorten the horizon or close the loop with a gain.")
-    return observe(key, observed, rollouts, plan.noise) if isinstance(observed, ObservedSystem) else rollouts
+    return observe(key, observed, rollouts, of_gains) if isinstance(observed, ObservedSystem) else rollouts
 
 
 def _in_loop(

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 import jaxmals as jm
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests import reference
 from tests.support import ADDITIVE, assert_close, assert_finite, covariance, directional_system, full_system
 

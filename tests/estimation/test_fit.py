@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import jaxmals as jm
 from benchmarks import efficiency, measured
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests.support import (
     ADDITIVE,
     FIELDS,

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import jaxmals as jm
 from jaxmals import algebra, online
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 
 with enable_x64(False):
     NETWORK = jm.examples.network(4)

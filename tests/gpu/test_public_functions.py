@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests.gpu import calls
 from tests.gpu.calls import CALLS
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests.support import assert_close
 
 FIXTURES = Path(__file__).with_name("fixtures")

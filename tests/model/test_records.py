@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests import reference
 from tests.support import assert_close, covariance
 

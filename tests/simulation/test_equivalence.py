@@ -6,7 +6,7 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import blocks
-from jaxmals._core.backend import enable_x64
+from jaxmals._core.precision import enable_x64
 from tests.support import ADDITIVE, assert_close, assert_fields_close, assert_trees_close, directional_system
 
 

@@ -12,6 +12,7 @@ from jaxmals._core.blocks import ceil_div, materialise
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, is_zero, matmul, nonzero, psd_power
 from jaxmals._core.loops import repeat, when
+from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.inference.subsamples import evenly_chosen
 
@@ -125,7 +126,7 @@ def fit_pilot(sample: ScaledTransitions, used: Bool[Array, " sample"], origin: F
     squares = (following - matmul(coefficients, regressors)) ** 2
     typical = squares.sum(1, keepdims=True) / count
     # The floor keeps a state without noise, or a transition with very little, from being judged by its rounding.
-    floor = _LEAST_SHARE * typical + _LEAST_VARIANCE + (4 * eps(terms) * origin[:, None]) ** 2
+    floor = _LEAST_SHARE * typical + _LEAST_VARIANCE + (4 * stored_eps(terms) * origin[:, None]) ** 2
 
     def improve(_: int, variances: Array) -> Array:
         """A multiplicative step on the Gaussian likelihood, which keeps each coefficient positive."""

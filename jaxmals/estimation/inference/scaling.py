@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
-from jaxmals._core.linalg import eps, nonzero, power_of_two, safe_divide, safe_sqrt
+from jaxmals._core.linalg import nonzero, power_of_two, safe_divide, safe_sqrt
 from jaxmals._core.loops import in_turn
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.model.directions import RankOne, directions_by_side, directions_from
@@ -42,7 +43,11 @@ class Extent(NamedTuple):
 
     def constant(self, centred: bool) -> Bool[Array, " k"]:
         """A model without an offset is not `centred`: only zero is constant to it."""
-        return self.highest - self.lowest <= _ROUNDINGS * eps(self.level) * self.level if centred else self.level == 0
+        return (
+            self.highest - self.lowest <= _ROUNDINGS * stored_eps(self.level) * self.level
+            if centred
+            else self.level == 0
+        )
 
 
 class Scaling(NamedTuple):

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxmals._core.backend import compiled
+from jaxmals._core.backend import at_once, compiled, never
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import float_dtype
 from jaxmals._core.devices import checked_mesh
+from jaxmals._core.precision import float_dtype
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.diagnosis import diagnose
@@ -100,7 +100,7 @@ def _simulate_mals(plan: Plan, unknowns: Unknowns, mesh: Mesh | None) -> Estimat
     return solve_mals(streamed_moments(plan, mesh), unknowns)
 
 
-@compiled()
+@at_once(never)
 def solve_mals(moments: AnyMoments, unknowns: Unknowns, sums: RankOneSums | None = None) -> Estimate:
     """Lines 14 and 15 of Algorithm 1, as the last steps of docs/methods/mals.md."""
     # 4. Regress each step's mean on the mean and the input before it.

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxmals._core import progress
-from jaxmals._core.backend import compiled
-from jaxmals._core.checks import check_count, check_key, float_dtype
+from jaxmals._core.backend import at_once, never
+from jaxmals._core.checks import check_count, check_key
 from jaxmals._core.devices import on_automatic_axes
+from jaxmals._core.precision import float_dtype
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import mals_unknowns, solve_mals
@@ -49,13 +50,14 @@ def bootstrap_mals(
     horizon, n, m = moments.cross.shape
     unknowns = mals_unknowns(horizon, n, m, directions, additive, correlated, float_dtype(moments))
     estimate = solve_mals(most_precise(moments), unknowns)
-    uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples)
+    integers = jax.dtypes.canonicalize_dtype(int)
+    uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples, integers)
     diagnostics = estimate.diagnostics.replace(**tests_of_transitions(rollouts, unknowns))
     names = {"state_names": rollouts.state_names, "input_names": rollouts.input_names}
-    return announced(estimate.replace(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
+    return announced(estimate._with(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
 
 
-@compiled(static="n_resamples")
+@at_once(never, static=("n_resamples", "integers"))
 def _spread(
     key: PRNGKeyArray,
     rollouts: Rollouts,
@@ -63,12 +65,14 @@ def _spread(
     unknowns: Unknowns,
     diagnostics: Diagnostics,
     n_resamples: int,
+    integers: jnp.dtype,
 ) -> dict[str, Any]:
+    """The resamples depend on the type of the `integers`, so that is the caller's, as it is under a trace."""
     count, dtype = rollouts.n_rollouts, float_dtype(rollouts, design)
 
     @jax.checkpoint
     def resample(key: PRNGKeyArray) -> Parts:
-        weights = jnp.bincount(jax.random.randint(key, (count,), 0, count), length=count).astype(dtype)
+        weights = jnp.bincount(jax.random.randint(key, (count,), 0, count, integers), length=count).astype(dtype)
         moments = weighted_moments(rollouts, design, weights)
         nominal = regress_means(moments, unknowns.additive).coefficients.T
         noise = regress_noise(moments, nominal, unknowns)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.least_squares import Regression
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.moments.regressions import NoiseRegression, mean_regressors, mean_residuals
@@ -79,7 +80,7 @@ def _constant_size(moments: CentralMoments) -> Bool[Array, " m"]:
 
 def _coarse(moments: CentralMoments) -> Bool[Array, " n"]:
     """The states whose variance, as a difference of moments about zero, has more rounding than sampling error."""
-    variance, rounding = diagonal(moments.state_covariance).mean(0), eps(moments.count) * moments.state_mean**2
+    variance, rounding = diagonal(moments.state_covariance).mean(0), stored_eps(moments.count) * moments.state_mean**2
     return rounding.mean(0) > variance * jnp.maximum(
         _SHARE_OF_SAMPLING_ERROR * lax.rsqrt(moments.count), _VISIBLE_SHARE
     )
@@ -105,10 +106,10 @@ def _misfit(
     # Whatever the sensors add, the variance stays below this.
     ceiling = jnp.maximum(following + einsum("ij,jk,ik->i", A, spread[:n, :n], A), 0)
 
-    rounding = (64 * eps(A) * matmul(jnp.abs(regressors), jnp.abs(nominal).T)) ** 2
+    rounding = (64 * stored_eps(A) * matmul(jnp.abs(regressors), jnp.abs(nominal).T)) ** 2
     others = jnp.maximum(count - 1, 1)
     if not precise:
-        rounding += 4 * eps(A) * moments.state_mean[1:] ** 2 / others
+        rounding += 4 * stored_eps(A) * moments.state_mean[1:] ** 2 / others
     most = ceiling / others + rounding
     allowed = ceiling * jnp.minimum(safe_divide(variance, ceiling.mean(0)), 1) / others + rounding
     energy, testable = jnp.sum(residuals**2, axis=0), (count > 1) & (steps > d)
@@ -124,7 +125,7 @@ def _spikes(moments: CentralMoments, B: Float[Array, "n m"]) -> Int[Array, " n"]
     variance = diagonal(moments.state_covariance)
     driven = matmul(diagonal(moments.input_covariance) + moments.input_mean**2, B.T**2)
     around = jnp.maximum(variance[:-1], jnp.pad(variance[2:], [(0, 1), (0, 0)]))
-    jumps = variance[1:] - _SPIKE * (around + driven + 4 * eps(B) * moments.state_mean[1:] ** 2)
+    jumps = variance[1:] - _SPIKE * (around + driven + 4 * stored_eps(B) * moments.state_mean[1:] ** 2)
     return jnp.where((jumps.max(0) > 0) & (moments.count >= _ROLLOUTS_FOR_SPIKES), jumps.argmax(0) + 1, -1).astype(
         jnp.int32
     )
@@ -181,4 +182,4 @@ def _excitation(spread: Float[Array, "n+m n+m"], whitener: Float[Array, "d d"]) 
     Sampled means always have full rank, since their sampling noise alone moves them; this tells the two apart.
     """
     basis = whitener[: len(spread)]
-    return 1 / jnp.maximum(jnp.linalg.eigvalsh(matmul(basis.T, spread, basis))[-1], eps(spread))
+    return 1 / jnp.maximum(jnp.linalg.eigvalsh(matmul(basis.T, spread, basis))[-1], stored_eps(spread))

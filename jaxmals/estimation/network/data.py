@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.inference.scaling import Scaling
 from jaxmals.model.rollouts import Rollouts
 
@@ -43,7 +44,7 @@ class NetworkData(NamedTuple):
         z, following = np.ascontiguousarray(recorded, float), np.ascontiguousarray(states[:, 1:][complete].T, float)
 
         root = _inverse_sizes(z, n)
-        weights, eps = root**2 / len(root), np.finfo(states.dtype).eps
+        weights, eps = root**2 / len(root), stored_eps(rollouts.states)
         scaling: Any = Scaling.of(recorded, weights, centred=additive)  # type: ignore[arg-type]
         centre, scale, constant = scaling.centre.astype(float), scaling.scale.astype(float), scaling.constant
         target_centre, rounding = following @ weights * additive, 8 * eps * np.sqrt(following**2 @ weights)
@@ -60,7 +61,7 @@ class NetworkData(NamedTuple):
             scale=scale,
             constant=constant,
             rounding=rounding,
-            eps=float(eps),
+            eps=eps,
             known=known,
             complete=complete,
             additive=additive,

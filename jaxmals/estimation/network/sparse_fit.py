@@ -12,6 +12,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import always, at_once, is_concrete, xp
 from jaxmals._core.checks import check_count, promote
 from jaxmals._core.linalg import deviations_and_correlation
+from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.inference.outliers import screened
 from jaxmals.estimation.inference.sandwich import Spread
@@ -122,7 +123,7 @@ def _on_graph(found: ChosenGraph, figures: dict[str, Any], dtype: np.dtype) -> E
     lost = np.pad(confounded, [(0, 0), (0, 1)]) + mean.placed(np.asarray(of_mean.conditioning.dependent))
     undetermined = [part != 0 for part in parts(lost, of_noise.conditioning.dependent)]
     figures = figures | {
-        "finite": all_finite(values) & (noise.unit.min(initial=1) > np.finfo(dtype).tiny),
+        "finite": all_finite(values) & (noise.unit.min(initial=1) > np.finfo(stored_type(values[0])).tiny),
         "dynamics": checks.channel_conditioning(mean, of_mean.conditioning, confounded),
         "noise": of_noise.conditioning,
         "confounded": confounded_terms(undetermined[1], undetermined[2], unknowns, data.n, len(data.scale) - data.n),

@@ -12,6 +12,7 @@ from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import known_false
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
+from jaxmals._core.precision import stored_type
 from jaxmals._core.symmetric import half_size, reduced_units
 from jaxmals.estimation.inference.sandwich import Spread
 from jaxmals.estimation.inference.scaling import Units
@@ -145,7 +146,7 @@ def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Flo
 def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace) -> Bool[Array, ""]:
     """Whether no kind of entry has underflowed to zero in the data's units. A sensor's variance is never truly zero."""
     sizes = *units.of_plant(unknowns).of_entries(units.asked), diagonal(found.sensor_covariance)
-    return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(found.C.dtype).tiny
+    return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(stored_type(found.C)).tiny
 
 
 def with_dead_time(
@@ -154,6 +155,6 @@ def with_dead_time(
     """The model without its line of delayed inputs, and with it. Those start near the first ones that were recorded."""
     if known_false(multiplicative):
         # In a model of a hundred states, noise of zero would take most of the time.
-        found = ObservedSystem._unchecked(**vars(found) | {"system": without_noise(found.system)})
+        found = found._with(system=without_noise(found.system))
     first = data.searched.inputs[0, :, : data.lanes].mean(1) * data.inputs.scale + data.inputs.centre
     return found, DelayLine.around(found.n_states, delay, first, data.inputs.scale).before(found)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import progress
 from jaxmals._core.arrays import slopes, without_derivatives
-from jaxmals._core.backend import always, at_once, compiled, is_traced, xp
+from jaxmals._core.backend import always, at_once, can_be_widened, compiled, in_float64, is_traced, xp
 from jaxmals._core.checks import known_false, promote
 from jaxmals._core.closures import Closure
 from jaxmals._core.descent import Vector, begin
@@ -73,28 +73,51 @@ def fit_model(
     check_has_samples(rollouts)
     start, layout = user_functions.flattened(parameters, rollouts.states)
     start, rollouts = promote((start, on_automatic_axes(rollouts)))
-    system_of, shapes = user_functions.traced_model(model, start, layout, rollouts)
-    penalty_of = user_functions.traced_penalty(penalty, start, layout)
+    functions = {"model": user_functions.as_model(model, layout, rollouts)}
+    if penalty is not None:
+        functions["penalty"] = user_functions.as_penalty(penalty, layout)
+    closures = {name: function.traced(start) for name, function in functions.items()}
+    if can_be_widened((closures, start, rollouts)):
+        closures = {name: functions[name].traced_in_float64(start, own) for name, own in closures.items()}
+
+    def refuse_start() -> None:
+        user_functions.refuse_start(model, penalty, layout.tree(start))
+
+    estimate = _fit_model(closures, start, layout, rollouts, focus, bool(drop_outliers), refuse_start)
+    names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
+    return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
+
+
+@in_float64()
+def _fit_model(
+    closures: dict[str, Closure],
+    start: Vector,
+    layout: Layout,
+    rollouts: Rollouts,
+    focus: str,
+    drop_outliers: bool,
+    refuse_start: Callable[[], None],
+) -> ModelEstimate:
+    """The numbered steps of docs/methods/outputs.md, for the closures of the "model" and of any "penalty"."""
+    system_of, penalty_of = closures["model"], closures.get("penalty")
+    shapes = system_of.result
 
     # 1. Screen for outliers, and centre and scale the data. Measure each parameter by its start.
     progress.report("Preparing the data")
-    kept, outliers = screened(rollouts, bool(drop_outliers), hold_gaps=True)
+    kept, outliers = screened(rollouts, drop_outliers, hold_gaps=True)
     data = make_blocks(kept, rollouts.n_rollouts, True, getattr(shapes, "D", None) is not None, None)
     given, first = _parametrised(system_of, penalty_of, start, data, **_structure(shapes), focus=focus)
 
     # The search sees no derivatives. Those are attached to its optimum afterwards.
     likelihood, point, usable = _at_start(*without_derivatives((given, first)))
     if known_false(usable) and not known_false(_all_bounded(likelihood.data)):
-        user_functions.refuse_start(model, penalty, layout.tree(start))
+        refuse_start()
     found = _searched(likelihood, point, outliers.kept, focus, isinstance(shapes, ObservedSystem))
     point = _following_the_data(found, given) if is_traced(given) else found.final.optimum.point
 
     regression = checks.against_regression(found.predictor, structure_of(likelihood.data.searched))
     figures = {"outliers": outliers, "regression": regression}
-    estimate = _concluded(found, point, given, figures, layout, focus).replace(
-        output_names=rollouts.state_names, input_names=rollouts.input_names, sample_time=rollouts.sample_time
-    )
-    return announced(estimate)
+    return _concluded(found, point, given, figures, layout, focus)
 
 
 def _structure(shapes: System | ObservedSystem) -> dict[str, Any]:

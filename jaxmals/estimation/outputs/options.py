@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import at_once, is_concrete, is_traced, xp
 from jaxmals._core.blocks import ceil_div
-from jaxmals._core.checks import check_count, float_dtype
+from jaxmals._core.checks import check_count
+from jaxmals._core.precision import float_dtype
 from jaxmals.estimation.inference.structure import Structure
 from jaxmals.estimation.inference.unknowns import Unknowns
 from jaxmals.estimation.outputs.parametrisation import StateSpace
@@ -145,7 +146,7 @@ def _count(options: Options, asked: Unknowns, p: int) -> int:
     return len(largest.free())
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _has_samples(rollouts: Rollouts) -> Bool[Array, " p+m"]:
     return xp.concatenate([xp.isfinite(series).any((0, 1)) for series in (rollouts.states, rollouts.inputs)])
 

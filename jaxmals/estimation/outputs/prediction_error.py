@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import progress
 from jaxmals._core.arrays import stop_gradient, without_derivatives
-from jaxmals._core.backend import always, at_once, is_traced, xp
+from jaxmals._core.backend import always, at_once, in_float64, is_traced, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.descent import Vector
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
@@ -83,12 +83,20 @@ def fit_outputs(
     """
     noise = bool(additive), multiplicative, bool(correlated), bool(multiplicative_sensors), directions
     options, asked = checked_options(rollouts, n_states, *noise, delay, feedthrough, focus)
-    rollouts, mesh = promote(rollouts), checked_mesh(mesh)
+    estimate = _fit_outputs(promote(rollouts), asked, options, bool(drop_outliers), checked_mesh(mesh))
+    names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
+    return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
 
+
+@in_float64()
+def _fit_outputs(
+    rollouts: Rollouts, asked: Unknowns, options: Options, drop_outliers: bool, mesh: Mesh | None
+) -> OutputEstimate:
+    """The numbered steps of docs/methods/outputs.md."""
     # 1. Screen for outliers, and centre and scale the data.
     progress.report("Preparing the data")
     placed = on_automatic_axes(rollouts) if mesh is None else spread_over(mesh, rollouts)
-    kept, outliers = screened(placed, bool(drop_outliers), hold_gaps=True, mesh=mesh)
+    kept, outliers = screened(placed, drop_outliers, hold_gaps=True, mesh=mesh)
     recorded = make_blocks(kept, rollouts.n_rollouts, options.additive, False, mesh)
 
     # 2. Let a long regression choose what is left to it.
@@ -118,10 +126,7 @@ def fit_outputs(
         corrected = jnp.isfinite(found.bias_removed) if _may_remove_bias(found.final.unknowns, options) else None
         point = following_the_data(found.free_run, found.final, likelihood, found.choice.kept, corrected)
     figures = {"outliers": outliers, "order_scores": order_scores, "regression": regression}
-    estimate = _concluded(found, point, likelihood, units, figures, options).replace(
-        output_names=rollouts.state_names, input_names=rollouts.input_names, sample_time=rollouts.sample_time
-    )
-    return announced(everywhere(mesh, estimate))
+    return everywhere(mesh, _concluded(found, point, likelihood, units, figures, options))
 
 
 def _held(options: Options, n_rollouts: int) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.backend import at_once, scipy_module, xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import diagonal
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record, optional, static
 from jaxmals.estimation.checks.finding import chance
 
@@ -297,7 +298,7 @@ class Diagnostics(_Figures):
         if self.cross_terms is not None:
             found["correlated"] = self.cross_terms.found & self.cross_terms.alone
         if self.excitation is not None:
-            resolved = xp.minimum(self.n_rollouts, xp.finfo(self.excitation.dtype).eps ** -1.5)
+            resolved = xp.minimum(self.n_rollouts, stored_eps(self.excitation) ** -1.5)
             limit = xp.minimum(LEAST_EXCITATION, LEAST_SIGNAL_TO_NOISE / resolved)
             found["unexcited"] = self.excitation < limit
         if self.refinements is not None and self.last_step is not None:

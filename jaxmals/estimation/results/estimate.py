@@ -1,11 +1,13 @@
 """What the estimators return."""
 
 from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxmals._core.backend import always, at_once
+from jaxmals._core.checks import as_floats
 from jaxmals._core.records import all_finite, static
 from jaxmals._core.text import counted
 from jaxmals.estimation.checks import of_outputs, of_states, residuals
@@ -27,13 +29,16 @@ from jaxmals.estimation.results.entries import (
     uncertainty_fields,
 )
 from jaxmals.estimation.results.report import Table
-from jaxmals.estimation.results.result import Result
+from jaxmals.estimation.results.result import CHANGE_THE_SYSTEM, REPORTS, Result
 from jaxmals.estimation.results.sampling import Uncertain
 from jaxmals.estimation.results.valid_model import nearest_system, with_noise
 from jaxmals.model.delay import Delay, DelayLine
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Names, channel_names
 from jaxmals.model.system import System
+
+_MEAN_ENTRIES = ("A", "B", "offset")
+_NOISE_ENTRIES = ("additive_covariance", "variances_A", "variances_B", "variances_AB")
 
 
 class Estimate(Entries, Result):
@@ -75,7 +80,23 @@ class Estimate(Entries, Result):
         After `fit` it is the most likely valid model. After `mals` it is worked out on each access: a
         covariance with the estimated reduced matrix if there is a valid one, and the nearest valid one if not.
         """
-        return self._valid if self._valid is not None else _nearest_systems(self)
+        if self._valid is None:
+            return _nearest_systems(self)
+        return self._valid._with(A=self.A, B=self.B, offset=self.offset)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other names or other entries, which `system`, the draws and the controllers then follow.
+
+        The standard errors and the verdict remain those of the fit.
+        """
+        entries = [name for name in (*_MEAN_ENTRIES, *_NOISE_ENTRIES) if getattr(self, name) is not None]
+        allowed = *entries, "state_names", "input_names", *REPORTS
+        self._refuse_other_changes(changes, allowed, CHANGE_THE_SYSTEM)
+        for name in changes.keys() & entries:
+            _, changes[name] = as_floats(like=self.A, **{name: changes[name]})
+            if (shape := getattr(changes[name], "shape", None)) != getattr(self, name).shape:
+                raise ValueError(f"{name} has shape {shape}, expected {getattr(self, name).shape}")
+        return self._with(**changes, _valid=None if changes.keys() & _NOISE_ENTRIES else self._valid)
 
     @property
     def edges(self) -> Int[Array, "edge 2"] | None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +22,10 @@ from jaxmals.model.system import System
 
 AnyResult = TypeVar("AnyResult", bound="Result")
 
+# These fields tell of the fit. No other follows from them, so they may be replaced.
+REPORTS = ("ok", "diagnostics")
+CHANGE_THE_SYSTEM = "Change its model instead, with estimate.system.replace(...)"
+
 
 class Result(Record):
     """What all estimates can do. Each kind has `ok`, `diagnostics`, `stderr` and `system`, and says the rest below."""
@@ -32,6 +36,11 @@ class Result(Record):
         def ok(self) -> Bool[Array, ""]: ...
         @property
         def system(self) -> Any: ...
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other names or another sample time. To change the model, use `system.replace`."""
+        self._refuse_other_changes(changes, ("output_names", "input_names", "sample_time", *REPORTS), CHANGE_THE_SYSTEM)
+        return super().replace(**changes)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Any:
         """Valid models like `system`, stacked along a first axis, drawn from the estimate's joint uncertainty.

@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import always, at_once, compiled, xp
-from jaxmals._core.checks import float_dtype, promote
+from jaxmals._core.checks import promote
 from jaxmals._core.linalg import clip_to_psd, diagonal, matmul, nonzero, outer, safe_norm, safe_sqrt
 from jaxmals._core.loops import for_many
+from jaxmals._core.precision import stored_type
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
 from jaxmals.estimation.inference.valid_noise import nearest_covariance
@@ -72,8 +73,9 @@ def _terms(noise: Noise) -> Array | int:
 
 
 def chances(belief: Uncertain, key: PRNGKeyArray, count: int) -> Float[Array, "count part+1"]:
-    """The random numbers behind so many draws."""
-    return _exponentials(key, count, len(plant_of(belief.deviations).B) + 1, float_dtype(belief))
+    """The random numbers behind so many draws. They depend on their type, so that is the one which the user sees."""
+    like = promote(belief).n_samples
+    return _exponentials(key, count, len(plant_of(belief.deviations).B) + 1, stored_type(like)).astype(like.dtype)
 
 
 @compiled(static=("count", "width", "dtype"))
@@ -116,7 +118,7 @@ def _drawn_observed(
     drawn["sensor_covariance"] = _drawn_covariance(observed.sensor_covariance, deviations.sensor_covariance, weights)
     if observed.noise_C is not None and deviations.reduced_C is not None:
         drawn["noise_C"] = _drawn_noise(observed.noise_C, deviations.reduced_C, weights, xp.ones_like(weights[..., :1]))
-    return ObservedSystem._unchecked(**vars(observed) | drawn)
+    return observed._with(**drawn)
 
 
 def _drawn_fields(record: Any, changes: Any, weights: Float[Array, " part"], inflation: Array) -> Any:

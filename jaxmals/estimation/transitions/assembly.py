@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 from jaxmals import algebra
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, safe_sqrt
+from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.inference.scaling import Units
 from jaxmals.estimation.inference.unknowns import Unknowns
@@ -39,7 +40,7 @@ def in_users_units(
     spread = spread._replace(errors=(nominal_errors, *spread.errors[1:])).in_units(entry_units)
 
     least_unit = xp.concatenate([unit.ravel() for unit in entry_units]).min()
-    representable = least_unit > _ROOM_BELOW_UNIT * xp.finfo(least_unit.dtype).tiny
+    representable = least_unit > _ROOM_BELOW_UNIT * xp.finfo(stored_type(least_unit)).tiny
     diagnostics = Diagnostics(
         n_transitions=sizes.count,
         finite=all_finite((values, spread.errors, sizes.scale)) & representable,

@@ -35,7 +35,7 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
     return estimate.replace(diagnostics=d.replace(delay=jax.device_put(delay, d.delay.sharding)))
 
 
-@at_once()
+@at_once(keeps_type=True)
 def _some_rows(rollouts: Rollouts) -> Row:
     steps = min(rollouts.horizon, _MOST_SAMPLES)
     picked = evenly_spaced(rollouts.n_rollouts, max(_MOST_SAMPLES // steps, 1))

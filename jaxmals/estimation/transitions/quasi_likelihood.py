@@ -11,9 +11,10 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, compiled, few_numbers, xp
 from jaxmals._core.blocks import materialise
-from jaxmals._core.checks import float_dtype, promote
+from jaxmals._core.checks import promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
+from jaxmals._core.precision import float_dtype
 from jaxmals.estimation.inference.outliers import find_outliers
 from jaxmals.estimation.inference.scaling import Extent, Units
 from jaxmals.estimation.inference.unknowns import Unknowns, known_entries

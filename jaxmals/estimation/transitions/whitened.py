@@ -11,6 +11,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import add_at, collapse, set_at, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_power, safe_sqrt
+from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_positions, half_size, pack_weights
 from jaxmals.estimation.inference import valid_noise
@@ -243,6 +244,7 @@ def _rounding(first: FirstRegression) -> Float[Array, " n"]:
     """What rounding leaves in a residual: of the data as they are stored, and of our arithmetic on the centred data."""
     basis = first.basis
     slopes, spread = first.coefficients[:, : len(basis.centre)], safe_sqrt(diagonal(first.covariance))
-    stored = xp.abs(basis.target_centre) + matmul(xp.abs(matmul(slopes, basis.whitener)), xp.abs(basis.centre))
-    computed = matmul(xp.abs(slopes), xp.abs(basis.whitener), spread)
-    return eps(spread) * (stored / 2 + 8 * computed)
+    levels = xp.abs(basis.target_centre) + matmul(xp.abs(matmul(slopes, basis.whitener)), xp.abs(basis.centre))
+    varying = stored_eps(spread) * matmul(xp.abs(matmul(slopes, basis.whitener)), spread)
+    computed = eps(spread) * matmul(xp.abs(slopes), xp.abs(basis.whitener), spread)
+    return stored_eps(spread) * levels / 2 + 8 * xp.maximum(varying, computed)
