@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import compiled, is_traced, on_numpy, xp
 
@@ -25,6 +25,19 @@ def stop_gradient(tree: Tree) -> Tree:
 def without_derivatives(tree: Tree) -> Tree:
     """`stop_gradient` that leaves concrete arrays as they are, where it would dispatch an operation for each."""
     return stop_gradient(tree) if is_traced(tree) else tree
+
+
+@jax.custom_jvp
+def differentiable_if(converged: Bool[Array, ""], solution: Array) -> Array:
+    """The solution itself. Unless its search has converged, an implicit derivative is not its own, and becomes NaN."""
+    return solution
+
+
+@differentiable_if.defjvp
+def _differentiable_if_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    converged, solution = primals
+    factor = jnp.where(converged, jnp.ones_like(solution), jnp.nan)
+    return differentiable_if(converged, solution), factor * tangents[1]
 
 
 def rsqrt(x: Array) -> Array:

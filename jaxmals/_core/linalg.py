@@ -180,6 +180,28 @@ def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return scale[:, None] * scan(eliminate, correlation, length=size)[1].T
 
 
+def factored(
+    mixing: Float[Array, "d k"], sources: Float[Array, "k k"]
+) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """Find the unit lower triangular L and the d for which L diag(d) Lᵀ = mixing sources mixingᵀ, without forming that.
+
+    The rows of `mixing` are made uncorrelated in turn, by the modified Gram-Schmidt method. Each d is the variance of
+    what is left of a row, and never a difference of large ones.
+    """
+    places = xp.arange(len(mixing))
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        covariances = matmul(rows, matmul(sources, rows[k]))
+        # Sources that are singular leave rounding error of either sign where there should be nothing.
+        rounding = len(sources) * stored_eps(sources) * matmul(rows[k] ** 2, diagonal(sources))
+        variance = xp.maximum(covariances[k], stop_gradient(rounding))
+        slopes = xp.where(places > k, safe_divide(covariances, variance), 0)
+        return rows - outer(slopes, rows[k]), (slopes + (places == k), variance)
+
+    columns, variances = scan(eliminate, mixing, places)[1]
+    return columns.T, variances
+
+
 def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """Apply `function` to the eigenvalues of a symmetric matrix.
 

@@ -22,6 +22,11 @@ def when(condition: Any, then: Callable[..., Tree], otherwise: Callable[..., Tre
     return then(*operands) if condition else otherwise(*operands)
 
 
+def when_any(condition: Any, then: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    """`when` for costly work that is seldom needed. Under `vmap`, it is done for all members if any one needs it."""
+    return when(condition if on_numpy() else _in_any_member(condition), then, otherwise)
+
+
 def repeat(count: Any, body: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     if not on_numpy():
         return lax.fori_loop(0, count, body, state)

@@ -9,7 +9,7 @@ from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import check_type, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
-from jaxmals._core.precision import stored_eps
+from jaxmals._core.precision import as_stored, stored_eps
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.control import coupled_equations
 from jaxmals.control.closed_loop import (
@@ -135,7 +135,8 @@ def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None
     solution = last.solution
     if not on_numpy():
         solution = coupled_equations.as_function_of_problem(whole, aim, solution, converged)
-    compensator = _assembled(whole, solution, aim.summing)
+    # The verdict is on the compensator that the user gets.
+    compensator = jax.tree.map(as_stored, _assembled(whole, solution, aim.summing))
     cost, radius, point = _judged(observed, compensator, goal)
     ok = converged & xp.isfinite(cost) & (radius < 1 - stored_eps(radius) ** 0.75)
     plant, n = whole.system, observed.n_states

@@ -13,6 +13,7 @@ from jaxmals._core.checks import as_floats, is_one_verdict, known_false, promote
 from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.loops import scan
+from jaxmals._core.precision import as_stored, is_widened
 from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis
 from jaxmals.control.closed_loop import (
@@ -30,12 +31,14 @@ from jaxmals.control.closed_loop import (
 from jaxmals.control.integral import check_targets, summed
 from jaxmals.control.policy_iteration import gain_step, newton, stabilise
 from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, checked_vector, mean_cost
-from jaxmals.model.compensator import NOT_HELD, ON_AN_ESTIMATE, solver_line
+from jaxmals.model.compensator import NOT_HELD, ON_AN_ESTIMATE, TRACED_IN_FLOAT32, solver_line
 from jaxmals.model.observed import as_observed
 from jaxmals.model.system import System, checked_system, noise_cost
 
 # The probability of stability that is asked for by default: the level of the error bars that it rests on.
 LEAST_PROBABILITY = 0.95
+# Where rounding keeps P moving, the gain may be off by ten times the last change.
+_MOST_CHANGE = 1e-3
 
 
 class RegulatorDiagnostics(Record):
@@ -138,7 +141,12 @@ class Regulator(Record):
             return (
                 f"LQR: NOT OK. No gain stabilises the plant in mean square: the least radius found is {d.radius:.6g}. "
                 "It has too much noise, or an unstable mode out of the inputs' reach to this precision. If it is an "
-                "estimate, gather more data." + f" {NOT_HELD}" * integral + self._precision_remedy()
+                "estimate, gather more data." + f" {NOT_HELD}" * integral
+            )
+        if d.radius >= 1:
+            return (
+                f"LQR: NOT OK. The optimal loop is so sensitive that rounding its gain to {self.K.dtype} gives it the "
+                f"radius {d.radius:.6g}. Choose other states than those of a companion form, or sample more slowly."
             )
         return (
             f"LQR: NOT OK. The gain stabilises (radius {d.radius:.6g}), but P still changed by {d.residual:.2g} "
@@ -157,7 +165,7 @@ class Regulator(Record):
         )
 
     def _precision_remedy(self) -> str:
-        return " In float32, try float64." if self.K.dtype == np.float32 else ""
+        return TRACED_IN_FLOAT32 if self.K.dtype == np.float32 else ""
 
 
 def lqr(
@@ -277,10 +285,13 @@ def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool
     start, search_steps = stabilise(system)
     best = newton(system, start, Q, R)
     loop, stable = best.policy.loop, start.assured_radius < 1
-    radius, regular = loop.moments.radius(), stable & ~best.marginal
+    # A sensitive loop moves when its gain is rounded, and the verdict is on the gain that the user gets.
+    radius = (ClosedLoop.of(system, as_stored(best.policy.K)) if is_widened() else loop).moments.radius()
+    regular = stable & ~best.marginal
+    converged = best.change < min(eps(radius) ** 0.25, _MOST_CHANGE)
     P = xp.where(stable, loop.weight_in_system(best.P), radius + xp.inf)
     diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
-    return Regulator(best.policy.K, P, regular & (best.change < eps(P) ** 0.25), diagnostics), loop.basis, regular
+    return Regulator(best.policy.K, P, regular & converged & (radius < 1), diagnostics), loop.basis, regular
 
 
 @compiled()

@@ -103,6 +103,10 @@ def _diagonal_matrix(entries: Float[Array, "d lanes"]) -> Float[Array, "d d lane
     return xp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
 
 
+def next_mean(model: FilterModel, state: Float[Array, "n lanes"], row: Row) -> Float[Array, "n lanes"]:
+    return apply(model.A, state) + apply(model.B, row.inputs) + model.offset
+
+
 def output_mean(model: FilterModel, state: Float[Array, "n lanes"], row: Row) -> Float[Array, "p lanes"]:
     mean = apply(model.C, state) + model.output_offset
     return mean if model.D is None else mean + apply(model.D, row.inputs)
@@ -171,7 +175,7 @@ def kept_positive(covariance: Float[Array, "d d lanes"], before: Float[Array, "d
 
 def advance(model: FilterModel, state: Gaussian, row: Row) -> Gaussian:
     """The state one step later: x̂ ← A x̂ + Bu + offset, and S ← A S Aᵀ + `process_noise`."""
-    mean = apply(model.A, state.mean) + apply(model.B, row.inputs) + model.offset
+    mean = next_mean(model, state.mean, row)
     covariance = congruence(model.A, state.covariance) + process_noise(model, state, row)
     return Gaussian(mean, kept_positive(covariance))
 

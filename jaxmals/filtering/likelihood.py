@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
@@ -14,12 +14,13 @@ from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import is_zero, matmul, safe_divide, safe_sqrt
 from jaxmals._core.precision import stored_eps
 from jaxmals.filtering import kalman
-from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
+from jaxmals.filtering.on_change import with_held_inputs
+from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter, too_coarse
 from jaxmals.model.directions import Dense
 from jaxmals.model.noise import DirectionalNoise, Noise, noise_width
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
-from jaxmals.model.system import System, noises_of
+from jaxmals.model.system import System, has_full_covariance, noises_of
 from jaxmals.model.transitions import Transitions, TransitionTable
 
 # A variance that is lost to rounding explains an error of up to this many of the standard deviations that it may have.
@@ -36,11 +37,13 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     row's measurements given all earlier ones.
     """
     system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
+    rollouts = with_held_inputs(rollouts)
     value = _of_outputs(system, rollouts) if isinstance(system, ObservedSystem) else _of_states(system, rollouts)
     if not is_traced(value) and not np.isfinite(value):
         warn(
             "The log-likelihood is not finite: the model's noise cannot produce some transition (it may need "
-            "additive noise), or the data hold infinite values or no complete transition."
+            "additive noise), or the data hold infinite values or no complete transition, or their level leaves too "
+            "few digits for the noise."
         )
     return value
 
@@ -48,13 +51,14 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
 @at_once(quick_to_filter, serial=of_few_trials)
 def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""]:
     model, rows = prepared(observed, rollouts)
-    errors, variances = kalman.innovations_of(model, rows)[0]
+    (errors, variances), states = kalman.innovations_of(model, rows)
     # A plant at rest leaves an exact sensor no variance. Its error must then vanish too.
     determined = is_zero(variances)
     impossible = xp.any(determined & ~is_zero((errors / _MOST_DEVIATIONS) ** 2))
     innovations = kalman.Innovations(errors, xp.where(determined, 1, variances))
     losses = innovations.negative_log_density(rows.measured & ~determined)
-    return xp.where(impossible, -xp.inf, -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype))
+    mean = xp.where(impossible, -xp.inf, -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype))
+    return _unless(too_coarse(observed, states.mean, rows.inputs), mean)
 
 
 def _next_state(
@@ -104,4 +108,14 @@ def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     n = system.n_states
     width = 4 * n * n + min(sum(map(noise_width, noises_of(system).values())), 4 * n) * n
     total, count, impossible = TransitionTable.of(rollouts).sum(term, width)
-    return xp.where(impossible > 0, -xp.inf, total / count)
+    mean = xp.where(impossible > 0, -xp.inf, total / count)
+    if not has_full_covariance(system):
+        return mean
+    return _unless(
+        too_coarse(system, *(part.transpose(1, 2, 0) for part in (rollouts.states[:, :-1], rollouts.inputs))), mean
+    )
+
+
+def _unless(coarse: Bool[Array, ""], value: Float[Array, ""]) -> Float[Array, ""]:
+    """A product, unlike a choice, makes the gradient NaN too."""
+    return value * xp.where(coarse, xp.nan, xp.ones_like(value))

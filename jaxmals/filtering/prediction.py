@@ -3,7 +3,7 @@
 import functools
 
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.checks import check_count, known_false, warn
@@ -13,7 +13,8 @@ from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import Record, all_finite
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Gaussian
-from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter
+from jaxmals.filtering.on_change import with_held_inputs
+from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter, too_coarse
 from jaxmals.filtering.smoother import smoothed
 from jaxmals.model.observed import ObservedSystem, as_observed, checked_model
 from jaxmals.model.rollouts import Rollouts
@@ -21,7 +22,8 @@ from jaxmals.model.system import System
 
 _MOST_WARM_UP = 50
 _OVERFLOW = (
-    "The filter overflowed: the data hold infinite values, or an unstable model ran too long without a measurement."
+    "The filter overflowed: the data hold infinite values, or an unstable model ran too long without a measurement. If "
+    "only the covariances are NaN, the states' level leaves too few digits for their noise: subtract it."
 )
 
 
@@ -54,7 +56,7 @@ def predict(system: System | ObservedSystem, rollouts: Rollouts, *, steps: int =
         >>> forecast = jm.predict(estimate.system, rollouts, steps=3)
         >>> upper = forecast.mean + 2 * forecast.deviations
     """
-    system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
+    system, rollouts = checked_model(system, rollouts), with_held_inputs(on_automatic_axes(rollouts))
     prediction, finite = _predict(system, rollouts, check_count("steps", steps))
     if known_false(finite):
         warn(_OVERFLOW)
@@ -68,7 +70,7 @@ def estimate_states(observed: ObservedSystem, rollouts: Rollouts, *, smooth: boo
         >>> jm.estimate_states(rig, log, smooth=True).mean.shape
         (200, 13, 2)
     """
-    model, rollouts = checked_model(observed, rollouts), on_automatic_axes(rollouts)
+    model, rollouts = checked_model(observed, rollouts), with_held_inputs(on_automatic_axes(rollouts))
     prediction, finite = _estimate_states(model, rollouts, bool(smooth))
     if known_false(finite):
         warn(_OVERFLOW)
@@ -86,7 +88,7 @@ def warm_up_rows(rows: int) -> int:
 
 def free_run(system: System | ObservedSystem, rollouts: Rollouts) -> Prediction:
     """The prediction from the inputs alone, after the warm-up. A plain system starts anew after a missing input."""
-    blind = _after_warm_up(system, rollouts)
+    blind = _after_warm_up(system, with_held_inputs(rollouts))
     return estimate_states(as_observed(system), blind) if isinstance(system, System) else predict(system, blind)
 
 
@@ -106,10 +108,12 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
         later = kalman.at_each_row(functools.partial(kalman.advance, model), states, rows)
         return jax.tree.map(lambda now, then: xp.concatenate([now[:1], then[:-1]]), states, later), None
 
-    states, _ = kalman.run(model, rows)
+    states, filtered = kalman.run(model, rows)
+    coarse = too_coarse(system, filtered.mean, rows.inputs)
     if steps > 1:
         states, _ = scan(recomputed(one_step_further), states, length=min(steps - 1, rollouts.horizon))
-    prediction, finite = _as_prediction(kalman.at_each_row(functools.partial(kalman.outputs, model), states, rows))
+    outputs = kalman.at_each_row(functools.partial(kalman.outputs, model), states, rows)
+    prediction, finite = _as_prediction(outputs, coarse)
     if model.D is not None:
         unknown = xp.pad(xp.isnan(rollouts.inputs).any(2), [(0, 0), (0, 1)], constant_values=True)
         prediction = prediction.replace(mean=xp.where(unknown[:, :, None], xp.nan, prediction.mean))
@@ -120,9 +124,12 @@ def _predict(system: System | ObservedSystem, rollouts: Rollouts, steps: int) ->
 def _estimate_states(system: System | ObservedSystem, rollouts: Rollouts, smooth: bool) -> tuple[Prediction, Array]:
     model, rows = prepared(system, rollouts)
     predicted, filtered = kalman.run(model, rows)
-    return _as_prediction(smoothed(model, rows, predicted, filtered) if smooth else filtered)
+    coarse = too_coarse(system, filtered.mean, rows.inputs)
+    return _as_prediction(smoothed(model, rows, predicted, filtered) if smooth else filtered, coarse)
 
 
-def _as_prediction(series: Gaussian) -> tuple[Prediction, Array]:
+def _as_prediction(series: Gaussian, coarse: Bool[Array, ""]) -> tuple[Prediction, Array]:
+    """Also tell whether it is finite. In a type that is too `coarse` for the noise, the covariances become NaN."""
+    series = series._replace(covariance=xp.where(coarse, xp.nan, series.covariance))
     finite = all_finite(series)
     return Prediction(xp.moveaxis(series.mean, -1, 0), xp.moveaxis(series.covariance, -1, 0)), finite

@@ -4,13 +4,15 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.arrays import running_maximum
+from jaxmals._core.arrays import collapse, running_maximum, stop_gradient
 from jaxmals._core.backend import at_once, few_numbers, is_concrete, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.linalg import SHORT_AXIS, or_zeros, safe_divide
+from jaxmals._core.precision import with_floats_as
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.model.digits import Region, lost_in_arithmetic
 from jaxmals.model.noise import DirectionalNoise, Noise
-from jaxmals.model.observed import ObservedSystem, as_observed
+from jaxmals.model.observed import ObservedSystem, as_observed, plant_of
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System, noises_of
 
@@ -64,7 +66,9 @@ def rows_of(rollouts: Rollouts, feedthrough: bool, lacks_inputs: bool) -> Row:
         inputs, distance = held(recorded)
         mean = _mean(inputs, known)
         spread = _mean((inputs - mean) ** 2, known)
-        wander = distance.astype(mean.dtype) * _mean(xp.diff(inputs, axis=0) ** 2, known[1:], spread)
+        distance = distance.astype(mean.dtype)
+        # The change across a gap took all of its steps.
+        wander = distance * _mean(xp.diff(inputs, axis=0) ** 2 / (distance[:-1] + 1), known[1:], spread)
         # A trial that never records an input has only the other trials to go by.
         ever = known.any(0)
         inputs, variance = xp.where(ever, inputs, mean), xp.where(ever, xp.minimum(wander, 2 * spread), spread)
@@ -106,6 +110,18 @@ def filter_model(observed: ObservedSystem) -> FilterModel:
         input_origin=xp.zeros(system.n_inputs, dtype),
         initial=Gaussian(observed.initial_mean, observed.initial_covariance),
     )
+
+
+def too_coarse(
+    system: System | ObservedSystem, states: Float[Array, "time n lanes"], inputs: Float[Array, "time m lanes"]
+) -> Bool[Array, ""]:
+    """Whether rounding in the type of these states would distort the noise that the system adds to them."""
+    plant = with_floats_as(plant_of(system), states.dtype, xp)
+    if not noises_of(plant):
+        return xp.array(False)
+    values = collapse(stop_gradient(xp.concatenate([states, inputs], axis=1)).swapaxes(0, 1), 1)
+    # The filter counts about this many roundings as further noise.
+    return lost_in_arithmetic(plant, Region.of(values), roundings=plant.n_states).any()
 
 
 def prepared(system: System | ObservedSystem, rollouts: Rollouts) -> tuple[FilterModel, Row]:

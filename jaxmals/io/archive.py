@@ -49,7 +49,7 @@ from jaxmals.online.solution import EstimatorState
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 5
+VERSION = 6
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "Belief": Belief,

@@ -16,6 +16,10 @@ def migrated(record: str, fields: Fields, version: int) -> Fields:
         fields = dict.fromkeys(new.get(record, ())) | fields if version < since else fields
     if version < 4 and record == "OutputEstimate":
         fields["delay"] = (0,) * fields["B"].shape[-1]
+    if version < 6 and record == "Belief":
+        fields["factors"] = np.zeros_like(fields["covariance"])
+    if version < 6 and record == "EstimatorState":
+        fields["remainders"] = tuple(np.zeros_like(fields[name]) for name in ("mean", "noise", "spread", "count"))
     return fields
 
 
@@ -79,4 +83,10 @@ _NEW_IN_VERSION_4 = {
     "OutputEstimate": ("undelayed",),
 }
 _NEW_IN_VERSION_5 = {"Regulator": ("K_integral",), "RegulatorDiagnostics": ("confidence",)}
-_NEW_FIELDS: dict[int, dict[str, Any]] = {3: _NEW_IN_VERSION_3, 4: _NEW_IN_VERSION_4, 5: _NEW_IN_VERSION_5}
+_NEW_IN_VERSION_6 = dict.fromkeys(("ModelDiagnostics", "OutputDiagnostics"), ("few_digits",))
+_NEW_FIELDS: dict[int, dict[str, Any]] = {
+    3: _NEW_IN_VERSION_3,
+    4: _NEW_IN_VERSION_4,
+    5: _NEW_IN_VERSION_5,
+    6: _NEW_IN_VERSION_6,
+}

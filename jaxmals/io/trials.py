@@ -8,15 +8,10 @@ from jaxtyping import Float, Int
 
 from jaxmals._core.text import counted
 from jaxmals.io.columns import Column, Table
-from jaxmals.io.ordering import GAP, Rows, Steps, time_order, usual_step
+from jaxmals.io.ordering import Rows, Steps, time_order, usual_step
+from jaxmals.io.periods import Period, find_period, too_long_to_fill
 from jaxmals.io.request import Receipt, Request, shown
 from jaxmals.io.times import read_times
-
-
-class Period(NamedTuple):
-    value: float
-    doubt: float
-    unit_known: bool
 
 
 class Trials(NamedTuple):
@@ -71,7 +66,7 @@ def arranged(trials: Trials, table: Table, request: Request) -> Trials:
         trial, before = trial[order], np.zeros(0, int)
         if request.time is not None:
             clock = dataclasses.replace(table.columns[request.time], trial=unsorted)
-            order, skipped, period = _in_time(clock, order, trial, labels, request)
+            order, trial, skipped, period = _in_time(clock, order, trial, labels, request)
             before = np.repeat(np.arange(1, len(rows)), skipped)
         rows, lengths = np.insert(rows[order], before, np.nan, axis=0), np.bincount(np.r_[trial, trial[before]])
     used = [table.columns[name].name for name in (request.trial, request.time) if name is not None]
@@ -83,8 +78,8 @@ def arranged(trials: Trials, table: Table, request: Request) -> Trials:
 
 def _in_time(
     clock: Column, rows: Rows, trial: Rows, labels: list[str] | None, request: Request
-) -> tuple[Rows, Int[np.ndarray, " steps"], Period | None]:
-    """The rows in order, how many rows of NaN belong after each, and the sample period."""
+) -> tuple[Rows, Rows, Int[np.ndarray, " steps"], Period | None]:
+    """The rows in order, their trials, how many rows of NaN belong after each, and the sample period."""
     times = read_times(clock, request)
     rows, steps = time_order(clock, times, rows, trial, request)
     if (repeated := steps == 0).any():
@@ -93,22 +88,23 @@ def _in_time(
             "for rounded, and their rows keep the file's order"
         )
     if not (steps > 0).any():
-        return rows, np.zeros(len(steps), int), None
+        return rows, trial, np.zeros(len(steps), int), None
     if not times.unit_known:
         request.notes.append(f"{clock.source}: the times may be hours or minutes, so the sample time is left open")
-    usual = usual_step(steps)
-    _check_trial_periods(clock.source, steps, usual, trial, labels, request)
-    _check_evenness(clock.source, steps, usual, request)
-    gaps, regular = steps > GAP * usual, steps[steps <= GAP * usual]
-    period = Period(float(regular.mean()), 3 * float(regular.std()) / len(regular) ** 0.5, times.unit_known)
-    skipped = np.where(gaps, np.maximum(np.round(steps / period.value) - 1, 1), 0)
+    _check_trial_periods(clock.source, steps, usual_step(steps), trial, labels, request)
+    period, skipped = find_period(clock.source, steps, times.unit_known, request)
+    gaps, pauses = skipped > 0, too_long_to_fill(skipped)
     if gaps.any():
         request.notes.append(
             f"{clock.source}: {counted(gaps.sum(), 'gap')} in time, {counted(skipped.sum(), 'skipped sample')}; the "
             f"first before {clock.unit} {clock.cells.index[rows[gaps.argmax() + 1]]}"
         )
-    # One NaN breaks a transition as well as many do, so a long pause need not fill the memory.
-    return rows, (skipped if skipped.sum() <= len(steps) else gaps).astype(int), period
+    if pauses.any():
+        request.warnings.append(
+            f"{clock.place(rows[pauses.argmax() + 1])}: follows a pause of {skipped[pauses][0]:,.0f} samples. A new trial "
+            f"begins at {counted(pauses.sum(), 'such pause')}"
+        )
+    return rows, trial + np.r_[0, np.cumsum(pauses)], np.where(pauses, 0, skipped).astype(int), period
 
 
 def _check_trial_periods(
@@ -129,12 +125,3 @@ def _check_trial_periods(
     if counts[k] > 2:
         raise ValueError(f"{finding}. Resample them to one period, or fit them separately")
     request.warnings.append(f"{finding}. It is so short that this is put down to skipped samples or an imprecise clock")
-
-
-def _check_evenness(source: str, steps: Steps, usual: float, request: Request) -> None:
-    uneven = (steps > 0) & (np.abs(steps / usual - 1) > 0.3)
-    if uneven.sum() > max(0.2 * len(steps), 3) or (uneven & (steps < 0.45 * usual)).any():
-        request.warnings.append(
-            f"{source}: {uneven.sum():,} of {len(steps):,} time steps differ from the usual {usual:.4g}. The model "
-            "assumes one sample period, so resample the data unless the timestamps are merely imprecise"
-        )

@@ -21,6 +21,7 @@ from jaxmals.model.system import System, embedded, noise_fields, noises_of
 # A filter is deaf if it takes this many times as long as the regulator to settle, and more than so many steps.
 _SLOWER_FILTER, _SLOW_STEPS = 10, 100
 NOT_HELD = "With integral action, so has a plant whose targets no constant input can hold."
+TRACED_IN_FLOAT32 = " If it was solved under jit, vmap or grad, that was in float32: try a plain call, or float64."
 ON_AN_ESTIMATE = "Next: if the model is an estimate, stability_probability tells how sure that is."
 
 
@@ -145,7 +146,7 @@ class Compensator(Record):
                 f"LQG: ok. The loop is stable in mean square: its radius is {d.radius:.6g}. "
                 f"A step costs {self.cost:.6g}."
             )
-        return f"LQG: NOT OK. {_problem(d)}" + " In float32, try float64." * (self.K.dtype == np.float32)
+        return f"LQG: NOT OK. {_problem(d)}" + TRACED_IN_FLOAT32 * (self.K.dtype == np.float32)
 
 
 def solver_line(d: Any) -> str:

@@ -1,16 +1,22 @@
-"""The filter of `estimate_states`, a step at a time."""
+"""The filter of `estimate_states`, a step at a time.
+
+Between steps the belief is rounded to its type. After a wide prior its covariance has vast entries, whose differences
+hold all that has been learnt. So it also keeps the factors of L diag(d) Lᵀ, on which the steps work (Thornton, 1976).
+"""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.backend import compiled, is_traced
+from jaxmals._core.backend import at_once, is_traced, never
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_sample, promote
-from jaxmals._core.records import Record
+from jaxmals._core.linalg import block_diag, diagonal, factored, matmul, outer, safe_sqrt, sandwiched
+from jaxmals._core.precision import stored_eps, with_floats_as
+from jaxmals._core.records import Record, select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.filtering.signals import filter_model
@@ -23,10 +29,17 @@ class Belief(Record):
 
     mean: Float[Array, " n"]
     covariance: Float[Array, "n n"]
+    _factors: Float[Array, "n n"]
 
-    def __post_init__(self) -> None:
-        mean, covariance = as_floats(mean=self.mean, covariance=self.covariance)
-        self._set(mean=mean, covariance=covariance)
+    def __init__(self, mean: Float[ArrayLike, " n"], covariance: Float[ArrayLike, "n n"]) -> None:
+        centre, spread = as_floats(mean=mean, covariance=covariance)
+        _, no_factors = as_floats(like=spread, factors=np.zeros(spread.shape, spread.dtype))
+        self._set(mean=centre, covariance=spread, _factors=no_factors)
+
+    def replace(self, **changes: ArrayLike) -> "Belief":
+        """A copy with another mean or another covariance."""
+        changed = Belief(**{"mean": self.mean, "covariance": self.covariance} | changes)
+        return changed if "covariance" in changes else changed._with(_factors=self._factors)
 
 
 def start(observed: System | ObservedSystem) -> Belief:
@@ -80,21 +93,51 @@ def _check_belief(observed: System | ObservedSystem, belief: Belief) -> None:
 def _in_one_lane(observed: Any, belief: Belief, *samples: Array) -> tuple[FilterModel, Gaussian, list[Array]]:
     """All in the belief's type, so that the carry of a `scan` keeps it."""
     dtype = belief.mean.dtype
-    model = filter_model(as_observed(jax.tree.map(lambda leaf: leaf.astype(dtype), observed))).shared()
+    model = filter_model(as_observed(with_floats_as(observed, dtype, jnp))).shared()
     state = Gaussian(belief.mean[:, None], belief.covariance[:, :, None].astype(dtype))
     return model, state, [sample[:, None].astype(dtype) for sample in samples]
 
 
-@compiled()
+@at_once(never)
 def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Any) -> Belief:
+    """Factor the covariance of (y, x), where y = Cx + v. Its last block is that of x given y."""
     model, state, (y, u) = _in_one_lane(observed, belief, outputs, inputs)
     measured = ~jnp.isnan(y) & ~jnp.isnan(u).any()
     row = Row(jnp.where(measured, y, 0), measured, jnp.where(jnp.isnan(u), 0, u), None)
-    return Belief(*(part[..., 0] for part in kalman.measure(model, state, row)[0]))
+    errors = jnp.where(measured, row.outputs - kalman.output_mean(model, state.mean, row), 0)[:, 0]
+
+    p = len(errors)
+    mixing, sources = _as_mixture(belief)
+    of_outputs = jnp.hstack([matmul(model.C[..., 0], mixing), jnp.eye(p, dtype=y.dtype)])
+    joint = jnp.vstack([jnp.where(measured, of_outputs, 0), jnp.pad(mixing, [(0, 0), (0, p)])])
+    lower, variances = factored(joint, block_diag(sources, kalman.sensor_noise(model, state, row)[..., 0]))
+    surprises = solve_triangular(lower[:p, :p], errors, lower=True, unit_diagonal=True)
+    return _from_factors(belief.mean + matmul(lower[p:, :p], surprises), lower[p:, p:], variances[p:])
 
 
-@compiled()
+@at_once(never)
 def _advanced(observed: Any, belief: Belief, inputs: Array) -> Belief:
     model, state, (u,) = _in_one_lane(observed, belief, inputs)
     row = Row(u[:0], jnp.zeros((0, 1), bool), u, None)
-    return Belief(*(part[..., 0] for part in kalman.with_rounding(kalman.advance(model, state, row))))
+    added = Gaussian(kalman.next_mean(model, state.mean, row), kalman.process_noise(model, state, row))
+    mean, noise = (part[..., 0] for part in kalman.with_rounding(added))
+    mixing, sources = _as_mixture(belief)
+    moved = jnp.hstack([matmul(model.A[..., 0], mixing), jnp.eye(len(mean), dtype=mean.dtype)])
+    return _from_factors(mean, *factored(moved, block_diag(sources, noise)))
+
+
+def _from_factors(mean: Float[Array, " n"], lower: Float[Array, "n n"], variances: Float[Array, " n"]) -> Belief:
+    covariance = matmul(lower * variances, lower.T)
+    factors = jnp.tril(lower, -1) + jnp.diag(variances)
+    return Belief._unchecked(mean=mean, covariance=(covariance + covariance.T) / 2, _factors=factors)
+
+
+def _as_mixture(belief: Belief) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """Return W and S for which W S Wᵀ is the covariance: its factors if they still give it, and else I and itself."""
+    covariance, factors = with_floats_as((belief.covariance, belief._factors), belief.mean.dtype, jnp)
+    identity = jnp.eye(len(factors), dtype=factors.dtype)
+    lower, variances = jnp.tril(factors, -1) + identity, jnp.diag(diagonal(factors))
+    deviations = safe_sqrt(diagonal(covariance))
+    rounding = 4 * len(factors) * stored_eps(factors) * outer(deviations, deviations)
+    current = factors.any() & jnp.all(jnp.abs(sandwiched(lower, variances) - covariance) <= rounding)
+    return select(current, (lower, variances), (identity, covariance))

@@ -4,6 +4,8 @@ Each keeps the triangular factor R of its rows so far, [regressors targets] = QR
 the usual inverse of a Gram matrix, R needs no first guess, keeps its digits in float32, and cannot wind up.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -41,7 +43,9 @@ class Estimator(Record):
 
     def init(self) -> EstimatorState:
         """The state before any transition."""
-        return EstimatorState(*(jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes))
+        fields = [jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes]
+        mean, noise, spread, _, _, count = fields
+        return EstimatorState(*fields, _remainders=tuple(map(jnp.zeros_like, (mean, noise, spread, count))))
 
     def update(
         self,
@@ -66,7 +70,7 @@ class Estimator(Record):
 
     @property
     def _shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Of the state's fields."""
+        """The shapes of the state's public fields."""
         n, m, additive = self.n_states, self.n_inputs, self.unknowns.additive
         d, terms = n + m + additive, sum(half_size(side.width(n, m)) for side in self._sides) + additive
         return (d, d + n), (terms, terms + half_size(n)), (n, n), (n + m,), (n + m,), ()
@@ -118,6 +122,10 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
     transition = jnp.concatenate([x.astype(dtype), u.astype(dtype), x_next.astype(dtype)])
     z, following = jnp.split(jnp.where(jnp.isnan(transition), 0, transition), [n + len(u)])
     constant = jnp.ones(int(estimator.unknowns.additive), dtype)
+    mean, noise, spread, count = map(_Sum, (state.mean, state.noise, state.spread, state.count), state._remainders)
+    # Sums lose this share at each step, and factors the second, which is 1 − √forgetting with all its digits.
+    loss = 1 - forgetting
+    factor_loss = loss / (1 + jnp.sqrt(forgetting))
 
     # 1. Divide the transition by its size, which is judged against each channel's recent geometric mean.
     # An idle plant may die down to anything, so it has no say once it has been driven.
@@ -132,25 +140,42 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
     z, constant, following = (safe_divide(part, size) for part in (z, constant, following))
 
     # 2. Regress the next state on (x, u, 1).
-    mean, error, share = _rotated_in(forgetting**0.5 * state.mean, jnp.concatenate([z, constant, following]))
+    mean, error, share = _rotated_in(mean, factor_loss, jnp.concatenate([z, constant, following]))
 
     # 3. Regress the error's outer product on the terms of V. It counts less while mean and scale are unsure.
-    trust = (share * (state.count + 1) / (state.count + _SETTLING * len(mean))) ** 2
+    trust = (share * (state.count + 1) / (state.count + _SETTLING * len(state.mean))) ** 2
     terms = [algebra.half_vec(outer(z[side.of(n)], z[side.of(n)])) for side in estimator._sides]
     row = jnp.concatenate([*terms, constant**2, algebra.half_vec(outer(error, error))])
-    noise, _, _ = _rotated_in(forgetting**0.5 * state.noise, trust * row)
-    spread = forgetting * state.spread + trust * outer(error, error)
-    updated = sized.replace(mean=mean, noise=noise, spread=spread, count=forgetting * state.count + 1)
+    noise, _, _ = _rotated_in(noise, factor_loss, trust * row)
+    spread = spread.plus(trust * outer(error, error) - loss * spread.value)
+    count = count.plus(1 - loss * count.value)
+    remainders = tuple(part.remainder for part in (mean, noise, spread, count))
+    updated = sized.replace(
+        mean=mean.value, noise=noise.value, spread=spread.value, count=count.value, _remainders=remainders
+    )
     return select(jnp.isnan(transition).any(), state, updated)
 
 
-def _rotated_in(
-    triangle: Float[Array, "d d+k"], row: Float[Array, " d+k"]
-) -> tuple[Float[Array, "d d+k"], Float[Array, " k"], Float[Array, ""]]:
-    """The factor with one more row, by Givens rotations; what is left of its targets; and the cosines' product, γ.
+class _Sum(NamedTuple):
+    """A running sum with the `remainder` that rounding has left out of its `value`, after Kahan (1965)."""
 
-    What is left is γ times the error of the regression before this row. That makes up for the regression's own error,
-    so it has the variance of the noise alone (the recursive residual of Brown, Durbin and Evans).
+    value: Array
+    remainder: Array
+
+    def plus(self, change: Array) -> "_Sum":
+        pending = change + self.remainder
+        value = self.value + pending
+        return _Sum(value, pending - (value - self.value))
+
+
+def _rotated_in(
+    triangle: _Sum, loss: Float[Array, ""], row: Float[Array, " d+k"]
+) -> tuple[_Sum, Float[Array, " k"], Float[Array, ""]]:
+    """Shrink the factor by the share `loss`, and rotate one more row into it, by Givens rotations.
+
+    What is left of the row's targets comes second, and the cosines' product γ third. What is left is γ times the error
+    of the regression before this row. That makes up for the regression's own error, so it has the variance of the noise
+    alone (the recursive residual of Brown, Durbin and Evans).
     """
 
     def rotate(row: Array, line: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -158,7 +183,9 @@ def _rotated_in(
         length = safe_norm(jnp.stack([own[k], row[k]]), 0)
         cosine, sine = jnp.where(is_zero(length), 1, safe_divide(own[k], length)), safe_divide(row[k], length)
         rest = jnp.where(jnp.arange(len(row)) > k, cosine * row - sine * own, 0)
-        return rest, (cosine * own + sine * row, cosine)
+        # 1 − cosine would round to zero long before this form of it does.
+        return rest, (sine * row - sine**2 / (1 + cosine) * own, cosine)
 
-    rest, (triangle, cosines) = scan(rotate, row, (triangle, jnp.arange(len(triangle))))
-    return triangle, rest[len(triangle) :], cosines.prod()
+    faded, size = triangle.plus(-loss * triangle.value), len(triangle.value)
+    rest, (changes, cosines) = scan(rotate, row, (faded.value, jnp.arange(size)))
+    return faded.plus(changes), rest[size:], cosines.prod()

@@ -24,6 +24,8 @@ class EstimatorState(Record):
     """What the recursive estimator keeps. `count` is the number of transitions, each with the weight that it has left.
 
     `mean` and `noise` are the triangular factors of its two regressions, and `spread` sums the errors' outer products.
+    Late in a long run, a transition changes these and the count by less than their rounding. So what rounding has left
+    out of each of the four is kept too.
     """
 
     mean: Float[Array, "d d+n"]
@@ -32,6 +34,7 @@ class EstimatorState(Record):
     log_sums: Float[Array, " n+m"]
     log_counts: Float[Array, " n+m"]
     count: Float[Array, ""]
+    _remainders: tuple[Float[Array, "..."], ...]
 
     @property
     def scale(self) -> Float[Array, " n+m"]:

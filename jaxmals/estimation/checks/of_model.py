@@ -16,7 +16,7 @@ def findings(
     d: ModelDiagnostics, system: System | ObservedSystem, focus: str, undetermined: str, channels: Channels
 ) -> list[Finding]:
     """`undetermined` lists the parameters with an infinite standard error."""
-    found = recording.outliers(d.outliers, channels) + _problems(d, undetermined)
+    found = recording.outliers(d.outliers, channels) + _problems(d, undetermined, channels)
     if not d.finite:
         return found
     observed = as_observed(system)
@@ -43,22 +43,24 @@ def findings(
     return found + recording.few_samples(d.n_samples, needed, "", "")
 
 
-def _problems(d: ModelDiagnostics, undetermined: str) -> list[Finding]:
-    failed, wider = d.failures(), ", or use float64" * (d.n_samples.dtype == np.float32)
+def _problems(d: ModelDiagnostics, undetermined: str, channels: Channels) -> list[Finding]:
+    failed = d.failures()
     if failed["too_few"]:
         return problem(f"Too few samples: {d.n_samples:.0f} for {d.n_unknowns} parameters. Record more.")
     if failed["not_finite"]:
         return recording.not_finite(" Or the model is not valid at its start.")
+    if lost := recording.few_digits(d.few_digits, d.n_samples.dtype, channels):
+        return lost
     return problem(
         f"No convergence: after {d.steps} steps there were still {d.last_step:.2g} standard errors to go. If the best "
         "fit lies beyond the valid models, choose parameters for which all are valid, such as a covariance's factor. "
-        f"Otherwise start nearer, or look for outliers{wider}.",
+        "Otherwise start nearer, or look for outliers.",
         failed["not_converged"],
     ) + problem(
         f"The data do not determine {undetermined}. Either only a combination of them acts on the outputs, or the "
         "search has ended where one has no effect, as at a deviation of zero or an endless time constant. If the "
         "values make no sense, start elsewhere. Otherwise fix one of them, give it a prior with penalty=, or excite "
-        f"the plant more{wider}.",
+        "the plant more.",
         failed["undetermined"],
     )
 

@@ -88,22 +88,22 @@ def _advice(model: Model, misfit: bool, few_samples: Any) -> _Advice:
 
 
 def _problems(d: OutputDiagnostics, channels: Channels, advice: _Advice) -> list[Finding]:
-    failed, single = d.failures(), d.n_samples.dtype == np.float32
+    failed = d.failures()
     if failed["too_few"]:
         return problem(f"Too few samples: {d.n_samples:.0f} for {d.n_unknowns} unknowns. Record more{advice.fewer}.")
     found = rank.of_signals(d.constant, d.inputs.dependent, channels)
     if failed["not_finite"]:
         return found + recording.not_finite()
+    if lost := recording.few_digits(d.few_digits, d.n_samples.dtype, channels):
+        return found + lost
     found = found or problem(
         "The entries with an infinite standard error cannot be told apart. The others are not affected. An input of "
-        "constant size, such as a ±1 signal, does this, and so does feedback without excitation."
-        + " In float32 so do very precise sensors: try float64 first."
-        * single,
+        "constant size, such as a ±1 signal, does this, and so does feedback without excitation.",
         failed["undetermined"],
     )
     return found + problem(
         f"No convergence: after {d.steps} steps the likelihood was still rising, with {d.last_step:.2g} standard "
-        f"errors to go. Look for outliers{advice.fewer}{', or use float64' * single}.",
+        f"errors to go. Look for outliers{advice.fewer}.",
         failed["not_converged"],
     )
 
@@ -118,7 +118,9 @@ def of_innovations(
     own_model: bool = False,
 ) -> list[Finding]:
     """If a dead time or feedthrough has `explained` them, the inputs' timing is not told again."""
-    found = recording.noise_at_rounding(rounded, d.n_samples.dtype, channels)
+    if d.few_digits is not None and d.few_digits.any():
+        return []
+    found = recording.noise_at_rounding(rounded, channels)
     if focus == "simulation":
         return found + note(
             "Not checked: the residuals, which a model for the free run does not try to make white. Its error bars "

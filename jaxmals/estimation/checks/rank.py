@@ -45,7 +45,7 @@ def of_noise(d: Diagnostics, full_covariance: bool, channels: Channels) -> list[
     if on_A and not on_B and full_covariance:
         remedy = "The squares of the states vary too little. Excite the plant more or, far from zero, use float64."
     else:
-        remedy = "Vary the size of each input over time, and remove repeated directions. In float32, try float64."
+        remedy = "Vary the size of each input over time, and remove repeated directions."
     return problem(f"Some terms of {terms} cannot be told apart ({rank}).{spared} {remedy}")
 
 

@@ -20,7 +20,7 @@ _MOST_NAMED = 5
 def not_finite(remedy: str = "") -> list[Finding]:
     return problem(
         "The data are not finite, or the computation overflowed. Remove infinite values; if the plant is unstable, "
-        f"shorten the horizon; if the channels' units are extreme, rescale them; or use float64.{remedy}"
+        f"shorten the horizon; and if the channels' units are extreme, rescale them.{remedy}"
     )
 
 
@@ -53,16 +53,17 @@ def spike(steps: Int[Array, " n"], channels: Channels) -> list[Finding]:
 def few_digits(coarse: Bool[Array, " n"] | None, dtype: np.dtype, channels: Channels) -> list[Finding]:
     if coarse is None or not coarse.any():
         return []
-    return caution(
-        f"Too few digits: {listed(channels.measured, coarse)} varies so little beside its level that {dtype} rounds "
-        "its noise away, so that noise can be neither estimated nor checked. Subtract the level, or use float64."
+    wider = ", or turn on JAX's 64-bit mode before the data are read" if dtype == np.float32 else ""
+    return problem(
+        f"Too few digits: the noise of {listed(channels.measured, coarse)} is so small beside its values that rounding "
+        f"to {dtype} distorts it. Subtract any level{wider}."
     )
 
 
-def noise_at_rounding(rounded: Bool[Array, " p"], dtype: np.dtype, channels: Channels) -> list[Finding]:
+def noise_at_rounding(rounded: Bool[Array, " p"], channels: Channels) -> list[Finding]:
     return caution(
-        f"The noise of {listed(channels.measured, rounded)} is too small for {dtype}. It is overstated, with the "
-        f"bands of any prediction, and the residuals are not checked.{' Use float64.' * (dtype == np.float32)}",
+        f"The noise of {listed(channels.measured, rounded)} is too small to resolve: a few millionths of its spread, "
+        "or none. It is overstated, with the bands of any prediction, and the residuals are not checked.",
         rounded.any(),
     )
 

@@ -85,8 +85,13 @@ class Splitting(NamedTuple):
     moving: Bool[Array, ""]
 
 
-def best_valid(start: NoiseParameters, n: int, pull: Callable[[ReducedNoise], ReducedNoise], most: int) -> Splitting:
-    """Over valid points, minimise the function of the coordinates whose proximal map moves them by `pull`."""
+def best_valid(
+    start: NoiseParameters, n: int, pull: Callable[[ReducedNoise], ReducedNoise], most: int, tolerance: float = 0.0
+) -> Splitting:
+    """Over valid points, minimise the function of the coordinates whose proximal map moves them by `pull`.
+
+    It ends after `most` iterations, or once one moves the point by less than the relative `tolerance` or rounding.
+    """
     columns = tuple(covariance.shape[-1] // n for covariance in start.covariances)
 
     def flat(point: NoiseParameters) -> Array:
@@ -99,7 +104,7 @@ def best_valid(start: NoiseParameters, n: int, pull: Callable[[ReducedNoise], Re
         following = jax.tree.map(xp.add, valid, lift(pull(coordinates(reflected, n)), n, columns))
         before = flat(point)
         moved = xp.linalg.norm(flat(following) - before)
-        return Splitting(following, valid, moved > 4 * eps(before) * xp.linalg.norm(before))
+        return Splitting(following, valid, moved > max(tolerance, 4 * eps(before)) * xp.linalg.norm(before))
 
     affordable = max(int(_AFFORDABLE_WORK // (n * max((1, *columns))) ** 3), _LEAST_ITERATIONS)
     first = Splitting(start, start, xp.array(True))

@@ -28,6 +28,7 @@ from jaxmals.estimation.results.entries import confounded_terms
 from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.first_regression import constant_sizes
+from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
@@ -76,7 +77,7 @@ def _fit_network(
     """The numbered steps of docs/methods/networks.md. The graph sets the shapes, so none of them is ever traced."""
     # 1. Screen for outliers, and scale the data.
     progress.report("Preparing the data")
-    rollouts = promote(rollouts)
+    rollouts = with_held_inputs(promote(rollouts))
     kept, outliers = screened(rollouts, drop_outliers, hold_gaps=False)
     _check_enough(kept)
     data = NetworkData.of(kept, known_B.astype(float), additive, symmetric)

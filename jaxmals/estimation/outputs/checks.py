@@ -10,11 +10,13 @@ from jaxmals._core.backend import always, at_once, is_traced, scipy_module, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import gram_conditioning
-from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, safe_divide
+from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, power_of_two, safe_divide
 from jaxmals._core.loops import summed
+from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
 from jaxmals.estimation.checks.residuals import not_white
 from jaxmals.estimation.inference.lag_tests import LagSums, lag_sums
+from jaxmals.estimation.inference.scaling import Scaling
 from jaxmals.estimation.inference.structure import Structure
 from jaxmals.estimation.outputs.blocks import Blocks, rounding_variance, testable
 from jaxmals.estimation.outputs.options import Options
@@ -22,6 +24,7 @@ from jaxmals.estimation.outputs.stages import Stage
 from jaxmals.estimation.results.diagnostics import INPUT_LAGS, ErrorSizes, LongRegression
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import Innovations, Row
+from jaxmals.model.digits import HARMLESS_SHARE, VISIBLE_SHARE
 
 # The floor under a sensor's variance does harm if it makes up half of that, and a twentieth of the innovations'.
 _SENSOR_FLOORS, _INNOVATION_FLOORS = 2, 20
@@ -46,17 +49,36 @@ def _input_grams(block: Row, n: int) -> dict[str, Array]:
     }
 
 
-def innovation_tests(stage: Stage) -> dict[str, Any]:
+def innovation_tests(stage: Stage, own_model: bool = False) -> dict[str, Any]:
     """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
     likelihood, model = stage.likelihood, stage.likelihood.model(stage.vector)
     lags, variances, counts = summed(
         lambda block: _innovation_sums(likelihood.filtered(model, block).innovations, block), likelihood.data.everything
     )
-    floor = least_damping(variances)
+    variances, floor = safe_divide(variances, counts), least_damping(variances)
     floored = diagonal(model.sensor_covariance) < _SENSOR_FLOORS * floor
-    at_rounding = floored & (safe_divide(variances, counts) < _INNOVATION_FLOORS * floor)
-    coarse = safe_divide(variances, counts) < _ROUNDING_ERRORS * rounding_variance(likelihood.data.searched)
-    return {"at_rounding": at_rounding, "coarse": coarse} | {name: sums.correlations for name, sums in lags.items()}
+    # The user's own model has the floor added to its sensors' noise. In a free covariance it is only a lower bound.
+    overstated = floor * (floored | own_model)
+    return {
+        "at_rounding": floored & (variances < _INNOVATION_FLOORS * floor),
+        "coarse": variances < _ROUNDING_ERRORS * rounding_variance(likelihood.data.searched),
+        "few_digits": _distorted_by_rounding(likelihood.data.outputs, overstated, variances, counts),
+        **{name: sums.correlations for name, sums in lags.items()},
+    }
+
+
+def _distorted_by_rounding(
+    outputs: Scaling, overstated: Float[Array, " p"], variances: Float[Array, " p"], counts: Float[Array, " p"]
+) -> Bool[Array, " p"]:
+    """Mark the outputs whose innovations owe more of their variance to rounding than its error bars allow.
+
+    The data have been rounded in proportion to their level, and the search has `overstated` the sensors' variance.
+    """
+    spacing = stored_eps(variances) * power_of_two(abs(outputs.centre)) / outputs.scale
+    # Rounding to steps of h has the variance h² / 12.
+    added = overstated + spacing**2 / 12
+    harmless = xp.maximum(HARMLESS_SHARE, 2 * rsqrt(xp.maximum(counts, 1) / 2))
+    return (added > harmless * variances) & (12 * added > VISIBLE_SHARE**2) & (counts > 0) & ~outputs.constant
 
 
 @at_once()

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmals._core.arrays import differentiable_if
 from jaxmals._core.backend import compiled
 from jaxmals._core.descent import Vector, as_root
 from jaxmals.estimation.outputs import bias
@@ -34,7 +35,7 @@ def following_the_data(
 
     def follow(stage: Stage, point: Vector, free: Array) -> Vector:
         likelihood = Likelihood(stage.unknowns.replace(directions=given.unknowns.directions), given.data)
-        return at_optimum(likelihood, point, free, bias_removed)
+        return differentiable_if(stage.optimum.settled, at_optimum(likelihood, point, free, bias_removed))
 
     point = final.optimum.point
     if free_run is not None:

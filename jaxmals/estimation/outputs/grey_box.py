@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import progress
-from jaxmals._core.arrays import slopes, without_derivatives
+from jaxmals._core.arrays import differentiable_if, slopes, without_derivatives
 from jaxmals._core.backend import always, at_once, can_be_widened, compiled, in_float64, is_traced, xp
 from jaxmals._core.checks import known_false, promote
 from jaxmals._core.closures import Closure
@@ -30,6 +30,7 @@ from jaxmals.estimation.outputs.user_model import PenalisedLikelihood, UserModel
 from jaxmals.estimation.results.diagnostics import ModelDiagnostics
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.estimation.results.result import announced
+from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System, noises_of
@@ -104,7 +105,7 @@ def _fit_model(
 
     # 1. Screen for outliers, and centre and scale the data. Measure each parameter by its start.
     progress.report("Preparing the data")
-    kept, outliers = screened(rollouts, drop_outliers, hold_gaps=True)
+    kept, outliers = screened(with_held_inputs(rollouts), drop_outliers, hold_gaps=True)
     data = make_blocks(kept, rollouts.n_rollouts, True, getattr(shapes, "D", None) is not None, None)
     given, first = _parametrised(system_of, penalty_of, start, data, **_structure(shapes), focus=focus)
 
@@ -182,7 +183,7 @@ def _searched(likelihood: Likelihood, start: Vector, kept_outliers: Array, focus
     free_run, final = user_search.for_simulation(predictor) if focus == "simulation" else (None, predictor)
 
     # 5. Test the innovations, and remove the filter's bias. Only a model that fits can simulate that.
-    unknowns, tests = final.unknowns, checks.innovation_tests(final) | checks.error_sizes(final)
+    unknowns, tests = final.unknowns, checks.innovation_tests(final, own_model=True) | checks.error_sizes(final)
     approximate = has_sensors and (unknowns.multiplicative or unknowns.noisy_gains)
     bias_removed = xp.full_like(final.optimum.loss, xp.nan) if approximate else None
     if focus == "prediction":
@@ -205,6 +206,7 @@ def _following_the_data(found: _Searched, given: Likelihood) -> Vector:
         point = at_optimum(
             _with_derivatives(stage, given), jnp.where(moving, stage.optimum.point, point), moving, corrected
         )
+        point = differentiable_if(stage.optimum.settled, point)
     return point
 
 

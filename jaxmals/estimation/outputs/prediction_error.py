@@ -34,7 +34,9 @@ from jaxmals.estimation.outputs.stages import Stage, polish, race
 from jaxmals.estimation.results.diagnostics import OutputDiagnostics
 from jaxmals.estimation.results.estimate import OutputEstimate
 from jaxmals.estimation.results.result import announced
+from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.delay import longest_delay, with_late_inputs
+from jaxmals.model.digits import Region, lost_in_covariances, safe_to_round
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import everywhere, spread_over
@@ -96,7 +98,7 @@ def _fit_outputs(
     # 1. Screen for outliers, and centre and scale the data.
     progress.report("Preparing the data")
     placed = on_automatic_axes(rollouts) if mesh is None else spread_over(mesh, rollouts)
-    kept, outliers = screened(placed, drop_outliers, hold_gaps=True, mesh=mesh)
+    kept, outliers = screened(with_held_inputs(placed), drop_outliers, hold_gaps=True, mesh=mesh)
     recorded = make_blocks(kept, rollouts.n_rollouts, options.additive, False, mesh)
 
     # 2. Let a long regression choose what is left to it.
@@ -228,6 +230,11 @@ def _concluded(
     stderr, deviations = assembly.errors_and_deviations(final, stop_gradient(units), changes)
     unknowns = final.unknowns.replace(directions=given.unknowns.directions)
     entries, system = assembly.entries_and_system(Likelihood(unknowns, given.data, final.likelihood.room), point, units)
+    if not hidden:
+        spread = xp.append(data.outputs.scale, data.inputs.scale)
+        region = Region(xp.append(data.outputs.centre, data.inputs.centre), xp.diag(spread**2))
+        tests = tests | {"few_digits": tests["few_digits"] | lost_in_covariances(system.system, region)}
+        system = system._with(system=safe_to_round(system.system, region))
 
     optima = [final.optimum] + ([] if free_run is None else [free_run.stage.optimum])
     free = constant.unknowns.free() if free_run is None else free_run.free(factored=True)

@@ -194,7 +194,7 @@ class Diagnostics(_Figures):
         scale: the root mean square of each state and input.
         confounded: whether terms of the noise on A, on B, and of the additive noise are undetermined.
         constant_size: the inputs that change only their sign.
-        coarse: the states whose level leaves too few digits.
+        coarse: the states whose level leaves too few digits for their noise, in the data or in the result.
         outliers: those found by `fit`, `fit_network` and `bootstrap_mals`.
         other_inputs: the residuals against the inputs at the lags −1, 1, …, 8.
         excitation: after `mals`, the energy of the means over that of the rollouts' spread, in the worst direction.
@@ -297,6 +297,8 @@ class Diagnostics(_Figures):
         }
         if self.cross_terms is not None:
             found["correlated"] = self.cross_terms.found & self.cross_terms.alone
+        if self.coarse is not None:
+            found["few_digits"] = self.coarse.any(-1)
         if self.excitation is not None:
             resolved = xp.minimum(self.n_rollouts, stored_eps(self.excitation) ** -1.5)
             limit = xp.minimum(LEAST_EXCITATION, LEAST_SIGNAL_TO_NOISE / resolved)
@@ -319,7 +321,7 @@ class FilterDiagnostics(_Figures):
         settled: whether the search came to rest.
         steps: the steps that it took.
         last_step: the step still to go, in standard errors.
-        at_rounding: the sensors whose noise is too small for the precision.
+        at_rounding: the sensors whose noise is below the least that the search resolves.
         undetermined: whether a standard error is infinite.
         bias_removed: the filter's bias, in standard errors.
         bias_remains: whether it could not be removed.
@@ -331,6 +333,7 @@ class FilterDiagnostics(_Figures):
         noisy_gains: the sensors whose gain seems to vary.
         coarse: the sensors whose steps are larger than their noise.
         regression: the comparison with a long regression.
+        few_digits: the sensors whose noise is lost to the rounding of the data, of the arithmetic or of the result.
     """
 
     n_rollouts: Float[Array, ""]
@@ -352,6 +355,7 @@ class FilterDiagnostics(_Figures):
     noisy_gains: Bool[Array, " p"] | None = optional()
     coarse: Bool[Array, " p"] | None = optional()
     regression: LongRegression | None = optional()
+    few_digits: Bool[Array, " p"] | None = optional()
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:
@@ -365,6 +369,8 @@ class FilterDiagnostics(_Figures):
         }
         if self.cross_terms is not None:
             found["correlated"] = self.cross_terms.found & self.cross_terms.alone
+        if self.few_digits is not None:
+            found["few_digits"] = self.few_digits.any(-1)
         return found
 
 

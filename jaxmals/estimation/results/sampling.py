@@ -46,6 +46,8 @@ class Uncertain(NamedTuple):
     def draw(self, chances: Float[Array, "... part+1"]) -> Any:
         """A valid model for each row of chances, or NaN unless `determined`. See docs/methods/uncertainty.md."""
         model, deviations, n_samples = promote((self.undelayed or self.model, self.deviations, self.n_samples))
+        if isinstance(deviations, Deviations) and deviations._reduced is not None:
+            model = _with_full_covariances(model)
         of_plant = plant_of(deviations)
         in_one_row = (of_plant.A.any(0).sum(1) + of_plant.B.any(0).sum(1)).max().astype(n_samples.dtype)
         leverage = xp.minimum(in_one_row / n_samples, _MOST_LEVERAGE)
@@ -60,9 +62,16 @@ class Uncertain(NamedTuple):
         if isinstance(deviations, OutputDeviations):
             drawn = _drawn_observed(model, drawn, deviations, weights)
         if self.line is not None:
-            drawn = self.line.before(drawn)
+            drawn, model = self.line.before(drawn), self.model
         stack = chances.shape[:-1]
-        return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*stack, *own.shape)), drawn, self.model)
+        return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*stack, *own.shape)), drawn, model)
+
+
+def _with_full_covariances(model: Any) -> Any:
+    """An estimate far from zero may hold them as directions, but it is their entries that chance moves."""
+    if isinstance(model, ObservedSystem):
+        return model._with(system=_with_full_covariances(model.system))
+    return model._with(**noise_fields({side: noise.as_covariance() for side, noise in noises_of(model).items()}))
 
 
 def _terms(noise: Noise) -> Array | int:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from jaxmals import algebra
 from jaxmals._core.backend import xp
-from jaxmals._core.linalg import diagonal, safe_sqrt
+from jaxmals._core.linalg import diagonal, outer, safe_sqrt
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.inference.scaling import Units
@@ -19,17 +19,21 @@ from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.influences import WeightedFit, allowing_for
 from jaxmals.estimation.transitions.whitened import WhitenedData
+from jaxmals.model.digits import VISIBLE_SHARE, Region, lost_in_covariances
 
-# Rounding of this share of a state's variation could hide noise that matters.
-_VISIBLE_SHARE = 1e-3
+# Residuals that are no more than this many times the bound on their rounding owe some per cent of their variance to it.
+_CLEAR_OF_ROUNDING = 2
 # An entry of order one in its unit keeps its leading digits if that unit is this far above the least normal number.
 _ROOM_BELOW_UNIT = 1e4
 
 
 def in_users_units(
     data: WhitenedData, fitted: WeightedFit, units: Units, unknowns: Unknowns, figures: dict[str, Any]
-) -> Estimate:
-    """`unknowns` are in the user's units, and `figures` are the diagnostics that come from other steps."""
+) -> tuple[Estimate, Region]:
+    """Assemble the estimate, and tell where the data lie.
+
+    `unknowns` are in the user's units, and `figures` are the diagnostics that come from other steps.
+    """
     first, sizes, entry_units = data.first, data.basis.sizes, units.of_entries(unknowns)
     values = jax.tree.map(xp.multiply, (data.nominal(fitted.coefficients), *fitted.noise), entry_units)
 
@@ -49,7 +53,6 @@ def in_users_units(
         confounded=confounded_terms(*fitted.undetermined, unknowns, *map(len, units)),
         constant=first.constant,
         constant_size=first.constant_size,
-        coarse=_coarse(data),
         scale=sizes.scale * xp.concatenate(units),
         refinements=fitted.refinements,
         last_step=fitted.last_step,
@@ -58,13 +61,18 @@ def in_users_units(
     spread = spread.unbounded((_undetermined_nominal(first), *fitted.undetermined))
     covariances = _valid_covariances(fitted.valid_noise, units, unknowns)
     valid = NoiseParameters(fitted.valid_noise.variances * entry_units[1], tuple(covariances))
-    return assemble_estimate("fit", unknowns, values, diagnostics, spread, valid)
+    estimate = assemble_estimate("fit", unknowns, values, diagnostics, spread, valid)
+
+    unit = xp.concatenate(units)
+    region = Region(data.basis.centre * unit, first.covariance * outer(unit, unit))
+    diagnostics = diagnostics.replace(coarse=_coarse(data) | lost_in_covariances(estimate.system, region))
+    return estimate._with(diagnostics=diagnostics, ok=diagnostics.verdict()), region
 
 
 def _coarse(data: WhitenedData) -> Bool[Array, " n"]:
     """The states whose noise may be hidden by rounding, because their level takes up most of the digits."""
-    hidden = diagonal(data.residuals.covariance) <= data.rounding**2
-    return hidden & (data.rounding > _VISIBLE_SHARE * data.first.signal) & ~data.first.constant[: len(hidden)]
+    hidden = diagonal(data.residuals.covariance) <= (_CLEAR_OF_ROUNDING * data.rounding) ** 2
+    return hidden & (data.rounding > VISIBLE_SHARE * data.first.signal) & ~data.first.constant[: len(hidden)]
 
 
 def _undetermined_nominal(first: FirstRegression) -> Bool[Array, "#n d"]:

@@ -109,7 +109,14 @@ class NoiseEquations(Record):
         )
         return jax.tree.map(lambda level: _DAMPING * level, levels)
 
-    def best_valid(self, start: NoiseParameters, n: int, columns: Sequence[int]) -> Splitting:
+    def best_valid(
+        self,
+        start: NoiseParameters,
+        n: int,
+        columns: Sequence[int],
+        most: int = _MOST_ITERATIONS,
+        tolerance: float = 0.0,
+    ) -> Splitting:
         """Towards the valid point that fits these equations best."""
         damping = self.damping(n, columns)
         solve, _ = self.solver(damping)
@@ -118,4 +125,4 @@ class NoiseEquations(Record):
             proximal = solve(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
             return ReducedNoise(proximal.variances - point.variances, proximal.reduced - point.reduced)
 
-        return valid_noise.best_valid(start, n, pull, _MOST_ITERATIONS)
+        return valid_noise.best_valid(start, n, pull, most, tolerance)

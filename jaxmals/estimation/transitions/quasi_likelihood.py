@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxmals._core import progress
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, compiled, few_numbers, xp
+from jaxmals._core.backend import at_once, compiled, few_numbers, in_float64, is_concrete, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.checks import promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
@@ -28,6 +28,8 @@ from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
 from jaxmals.estimation.transitions.weights import Weights, choose_weights, transition_cost
 from jaxmals.estimation.transitions.whitened import whiten_data
+from jaxmals.filtering.on_change import with_held_inputs
+from jaxmals.model.digits import Region, safe_to_round
 from jaxmals.model.directions import Directions, directions_from
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.shards import on_each_shard, spread_over
@@ -86,8 +88,13 @@ def fit(
         )
     unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
     weights = choose_weights(refinements, n, m, unknowns, transitions)
+    if is_concrete(rollouts):
+        # A trace is spared this. It leaves those transitions out, which loses data but is not wrong.
+        rollouts = with_held_inputs(on_automatic_axes(rollouts))
     if (mesh := checked_mesh(mesh)) is None:
-        estimate = _fit(on_automatic_axes(rollouts), unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
+        estimate = _fit_and_round(
+            on_automatic_axes(rollouts), unknowns, weights, bool(drop_outliers), rollouts.n_rollouts
+        )
     else:
         shared = spread_over(mesh, rollouts)
         estimate = _fit_on_mesh(mesh, shared, unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
@@ -96,7 +103,7 @@ def fit(
 
 @compiled(static="mesh")
 def _fit_on_mesh(mesh: Mesh, rollouts: Rollouts, *others: Any) -> Estimate:
-    return on_each_shard(mesh, lambda shard, *others: (None, _fit(shard, *others)), rollouts, *others)[1]
+    return on_each_shard(mesh, lambda shard, *others: (None, _fit(shard, *others)[0]), rollouts, *others)[1]
 
 
 def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any) -> bool:
@@ -105,8 +112,16 @@ def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any)
     return few_numbers(rollouts) and count * horizon * (cost + _COST_OF_ANY_TRANSITION) <= _MOST_WORK_AT_ONCE
 
 
+@in_float64(_is_small)
+def _fit_and_round(rollouts: Rollouts, *others: Any) -> Estimate:
+    estimate, region = _fit(rollouts, *others)
+    return estimate._with(_valid=safe_to_round(estimate.system, region))
+
+
 @at_once(_is_small, wide=True)
-def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int) -> Estimate:
+def _fit(
+    rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int
+) -> tuple[Estimate, Region]:
     """The steps of docs/methods/fit.md. On a mesh, the rollouts are one device's share of `n_rollouts`."""
     # 1. Screen for outliers, and change to units of order one.
     table, units, outliers = _screened_and_scaled(rollouts, drop_outliers)
@@ -122,8 +137,8 @@ def _fit(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers
         "delay": xp.zeros(table.n_inputs, np.int32),
     }
     # 6. Find the standard errors.
-    estimate = in_users_units(data, fitted, units, unknowns, figures)
-    return estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names)
+    estimate, region = in_users_units(data, fitted, units, unknowns, figures)
+    return estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names), region
 
 
 def _screened_and_scaled(rollouts: Rollouts, drop_outliers: bool) -> tuple[TransitionTable, Units, Outliers]:
