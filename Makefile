@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper efficiency coverage sensor_noise checks dependent_noise hard_plants noisy_sensors plant_records networks robust_control grey_box recursive design
+STUDIES = paper efficiency coverage sensor_noise checks dependent_noise hard_plants noisy_sensors plant_records networks robust_control grey_box single_precision recursive design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering tests/test_online.py tests/test_plain_and_traced.py -m "not study and not slow and not docs and not compiles_long"
 ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,13 @@ def spring(p: dict[str, Any]) -> jm.System | jm.ObservedSystem:
     return jm.discretize(jm.ObservedSystem(plant, [[1, 0]], p["sensor_variance"], initial_covariance=1e-4), 0.02)
 
 
-def spring_runs(truth: dict[str, float], seed: int, repeats: int) -> dict[str, float]:
+def fit_spring(start: dict[str, float], rollouts: jm.Rollouts) -> jm.ModelEstimate:
+    return jm.fit_model(spring, start, rollouts)
+
+
+def spring_runs(
+    truth: dict[str, float], seed: int, repeats: int, fit: Callable[..., jm.ModelEstimate] = fit_spring
+) -> dict[str, float]:
     """Four trials of ten seconds. Each parameter starts at three times its value, or at a third of it."""
     design, rng = jm.InputDesign.from_covariance(np.zeros((500, 1)), [[100.0]]), np.random.default_rng(seed)
     at_rest = None if "sensor_variance" in truth else np.zeros(2)
@@ -42,7 +49,7 @@ def spring_runs(truth: dict[str, float], seed: int, repeats: int) -> dict[str, f
         rollouts = jm.simulate(keys(seed, repeat)[0], spring(truth), design, 4, initial_state=at_rest)
         start = {name: value * 3.0 ** rng.choice([-1, 1]) for name, value in truth.items()}
         with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
-            took, found = timed(jm.fit_model, spring, start, rollouts)
+            took, found = timed(fit, start, rollouts)
         scores.append([(found.parameters[name] - value) / found.stderr[name] for name, value in truth.items()])
         ok.append(found.ok)
         cautioned.append("Caution" in found.summary())

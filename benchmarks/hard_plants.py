@@ -1,9 +1,10 @@
 """`lqr` and the mean-square radius beside SciPy, on noise-free plants that are badly scaled or conditioned."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -79,7 +80,9 @@ def gain_error(K: np.ndarray, expected: np.ndarray, Q: np.ndarray, R: np.ndarray
     return float(np.linalg.norm((K - expected) * units) / np.linalg.norm(expected * units))
 
 
-def comparisons(seed: int, kind: str, n: int, repeats: int, dtype: type) -> Iterator[dict[str, float]]:
+def comparisons(
+    seed: int, kind: str, n: int, repeats: int, dtype: type, lqr: Callable[..., jm.Regulator] = jm.lqr
+) -> Iterator[dict[str, float]]:
     """For each plant that SciPy solves: whether `lqr` is ok, and the errors of its gain and of the open-loop radius."""
     rng = np.random.default_rng([seed, n, KINDS.index(kind)])
     for _ in range(repeats):
@@ -89,7 +92,7 @@ def comparisons(seed: int, kind: str, n: int, repeats: int, dtype: type) -> Iter
             continue
         with enable_x64(dtype == np.float64), warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
             system = jm.System(stored.A, stored.B)
-            regulator, radius = jm.lqr(system, stored.Q, stored.R), float(jm.mean_square_radius(system))
+            regulator, radius = lqr(system, stored.Q, stored.R), float(jm.mean_square_radius(system))
         yield {
             "ok": bool(regulator.ok),
             "gain": gain_error(np.asarray(regulator.K), expected, Q, R),
@@ -99,10 +102,15 @@ def comparisons(seed: int, kind: str, n: int, repeats: int, dtype: type) -> Iter
 
 def study(seed: int = 0, repeats: int = 25) -> dict[str, dict[str, float]]:
     rows = {}
-    for dtype, orders in ((np.float32, (2, 4, 6)), (np.float64, (2, 4, 6, 8))):
+    ways = {
+        "float32": (np.float32, (2, 4, 6), jm.lqr),
+        "float32 under jit": (np.float32, (2, 4, 6), jax.jit(jm.lqr)),
+        "float64": (np.float64, (2, 4, 6, 8), jm.lqr),
+    }
+    for way, (dtype, orders, lqr) in ways.items():
         for kind in KINDS:
-            runs = [run for n in orders for run in comparisons(seed, kind, n, repeats, dtype)]
-            rows[f"{dtype.__name__}, {kind}"] = {
+            runs = [run for n in orders for run in comparisons(seed, kind, n, repeats, dtype, lqr)]
+            rows[f"{way}, {kind}"] = {
                 "solved by SciPy": len(runs),
                 "ok": sum(run["ok"] for run in runs),
                 "worst gain error if ok": max(run["gain"] for run in runs if run["ok"]),

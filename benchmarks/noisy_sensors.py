@@ -1,6 +1,8 @@
 """`fit_outputs` on simulated plants: its errors and their intervals under sensor noise, and its choice of order."""
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -14,15 +16,24 @@ Rows = dict[str, dict[str, float]]
 
 def two_state(seed: int, deviation: float, n_rollouts: int, repeats: int) -> dict[str, float]:
     """Median relative errors, and the share of entries, in percent, whose 95 % interval holds the truth."""
-    system, errors, covered, ok = jm.examples.two_state(), [], [], []
-    observed = jm.ObservedSystem(system, np.eye(2), deviation**2)
+    observed = jm.ObservedSystem(jm.examples.two_state(), np.eye(2), deviation**2)
+    return fits(observed, functools.partial(jm.fit_outputs, additive=False), seed, n_rollouts, repeats)
+
+
+def fits(
+    observed: jm.ObservedSystem,
+    fit: Callable[[jm.Rollouts], jm.OutputEstimate],
+    seed: int,
+    n_rollouts: int,
+    repeats: int,
+) -> dict[str, float]:
+    """The same for any plant with one input whose states are measured, and any way to fit it."""
+    system, errors, covered, ok = observed.system, [], [], []
     truth = {name: getattr(observed if name == "sensor_covariance" else system, name) for name in FIELDS}
     for repeat in range(repeats):
         k1, k2 = keys(seed, repeat)
         with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
-            estimate = jm.fit_outputs(
-                jm.simulate(k2, observed, jm.random_design(k1, 12, 1), n_rollouts), additive=False
-            )
+            estimate = fit(jm.simulate(k2, observed, jm.random_design(k1, 12, 1), n_rollouts))
         ok.append(bool(estimate.ok and not estimate.diagnostics.bias_remains))
         errors.append(jm.relative_errors(estimate, system))
         covered.append(

@@ -2,12 +2,13 @@
 
 import functools
 
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.blocks import materialise
-from jaxmals._core.linalg import SHORT_AXIS, einsum, eps, is_zero, matmul, safe_divide
+from jaxmals._core.linalg import SHORT_AXIS, einsum, matmul, safe_divide
 from jaxmals._core.loops import scan
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, pack_weights
 
@@ -50,19 +51,19 @@ def packed_square(vectors: Float[Array, "n batch"]) -> Float[Array, "half_n batc
 
 
 def invert(
-    matrices: Float[Array, "n n batch"], precision: float | None = None
+    matrices: Float[Array, "n n batch"], stored_as: np.dtype | None = None
 ) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
     """Generalised inverses of positive semidefinite matrices, and the pivots, by Goodnight's sweep operator.
 
     A channel that the earlier ones determine gets a zero pivot and is left out of the inverse. That is judged by
-    the relative `precision` of the entries, by default that of their type.
+    the type that the entries were `stored_as`, by default their own.
     """
-    n = len(matrices)
-    rounding = 32 * n * (precision or eps(matrices)) * xp.diagonal(matrices).T
+    n, limits = len(matrices), np.finfo(matrices.dtype if stored_as is None else stored_as)
+    rounding = xp.maximum(32 * n * float(limits.eps) * xp.diagonal(matrices).T, float(limits.tiny))
 
     def sweep(swept: Array, k: Array) -> tuple[Array, Array]:
         own = (xp.arange(n) == k)[:, None]
-        pivot = xp.where((swept[k, k] < rounding[k]) | is_zero(swept[k, k]), 0, swept[k, k])
+        pivot = xp.where(swept[k, k] < rounding[k], 0, swept[k, k])
         column = xp.where(own, -1, swept[k])
         column, scaled, own = materialise((column, column * safe_divide(1.0, pivot), own))
         return xp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot

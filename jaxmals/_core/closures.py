@@ -73,7 +73,8 @@ def _described(part: Any) -> Hashable:
         return object()
     if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         return part.dtype, _described(jax.random.key_data(part))
-    if hasattr(part, "__array__") and not isinstance(part, type):
+    # As bytes, NaN equals itself.
+    if isinstance(part, float) or (hasattr(part, "__array__") and not isinstance(part, type)):
         values = np.asarray(part)
         return values.dtype, values.shape, values.tobytes()
     return part

@@ -13,6 +13,7 @@ from jaxmals._core.blocks import block_budget, even_split, materialise, rows
 from jaxmals._core.linalg import (
     deviations_and_correlation,
     diagonal,
+    eps,
     least_eigenvalue,
     least_singular_value,
     matmul,
@@ -153,12 +154,14 @@ def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[
     return psd_power(correlation, -0.5) * safe_divide(1.0, deviations), correlation
 
 
-def centring_error(removed: Array) -> Array:
+def centring_error(removed: Array, of_raw_data: bool = False) -> Array:
     """What to add to `squares` for a regressor that has lost this sum of squares to centring.
 
-    It then counts as constant if it varies by less than 180 roundings of its mean.
+    It then counts as constant if it varies by less than 180 roundings of its mean, which sums may gather. Raw data that
+    are summed in a wider type bring only a few roundings of their own.
     """
-    return stop_gradient((180 * stored_eps(removed)) ** 2 / least_eigenvalue(removed) * removed)
+    least_variation = max(180 * eps(removed), (8 if of_raw_data else 180) * stored_eps(removed))
+    return stop_gradient(least_variation**2 / least_eigenvalue(removed) * removed)
 
 
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:

@@ -202,6 +202,12 @@ def factored(
     return columns.T, variances
 
 
+def shrinking_along(mean: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """(I + mean meanᵀ)^(−1/2), which whitens the second moment of a vector that has this mean and unit covariance."""
+    length = xp.sqrt(1 + xp.sum(mean**2))
+    return xp.eye(len(mean), dtype=mean.dtype) - outer(mean, mean) / (length * (1 + length))
+
+
 def spectral_map(function: Callable[[Array], Array], matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """Apply `function` to the eigenvalues of a symmetric matrix.
 

@@ -10,6 +10,7 @@ from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.checks import check_type, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.precision import as_stored, stored_eps
+from jaxmals._core.records import all_finite
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.control import coupled_equations
 from jaxmals.control.closed_loop import (
@@ -138,7 +139,7 @@ def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None
     # The verdict is on the compensator that the user gets.
     compensator = jax.tree.map(as_stored, _assembled(whole, solution, aim.summing))
     cost, radius, point = _judged(observed, compensator, goal)
-    ok = converged & xp.isfinite(cost) & (radius < 1 - stored_eps(radius) ** 0.75)
+    ok = converged & all_finite(cost) & (radius < 1 - stored_eps(radius) ** 0.75)
     plant, n = whole.system, observed.n_states
     of_filter = (plant.A - matmul(solution.L, whole.C))[:n, :n]
     loops = stop_gradient([of_filter, plant.A - matmul(plant.B, solution.K)])

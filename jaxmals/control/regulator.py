@@ -14,7 +14,7 @@ from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.loops import scan
 from jaxmals._core.precision import as_stored, is_widened
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, all_finite
 from jaxmals._core.similarity import Basis
 from jaxmals.control.closed_loop import (
     ClosedLoop,
@@ -123,7 +123,7 @@ class Regulator(Record):
         if is_traced(self) or self.K.ndim != 2:
             raise ValueError("summary() needs one concrete regulator: call it outside jit and vmap")
         d, integral = jax.device_get(self.diagnostics), self.K_integral is not None
-        overflowed = self.cost is not None and is_stable(d.radius) and not np.isfinite(self.cost)
+        overflowed = is_stable(d.radius) and not d.marginal and not all_finite((self.P, self.cost))
         if not np.isfinite(d.radius) or overflowed:
             return "LQR: NOT OK. The system or the weights are not finite or not valid, or the solver overflowed."
         if d.stability_probability is not None:
@@ -238,7 +238,7 @@ def _with_set_point(regulator: Regulator, system: System, goal: Goal) -> Regulat
     point = jax.tree.map(lambda mean: xp.where(is_stable(radius), mean, xp.nan), point)
     cost = where_stable(mean_cost(system, P, jax.tree.map(xp.nan_to_num, point), goal), radius)
     means = {"mean_state": point.state, "mean_input": point.input}
-    return regulator._with(ok=regulator.ok & xp.isfinite(cost), feedforward=point.feedforward, cost=cost, **means)
+    return regulator._with(ok=regulator.ok & all_finite(cost), feedforward=point.feedforward, cost=cost, **means)
 
 
 def _with_integral_action(
@@ -291,7 +291,11 @@ def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool
     converged = best.change < min(eps(radius) ** 0.25, _MOST_CHANGE)
     P = xp.where(stable, loop.weight_in_system(best.P), radius + xp.inf)
     diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
-    return Regulator(best.policy.K, P, regular & converged & (radius < 1), diagnostics), loop.basis, regular
+    return (
+        Regulator(best.policy.K, P, regular & converged & (radius < 1) & all_finite(P), diagnostics),
+        loop.basis,
+        regular,
+    )
 
 
 @compiled()

@@ -11,8 +11,8 @@ from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import at_once, few_numbers, is_traced, xp
 from jaxmals._core.checks import promote, warn
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals._core.linalg import is_zero, matmul, safe_divide, safe_sqrt
-from jaxmals._core.precision import stored_eps
+from jaxmals._core.linalg import matmul, safe_divide, safe_sqrt
+from jaxmals._core.precision import stored_eps, stored_type
 from jaxmals.filtering import kalman
 from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.filtering.signals import of_few_trials, prepared, quick_to_filter, too_coarse
@@ -53,8 +53,9 @@ def _of_outputs(observed: ObservedSystem, rollouts: Rollouts) -> Float[Array, ""
     model, rows = prepared(observed, rollouts)
     (errors, variances), states = kalman.innovations_of(model, rows)
     # A plant at rest leaves an exact sensor no variance. Its error must then vanish too.
-    determined = is_zero(variances)
-    impossible = xp.any(determined & ~is_zero((errors / _MOST_DEVIATIONS) ** 2))
+    least = float(np.finfo(stored_type(variances)).tiny)
+    determined = abs(variances) < least
+    impossible = xp.any(determined & ((errors / _MOST_DEVIATIONS) ** 2 >= least))
     innovations = kalman.Innovations(errors, xp.where(determined, 1, variances))
     losses = innovations.negative_log_density(rows.measured & ~determined)
     mean = xp.where(impossible, -xp.inf, -losses.sum() / rows.measured.any(1).sum(dtype=losses.dtype))
@@ -94,7 +95,7 @@ def _of_states(system: System, rollouts: Rollouts) -> Float[Array, ""]:
     def term(block: Transitions) -> tuple[Array, Array, Array]:
         mean, V = _next_state(system, block.z)
         residual = xp.where(block.live, block.following - mean, 0)
-        inverse, pivots = batched.invert(V, stored_eps(V))
+        inverse, pivots = batched.invert(V, stored_type(V))
         weighted = batched.times(inverse, residual[:, None])
         log_pivots = xp.log(xp.where(pivots == 0, 1, 2 * math.pi * pivots))
         densities = -0.5 * xp.sum(log_pivots + residual * weighted[:, 0], axis=0)

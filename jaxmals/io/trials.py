@@ -101,8 +101,8 @@ def _in_time(
         )
     if pauses.any():
         request.warnings.append(
-            f"{clock.place(rows[pauses.argmax() + 1])}: follows a pause of {skipped[pauses][0]:,.0f} samples. A new trial "
-            f"begins at {counted(pauses.sum(), 'such pause')}"
+            f"{clock.place(rows[pauses.argmax() + 1])}: follows a pause of {skipped[pauses][0]:,.0f} samples. A new "
+            f"trial begins at {counted(pauses.sum(), 'such pause')}"
         )
     return rows, trial + np.r_[0, np.cumsum(pauses)], np.where(pauses, 0, skipped).astype(int), period
 

@@ -43,9 +43,11 @@ class Estimator(Record):
 
     def init(self) -> EstimatorState:
         """The state before any transition."""
-        fields = [jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes]
-        mean, noise, spread, _, _, count = fields
-        return EstimatorState(*fields, _remainders=tuple(map(jnp.zeros_like, (mean, noise, spread, count))))
+        mean, noise, spread, log_sums, log_counts, count = (
+            jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes
+        )
+        remainders = tuple(map(jnp.zeros_like, (mean, noise, spread, count)))
+        return EstimatorState(mean, noise, spread, log_sums, log_counts, count, remainders)
 
     def update(
         self,

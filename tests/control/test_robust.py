@@ -78,7 +78,7 @@ def test_the_robust_gain_stabilises_where_the_plain_one_fails(seed, repeats):
 
 def test_with_ample_data_it_is_lqr(key):
     estimate = robust_control.heated_rooms().estimate(key, 10)
-    sure = estimate.replace(_deviations=jax.tree.map(lambda change: 1e-5 * change, estimate._deviations))
+    sure = estimate._with(_deviations=jax.tree.map(lambda change: 1e-5 * change, estimate._deviations))
     robust, plain = jm.robust_lqr(key, sure, 0.001, 1, target=1), jm.lqr(sure.system, 0.001, 1, target=1)
     for name in ("K", "P", "feedforward", "cost"):
         assert_close(getattr(robust, name), getattr(plain, name), 1e-3)
@@ -87,7 +87,7 @@ def test_with_ample_data_it_is_lqr(key):
 
 def test_too_few_data_are_named(key):
     estimate = robust_control.heated_rooms().estimate(key, 10)
-    vague = estimate.replace(_deviations=jax.tree.map(lambda change: 6 * change, estimate._deviations))
+    vague = estimate._with(_deviations=jax.tree.map(lambda change: 6 * change, estimate._deviations))
     with pytest.warns(jm.ResultWarning, match="data are too few"):
         assert jm.robust_lqr(key, vague, 0.001, 1).diagnostics.stability_probability < 0.95
 
@@ -98,7 +98,9 @@ def test_its_derivative_is_implicit(key):
 
     def figure(t):
         moved = jax.tree.map(lambda leaf: leaf * (1 + t), (estimate._valid, estimate._deviations))
-        return jm.robust_lqr(key, estimate.replace(_valid=moved[0], _deviations=moved[1]), 0.001, 1 + t).K.trace()
+        return jm.robust_lqr(
+            key, estimate._with(A=moved[0].A, B=moved[0].B, _valid=moved[0], _deviations=moved[1]), 0.001, 1 + t
+        ).K.trace()
 
     assert_close(jax.jit(jax.grad(figure))(0.0), (figure(1e-3) - figure(-1e-3)) / 2e-3, 2e-2)
 
@@ -107,7 +109,7 @@ def test_estimates_that_do_not_know_their_uncertainty_say_so(key):
     rollouts, _ = experiment(key, jm.examples.two_state().replace(**ADDITIVE), 12, 300)
     for estimate, message in (
         (jm.load(FIXTURES / "v1-fit.npz"), "fit again"),
-        (jm.load(FIXTURES / "v1-fit.npz").replace(stderr=None), "use bootstrap_mals"),
+        (jm.load(FIXTURES / "v1-fit.npz")._with(stderr=None), "use bootstrap_mals"),
         (quietly(jm.fit, rollouts.replace(inputs=0 * rollouts.inputs)), "do not determine"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -120,7 +122,7 @@ def unsure_pole(key):
     """It looks stable, but many of its draws are not. Its input is dear, so the plain gain does next to nothing."""
     estimate = robust_control.heated_rooms().estimate(key, 30)
     spread = float(estimate.stderr.A.mean())
-    return estimate.replace(_valid=estimate._valid.replace(A=(1 - 2 * spread) * np.eye(3)))
+    return estimate.replace(A=(1 - 2 * spread) * np.eye(3))
 
 
 @pytest.mark.parametrize("confidence", [0.95, pytest.param(0.99, marks=pytest.mark.slow)])

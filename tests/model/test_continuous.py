@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 
 import jaxmals as jm
-from tests.support import ADDITIVE, assert_close, assert_trees_close, directional_system, joint_system, scalar_noises
+from tests.support import ADDITIVE, assert_close, assert_trees_close, joint_system, scalar_noises
 
 
 def by_exponentials(system, dt):
@@ -53,10 +53,55 @@ def test_moments_are_those_of_the_exponentials(rng, kind):
     assert_as_exponentials(jm.discretize(plant, 0.7), plant, 0.7)
 
 
-def test_an_offset_beside_noise_on_a_is_told(rng):
-    plant = directional_system(rng, 2, 1, **ADDITIVE)
-    with pytest.warns(jm.ResultWarning, match="further input"):
-        assert_as_exponentials(jm.discretize(plant, 0.5), plant, 0.5)
+def test_an_offset_beside_noise_on_a_is_refused_and_the_remedy_is_exact():
+    """dx = (5 − x) dt + √0.5 x dw has the stationary variance 25 / 3."""
+    noise = jm.DirectionalNoise([[[1.0]]], [0.5])
+    for discretize in (jm.discretize, jax.jit(jm.discretize)):
+        with pytest.raises(ValueError, match="input that is always 1"):
+            discretize(jm.System([[-1.0]], None, noise, offset=[5.0]), 1.0)
+    moments = jm.exact_moments(
+        jm.discretize(jm.System([[-1.0]], [[5.0]], noise), 1.0), jm.InputDesign(np.ones((60, 1)))
+    )
+    assert_close(moments.state_second[-1, 0, 0] - moments.state_mean[-1, 0] ** 2, 25 / 3)
+
+
+TOO_SLOW = {
+    "an hour's lag": [[-1 / 3600]],
+    "beside a fast mode and an integrator": [[-100, 0, 0], [1, -1 / 3600, 0], [0, 1, 0]],
+    "two equal lags": [[-1 / 3600, 0], [1 / 3600, -1 / 3600]],
+    "the leak of two coupled bodies": [[-1.001, 1], [1, -1]],
+    "the damping of a swing": [[0, 1], [-100, -0.001]],
+}
+WITHOUT_DECAY = {
+    "two integrators": [[0, 1], [0, 0]],
+    "an undamped swing": [[0, 1], [-0.3, 0]],
+    "bodies without a leak": [[-0.3, 0.1, 0.2], [0.1, -0.8, 0.7], [0.2, 0.7, -0.9]],
+    "two free masses": [[0, 0, 1, 0], [0, 0, 0, 1], [-0.3, 0.3, 0, 0], [0.7, -0.7, 0, 0]],
+}
+
+
+@pytest.mark.parametrize("kind", TOO_SLOW)
+def test_a_step_that_float32_cannot_hold_is_refused(kind):
+    A = np.array(TOO_SLOW[kind])
+    with pytest.raises(ValueError, match="too short for float32"):
+        jm.discretize(jm.System(A.astype(np.float32), None), 1e-3)
+    assert_close(jm.discretize(jm.System(A, None), 1e-3).A, scipy.linalg.expm(1e-3 * A))
+
+
+@pytest.mark.parametrize("kind", WITHOUT_DECAY)
+def test_a_mode_without_decay_has_none_to_lose(kind):
+    A = np.array(WITHOUT_DECAY[kind], np.float32)
+    assert_close(jm.discretize(jm.System(A, None), 1e-3).A, scipy.linalg.expm(1e-3 * A.astype(float)), 1e-7)
+
+
+def test_under_a_trace_such_a_step_gives_nan(float32):
+    @jax.jit
+    def static_gain(time):
+        sampled = jm.discretize(jm.System([[-1 / time]], [[1 / time]]), 1e-3)
+        return sampled.B[0, 0] / (1 - sampled.A[0, 0])
+
+    assert np.isnan(static_gain(3600.0))
+    assert_close(static_gain(160.0), 1, 0.005)
 
 
 def test_a_fine_simulation_has_these_moments(rng):

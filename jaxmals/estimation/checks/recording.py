@@ -55,7 +55,7 @@ def few_digits(coarse: Bool[Array, " n"] | None, dtype: np.dtype, channels: Chan
         return []
     wider = ", or turn on JAX's 64-bit mode before the data are read" if dtype == np.float32 else ""
     return problem(
-        f"Too few digits: the noise of {listed(channels.measured, coarse)} is so small beside its values that rounding "
+        f"Too few digits: {listed(channels.measured, coarse)} has so little noise beside its values that rounding "
         f"to {dtype} distorts it. Subtract any level{wider}."
     )
 

@@ -10,7 +10,7 @@ from jaxmals._core.arrays import add_at
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div, materialise
 from jaxmals._core.devices import Across
-from jaxmals._core.linalg import eps, is_zero, matmul, nonzero, psd_power
+from jaxmals._core.linalg import is_zero, least_eigenvalue, matmul, nonzero, psd_power
 from jaxmals._core.loops import repeat, when
 from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.checks.finding import SIGNIFICANCE
@@ -120,7 +120,7 @@ def fit_pilot(sample: ScaledTransitions, used: Bool[Array, " sample"], origin: F
     count = xp.maximum(used.sum(), 1).astype(terms.dtype)
     # The ridge gives a vast leverage to what the pilot has not seen, such as a pulse whose every response is far.
     gram = matmul(regressors, regressors.T) / count
-    ridge = 256 * eps(gram) * (1 + xp.trace(gram)) * xp.eye(len(gram), dtype=gram.dtype)
+    ridge = 8 * least_eigenvalue(gram) * (1 + xp.trace(gram)) * xp.eye(len(gram), dtype=gram.dtype)
     whitener = psd_power(gram + ridge, -0.5) / xp.sqrt(count)
     coefficients = matmul(following, matmul(whitener, regressors).T, whitener)
     squares = (following - matmul(coefficients, regressors)) ** 2

@@ -15,7 +15,7 @@ from jaxmals import algebra
 from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, least_damping
-from jaxmals._core.linalg import block_diag, gram, matmul, outer, sandwiched
+from jaxmals._core.linalg import block_diag, gram, matmul, outer, sandwiched, shrinking_along
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size, reduced_of
 from jaxmals.estimation.inference.unknowns import full_sides
@@ -145,8 +145,22 @@ class StateSpace(Record):
             masks["sensors"] &= np.equal(*half_indices(self.p))
         return np.concatenate(list(masks.values()))
 
+    def has_whitened_factor(self, name: str) -> bool:
+        """Whether this field's factor is that of a random matrix on channels that are whitened about their true zero.
+
+        Far from zero, the plain matrix's columns must cancel to many digits, and a search would only creep along that.
+        """
+        return not self.hidden and name in self.noises and name in self._factors
+
+    def _on_plain_channels(self, name: str, covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+        if not self.has_whitened_factor(name):
+            return covariance
+        origin = xp.concatenate([self.output_origin, self.input_origin])[self.noises[name].of(self.n)]
+        return sandwiched(xp.kron(shrinking_along(origin), xp.eye(self.n, dtype=origin.dtype)), covariance)
+
     def _seen(self, name: str, covariance: Float[Array, "... d d"]) -> Array:
         """What data can determine of a covariance."""
+        covariance = self._on_plain_channels(name, covariance)
         return (
             reduced_of(covariance, *self.noise_shape(name)) if _is_random_matrix(name) else algebra.half_vec(covariance)
         )
@@ -185,7 +199,7 @@ class StateSpace(Record):
     def valid_noise(self, name: str, point: Vector) -> Noise:
         if name not in self._factors:
             return self.noise(name, self.unpack(self.unfactored(point), factored=False)[name])
-        covariance = gram(triangle(self.unpack(point)[name]))
+        covariance = self._on_plain_channels(name, gram(triangle(self.unpack(point)[name])))
         return CovarianceNoise._unchecked(covariance=covariance, shape=self.noise_shape(name))
 
     def sensor_noise(self, point: Vector) -> Float[Array, "p*n p*n"]:

@@ -269,7 +269,8 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
 
     def factor(name: str, origin: Array) -> Array:
         """Each column of the random matrix as noisy as the additive noise, shared out over the channels' sizes."""
-        sizes = xp.concatenate([len(channels) * (1 + channels**2) for channels in (origin, unknowns.input_origin)])
+        levels = [level * (not unknowns.has_whitened_factor(name)) for level in (origin, unknowns.input_origin)]
+        sizes = xp.concatenate([len(level) * (1 + level**2) for level in levels])
         columns, shape = xp.diag(0.5 * rsqrt(sizes[unknowns.noises[name].of(n)])), unknowns.shapes()[name]
         if unknowns.directions is not None:
             return xp.full(shape, xp.linalg.norm(noise) * xp.linalg.norm(columns) / max(shape[0], 1) ** 0.5)

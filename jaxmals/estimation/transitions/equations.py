@@ -65,7 +65,8 @@ class NoiseEquations(Record):
         if self.feature_mean is None or size == 0:
             return invert_gram(free)
         squares = diagonal(free).reshape(-1, len(self.feature_mean))
-        return invert_gram(free, (squares + centring_error(squares[:, -1:] * self.feature_mean**2)).ravel())
+        removed = squares[:, -1:] * self.feature_mean**2
+        return invert_gram(free, (squares + centring_error(removed, of_raw_data=True)).ravel())
 
     def _rows(self, matrix: Float[Array, "... half_n p"]) -> Float[Array, "... rows size"]:
         """The rows that Φ's block acts on: all of Φ as one row, for matrix weights."""

@@ -17,6 +17,7 @@ from jaxmals._core.linalg import (
     nonzero,
     outer,
     safe_sqrt,
+    shrinking_along,
 )
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.inference.scaling import Extent
@@ -166,8 +167,7 @@ def whiten_about_origin(
     whitener, _ = whiten(covariance)
     shift = matmul(whitener, mean)
     length = xp.sqrt(1 + xp.sum(shift**2))
-    shrink = xp.eye(len(mean), dtype=mean.dtype) - outer(shift, shift) / (length * (1 + length))
     # The fit is the same in any rotated frame, so the rotation needs no derivative.
     axes = matmul(whitener, covariance, whitener.T) + outer(shift, shift) / length**2
     rotation = xp.linalg.eigh(stop_gradient(axes))[1].T
-    return matmul(rotation, shrink, whitener), matmul(rotation, shift) / length
+    return matmul(rotation, shrinking_along(shift), whitener), matmul(rotation, shift) / length
