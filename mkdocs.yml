@@ -57,7 +57,7 @@ nav:
       - guides/control.md
       - guides/online.md
       - guides/jax.md
-      - Precision: guides/precision.md
+      - guides/precision.md
       - guides/comparing.md
   - Methods:
       - methods/notation.md

@@ -112,10 +112,10 @@ def in_float64(belongs_on_host: Callable[..., Any] = always) -> Callable[[Functi
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             given = arguments, named
-            if not (can_be_widened(given) and (_is_on_cpu(given) or belongs_on_host(*arguments, **named))):
+            if not (_can_be_widened(given) and (_is_on_cpu(given) or belongs_on_host(*arguments, **named))):
                 return function(*arguments, **named)
+            arguments, named = with_floats_as(_to_numpy(given), np.float64)
             with widened(), placement.on_host():
-                arguments, named = with_floats_as(given, np.float64)
                 result = function(*arguments, **named)
             with _silent_on_the_way():
                 rounded = _to_numpy(with_floats_as(result, np.float32))
@@ -126,7 +126,7 @@ def in_float64(belongs_on_host: Callable[..., Any] = always) -> Callable[[Functi
     return decorate
 
 
-def can_be_widened(tree: Any) -> bool:
+def _can_be_widened(tree: Any) -> bool:
     """Whether the arrays are concrete float32, on no mesh, and not already in the hands of code on NumPy."""
     if on_numpy() or float_dtype(tree) == np.float64 or not float_leaves(tree) or not is_concrete(tree):
         return False

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmals._core.precision import KeepsTypes
 from jaxmals._core.records import Record, static
+from jaxmals._core.retyping import run_in_float64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,15 @@ class Closure(Record, KeepsTypes):
     def result(self) -> Any:
         """The function's result, with the shape and the type of each array in its place."""
         return self.program.result_structure.unflatten(self.program.traced.out_avals)
+
+    def in_float64(self) -> "Closure":
+        """The same function of a float32 array, computed in float64 from a float64 one."""
+        traced = self.program.traced
+
+        def widened(argument: Any) -> Any:
+            return self.program.result_structure.unflatten(run_in_float64(traced, *self.constants, argument))
+
+        return Closure.of(widened, jax.ShapeDtypeStruct(traced.in_avals[-1].shape, np.float64))
 
     def __call__(self, argument: Any) -> Any:
         traced = self.program.traced

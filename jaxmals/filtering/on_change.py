@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import at_once, is_concrete, is_traced, xp
-from jaxmals._core.least_squares import least_squares
-from jaxmals._core.linalg import eps, matmul, nonzero, safe_divide, safe_norm, safe_sqrt
+from jaxmals._core.least_squares import invert_gram, least_squares
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, nonzero, safe_divide, safe_norm, safe_sqrt
 from jaxmals._core.loops import in_turn, when_any
 from jaxmals.filtering.signals import held, may_lack_inputs
 from jaxmals.model.rollouts import Rollouts
@@ -106,8 +106,10 @@ def _widening(squares: Float[Array, "time 1 lanes"], after_blank: Bool[Array, "t
     # An error only counts as above or below the geometric mean, so that no single one decides.
     large = centred(xp.log(xp.where(used, squares, 1))) > 0
     sizes, marks = centred(large.astype(squares.dtype)), centred(after_blank.astype(squares.dtype))
-    spread = safe_sqrt(safe_divide(xp.sum(sizes**2) * xp.sum(marks**2, axis=(0, 2)), count))
-    return safe_divide(xp.sum(sizes * marks, axis=(0, 2)), spread)
+    # Several inputs may be empty in much the same rows, so the sizes are regressed on all their marks at once.
+    inverse = invert_gram(einsum("til,tjl->ij", marks, marks))[0]
+    slopes = matmul(inverse, xp.sum(sizes * marks, axis=(0, 2)))
+    return safe_divide(slopes, safe_sqrt(diagonal(inverse) * safe_divide(xp.sum(sizes**2), count)))
 
 
 def _standardised(series: Series) -> Series:

@@ -31,8 +31,10 @@ each_precision = pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.fixture(autouse=True)
 def same_draws_in_both_precisions(monkeypatch):
     """Those of a simulation always are. The bootstrap and `.sample` use JAX's, which depend on the type."""
-    exponential = jax.random.exponential
-    monkeypatch.setattr(jax.random, "randint", functools.partial(jax.random.randint, dtype=np.int32))
+    exponential, randint = jax.random.exponential, jax.random.randint
+    monkeypatch.setattr(
+        jax.random, "randint", lambda key, shape, low, high, _: randint(key, shape, low, high, np.int32)
+    )
     monkeypatch.setattr(
         jax.random, "exponential", lambda key, shape, dtype: exponential(key, shape, np.float32).astype(dtype)
     )

@@ -52,7 +52,7 @@ def _input_grams(block: Row, n: int) -> dict[str, Array]:
 def innovation_tests(stage: Stage, own_model: bool = False) -> dict[str, Any]:
     """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
     likelihood, model = stage.likelihood, stage.likelihood.model(stage.vector)
-    lags, variances, counts = summed(
+    lags, variances, precisions, counts = summed(
         lambda block: _innovation_sums(likelihood.filtered(model, block).innovations, block), likelihood.data.everything
     )
     variances, floor = safe_divide(variances, counts), least_damping(variances)
@@ -62,31 +62,33 @@ def innovation_tests(stage: Stage, own_model: bool = False) -> dict[str, Any]:
     return {
         "at_rounding": floored & (variances < _INNOVATION_FLOORS * floor),
         "coarse": variances < _ROUNDING_ERRORS * rounding_variance(likelihood.data.searched),
-        "few_digits": _distorted_by_rounding(likelihood.data.outputs, overstated, variances, counts),
+        "few_digits": _distorted_by_rounding(likelihood.data.outputs, overstated, precisions, counts),
         **{name: sums.correlations for name, sums in lags.items()},
     }
 
 
 def _distorted_by_rounding(
-    outputs: Scaling, overstated: Float[Array, " p"], variances: Float[Array, " p"], counts: Float[Array, " p"]
+    outputs: Scaling, overstated: Float[Array, " p"], precisions: Float[Array, " p"], counts: Float[Array, " p"]
 ) -> Bool[Array, " p"]:
     """Mark the outputs whose innovations owe more of their variance to rounding than its error bars allow.
 
     The data have been rounded in proportion to their level, and the search has `overstated` the sensors' variance.
+    `precisions` sums the innovations' inverse variances, on which a wide prior or a long gap has no hold.
     """
-    spacing = stored_eps(variances) * power_of_two(abs(outputs.centre)) / outputs.scale
+    spacing = stored_eps(counts) * power_of_two(abs(outputs.centre)) / outputs.scale
     # Rounding to steps of h has the variance h² / 12.
     added = overstated + spacing**2 / 12
     harmless = xp.maximum(HARMLESS_SHARE, 2 * rsqrt(xp.maximum(counts, 1) / 2))
-    return (added > harmless * variances) & (12 * added > VISIBLE_SHARE**2) & (counts > 0) & ~outputs.constant
+    return (added * precisions > harmless * counts) & (12 * added > VISIBLE_SHARE**2) & ~outputs.constant
 
 
 @at_once()
-def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums], Array, Array]:
+def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums], Array, Array, Array]:
     tested = testable(block)
     lags = lag_sums(tested * found.errors * rsqrt(found.variances), tested, block.inputs, kalman.more_to_come(block))
     variances = xp.where(tested, found.variances, 0).sum((0, 2))
-    return lags, variances, tested.sum((0, 2), dtype=variances.dtype)
+    precisions = xp.where(tested, safe_divide(1.0, found.variances), 0).sum((0, 2))
+    return lags, variances, precisions, tested.sum((0, 2), dtype=variances.dtype)
 
 
 def are_flawed(tests: dict[str, Any]) -> Bool[Array, ""]:

@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import progress
 from jaxmals._core.arrays import differentiable_if, slopes, without_derivatives
-from jaxmals._core.backend import always, at_once, can_be_widened, compiled, in_float64, is_traced, xp
+from jaxmals._core.backend import always, at_once, compiled, in_float64, is_traced, xp
 from jaxmals._core.checks import known_false, promote
 from jaxmals._core.closures import Closure
 from jaxmals._core.descent import Vector, begin
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import einsum, nonzero, safe_norm
+from jaxmals._core.precision import is_widened
 from jaxmals._core.records import all_finite
 from jaxmals.estimation.inference.outliers import screened
 from jaxmals.estimation.inference.structure import structure_of
@@ -74,34 +75,29 @@ def fit_model(
     check_has_samples(rollouts)
     start, layout = user_functions.flattened(parameters, rollouts.states)
     start, rollouts = promote((start, on_automatic_axes(rollouts)))
-    functions = {"model": user_functions.as_model(model, layout, rollouts)}
-    if penalty is not None:
-        functions["penalty"] = user_functions.as_penalty(penalty, layout)
-    closures = {name: function.traced(start) for name, function in functions.items()}
-    if can_be_widened((closures, start, rollouts)):
-        closures = {name: functions[name].traced_in_float64(start, own) for name, own in closures.items()}
-
-    def refuse_start() -> None:
+    system_of = user_functions.traced_model(model, start, layout, rollouts)
+    penalty_of = user_functions.traced_penalty(penalty, start, layout)
+    estimate = _fit_model(system_of, penalty_of, start, layout, rollouts, focus, bool(drop_outliers))
+    if estimate is None:
         user_functions.refuse_start(model, penalty, layout.tree(start))
-
-    estimate = _fit_model(closures, start, layout, rollouts, focus, bool(drop_outliers), refuse_start)
     names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
     return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
 
 
 @in_float64()
 def _fit_model(
-    closures: dict[str, Closure],
+    system_of: Closure,
+    penalty_of: Closure | None,
     start: Vector,
     layout: Layout,
     rollouts: Rollouts,
     focus: str,
     drop_outliers: bool,
-    refuse_start: Callable[[], None],
-) -> ModelEstimate:
-    """The numbered steps of docs/methods/outputs.md, for the closures of the "model" and of any "penalty"."""
-    system_of, penalty_of = closures["model"], closures.get("penalty")
+) -> ModelEstimate | None:
+    """Take the numbered steps of docs/methods/outputs.md, or give None if the search cannot begin at the start."""
     shapes = system_of.result
+    if is_widened():
+        system_of, penalty_of = system_of.in_float64(), penalty_of and penalty_of.in_float64()
 
     # 1. Screen for outliers, and centre and scale the data. Measure each parameter by its start.
     progress.report("Preparing the data")
@@ -112,7 +108,7 @@ def _fit_model(
     # The search sees no derivatives. Those are attached to its optimum afterwards.
     likelihood, point, usable = _at_start(*without_derivatives((given, first)))
     if known_false(usable) and not known_false(_all_bounded(likelihood.data)):
-        refuse_start()
+        return None
     found = _searched(likelihood, point, outliers.kept, focus, isinstance(shapes, ObservedSystem))
     point = _following_the_data(found, given) if is_traced(given) else found.final.optimum.point
 
