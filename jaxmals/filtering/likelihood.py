@@ -37,7 +37,7 @@ def log_likelihood(system: System | ObservedSystem, rollouts: Rollouts) -> Float
     row's measurements given all earlier ones.
     """
     system, rollouts = checked_model(system, rollouts), on_automatic_axes(rollouts)
-    rollouts = with_held_inputs(rollouts)
+    rollouts = with_held_inputs(rollouts, across_gaps=isinstance(system, ObservedSystem))
     value = _of_outputs(system, rollouts) if isinstance(system, ObservedSystem) else _of_states(system, rollouts)
     if not is_traced(value) and not np.isfinite(value):
         warn(

@@ -66,9 +66,7 @@ def rows_of(rollouts: Rollouts, feedthrough: bool, lacks_inputs: bool) -> Row:
         inputs, distance = held(recorded)
         mean = _mean(inputs, known)
         spread = _mean((inputs - mean) ** 2, known)
-        distance = distance.astype(mean.dtype)
-        # The change across a gap took all of its steps.
-        wander = distance * _mean(xp.diff(inputs, axis=0) ** 2 / (distance[:-1] + 1), known[1:], spread)
+        wander = distance.astype(mean.dtype) * _mean(xp.diff(inputs, axis=0) ** 2, known[1:], spread)
         # A trial that never records an input has only the other trials to go by.
         ever = known.any(0)
         inputs, variance = xp.where(ever, inputs, mean), xp.where(ever, xp.minimum(wander, 2 * spread), spread)

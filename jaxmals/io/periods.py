@@ -16,6 +16,8 @@ _MINORITY, _FEW_STEPS = 0.2, 3
 _SHORT_GAP = 10
 # A logger has a faster rate if it keeps that up for so many steps in a row. Jitter almost never does.
 _STEADY_RUN = 4
+# Jitter averages out over so many steps.
+_LONG_STRETCH = 100
 # A step of less than this share of a period leads to a row that came in between two samples.
 _IN_BETWEEN = 0.45
 # A longer pause than this ends a trial, since a filter would spend all its time on bridging it.
@@ -39,12 +41,14 @@ def find_period(source: str, steps: Steps, unit_known: bool, request: Request) -
     # Where rounded timestamps repeat, the period is shorter than the clock's tick.
     period = Period(float(single.mean()), 3 * float(single.std()) / len(single) ** 0.5, unit_known)
     skipped = np.where(gaps, np.maximum(np.round(steps / period.value) - 1, 1), 0)
-    misses = np.abs(steps - np.where(gaps, (skipped + 1) * period.value, tick)) / tick
+    rounded = bool((steps == 0).any())
+    unit = tick if rounded else period.value
+    misses = np.abs(steps - np.where(gaps, (skipped + 1) * period.value, unit)) / unit
     judged = (steps > 0) & (steps < _SHORT_GAP * tick)
-    if _are_many(judged & (misses > _JITTER), judged):
-        low, high = np.quantile(steps[steps > 0], [0.1, 0.9])
+    if _are_many(judged & (misses > _JITTER), judged) or (not rounded and _changes_its_rate(single)):
+        low, high = np.quantile(steps[judged], [0.02, 0.98])
         raise ValueError(
-            f"{source}: the times are too uneven for one sample period. Most steps lie anywhere from {low:.3g} to "
+            f"{source}: the times are too uneven for one sample period. The steps lie anywhere from {low:.3g} to "
             f"{high:.3g}, and are no multiples of a shortest one. Resample the data at even times. If the samples are "
             f"even, and only their timestamps imprecise, leave out {option('time')}"
         )
@@ -66,6 +70,16 @@ def too_long_to_fill(skipped: Float[np.ndarray, " steps"]) -> Bool[np.ndarray, "
     lengths = np.sort(skipped[skipped > 0])
     affordable = np.cumsum(lengths) <= max(_AFFORDABLE_ROWS, _MOST_GROWTH * len(skipped))
     return skipped >= lengths[~affordable].min(initial=_LONGEST_GAP + 1)
+
+
+def same_period(ratio: float | Float[np.ndarray, " count"]) -> np.ndarray:
+    return np.logical_and(ratio > 0.8, ratio < 1.25)
+
+
+def _changes_its_rate(steps: Steps) -> bool:
+    """Whether some long stretches of these steps have another period than others."""
+    means = steps[: len(steps) // _LONG_STRETCH * _LONG_STRETCH].reshape(-1, _LONG_STRETCH).mean(1)
+    return len(means) > 1 and not same_period(means.max() / means.min())
 
 
 def _are_many(marked: Bool[np.ndarray, " steps"], among: Bool[np.ndarray, " steps"]) -> bool:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmals.io.periods import same_period
 from jaxmals.io.request import ARRAY_SUFFIXES, Request, check_file, check_size, option
 from jaxmals.io.tables.frames import frame_table, parquet_table
 from jaxmals.io.tables.text import text_table
-from jaxmals.io.trials import Trials, same_period, table_trials
+from jaxmals.io.trials import Trials, table_trials
 from jaxmals.model.rollouts import Rollouts
 
 _NOT_READ = (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".json", ".zip", ".bz2", ".xz", ".feather")

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxmals._core.text import counted
 from jaxmals.io.columns import Column, Table
 from jaxmals.io.ordering import Rows, Steps, time_order, usual_step
-from jaxmals.io.periods import Period, find_period, too_long_to_fill
+from jaxmals.io.periods import Period, find_period, same_period, too_long_to_fill
 from jaxmals.io.request import Receipt, Request, shown
 from jaxmals.io.times import read_times
 
@@ -23,10 +23,6 @@ class Trials(NamedTuple):
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     period: Period | None = None
-
-
-def same_period(ratio: float | Float[np.ndarray, " count"]) -> np.ndarray:
-    return np.logical_and(ratio > 0.8, ratio < 1.25)
 
 
 def table_trials(table: Table, request: Request) -> Trials:

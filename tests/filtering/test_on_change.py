@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import jaxmals as jm
-from tests.support import assert_close, assert_trees_close
+from tests.support import assert_close, assert_trees_close, quietly
 
 ROWS = 1000
 RIG = jm.ObservedSystem(jm.System([[0.9]], [[0.2, 0.1]], additive_covariance=1e-4), [[1.0]], 1e-4)
@@ -34,7 +34,7 @@ HELD = {
 LOST = {
     "at random": lambda rng: rng.random(ROWS) < 0.3,
     "mostly": lambda rng: rng.random(ROWS) < 0.7,
-    "at a lower rate": lambda rng: np.arange(ROWS) % 5 > 0,
+    "at a lower rate": lambda rng: np.arange(ROWS) % 7 > 0,
     "for a while": lambda rng: abs(np.arange(ROWS) - 500) < 40,
 }
 
@@ -67,6 +67,34 @@ def test_a_missing_input_widens_the_bands_beside_one_on_change(rng, kind):
     assert_trees_close(found, expected)
     # The missing input adds a deviation of about 0.14, and the noise 0.02.
     assert found.deviations[0, 1:, 0][lost[:-1]].min() > 0.07
+
+
+@pytest.mark.parametrize(("hold", "share"), [(3, 0.9), (10, 0.9), (20, 0.8)])
+def test_levels_whose_samples_are_mostly_lost_are_not_held(rng, hold, share):
+    inputs = levels(rng, hold)
+    states = signal.lfilter([0, 1], [1, -0.9], inputs + 0.1 * rng.normal(size=ROWS))
+    estimate = quietly(jm.fit, jm.Rollouts(states, np.where(rng.random(ROWS) < share, np.nan, inputs)))
+    assert abs(estimate.B[0, 0] - 1) < 0.1
+
+
+def test_a_change_that_was_lost_with_its_row_is_not_bridged_as_certain(rng):
+    inputs = np.repeat(np.arange(ROWS // 25) % 3 - 1.0, 25)
+    states, logged = signal.lfilter([0, 1], [1, -0.9], inputs + 0.1 * rng.normal(size=ROWS)), on_change(inputs)
+    states[[310, 500]] = logged[[310, 500]] = np.nan
+    rollouts = jm.Rollouts(states, logged)
+    deviations = jm.predict(jm.System([[0.9]], [[1.0]], additive_covariance=0.01), rollouts).deviations[0, :, 0]
+    assert_close(deviations[313:325], np.full(12, 0.1), 1e-6)
+    assert deviations[503:525].min() > 0.3
+    estimate = jm.fit(rollouts)
+    assert abs(estimate.B[0, 0] - 1) < 4.5 * estimate.stderr.B[0, 0] < 0.05
+
+
+def test_with_a_dead_time_or_with_outputs_at_a_lower_rate(rng):
+    inputs = np.c_[levels(rng, 25), rng.normal(size=ROWS)]
+    late = response(rng, np.c_[np.roll(inputs[:, 0], 10), inputs[:, 1]])
+    for outputs in (late, np.where(np.arange(ROWS) % 4, np.nan, response(rng, inputs))):
+        logged = jm.Rollouts(outputs, np.c_[on_change(inputs[:, 0]), inputs[:, 1]])
+        assert_trees_close(jm.predict(RIG, logged), jm.predict(RIG, jm.Rollouts(outputs, inputs)))
 
 
 def test_a_slow_controller_is_held(rng):

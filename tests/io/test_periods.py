@@ -45,6 +45,7 @@ UNEVEN = {
     "random arrivals": lambda rng: rng.exponential(size=1000),
     "wide jitter": lambda rng: rng.uniform(0.4, 1.6, 1000),
     "rates that are no multiples": lambda rng: np.repeat([1, 2.5], 500),
+    "a slightly slower rate for a while": lambda rng: np.repeat([1, 1.45], [1000, 200]),
     "a rate that drifts": lambda rng: np.geomspace(0.3, 3, 1000),
 }
 
@@ -58,6 +59,13 @@ def test_uneven_times_are_refused(rng, kind):
 def test_slight_jitter_passes(rng):
     rollouts = read(np.arange(1000) + rng.uniform(-0.15, 0.15, 1000))
     assert (rollouts.sample_time, rollouts.horizon) == (1, 999)
+
+
+@pytest.mark.parametrize(("rate", "digits"), [(400, 3), (30, 2)])
+def test_timestamps_with_few_digits_pass(rate, digits):
+    rollouts = read(np.round(np.arange(1000) / rate, digits))
+    assert rollouts.horizon == 999
+    assert abs(rollouts.sample_time * rate - 1) < 0.02
 
 
 def test_doubtful_steps_are_told():

@@ -77,7 +77,7 @@ def _fit_network(
     """The numbered steps of docs/methods/networks.md. The graph sets the shapes, so none of them is ever traced."""
     # 1. Screen for outliers, and scale the data.
     progress.report("Preparing the data")
-    rollouts = with_held_inputs(promote(rollouts))
+    rollouts = with_held_inputs(promote(rollouts), across_gaps=False)
     kept, outliers = screened(rollouts, drop_outliers, hold_gaps=False)
     _check_enough(kept)
     data = NetworkData.of(kept, known_B.astype(float), additive, symmetric)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxmals._core.backend import always, at_once
-from jaxmals._core.checks import as_floats
+from jaxmals._core.checks import as_floats, check_finite
 from jaxmals._core.records import all_finite, static
 from jaxmals._core.text import counted
 from jaxmals.estimation.checks import of_outputs, of_states, residuals
@@ -96,6 +96,7 @@ class Estimate(Entries, Result):
             _, changes[name] = as_floats(like=self.A, **{name: changes[name]})
             if (shape := getattr(changes[name], "shape", None)) != getattr(self, name).shape:
                 raise ValueError(f"{name} has shape {shape}, expected {getattr(self, name).shape}")
+            check_finite(**{name: changes[name]})
         return self._with(**changes, _valid=None if changes.keys() & _NOISE_ENTRIES else self._valid)
 
     @property

@@ -90,7 +90,7 @@ def fit(
     weights = choose_weights(refinements, n, m, unknowns, transitions)
     if is_concrete(rollouts):
         # A trace is spared this. It leaves those transitions out, which loses data but is not wrong.
-        rollouts = with_held_inputs(on_automatic_axes(rollouts))
+        rollouts = with_held_inputs(on_automatic_axes(rollouts), across_gaps=False)
     if (mesh := checked_mesh(mesh)) is None:
         estimate = _fit_and_round(
             on_automatic_axes(rollouts), unknowns, weights, bool(drop_outliers), rollouts.n_rollouts
