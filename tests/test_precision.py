@@ -247,3 +247,18 @@ def test_the_recursive_estimator_goes_on_learning_after_a_hundred_million_sample
     # The new plant has a share of 1 in 5,000, and its states are somewhat larger.
     before, after = (estimator.estimate(state).A[0, 0] for state in (old, changed))
     assert 0.7 < (after - before) / (0.1 / copies) < 1.5
+
+
+@pytest.mark.parametrize("angle", [0.3, 0.7, 1.1, 1.9])
+def test_a_singular_covariance_survives_its_rounding(rng, angle):
+    """Rounding gives a covariance of rank one a second eigenvalue, which is as often below zero as above."""
+    push, A = np.array([np.cos(angle), np.sin(angle)]), np.array([[0.9, 0.05], [0, 0.8]])
+    plant = jm.System(A, [[0.0], [1]], additive_covariance=np.outer(push, push))
+    rig, u, x = jm.ObservedSystem(plant, np.eye(2), 0.0), rng.normal(size=100), np.zeros((101, 2))
+    for t in range(100):
+        x[t + 1] = A @ x[t] + [0, u[t]] + push * rng.normal()
+    rollouts = jm.Rollouts(x, u)
+    smoothed = jm.estimate_states(rig, rollouts, smooth=True)
+    assert np.isfinite(jm.log_likelihood(rig, rollouts))
+    assert_close(smoothed.mean[0], x, 1e-4)
+    assert np.all(np.diagonal(smoothed.covariance, axis1=-2, axis2=-1) > -1e-6)

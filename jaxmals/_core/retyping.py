@@ -45,7 +45,8 @@ def _wider(dtype: Any) -> Any:
 
 def _takes_any_type(step: JaxprEqn) -> bool:
     """Only operations on real numbers whose parameters are plain values are known to."""
-    if any(jnp.issubdtype(atom.aval.dtype, jnp.complexfloating) for atom in (*step.invars, *step.outvars)):
+    atoms: list[Any] = [*step.invars, *step.outvars]
+    if any(jnp.issubdtype(atom.aval.dtype, jnp.complexfloating) for atom in atoms):
         return False
     if step.primitive.name in _CONTROL_FLOW:
         return True

@@ -291,11 +291,8 @@ def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool
     converged = best.change < min(eps(radius) ** 0.25, _MOST_CHANGE)
     P = xp.where(stable, loop.weight_in_system(best.P), radius + xp.inf)
     diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
-    return (
-        Regulator(best.policy.K, P, regular & converged & (radius < 1) & all_finite(P), diagnostics),
-        loop.basis,
-        regular,
-    )
+    ok = regular & converged & (radius < 1) & all_finite(P)
+    return Regulator(best.policy.K, P, ok, diagnostics), loop.basis, regular
 
 
 @compiled()

@@ -96,7 +96,8 @@ def _cells_to_fill(log: _Log, possible: Bool[Array, " m"], likely: Bool[Array, "
     sure = ~_earlier(after_gap, 1).any(1, keepdims=True)
 
     rows = min(len(inputs), _MOST_SAMPLES)
-    part = [series[:rows, :, : _MOST_SAMPLES // rows] for series in (outputs, inputs, sure)]
+    first = np.s_[:rows, :, : _MOST_SAMPLES // rows]
+    part = outputs[first], inputs[first], sure[first]
     leads = _lead_of_holding(*part, likely) > xp.where(likely, -_CLEAR_SCORE, _CLEAR_SCORE)
     held_cells = (possible & leads & ~_records_predict_better(*part))[:, None] & (last_record >= 0)
     if not across_gaps:

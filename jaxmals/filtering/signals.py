@@ -10,7 +10,7 @@ from jaxmals._core.checks import promote
 from jaxmals._core.linalg import SHORT_AXIS, or_zeros, safe_divide
 from jaxmals._core.precision import with_floats_as
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
-from jaxmals.model.digits import Region, lost_in_arithmetic
+from jaxmals.model.digits import Region, lost_in_arithmetic, valid_in_float64
 from jaxmals.model.noise import DirectionalNoise, Noise
 from jaxmals.model.observed import ObservedSystem, as_observed, plant_of
 from jaxmals.model.rollouts import Rollouts
@@ -124,5 +124,5 @@ def too_coarse(
 
 def prepared(system: System | ObservedSystem, rollouts: Rollouts) -> tuple[FilterModel, Row]:
     system, rollouts = promote((system, rollouts))
-    observed = as_observed(system)
+    observed = valid_in_float64(as_observed(system))
     return filter_model(observed).shared(), rows_of(rollouts, observed.D is not None, observed.n_inputs > 0)

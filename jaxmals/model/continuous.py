@@ -109,7 +109,7 @@ def _refuse_short_step(A: Float[np.ndarray, "n n"], dt: float, dtype: np.dtype) 
         if sensitivity * np.finfo(dtype).eps * len(A) < 1:
             raise ValueError(
                 f"dt = {dt:.3g} is too short for {dtype}: a mode with the time constant {1 / abs(mode.real):.3g} "
-                "changes so little in a step that rounding would distort it. Take a step of at least "
+                "changes so little in a step that rounding would distort it. Take a step well above "
                 f"{_least_decay(dtype) / abs(mode.real):.2g}, or use float64. If the mode is meant to be an "
                 "integrator, make it exactly one"
             )

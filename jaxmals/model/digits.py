@@ -3,7 +3,7 @@
 Far from zero, the terms of the variance E[(M̄z)(M̄z)ᵀ] can be far larger than their sum, which rounding then distorts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jaxtyping import Array, Bool, Float
@@ -11,10 +11,22 @@ from jaxtyping import Array, Bool, Float
 from jaxmals import algebra
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, xp
-from jaxmals._core.linalg import deviations_and_correlation, diagonal, eps, matmul, outer, safe_divide, safe_sqrt
-from jaxmals._core.precision import as_stored, is_widened
+from jaxmals._core.linalg import (
+    clip_to_psd,
+    deviations_and_correlation,
+    diagonal,
+    eps,
+    matmul,
+    outer,
+    safe_divide,
+    safe_sqrt,
+)
+from jaxmals._core.precision import as_stored, is_widened, stored_eps
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations
+from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, has_full_covariance, noise_fields, noises_of, step_covariance
+
+Model = TypeVar("Model", System, ObservedSystem)
 
 # Rounding of less than this share of a channel's variation hides no noise that matters. Even a state without any noise
 # has some rounding for its residuals.
@@ -64,6 +76,34 @@ def lost_in_covariances(system: System, region: Region) -> Bool[Array, " n"]:
     return lost_in_arithmetic(system, region, roundings=0.5)
 
 
+def valid_in_float64(model: Model) -> Model:
+    """Mend the covariances of a widened model. Rounding leaves a singular one indefinite, which float64 would show."""
+    if not is_widened():
+        return model
+
+    def with_rounding(covariance: Any) -> Any:
+        if covariance is None:
+            return None
+        return covariance + 2 * len(covariance) * stored_eps(covariance) * xp.diag(diagonal(covariance))
+
+    def definite(noise: Any) -> Any:
+        # Far from zero the same allowance would swamp this noise, so it gets no more than it needs.
+        if not isinstance(noise, CovarianceNoise):
+            return noise
+        deviations, correlation = deviations_and_correlation(noise.covariance)
+        return noise._with(covariance=clip_to_psd(correlation) * outer(deviations, deviations))
+
+    if isinstance(model, System):
+        noises = noise_fields({side: definite(noise) for side, noise in noises_of(model).items()})
+        return model._with(**noises, additive_covariance=with_rounding(model.additive_covariance))
+    return model._with(
+        system=valid_in_float64(model.system),
+        noise_C=definite(model.noise_C),
+        sensor_covariance=with_rounding(model.sensor_covariance),
+        initial_covariance=with_rounding(model.initial_covariance),
+    )
+
+
 def safe_to_round(system: System, region: Region) -> System:
     """A system that was found in float64 for float32 data, in a form whose noise survives the rounding of the result.
 
@@ -76,7 +116,7 @@ def safe_to_round(system: System, region: Region) -> System:
 
 @at_once(always)
 def _moved_by_rounding(system: System, region: Region) -> Bool[Array, ""]:
-    error = abs(region.variances(jax.tree.map(as_stored, system)) - region.variances(system))
+    error = abs(region.variances(valid_in_float64(jax.tree.map(as_stored, system))) - region.variances(system))
     return region.matters(error, system, HARMLESS_SHARE).any()
 
 

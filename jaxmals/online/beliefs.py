@@ -20,6 +20,7 @@ from jaxmals._core.records import Record, select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.filtering.signals import filter_model
+from jaxmals.model.digits import valid_in_float64
 from jaxmals.model.observed import ObservedSystem, as_observed, check_kind, checked_model
 from jaxmals.model.system import System
 
@@ -93,7 +94,7 @@ def _check_belief(observed: System | ObservedSystem, belief: Belief) -> None:
 def _in_one_lane(observed: Any, belief: Belief, *samples: Array) -> tuple[FilterModel, Gaussian, list[Array]]:
     """All in the belief's type, so that the carry of a `scan` keeps it."""
     dtype = belief.mean.dtype
-    model = filter_model(as_observed(with_floats_as(observed, dtype, jnp))).shared()
+    model = filter_model(valid_in_float64(as_observed(with_floats_as(observed, dtype, jnp)))).shared()
     state = Gaussian(belief.mean[:, None], belief.covariance[:, :, None].astype(dtype))
     return model, state, [sample[:, None].astype(dtype) for sample in samples]
 

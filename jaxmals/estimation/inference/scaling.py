@@ -43,11 +43,9 @@ class Extent(NamedTuple):
 
     def constant(self, centred: bool) -> Bool[Array, " k"]:
         """A model without an offset is not `centred`: only zero is constant to it."""
-        return (
-            self.highest - self.lowest <= _ROUNDINGS * stored_eps(self.level) * self.level
-            if centred
-            else self.level == 0
-        )
+        if not centred:
+            return self.level == 0
+        return self.highest - self.lowest <= _ROUNDINGS * stored_eps(self.level) * self.level
 
 
 class Scaling(NamedTuple):
