@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import checks, coverage, dependent_noise, design, efficiency, grey_box, measured, paper, sensor_noise
+import jaxmals as jm
+from benchmarks import (
+    checks,
+    coverage,
+    dependent_noise,
+    design,
+    efficiency,
+    grey_box,
+    measured,
+    paper,
+    sensor_noise,
+    single_precision,
+)
 from benchmarks.common import repeated_fit
 from jaxmals.experiments import network, two_state
 
@@ -103,3 +115,11 @@ def test_intervals_cover_under_joint_noise_and_units_that_differ(seed):
     assert row["refused without"] > 98
     row = dependent_noise.differing(checks.units(0.0, 0.3), repeated_fit, 400, seed)
     assert min(row.values()) > 90, row
+
+
+@pytest.mark.study
+def test_intervals_cover_in_float32_far_from_zero(seed):
+    row = single_precision.of_fit(jm.fit, 100_000, seed, 1000)
+    assert row["ok"] >= 990
+    assert all(92 <= row[field] <= 98 for field in coverage.FIELDS), row
+    assert single_precision.of_fit_model(seed, 100)["recovered"] >= 0.95
