@@ -66,7 +66,8 @@ def test_a_plain_call_gives_the_rounded_result_of_float64_and_leaves_the_mode_al
         expected = results(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (system, rollouts)))
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert ours.dtype == np.float32
-        assert_close(ours, theirs, 2e-7)
+        # A filter allows for four roundings in each given covariance, and its result has one more.
+        assert_close(ours, theirs, 1e-6)
 
 
 @pytest.mark.parametrize("level", [PASCALS, 3 * PASCALS])
@@ -262,3 +263,18 @@ def test_a_singular_covariance_survives_its_rounding(rng, angle):
     assert np.isfinite(jm.log_likelihood(rig, rollouts))
     assert_close(smoothed.mean[0], x, 1e-4)
     assert np.all(np.diagonal(smoothed.covariance, axis1=-2, axis2=-1) > -1e-6)
+
+
+def test_the_online_filter_survives_noise_whose_rounding_makes_it_indefinite(rng):
+    """The noise pushes along one line, by the states' disagreement, which is small beside their level."""
+    A, B = 0.8 * np.eye(3) + 0.2 / 3, np.array([[1.0], [0], [-1]])
+    for _ in range(4):
+        push, weights, x = *rng.normal(size=(2, 3)), 100 + rng.normal(size=3)
+        direction = np.outer(push, weights - weights.mean())
+        plant = jm.System(A, B, jm.DirectionalNoise([direction], [0.01]).as_covariance())
+        rig = jm.ObservedSystem(plant, np.eye(3), 0.0, initial_mean=x, initial_covariance=1.0)
+        belief = jm.online.start(rig)
+        for u, draw in rng.normal(size=(60, 2)):
+            belief = jm.online.measure(rig, belief, x)
+            assert_close(belief.mean, x, 1e-5)
+            belief, x = jm.online.advance(rig, belief, [u]), (A + 0.1 * draw * direction) @ x + B @ [u]

@@ -12,7 +12,6 @@ from jaxmals import algebra
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.linalg import (
-    clip_to_psd,
     deviations_and_correlation,
     diagonal,
     eps,
@@ -20,6 +19,7 @@ from jaxmals._core.linalg import (
     outer,
     safe_divide,
     safe_sqrt,
+    spectral_map,
 )
 from jaxmals._core.precision import as_stored, is_widened, stored_eps
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations
@@ -76,8 +76,17 @@ def lost_in_covariances(system: System, region: Region) -> Bool[Array, " n"]:
     return lost_in_arithmetic(system, region, roundings=0.5)
 
 
+def semidefinite_in_float64(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Mend a covariance that comes from a widened model. Rounding leaves a singular one indefinite."""
+    if not is_widened():
+        return covariance
+    deviations, correlation = deviations_and_correlation(covariance)
+    # A negative eigenvalue shows the size of the error. Zero in its place would claim that there is no noise at all.
+    return spectral_map(xp.abs, correlation) * outer(deviations, deviations)
+
+
 def valid_in_float64(model: Model) -> Model:
-    """Mend the covariances of a widened model. Rounding leaves a singular one indefinite, which float64 would show."""
+    """Mend all the covariances of a widened model, since float64 would show what their rounding has done."""
     if not is_widened():
         return model
 
@@ -90,8 +99,7 @@ def valid_in_float64(model: Model) -> Model:
         # Far from zero the same allowance would swamp this noise, so it gets no more than it needs.
         if not isinstance(noise, CovarianceNoise):
             return noise
-        deviations, correlation = deviations_and_correlation(noise.covariance)
-        return noise._with(covariance=clip_to_psd(correlation) * outer(deviations, deviations))
+        return noise._with(covariance=semidefinite_in_float64(noise.covariance))
 
     if isinstance(model, System):
         noises = noise_fields({side: definite(noise) for side, noise in noises_of(model).items()})

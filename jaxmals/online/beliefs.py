@@ -20,7 +20,7 @@ from jaxmals._core.records import Record, select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.filtering.signals import filter_model
-from jaxmals.model.digits import valid_in_float64
+from jaxmals.model.digits import semidefinite_in_float64
 from jaxmals.model.observed import ObservedSystem, as_observed, check_kind, checked_model
 from jaxmals.model.system import System
 
@@ -94,7 +94,7 @@ def _check_belief(observed: System | ObservedSystem, belief: Belief) -> None:
 def _in_one_lane(observed: Any, belief: Belief, *samples: Array) -> tuple[FilterModel, Gaussian, list[Array]]:
     """All in the belief's type, so that the carry of a `scan` keeps it."""
     dtype = belief.mean.dtype
-    model = filter_model(valid_in_float64(as_observed(with_floats_as(observed, dtype, jnp)))).shared()
+    model = filter_model(as_observed(with_floats_as(observed, dtype, jnp))).shared()
     state = Gaussian(belief.mean[:, None], belief.covariance[:, :, None].astype(dtype))
     return model, state, [sample[:, None].astype(dtype) for sample in samples]
 
@@ -111,7 +111,8 @@ def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Any) -> Bel
     mixing, sources = _as_mixture(belief)
     of_outputs = jnp.hstack([matmul(model.C[..., 0], mixing), jnp.eye(p, dtype=y.dtype)])
     joint = jnp.vstack([jnp.where(measured, of_outputs, 0), jnp.pad(mixing, [(0, 0), (0, p)])])
-    lower, variances = factored(joint, block_diag(sources, kalman.sensor_noise(model, state, row)[..., 0]))
+    noise = semidefinite_in_float64(kalman.sensor_noise(model, state, row)[..., 0])
+    lower, variances = factored(joint, block_diag(sources, noise))
     surprises = solve_triangular(lower[:p, :p], errors, lower=True, unit_diagonal=True)
     return _from_factors(belief.mean + matmul(lower[p:, :p], surprises), lower[p:, p:], variances[p:])
 
@@ -120,7 +121,9 @@ def _measured(observed: Any, belief: Belief, outputs: Array, inputs: Any) -> Bel
 def _advanced(observed: Any, belief: Belief, inputs: Array) -> Belief:
     model, state, (u,) = _in_one_lane(observed, belief, inputs)
     row = Row(u[:0], jnp.zeros((0, 1), bool), u, None)
-    added = Gaussian(kalman.next_mean(model, state.mean, row), kalman.process_noise(model, state, row))
+    # To mend the model itself would take the eigenvalues of an n² × n² matrix at each step.
+    noise = semidefinite_in_float64(kalman.process_noise(model, state, row)[..., 0])
+    added = Gaussian(kalman.next_mean(model, state.mean, row), noise[..., None])
     mean, noise = (part[..., 0] for part in kalman.with_rounding(added))
     mixing, sources = _as_mixture(belief)
     moved = jnp.hstack([matmul(model.A[..., 0], mixing), jnp.eye(len(mean), dtype=mean.dtype)])
