@@ -1,6 +1,7 @@
 """How often each caution is raised: on sound data of many kinds, and on data with the fault that it is for."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -201,8 +202,11 @@ FAULTY = {
 def rates(make: Callable[[Rng], Data], seed: int, repeats: int, dtype: type = np.float64) -> dict[str, float]:
     """The share of fits, in percent, whose summary has each caution."""
     rng, found = np.random.default_rng(seed), []
+    # Only a plain call computes in float64 for float32 data.
+    fit = jm.fit if dtype is np.float32 else repeated_fit
     for _ in range(repeats):
-        estimate = repeated_fit(jm.Rollouts(*(series.astype(dtype) for series in make(rng))))
+        with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
+            estimate = fit(jm.Rollouts(*(series.astype(dtype) for series in make(rng))))
         text = " ".join(estimate.summary().partition("\n\n")[0].split())
         found.append([phrase in text for phrase in CAUTIONS.values()])
     return dict(zip(CAUTIONS, 100 * np.mean(found, axis=0), strict=True))

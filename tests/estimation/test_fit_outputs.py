@@ -156,10 +156,10 @@ def test_an_integrator_has_no_time_constant_or_static_gain(key):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
-def test_noise_below_the_rounding_of_float32_is_named(key):
-    plant = jm.ObservedSystem(jm.System(A, B), C, 1e-8)
+def test_noise_that_is_too_small_to_resolve_is_named(key):
+    plant = jm.ObservedSystem(jm.System(A, B), C, 1e-14)
     found = heading(quietly(constant_fit, jm.simulate(key, plant, jax.device_get(WHITE), 1)))
-    assert "y1, y2 is too small for float32" in found
+    assert "y1, y2 is too small to resolve" in found
     assert "more states" not in found
 
 
