@@ -278,3 +278,20 @@ def test_the_online_filter_survives_noise_whose_rounding_makes_it_indefinite(rng
             belief = jm.online.measure(rig, belief, x)
             assert_close(belief.mean, x, 1e-5)
             belief, x = jm.online.advance(rig, belief, [u]), (A + 0.1 * draw * direction) @ x + B @ [u]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_the_gradient_of_fit_model_outside_jit(rng):
+    """There the search sees concrete numbers, but the model has been traced in float32."""
+    u, w = rng.normal(size=(2, 400))
+    rollouts = jm.Rollouts(signal.lfilter([0, 1], [1, -0.8], 2 * u + 0.1 * w), u)
+
+    def gain_if(calibration):
+        def model(p):
+            return jm.System([[p["a"]]], [[p["b"] / calibration]], additive_covariance=p["q"])
+
+        return jm.fit_model(model, {"a": 0.5, "b": 1.0, "q": 0.1}, rollouts).parameters["b"]
+
+    # The estimate is proportional to the calibration.
+    assert_close(jax.grad(gain_if)(1.0), gain_if(1.0), 1e-2)

@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 from jaxmals._core import placement
-from jaxmals._core.precision import float_dtype, float_leaves, is_widened, widened, with_floats_as
+from jaxmals._core.precision import float_dtype, float_leaves, has_fixed_types, is_widened, widened, with_floats_as
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,17 +102,21 @@ def never(*_arguments: Any, **_named: Any) -> bool:
     return False
 
 
-def in_float64(belongs_on_host: Callable[..., Any] = always) -> Callable[[Function], Function]:
+def in_float64(
+    belongs_on_host: Callable[..., Any] = always, widens_closures: bool = False
+) -> Callable[[Function], Function]:
     """Run a function of concrete float32 arrays on the host in float64, and round its result.
 
     Data on an accelerator go there only if the work `belongs_on_host`. Traced work and work on a mesh keep their type.
+    So does work on a user's `Closure`, which takes only the type of its trace, unless the function `widens_closures`.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             given = arguments, named
-            if not (_can_be_widened(given) and (_is_on_cpu(given) or belongs_on_host(*arguments, **named))):
+            possible = _can_be_widened(given) and (widens_closures or not has_fixed_types(given))
+            if not (possible and (_is_on_cpu(given) or belongs_on_host(*arguments, **named))):
                 return function(*arguments, **named)
             arguments, named = with_floats_as(_to_numpy(given), np.float64)
             with widened(), placement.on_host():

@@ -65,6 +65,11 @@ def _keeps_types(node: Any) -> bool:
     return isinstance(node, KeepsTypes)
 
 
+def has_fixed_types(tree: Any) -> bool:
+    """Whether some part of the pytree `KeepsTypes`."""
+    return any(map(_keeps_types, jax.tree.leaves(tree, is_leaf=_keeps_types)))
+
+
 def _is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 

@@ -84,7 +84,7 @@ def fit_model(
     return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
 
 
-@in_float64()
+@in_float64(widens_closures=True)
 def _fit_model(
     system_of: Closure,
     penalty_of: Closure | None,
