@@ -26,8 +26,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # All tests but the studies spend their time compiling, not running.
-    optimised = config.option.optimised or config.option.markexpr == "study"
+    # Most tests spend their time compiling, but the studies spend it running. The docs run in processes of their own,
+    # which would inherit the older code generator but optimise its code. That can crash JAX 0.9's compiler.
+    optimised = config.option.optimised or config.option.markexpr in ("study", "docs")
     if not optimised:
         compile_quickly()
 
