@@ -10,10 +10,11 @@ from jaxmals._core.checks import promote
 from jaxmals._core.linalg import SHORT_AXIS, or_zeros, safe_divide
 from jaxmals._core.precision import with_floats_as
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
-from jaxmals.model.digits import Region, lost_in_arithmetic, valid_in_float64
+from jaxmals.model.digits import Region, lost_in_arithmetic
 from jaxmals.model.noise import DirectionalNoise, Noise
 from jaxmals.model.observed import ObservedSystem, as_observed, plant_of
 from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.rounded_covariances import valid_in_float64
 from jaxmals.model.system import System, noises_of
 
 # A step of the filter takes NumPy a fifth of a millisecond, however small. Up to here, compiling would take longer.

@@ -3,7 +3,7 @@
 Far from zero, the terms of the variance E[(M̄z)(M̄z)ᵀ] can be far larger than their sum, which rounding then distorts.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float
@@ -11,22 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jaxmals import algebra
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import always, at_once, xp
-from jaxmals._core.linalg import (
-    deviations_and_correlation,
-    diagonal,
-    eps,
-    matmul,
-    outer,
-    safe_divide,
-    safe_sqrt,
-    spectral_map,
-)
-from jaxmals._core.precision import as_stored, is_widened, stored_eps
+from jaxmals._core.linalg import deviations_and_correlation, diagonal, eps, matmul, outer, safe_divide, safe_sqrt
+from jaxmals._core.precision import as_stored, is_widened
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations
-from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.rounded_covariances import valid_in_float64
 from jaxmals.model.system import System, has_full_covariance, noise_fields, noises_of, step_covariance
-
-Model = TypeVar("Model", System, ObservedSystem)
 
 # Rounding of less than this share of a channel's variation hides no noise that matters. Even a state without any noise
 # has some rounding for its residuals.
@@ -74,42 +63,6 @@ def lost_in_covariances(system: System, region: Region) -> Bool[Array, " n"]:
     if not has_full_covariance(system):
         return xp.zeros(system.n_states, bool)
     return lost_in_arithmetic(system, region, roundings=0.5)
-
-
-def semidefinite_in_float64(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """Mend a covariance that comes from a widened model. Rounding leaves a singular one indefinite."""
-    if not is_widened():
-        return covariance
-    deviations, correlation = deviations_and_correlation(covariance)
-    # A negative eigenvalue shows the size of the error. Zero in its place would claim that there is no noise at all.
-    return spectral_map(xp.abs, correlation) * outer(deviations, deviations)
-
-
-def valid_in_float64(model: Model) -> Model:
-    """Mend all the covariances of a widened model, since float64 would show what their rounding has done."""
-    if not is_widened():
-        return model
-
-    def with_rounding(covariance: Any) -> Any:
-        if covariance is None:
-            return None
-        return covariance + 2 * len(covariance) * stored_eps(covariance) * xp.diag(diagonal(covariance))
-
-    def definite(noise: Any) -> Any:
-        # Far from zero the same allowance would swamp this noise, so it gets no more than it needs.
-        if not isinstance(noise, CovarianceNoise):
-            return noise
-        return noise._with(covariance=semidefinite_in_float64(noise.covariance))
-
-    if isinstance(model, System):
-        noises = noise_fields({side: definite(noise) for side, noise in noises_of(model).items()})
-        return model._with(**noises, additive_covariance=with_rounding(model.additive_covariance))
-    return model._with(
-        system=valid_in_float64(model.system),
-        noise_C=definite(model.noise_C),
-        sensor_covariance=with_rounding(model.sensor_covariance),
-        initial_covariance=with_rounding(model.initial_covariance),
-    )
 
 
 def safe_to_round(system: System, region: Region) -> System:

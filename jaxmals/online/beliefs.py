@@ -20,8 +20,8 @@ from jaxmals._core.records import Record, select
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.filtering.signals import filter_model
-from jaxmals.model.digits import semidefinite_in_float64
 from jaxmals.model.observed import ObservedSystem, as_observed, check_kind, checked_model
+from jaxmals.model.rounded_covariances import semidefinite_in_float64
 from jaxmals.model.system import System
 
 
