@@ -50,24 +50,28 @@ def equal_lags(order, pole):
 def test_a_plain_call_gives_the_rounded_result_of_float64_and_leaves_the_mode_alone(key, rng):
     rollouts = two_states(rng, 300, rows=500)
     system = jm.fit(rollouts).system
+    # The fitted noise on A may be singular. A filter mends its rounding, and would then differ from float64 by design.
+    on_A = jm.DirectionalNoise([[[1.0, -1], [0, 0]]], [1e-3])
+    rig = jm.ObservedSystem(system.replace(noise_A=on_A), np.eye(2), 0.25)
 
-    def results(system, rollouts):
-        rig, estimate = jm.ObservedSystem(system, np.eye(2, dtype=np.float32), 0.25), jm.fit(rollouts)
-        return (
+    def results(system, rig, rollouts):
+        estimate = jm.fit(rollouts)
+        filtered = jm.predict(rig, rollouts), jm.estimate_states(rig, rollouts, smooth=True)
+        return (*filtered, jm.log_likelihood(rig, rollouts)), (
             (estimate.A, estimate.stderr.A, jm.fit_network(rollouts, symmetric=False).B),
-            (jm.predict(rig, rollouts), jm.estimate_states(rig, rollouts, smooth=True)),
-            (jm.log_likelihood(system, rollouts), jm.log_likelihood(rig, rollouts)),
+            jm.log_likelihood(system, rollouts),
             (jm.lqr(system, 1.0, 1.0).P, jm.lqg(rig, 1.0, 1.0).L, jm.stationary_second_moment(system)),
         )
 
-    found = results(system, rollouts)
+    found = results(system, rig, rollouts)
     assert jnp.zeros(1).dtype == np.float32
     with enable_x64(True):
-        expected = results(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (system, rollouts)))
-    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert ours.dtype == np.float32
-        # A filter allows for four roundings in each given covariance, and its result has one more.
-        assert_close(ours, theirs, 1e-6)
+        expected = results(*jax.tree.map(lambda leaf: np.asarray(leaf, float), (system, rig, rollouts)))
+    # A filter adds a margin of four roundings to each given covariance, which shows in its results.
+    for part, reference, tolerance in zip(found, expected, (1e-6, 2e-7), strict=True):
+        for ours, theirs in zip(jax.tree.leaves(part), jax.tree.leaves(reference), strict=True):
+            assert ours.dtype == np.float32
+            assert_close(ours, theirs, tolerance)
 
 
 @pytest.mark.parametrize("level", [PASCALS, 3 * PASCALS])

@@ -1,5 +1,6 @@
 """States without noise, misfit, scale and origin, and the reasons that a summary gives."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -28,7 +29,7 @@ def test_additive_noise_converges_and_keeps_the_level_of_the_test(rng, kind):
     # A few plain fits, and the many that the test of the level needs from one compiled program.
     data = [checks.ADDITIVE_ONLY[kind](rng) for _ in range(25)]
     # Traced in float32, a fit at that level is not ok, as its covariances cannot hold the noise.
-    plain = len(data) if "level" in kind else 3
+    plain = len(data) if "level" in kind and not jax.config.jax_enable_x64 else 3
     fits = [*map(fit, data[:plain]), *(repeated_fit(jm.Rollouts(*pair)) for pair in data[plain:])]
     assert all(estimate.ok and estimate.diagnostics.last_step < 0.1 for estimate in fits)
     assert stats.kstest([float(e.diagnostics.multiplicative_pvalue) for e in fits], "uniform").pvalue > 1e-5
