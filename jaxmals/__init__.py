@@ -12,11 +12,11 @@ from jaxmals.control.output_feedback import lqg, lqg_cost
 from jaxmals.control.regulator import Regulator, lqr, lqr_cost
 from jaxmals.control.robust import robust_lqr, stability_probability
 from jaxmals.control.stability import mean_square_radius, stationary_second_moment
+from jaxmals.estimation.filter.black_box.prediction_error import fit_outputs
+from jaxmals.estimation.filter.user_model.grey_box import fit_model
 from jaxmals.estimation.moments.algorithm_1 import mals, simulate_mals
 from jaxmals.estimation.moments.bootstrap import bootstrap_mals
 from jaxmals.estimation.network.sparse_fit import fit_network
-from jaxmals.estimation.outputs.grey_box import fit_model
-from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit

@@ -12,7 +12,8 @@ import sys
 import pytest
 
 import jaxmals as jm
-from jaxmals.estimation.results import diagnostics
+from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics, OutputDiagnostics
 from tests import pages
 from tests.pages import PAGES, ROOT
 
@@ -112,7 +113,7 @@ def test_every_public_name_is_listed_and_described():
 
 def test_every_field_of_a_result_is_described():
     results = jm.Estimate, jm.OutputEstimate, jm.ModelEstimate, jm.Regulator, jm.Moments, jm.Prediction
-    for kind in (*results, diagnostics.Diagnostics, diagnostics.OutputDiagnostics, diagnostics.ModelDiagnostics):
+    for kind in (*results, Diagnostics, OutputDiagnostics, ModelDiagnostics):
         bases = (*kind.__mro__, jm.Estimate) if kind is jm.OutputEstimate else kind.__mro__
         text = "".join(base.__doc__ or "" for base in bases)
         for field in dataclasses.fields(kind):

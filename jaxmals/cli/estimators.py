@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
+from jaxmals.estimation.filter.black_box.prediction_error import fit_outputs
 from jaxmals.estimation.moments.algorithm_1 import mals
 from jaxmals.estimation.network.sparse_fit import fit_network
-from jaxmals.estimation.outputs.prediction_error import fit_outputs
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.transitions.quasi_likelihood import fit
 from jaxmals.model.directions import Directions

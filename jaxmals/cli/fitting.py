@@ -9,7 +9,7 @@ from jaxmals._core import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
 from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
-from jaxmals.estimation.inference.outliers import screened
+from jaxmals.estimation.core.outliers import screened
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.experiments import held_out
 from jaxmals.io import reader

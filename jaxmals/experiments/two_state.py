@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmals import algebra, examples
 from jaxmals._core.backend import compiled
 from jaxmals._core.loops import for_each
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import solve_mals
 from jaxmals.experiments.inputs import key_and_design
 from jaxmals.input_design import relative_errors

@@ -16,21 +16,18 @@ from jaxmals._core.backend import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.results.diagnostics import (
+from jaxmals.estimation.core.diagnostics import (
     BetweenRollouts,
     Correlations,
     CrossTerms,
     Diagnostics,
-    ErrorSizes,
-    FreeRunCheck,
     Graph,
     LongRegression,
     Misfit,
-    ModelDiagnostics,
     Outliers,
-    OutputDiagnostics,
 )
-from jaxmals.estimation.results.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
+from jaxmals.estimation.core.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
+from jaxmals.estimation.core.filter_diagnostics import ErrorSizes, FreeRunCheck, ModelDiagnostics, OutputDiagnostics
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.filtering.prediction import Prediction

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmals.estimation.results.diagnostics import Correlations
+from jaxmals.estimation.core.diagnostics import Correlations
 
 Fields = dict[str, Any]
 

@@ -19,7 +19,7 @@ from jaxmals._core.linalg import is_zero, outer, safe_divide, safe_norm
 from jaxmals._core.loops import scan
 from jaxmals._core.records import Record, select, static
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.inference.unknowns import Unknowns, full_sides
+from jaxmals.estimation.core.unknowns import Unknowns, full_sides
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.directions import Directions
 from jaxmals.model.sides import Side

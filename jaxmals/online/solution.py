@@ -9,9 +9,9 @@ from jaxmals._core.least_squares import Conditioning, Regression, least_squares,
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide
 from jaxmals._core.records import Record, all_finite
 from jaxmals._core.symmetric import half_size, pack_weights
-from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import entry_fields
+from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.core.entries import entry_fields
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.directions import directions_by_side
 from jaxmals.model.sides import Side, in_blocks

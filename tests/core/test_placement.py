@@ -6,7 +6,7 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import placement
-from jaxmals.estimation.outputs import passes
+from jaxmals.estimation.filter import passes
 from jaxmals.filtering import kalman
 from jaxmals.simulation.plan import make_plan
 from tests.support import assert_trees_close

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from jaxmals.estimation.inference import subsamples
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core import subsamples
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.transitions import quasi_likelihood
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.weights import choose_weights

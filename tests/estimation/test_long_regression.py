@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from jaxmals.estimation.inference.long_regression import LagTable, Past
+from jaxmals.estimation.core.long_regression import LagTable, Past
 from jaxmals.estimation.results.characteristics import _may_persist
 from tests.support import assert_close
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxmals._core.backend import at_once, compiled
-from jaxmals.estimation.inference import pilot, subsamples
+from jaxmals.estimation.core import pilot, subsamples
 
 pytestmark = pytest.mark.parametrize("way", [at_once(), compiled()], ids=["at_once", "compiled"])
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxmals as jm
-from jaxmals.estimation.inference.valid_noise import nearest_covariance
+from jaxmals.estimation.core.valid_noise import nearest_covariance
 from tests import reference
 from tests.support import assert_close, assert_fields_close, covariance, full_system
 

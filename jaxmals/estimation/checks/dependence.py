@@ -5,10 +5,11 @@ from typing import Any
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.backend import xp
-from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, chance, listed, note, problem
-from jaxmals.estimation.inference.between_rollouts import Dispersion
-from jaxmals.estimation.inference.cross_terms import CrossScores
-from jaxmals.estimation.results.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
+from jaxmals.estimation.core.between_rollouts import Dispersion
+from jaxmals.estimation.core.cross_terms import CrossScores
+from jaxmals.estimation.core.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 from jaxmals.model.directions import Directions
 
 # A weaker correlation moves the noise's share of a mean-square radius by less than a fifth.

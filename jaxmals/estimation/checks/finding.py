@@ -4,17 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
-
-from jaxmals._core.backend import scipy_module, xp
-
-# Sound data fail each test once in a thousand fits.
-SIGNIFICANCE = 1e-3
-
-
-def chance(score: Array, n_tests: Any) -> Array:
-    """Of so large a standard normal score among so many."""
-    return xp.minimum(xp.maximum(n_tests, 1) * scipy_module("special").erfc(score / 2**0.5), 1)
 
 
 class Finding(NamedTuple):

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmals.estimation.checks.finding import SIGNIFICANCE, Finding
-from jaxmals.estimation.results.diagnostics import Graph
+from jaxmals.estimation.checks.finding import Finding
+from jaxmals.estimation.core.diagnostics import Graph
+from jaxmals.estimation.core.significance import SIGNIFICANCE
 
 # Odds of twenty to one, and of about one to three.
 _SURE, _NEARLY_IN = math.log(20), -1

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmals._core.blocks import ceil_div
 from jaxmals.estimation.checks import dependence, of_outputs, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, problem
-from jaxmals.estimation.results.diagnostics import ModelDiagnostics
+from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.system import System
 

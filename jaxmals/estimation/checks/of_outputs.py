@@ -8,7 +8,7 @@ import numpy as np
 from jaxmals._core.blocks import ceil_div
 from jaxmals.estimation.checks import dependence, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, detail, note, problem
-from jaxmals.estimation.results.diagnostics import MUCH_WORSE, FilterDiagnostics, FreeRunCheck, OutputDiagnostics
+from jaxmals.estimation.core.filter_diagnostics import MUCH_WORSE, FilterDiagnostics, FreeRunCheck, OutputDiagnostics
 from jaxmals.model.directions import Directions
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxmals.estimation.checks import dependence, graph, rank, recording, residuals, structure
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
-from jaxmals.estimation.results.entries import Entries
+from jaxmals.estimation.core.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, SETTLED_STEP, Diagnostics
+from jaxmals.estimation.core.entries import Entries
 
 # The first refinements make large steps by right.
 _FIRST_REFINEMENTS = 2

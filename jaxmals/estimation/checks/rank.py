@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool
 
 from jaxmals._core.least_squares import Conditioning
 from jaxmals.estimation.checks.finding import Channels, Finding, listed, problem
-from jaxmals.estimation.results.diagnostics import Diagnostics
+from jaxmals.estimation.core.diagnostics import Diagnostics
 
 
 def of_dynamics(found: Conditioning, constant: Bool[Array, " n+m"] | None, channels: Channels) -> list[Finding]:

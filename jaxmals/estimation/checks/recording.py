@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note, problem
-from jaxmals.estimation.results.diagnostics import LEAST_SIGNAL_TO_NOISE, Outliers
+from jaxmals.estimation.core.diagnostics import LEAST_SIGNAL_TO_NOISE, Outliers
 
 # From this condition number on, some combination of the estimates is known a hundred times worse than the others.
 _MOST_CONDITION = 100

@@ -7,15 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.backend import xp
-from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, chance, listed, note
-from jaxmals.estimation.results.diagnostics import (
-    INPUT_LAGS,
-    RESIDUAL_LAGS,
-    Correlations,
-    Diagnostics,
-    ErrorSizes,
-    Misfit,
-)
+from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note
+from jaxmals.estimation.core.diagnostics import INPUT_LAGS, RESIDUAL_LAGS, Correlations, Diagnostics, Misfit
+from jaxmals.estimation.core.filter_diagnostics import ErrorSizes
+from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 
 # With a million transitions even a harmless correlation is significant. It matters if it moves the estimates by a
 # standard error, or if it is large enough to change the standard errors themselves by a tenth.

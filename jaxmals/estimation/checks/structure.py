@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxmals.estimation.checks.finding import SIGNIFICANCE, Channels, Finding, caution, chance, listed, note
-from jaxmals.estimation.results.diagnostics import LongRegression
+from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note
+from jaxmals.estimation.core.diagnostics import LongRegression
+from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 
 # With ample data, any trifle is significant. A cause that can be named is worth telling from the first ratio of the
 # errors on, and any other from the second.

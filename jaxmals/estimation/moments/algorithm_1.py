@@ -9,11 +9,11 @@ from jaxmals._core.blocks import ceil_div
 from jaxmals._core.devices import checked_mesh
 from jaxmals._core.precision import float_dtype
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.entries import entry_fields
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.diagnosis import diagnose
 from jaxmals.estimation.moments.long_horizon import can_be_summed, summed_moments
 from jaxmals.estimation.moments.regressions import RankOneSums, regress_means, regress_noise
-from jaxmals.estimation.results.entries import entry_fields
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.model.design import InputDesign

@@ -11,13 +11,13 @@ from jaxmals._core.backend import at_once, never
 from jaxmals._core.checks import check_count, check_key
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.precision import float_dtype
-from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.core.entries import Parts, uncertainty_fields
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import mals_unknowns, solve_mals
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
-from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import Parts, uncertainty_fields
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.quasi_likelihood import tests_of_transitions

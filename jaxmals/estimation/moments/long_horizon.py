@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import materialise, rows, with_rows
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.diagnostics import MOST_TESTED_STEPS
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.regressions import RankOneSums, Steps
-from jaxmals.estimation.results.diagnostics import MOST_TESTED_STEPS
 from jaxmals.model.directions import RankOne
 from jaxmals.model.moments import DesignMoments
 from jaxmals.model.sides import Side

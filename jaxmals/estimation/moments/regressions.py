@@ -19,7 +19,7 @@ from jaxmals._core.least_squares import (
 )
 from jaxmals._core.linalg import diagonal, einsum, matmul, outer
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.model.directions import Directions, RankOne, directions_by_side
 from jaxmals.model.moments import AnyMoments, StepMoments, centred, uncentred, window
 from jaxmals.model.sides import Side

@@ -8,13 +8,13 @@ from jaxtyping import Bool, Float
 
 from jaxmals._core.backend import scipy_module, xp
 from jaxmals._core.least_squares import Conditioning, in_null_space
-from jaxmals.estimation.checks.finding import SIGNIFICANCE
-from jaxmals.estimation.inference.lag_tests import lag_sums
+from jaxmals.estimation.core.diagnostics import NEGLIGIBLE_NOISE, Graph
+from jaxmals.estimation.core.lag_tests import lag_sums
+from jaxmals.estimation.core.significance import SIGNIFICANCE
 from jaxmals.estimation.network import stepwise
 from jaxmals.estimation.network.on_graph import MeanTerms
 from jaxmals.estimation.network.search import ChosenGraph
 from jaxmals.estimation.network.stepwise import LEFT_OF_EIGENVALUES, Groups, PerState, StepwiseRows
-from jaxmals.estimation.results.diagnostics import NEGLIGIBLE_NOISE, Graph
 
 # An edge counts as detectable if it would be found 19 times in 20.
 _POWER = 0.95

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmals._core.precision import stored_eps
-from jaxmals.estimation.inference.scaling import Scaling
+from jaxmals.estimation.core.scaling import Scaling
 from jaxmals.model.rollouts import Rollouts
 
 # Which entries of [A B] are estimated.

@@ -9,7 +9,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.blocks import even_split, sum_blocks
 from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import matmul
-from jaxmals.estimation.inference.sandwich import LEAST_PARTS, MOST_PARTS, Partition, Scores, affordable_parts
+from jaxmals.estimation.core.sandwich import LEAST_PARTS, MOST_PARTS, Partition, Scores, affordable_parts
 from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
 from jaxmals.estimation.network.search import ChosenGraph
 from jaxmals.estimation.transitions.sparse_noise import NoiseSample, SparseNoise, variance_floor

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmals._core import progress
-from jaxmals.estimation.inference.subsamples import evenly_spaced
+from jaxmals.estimation.core.subsamples import evenly_spaced
 from jaxmals.estimation.network import stepwise
 from jaxmals.estimation.network.data import NetworkData, NoiseTerms
 from jaxmals.estimation.network.stepwise import Entries, Groups, PerState, StepwiseRows

@@ -14,17 +14,17 @@ from jaxmals._core.checks import check_count, promote
 from jaxmals._core.linalg import deviations_and_correlation
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
-from jaxmals.estimation.inference.outliers import screened
-from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.unknowns import Unknowns, checked_known
-from jaxmals.estimation.inference.valid_noise import NoiseParameters
+from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.core.entries import confounded_terms
+from jaxmals.estimation.core.outliers import screened
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.unknowns import Unknowns, checked_known
+from jaxmals.estimation.core.valid_noise import NoiseParameters
 from jaxmals.estimation.network import checks
 from jaxmals.estimation.network.data import NetworkData, complete_transitions
 from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
 from jaxmals.estimation.network.refit import refit
 from jaxmals.estimation.network.search import ChosenGraph, find_graph
-from jaxmals.estimation.results.diagnostics import Diagnostics
-from jaxmals.estimation.results.entries import confounded_terms
 from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.first_regression import constant_sizes

@@ -1,1 +1,1 @@
-"""What the estimators return: the numbers, the diagnostics, and their wording."""
+"""What the estimators return: the estimates, their summaries and their draws."""

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
 from jaxmals.estimation.checks.finding import Channels
+from jaxmals.estimation.core.entries import OutputDeviations, OutputEntries
 from jaxmals.estimation.results import report
-from jaxmals.estimation.results.entries import OutputDeviations, OutputEntries
 from jaxmals.estimation.results.report import Table
 
 # A label, a value, and how far each stretch of the data moves it.

@@ -12,12 +12,8 @@ from jaxmals._core.records import all_finite, static
 from jaxmals._core.text import counted
 from jaxmals.estimation.checks import of_outputs, of_states, residuals
 from jaxmals.estimation.checks.finding import Channels, Finding, note
-from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.unknowns import Unknowns
-from jaxmals.estimation.inference.valid_noise import NoiseParameters
-from jaxmals.estimation.results import characteristics, report
-from jaxmals.estimation.results.diagnostics import Diagnostics, FilterDiagnostics, OutputDiagnostics
-from jaxmals.estimation.results.entries import (
+from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.core.entries import (
     Deviations,
     Entries,
     OutputDeviations,
@@ -28,6 +24,11 @@ from jaxmals.estimation.results.entries import (
     entry_fields,
     uncertainty_fields,
 )
+from jaxmals.estimation.core.filter_diagnostics import FilterDiagnostics, OutputDiagnostics
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.unknowns import Unknowns
+from jaxmals.estimation.core.valid_noise import NoiseParameters
+from jaxmals.estimation.results import characteristics, report
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.result import CHANGE_THE_SYSTEM, REPORTS, Result
 from jaxmals.estimation.results.sampling import Uncertain

@@ -12,8 +12,8 @@ from jaxmals._core.records import static
 from jaxmals._core.text import counted, printable
 from jaxmals.estimation.checks import of_model
 from jaxmals.estimation.checks.finding import Channels, Finding, listed
+from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics
 from jaxmals.estimation.results import report
-from jaxmals.estimation.results.diagnostics import ModelDiagnostics
 from jaxmals.estimation.results.estimate import data_line, search_line, sizes
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.result import Result

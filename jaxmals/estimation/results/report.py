@@ -12,8 +12,8 @@ from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
 from jaxmals.estimation.checks.finding import Channels
 from jaxmals.estimation.checks.graph import doubtful, edge_label
-from jaxmals.estimation.results.diagnostics import Graph
-from jaxmals.estimation.results.entries import Entries
+from jaxmals.estimation.core.diagnostics import Graph
+from jaxmals.estimation.core.entries import Entries
 from jaxmals.model.sides import Side, by_side
 
 # Field, title, labels, and the flat indices of the entries worth showing.

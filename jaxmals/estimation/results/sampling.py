@@ -14,8 +14,8 @@ from jaxmals._core.loops import for_many
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
-from jaxmals.estimation.inference.valid_noise import nearest_covariance
-from jaxmals.estimation.results.entries import Deviations, OutputDeviations
+from jaxmals.estimation.core.entries import Deviations, OutputDeviations
+from jaxmals.estimation.core.valid_noise import nearest_covariance
 from jaxmals.model.delay import DelayLine
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise, entry_deviations, noise_width
 from jaxmals.model.observed import ObservedSystem, plant_of

@@ -4,9 +4,9 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import clip_to_psd, nonzero, outer
-from jaxmals.estimation.inference.unknowns import full_sides, split_variances
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, nearest_covariance
-from jaxmals.estimation.results.entries import Entries
+from jaxmals.estimation.core.entries import Entries
+from jaxmals.estimation.core.unknowns import full_sides, split_variances
+from jaxmals.estimation.core.valid_noise import NoiseParameters, nearest_covariance
 from jaxmals.model.directions import directions_by_side
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
 from jaxmals.model.sides import Side, from_blocks

@@ -8,8 +8,8 @@ import numpy as np
 from jaxmals._core.backend import at_once, is_concrete, using_numpy
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals.estimation.checks import residuals
-from jaxmals.estimation.inference.structure import structure_of
-from jaxmals.estimation.inference.subsamples import evenly_spaced
+from jaxmals.estimation.core.structure import structure_of
+from jaxmals.estimation.core.subsamples import evenly_spaced
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import rows_of

@@ -8,11 +8,11 @@ from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import diagonal, safe_sqrt
 from jaxmals.estimation.checks.dependence import judge_cross_terms, judge_rollouts
-from jaxmals.estimation.inference.between_rollouts import GroupSums, dispersion, n_groups
-from jaxmals.estimation.inference.cross_terms import MOST_CHANNELS, Sample, affordable_samples, cross_scores
-from jaxmals.estimation.inference.subsamples import by_importance
-from jaxmals.estimation.inference.unknowns import split_variances
-from jaxmals.estimation.results.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.core.between_rollouts import GroupSums, dispersion, n_groups
+from jaxmals.estimation.core.cross_terms import MOST_CHANNELS, Sample, affordable_samples, cross_scores
+from jaxmals.estimation.core.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.core.subsamples import by_importance
+from jaxmals.estimation.core.unknowns import split_variances
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 from jaxmals.model.sides import Side
 from jaxmals.model.transitions import TransitionTable

@@ -19,7 +19,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import differentiable_if
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import eps, matmul, nonzero, safe_divide
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, lift, valid_part
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, lift, valid_part
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.evaluation import (
     Evaluation,

@@ -8,7 +8,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul, nonzero, outer, safe_sqrt
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_indices
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.model.directions import Dense, RankOne, directions_by_side
 from jaxmals.model.sides import Side
 

@@ -13,8 +13,8 @@ from jaxmals._core.least_squares import Conditioning, centring_error, invert_gra
 from jaxmals._core.linalg import diagonal, einsum, matmul
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.inference import valid_noise
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, Splitting
+from jaxmals.estimation.core import valid_noise
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, Splitting
 
 # The proximal step's damping, against the mean curvature. Less is faster inside the cone, and slower on it.
 _DAMPING = 0.1

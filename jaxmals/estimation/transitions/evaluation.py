@@ -13,9 +13,9 @@ from jaxmals._core.elementary import vector_log
 from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import block_diag, diagonal, einsum, matmul
 from jaxmals._core.symmetric import half_indices, half_positions, pack_weights
-from jaxmals.estimation.inference import valid_noise
-from jaxmals.estimation.inference.subsamples import by_importance
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise
+from jaxmals.estimation.core import valid_noise
+from jaxmals.estimation.core.subsamples import by_importance
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.estimation.transitions.directional import packed_coupling
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.sparse_noise import variance_floor

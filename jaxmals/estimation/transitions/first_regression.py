@@ -20,7 +20,7 @@ from jaxmals._core.linalg import (
     shrinking_along,
 )
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.inference.scaling import Extent
+from jaxmals.estimation.core.scaling import Extent
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
 from jaxmals.model.transitions import Transitions, TransitionTable
 

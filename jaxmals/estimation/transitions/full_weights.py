@@ -13,8 +13,8 @@ from jaxmals._core.blocks import materialise
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
 from jaxmals._core.loops import placeholder, repeat_while, when
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.estimation.transitions.derivatives import at_optimum
 from jaxmals.estimation.transitions.evaluation import (
     Evaluation,

@@ -11,11 +11,11 @@ from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, matmul, outer, safe_sqrt
 from jaxmals._core.loops import when
-from jaxmals.estimation.inference.between_rollouts import from_whole_rollouts
-from jaxmals.estimation.inference.sandwich import Partition, Spread
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, transformed_covariance
-from jaxmals.estimation.results.diagnostics import BetweenRollouts
-from jaxmals.estimation.results.entries import Parts
+from jaxmals.estimation.core.between_rollouts import from_whole_rollouts
+from jaxmals.estimation.core.diagnostics import BetweenRollouts
+from jaxmals.estimation.core.entries import Parts
+from jaxmals.estimation.core.sandwich import Partition, Spread
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, transformed_covariance
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # An entry is undetermined if, through it, a null vector changes V by this share of the residuals' variance.

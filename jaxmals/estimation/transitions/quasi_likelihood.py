@@ -15,10 +15,10 @@ from jaxmals._core.checks import promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
 from jaxmals._core.precision import float_dtype
-from jaxmals.estimation.inference.outliers import find_outliers
-from jaxmals.estimation.inference.scaling import Extent, Units
-from jaxmals.estimation.inference.unknowns import Unknowns, known_entries
-from jaxmals.estimation.results.diagnostics import Outliers
+from jaxmals.estimation.core.diagnostics import Outliers
+from jaxmals.estimation.core.outliers import find_outliers
+from jaxmals.estimation.core.scaling import Extent, Units
+from jaxmals.estimation.core.unknowns import Unknowns, known_entries
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.assembly import in_users_units

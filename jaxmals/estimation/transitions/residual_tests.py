@@ -11,8 +11,8 @@ from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import LEAST_NEW, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.residuals import contradicts, not_white, takes_over
-from jaxmals.estimation.inference.between_rollouts import GroupSums
-from jaxmals.estimation.results.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations, Outliers
+from jaxmals.estimation.core.between_rollouts import GroupSums
+from jaxmals.estimation.core.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations, Outliers
 from jaxmals.estimation.transitions import dependence_tests
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis

@@ -7,8 +7,8 @@ from jaxmals._core import batched
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul
 from jaxmals._core.records import Record
-from jaxmals.estimation.inference.sandwich import Spread
-from jaxmals.estimation.inference.valid_noise import NoiseParameters, ReducedNoise, Splitting
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, Splitting
 from jaxmals.estimation.transitions.directional import packed_coupling
 from jaxmals.estimation.transitions.equations import NoiseEquations
 from jaxmals.estimation.transitions.influences import (

@@ -14,8 +14,8 @@ from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, matmul, outer, p
 from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
-from jaxmals.estimation.inference.sandwich import Scores, Spread
-from jaxmals.estimation.inference.valid_noise import NoiseParameters
+from jaxmals.estimation.core.sandwich import Scores, Spread
+from jaxmals.estimation.core.valid_noise import NoiseParameters
 from jaxmals.estimation.transitions.directional import whitened_directions
 from jaxmals.estimation.transitions.influences import Variances, WeightedFit
 from jaxmals.estimation.transitions.sparse_noise import (

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxmals._core.checks import check_count
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
 from jaxmals.estimation.transitions.sparse_noise import SparseNoise

@@ -14,9 +14,9 @@ from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import half_positions, half_size, pack_weights
-from jaxmals.estimation.inference import valid_noise
-from jaxmals.estimation.inference.sandwich import Partition, affordable_parts
-from jaxmals.estimation.inference.unknowns import Unknowns
+from jaxmals.estimation.core import valid_noise
+from jaxmals.estimation.core.sandwich import Partition, affordable_parts
+from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.transitions.directional import Images, images_of, whitened_directions
 from jaxmals.estimation.transitions.first_regression import (
     FirstRegression,

@@ -1,0 +1,1 @@
+"""What the estimators share: unknowns, scaling, the outlier screen, statistics, and the records that hold them."""

@@ -1,0 +1,160 @@
+"""From an optimum of `fit_outputs` to its model, its entries and their errors, in the data's units."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float
+
+from jaxmals import algebra
+from jaxmals._core.arrays import slopes
+from jaxmals._core.backend import at_once, xp
+from jaxmals._core.checks import known_false
+from jaxmals._core.descent import Vector
+from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
+from jaxmals._core.precision import stored_type
+from jaxmals._core.symmetric import half_size, reduced_units
+from jaxmals.estimation.core.entries import OutputDeviations, OutputEntries, OutputErrors, entry_fields
+from jaxmals.estimation.core.sandwich import Spread
+from jaxmals.estimation.core.scaling import Units
+from jaxmals.estimation.core.unknowns import Unknowns
+from jaxmals.estimation.core.valid_noise import NoiseParameters
+from jaxmals.estimation.filter.black_box.state_space import StateSpace
+from jaxmals.estimation.filter.blocks import Blocks
+from jaxmals.estimation.filter.influences import Influences
+from jaxmals.estimation.filter.likelihood import Likelihood
+from jaxmals.estimation.filter.stages import Stage
+from jaxmals.estimation.results.valid_model import with_noise
+from jaxmals.filtering.kalman import Gaussian, Row
+from jaxmals.model.delay import Delay, DelayLine
+from jaxmals.model.noise import CovarianceNoise
+from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.system import without_noise
+
+# One trial says little of where the next starts, so that may be anywhere within five times the state's range. The
+# allowance shrinks once there are three trials for each unknown of the first state's mean and spread.
+_MOST_ALLOWANCE, _TRIALS_PER_UNKNOWN = 5, 3
+
+
+class DataUnits(NamedTuple):
+    """The units that the data were scaled by, and what the user asked for in the data's own."""
+
+    outputs: Float[Array, " p"]
+    inputs: Float[Array, " m"]
+    asked: Unknowns
+
+    def of_plant(self, unknowns: StateSpace) -> Units:
+        return Units(xp.ones(unknowns.n, self.outputs.dtype) if unknowns.hidden else self.outputs, self.inputs)
+
+
+def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]) -> tuple[Any, ...]:
+    """`Parts`, then [C D output_offset], the sensors' covariance and any `reduced_C`. It takes stacks.
+
+    The state is measured from its origin, so that the noise multiplies the state itself.
+    """
+    model, fields, asked = unknowns.model(vector), unknowns.unpack(vector, factored=False), units.asked
+    stack, plant, y = vector.shape[:-1], units.of_plant(unknowns), units.outputs
+    AB = xp.concatenate([model.A, model.B], axis=-1)
+    CD = xp.concatenate([model.C, or_zeros(model.D, (*stack, unknowns.p, unknowns.m), vector.dtype)], axis=-1)
+    origin = xp.concatenate([model.state_origin, model.input_origin], axis=-1)[..., None]
+    offset = (model.offset + model.state_origin)[..., None] - matmul(AB, origin)
+    output_offset = (model.output_offset + unknowns.output_origin)[..., None] - matmul(CD, origin)
+
+    variances, reduced = vector[..., :0], [xp.zeros((*stack, half_size(unknowns.n), 0), vector.dtype)]
+    if asked.directions is not None:
+        variances = xp.concatenate([fields[name] for name in unknowns.noises], axis=-1)
+    for side in asked.sides:
+        shape = *stack, half_size(unknowns.n), half_size(side.width(unknowns.n, unknowns.m))
+        reduced.append(or_zeros(model.noises.get(side), shape, vector.dtype))
+    nominal = xp.concatenate([AB, offset], axis=-1) if asked.additive else AB
+    reduced += [fields["additive"][..., None]] * asked.additive
+    parts = jax.tree.map(xp.multiply, (nominal, variances, xp.concatenate(reduced, axis=-1)), plant.of_entries(asked))
+    sensors = xp.concatenate([CD * (y[:, None] / xp.concatenate(plant)), y[:, None] * output_offset], axis=-1)
+    reduced_C = None if model.reduced_C is None else model.reduced_C * reduced_units(y, plant.states)
+    return *parts, sensors, model.sensor_covariance * outer(y, y), reduced_C
+
+
+def _fields(parts: Any, asked: Unknowns) -> dict[str, Any]:
+    n, (sensors, covariance, reduced_C) = parts[0].shape[-2], parts[3:]
+    return entry_fields(parts[:3], asked) | {
+        "C": sensors[..., :n],
+        "D": sensors[..., n:-1],
+        "output_offset": sensors[..., -1] if asked.additive else None,
+        "sensor_covariance": covariance,
+        "reduced_C": reduced_C,
+    }
+
+
+def errors_and_deviations(stage: Stage, units: DataUnits, found: Influences) -> tuple[OutputErrors, OutputDeviations]:
+    per_unknown = slopes(functools.partial(_parts, stage.unknowns, units), stage.vector)
+    changes = jax.tree.map(lambda slope: einsum("sj,j...->s...", found.changes, slope), per_unknown)
+    reached = jax.tree.map(lambda slope: ((slope != 0).T & found.undetermined).T.any(0), per_unknown)
+    spread, directions = Spread.of(changes).unbounded(reached), units.asked.directions
+    correlation = None if directions is None else spread.correlation
+    stderr = OutputErrors(
+        **_fields(spread.errors, units.asked), directions=directions, _variance_correlation=correlation
+    )
+    return stderr, OutputDeviations(**_fields(changes, units.asked))
+
+
+def entries_and_system(
+    likelihood: Likelihood, point: Vector, units: DataUnits
+) -> tuple[dict[str, Any], ObservedSystem]:
+    unknowns, asked, plant = likelihood.unknowns, units.asked, units.of_plant(likelihood.unknowns)
+    x, vector = plant.states, unknowns.unfactored(point)
+    entries, model = _fields(_parts(unknowns, units, vector), asked), unknowns.model(vector)
+    entries["directions"] = asked.directions
+
+    def in_units(covariance: Array, rows: Array, columns: Array) -> Array:
+        sizes = algebra.vec(rows[:, None] / columns)
+        return covariance * outer(sizes, sizes)
+
+    record, covariances, noise_C = OutputEntries(**entries), [], None
+    for name, side in unknowns.noises.items() if asked.directions is None else ():
+        covariances.append(in_units(unknowns.valid_noise(name, point).covariance, x, plant.of_side(side)))
+    variances = xp.concatenate([x[:0], *record._variances.values()])
+    valid = NoiseParameters(variances, (*covariances, entries["additive_covariance"]))
+    if unknowns.noisy_gains:
+        covariance = in_units(unknowns.sensor_noise(point), units.outputs, x)
+        noise_C = CovarianceNoise._unchecked(covariance=covariance, shape=record.C.shape)
+
+    searched = likelihood.data.searched
+    states = likelihood.filtered(likelihood.model(vector), searched).states
+    allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
+    initial_covariance = model.initial.covariance + allowance * _state_range(states, model.initial.mean, searched)
+    return entries, ObservedSystem._unchecked(
+        system=with_noise(record, valid if unknowns.multiplicative else None),
+        C=entries["C"],
+        sensor_covariance=entries["sensor_covariance"],
+        D=entries["D"] if unknowns.feedthrough else None,
+        output_offset=entries["output_offset"] if unknowns.hidden or unknowns.feedthrough else None,
+        initial_mean=x * (model.initial.mean + model.state_origin),
+        initial_covariance=initial_covariance * outer(x, x),
+        noise_C=noise_C,
+    )
+
+
+@at_once()
+def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Float[Array, "n n"]:
+    """The second moment of the filtered states about the first mean. Any further states only pad the model."""
+    n, live = len(first), block.measured.any(1)
+    deviations = xp.where(live[:, None], states.mean[:, :n] - first[:, None], 0)
+    uncertainty = xp.where(live[:, None, None], states.covariance[:, :n, :n], 0).sum((0, 3))
+    return (einsum("til,tjl->ij", deviations, deviations) + uncertainty) / nonzero(live.sum(dtype=first.dtype))
+
+
+def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace) -> Bool[Array, ""]:
+    """Whether no kind of entry has underflowed to zero in the data's units. A sensor's variance is never truly zero."""
+    sizes = *units.of_plant(unknowns).of_entries(units.asked), diagonal(found.sensor_covariance)
+    return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(stored_type(found.C)).tiny
+
+
+def with_dead_time(
+    found: ObservedSystem, delay: Delay, data: Blocks, multiplicative: Bool[Array, ""]
+) -> tuple[ObservedSystem, ObservedSystem]:
+    """The model without its line of delayed inputs, and with it. Those start near the first ones that were recorded."""
+    if known_false(multiplicative):
+        # In a model of a hundred states, noise of zero would take most of the time.
+        found = found._with(system=without_noise(found.system))
+    first = data.searched.inputs[0, :, : data.lanes].mean(1) * data.inputs.scale + data.inputs.centre
+    return found, DelayLine.around(found.n_states, delay, first, data.inputs.scale).before(found)

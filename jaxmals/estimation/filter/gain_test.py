@@ -1,0 +1,72 @@
+"""The score test for a sensor whose gain varies.
+
+Such noise has a twin: noise on [A B] that disturbs the next state in proportion to that sensor's reading of it. Both
+make the same innovation large, but only the twin moves the state. So each sensor's gain is tested beside its twin.
+"""
+
+import dataclasses
+
+from jaxtyping import Array, Bool, Float
+
+from jaxmals import algebra
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import xp
+from jaxmals._core.descent import damped_solve, least_damping
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
+from jaxmals.estimation.checks.dependence import judge_gains
+from jaxmals.estimation.filter.black_box.starts import sensors_origin
+from jaxmals.estimation.filter.influences import sampled_information
+from jaxmals.estimation.filter.likelihood import Likelihood
+from jaxmals.estimation.filter.stages import Stage
+from jaxmals.filtering.kalman import FilterModel
+from jaxmals.model.sides import Side
+
+
+class _Widened(Likelihood):
+    """The vector goes on with the variance of each sensor's gain, and of each twin. Here are their reduced matrices."""
+
+    _: dataclasses.KW_ONLY
+    gains: Float[Array, "p half_p half_n"]
+    twins: Float[Array, "p half_n half_n+m"]
+    origin: Float[Array, " n"]
+
+    def model(self, vector: Float[Array, "... j"]) -> FilterModel:
+        p = len(self.gains)
+        own, gains, twins = vector[..., : -2 * p], vector[..., -2 * p : -p], vector[..., -p:]
+        model = self.unknowns.model(own)
+        joint = model.noises.get(Side.AB, 0) + einsum("...k,kij->...ij", twins, self.twins)
+        return model._replace(
+            noises=model.noises | {Side.AB: joint},
+            reduced_C=einsum("...k,kij->...ij", gains, self.gains),
+            state_origin=model.state_origin + self.origin,
+        )
+
+
+def unfitted_origin(stage: Stage, multiplicative: Bool[Array, ""]) -> Float[Array, " n"]:
+    """In `fit_outputs`, only `multiplicative` noise fits an origin of the state. Else the sensors' zero must do."""
+    fitted = stage.unknowns.model(stage.vector).state_origin
+    return xp.where(multiplicative, 0, sensors_origin(stage.unknowns, stage.fields) - fitted)
+
+
+def gain_test(stage: Stage, origin: Float[Array, " n"]) -> Bool[Array, " p"]:
+    """The sensors whose gain noise explains the data better. `origin` adds to that of the model's state."""
+    unknowns, p, model = stage.unknowns, stage.unknowns.p, stage.unknowns.model(stage.vector)
+    widened = _Widened(
+        unknowns,
+        stage.likelihood.data,
+        gains=algebra.reduced_kron(outer(xp.eye(p, dtype=model.C.dtype), model.C)),
+        twins=algebra.reduced_kron(outer(xp.linalg.pinv(model.C).T, matmul(model.C, xp.hstack([model.A, model.B])))),
+        origin=origin,
+    )
+    found, _ = sampled_information(widened, xp.pad(stage.vector, (0, 2 * p)))
+
+    # Only what the fitted unknowns cannot stand in for counts.
+    fisher, fitted = found.matrix.sum(0), xp.pad(unknowns.free(factored=False), (0, 2 * p))
+    tested = xp.eye(len(fisher), dtype=fisher.dtype)[:, -2 * p :]
+    tested = tested - damped_solve(fisher, fisher[:, -2 * p :], fitted, least_damping(fisher))
+    slopes = -matmul(collapse(found.scores, 0, 2), tested)
+    scores = safe_divide(slopes.sum(0), safe_sqrt(xp.sum(slopes**2, axis=0)))
+    information = xp.sum(tested * matmul(fisher, tested), axis=0)
+    new = information > eps(fisher) ** 0.5 * diagonal(fisher)[-2 * p :]
+    nats = new * safe_divide(xp.maximum(slopes.sum(0), 0) ** 2, 2 * information)
+    return judge_gains(scores[:p], *xp.split(nats / found.counts.sum(), 2))
