@@ -46,7 +46,7 @@ from jaxmals.online.solution import EstimatorState
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 6
+VERSION = 7
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "Belief": Belief,

@@ -84,9 +84,14 @@ _NEW_IN_VERSION_4 = {
 }
 _NEW_IN_VERSION_5 = {"Regulator": ("K_integral",), "RegulatorDiagnostics": ("confidence",)}
 _NEW_IN_VERSION_6 = dict.fromkeys(("ModelDiagnostics", "OutputDiagnostics"), ("few_digits",))
+_NEW_IN_VERSION_7 = {
+    "ModelDiagnostics": ("constant", "inputs", "lagged_inputs"),
+    "OutputDiagnostics": ("first_errors", "later_errors", "ruled_out", "too_many_unknowns"),
+}
 _NEW_FIELDS: dict[int, dict[str, Any]] = {
     3: _NEW_IN_VERSION_3,
     4: _NEW_IN_VERSION_4,
     5: _NEW_IN_VERSION_5,
     6: _NEW_IN_VERSION_6,
+    7: _NEW_IN_VERSION_7,
 }

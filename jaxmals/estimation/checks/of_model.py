@@ -39,6 +39,8 @@ def findings(
     found += of_outputs.of_innovations(d, d.at_rounding, focus, channels, bool(missing), cause, own_model=True)
     found += [] if missing else structure.better_regression(regression, channels.measured, cause)
     found += dependence.correlated_noise(d.cross_terms, None, own_model=True)
+    if d.inputs is not None:
+        found += recording.moving_together(d.inputs.condition, "inputs", "Vary them independently.")
     needed = ceil_div(recording.OUTPUTS_PER_UNKNOWN * int(d.n_unknowns), len(channels.measured))
     return found + recording.few_samples(d.n_samples, needed, "", "")
 

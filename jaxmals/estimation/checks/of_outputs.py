@@ -162,6 +162,11 @@ def _of_free_run(check: FreeRunCheck | None) -> list[Finding]:
 
 def _of_noise(d: OutputDiagnostics) -> list[Finding]:
     found = note(f"Multiplicative noise: {_noise_decision(d)}") + _price_of_noise(d)
+    found += caution(
+        "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
+        "To fit multiplicative noise, use fewer states or channels.",
+        d.too_many_unknowns and not d.ruled_out and np.isfinite(d.multiplicative_gain),
+    )
     found += note(
         "Leaner noise: a full covariance would have too many unknowns, so each entry of A and B was taken to vary "
         "independently. If they vary together, give directions (--directions).",
@@ -186,6 +191,11 @@ def of_bias(d: FilterDiagnostics, removed: Any) -> list[Finding]:
 def _noise_decision(d: OutputDiagnostics) -> str:
     if d.multiplicative_gain is None:
         return "left out, as asked."
+    if d.too_many_unknowns and not d.ruled_out:
+        tried = "Only a score test was made." if np.isfinite(d.multiplicative_gain) else "It was not tested either."
+        return f"not fitted, as the model would have {d.too_many_unknowns:,} unknowns, too many for a search. {tried}"
+    if d.ruled_out:
+        return "left out, as the data do not support it: a score test finds too little to be worth a search."
     ratio = 1 if d.multiplicative_harm is None else d.multiplicative_harm
     harm = f"makes the error of a free run {ratio:.3g} times as large"
     aside = f" It {harm}: for that use, try focus='simulation' (--focus simulation)." * bool(ratio > MUCH_WORSE)
@@ -200,8 +210,9 @@ def _noise_decision(d: OutputDiagnostics) -> str:
 
 
 def _price_of_noise(d: OutputDiagnostics) -> list[Finding]:
-    if d.multiplicative_gain is None:
+    if d.multiplicative_gain is None or np.isnan(d.multiplicative_gain):
         return []
     gain, price = max(float(d.multiplicative_gain), 0), d.multiplicative_price
     needed = "" if price is None else f", where its unknowns must earn {price:,.1f}"
-    return detail(f"Evidence: multiplicative noise raises the log-likelihood by {gain:,.1f}{needed}.")
+    raises = "is forecast to raise" if d.ruled_out or d.too_many_unknowns else "raises"
+    return detail(f"Evidence: multiplicative noise {raises} the log-likelihood by {gain:,.1f}{needed}.")

@@ -65,6 +65,11 @@ class FilterDiagnostics(Figures):
         coarse: the sensors whose steps are larger than their noise.
         regression: the comparison with a long regression.
         few_digits: the sensors whose noise is lost to the rounding of the data, of the arithmetic or of the result.
+        constant: the channels that never vary.
+        inputs: the conditioning of the inputs.
+        lagged_inputs: that of n + 1 inputs in a row.
+        first_errors: the size of the errors in the rows that show the first state.
+        later_errors: the same in all later rows.
     """
 
     n_rollouts: Float[Array, ""]
@@ -81,6 +86,11 @@ class FilterDiagnostics(Figures):
     outliers: Outliers
     past_residuals: Correlations
     other_inputs: Correlations
+    constant: Bool[Array, " p+m"] | None
+    inputs: Conditioning | None
+    lagged_inputs: Conditioning | None
+    first_errors: ErrorSizes | None
+    later_errors: ErrorSizes | None
     cross_terms: CrossTerms | None = optional()
     between_rollouts: BetweenRollouts | None = optional()
     noisy_gains: Bool[Array, " p"] | None = optional()
@@ -109,15 +119,14 @@ class OutputDiagnostics(FilterDiagnostics):
     """What an estimate of `fit_outputs` has beside the figures of `FilterDiagnostics`.
 
     Attributes:
-        constant: the channels that never vary.
-        inputs: the conditioning of the inputs.
-        lagged_inputs: that of n + 1 inputs in a row.
         multiplicative: whether multiplicative noise was kept.
-        multiplicative_gain: the log-likelihood that it gains.
+        multiplicative_gain: the log-likelihood that it gains, or the score test's forecast if there was no search.
         multiplicative_price: what it must gain to be kept.
         multiplicative_harm: the factor by which it raises the error of a free run.
         multiplicative_explodes: whether it makes the variance of a stable hidden state grow twentyfold within a trial.
         lean_noise: whether the entries of A and B were taken as independent, to save unknowns.
+        ruled_out: whether a score test showed that multiplicative noise was not worth a search.
+        too_many_unknowns: how many the model would have had with multiplicative noise, if that kept it from a search.
         order_scores: with `n_states="auto"`, Schwarz's criterion from order 1 on, less its least value.
         free_run: with `focus="simulation"`, the check of those dynamics.
     """
@@ -133,6 +142,8 @@ class OutputDiagnostics(FilterDiagnostics):
     free_run: FreeRunCheck | None = None
     multiplicative_harm: Float[Array, ""] | None = None
     lean_noise: Bool[Array, ""] | None = None
+    ruled_out: Bool[Array, ""] | None = None
+    too_many_unknowns: Int[Array, ""] | None = None
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:
@@ -142,12 +153,7 @@ class OutputDiagnostics(FilterDiagnostics):
 
 
 class ModelDiagnostics(FilterDiagnostics):
-    """What an estimate of `fit_model` has beside the figures of `FilterDiagnostics`.
-
-    Attributes:
-        first_errors: the size of the errors in the rows that show the first state.
-        later_errors: the same in all later rows.
-    """
+    """The figures of an estimate of `fit_model`, which are those of `FilterDiagnostics`."""
 
     first_errors: ErrorSizes
     later_errors: ErrorSizes

@@ -36,13 +36,13 @@ def n_copies(data: Blocks) -> int:
 
 
 def simulated_gradients(likelihood: Likelihood, vector: Vector, truth: FilterModel, copies: int) -> Array:
-    """The loss's gradient for the unfactored vector on each copy of the experiment, with outputs from the `truth`."""
+    """Give the gradient for the unfactored vector on each copy of the experiment, with outputs from the `truth`."""
     (model, pull_back), blocks = with_pull_back(likelihood.model, vector), likelihood.data.everything
     numbered = list(zip(np.arange(len(blocks), dtype=np.uint32), blocks, strict=True))
 
     def of_copy(copy: Any) -> Vector:
         def of_block(item: tuple[Any, Row]) -> FilterModel:
-            return likelihood.filtered(model, passes.repeated(truth, item[1], item[0] * copies + copy)).gradient
+            return likelihood.loss_and_gradient(model, passes.repeated(truth, item[1], item[0] * copies + copy))[1]
 
         return pull_back(summed(of_block, numbered))
 
@@ -50,7 +50,7 @@ def simulated_gradients(likelihood: Likelihood, vector: Vector, truth: FilterMod
 
 
 def expected_gradient(likelihood: Likelihood, point: Vector) -> Vector:
-    """The mean of those over data that the model itself produces."""
+    """Average the gradient for the unfactored vector over data that the model itself produces."""
     vector = likelihood.unknowns.unfactored(point)
     return simulated_gradients(likelihood, vector, likelihood.unknowns.model(vector), n_copies(likelihood.data)).mean(0)
 
@@ -63,14 +63,14 @@ class _Correction(NamedTuple):
 
 
 def removed_if(applies: Bool[Array, ""], stage: Stage) -> tuple[Stage, Float[Array, ""]]:
-    """The stage without its bias, and the size of that in standard errors. Where the bias stays, its size is NaN."""
+    """Remove the stage's bias, and give its size in standard errors. Where the bias stays, that size is NaN."""
     as_it_is = stage.optimum, xp.full_like(stage.optimum.loss, xp.nan)
     optimum, removed = when(applies, lambda: _without_bias(*stage), lambda: as_it_is)
     return stage._replace(optimum=optimum), removed
 
 
 def _without_bias(likelihood: Likelihood, biased: Optimum) -> tuple[Optimum, Float[Array, ""]]:
-    """The point whose gradient is what the model expects. One that overflows in open loop has none nearby."""
+    """Find the point whose gradient is what the model expects. One that overflows in open loop has none nearby."""
 
     def one_pass(last: _Correction) -> _Correction:
         start = last.optimum.point

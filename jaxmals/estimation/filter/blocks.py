@@ -1,4 +1,4 @@
-"""The data of `fit_outputs`: centred, scaled, and cut into blocks of rollouts that share one compiled program."""
+"""The data of a fit through the filter: centred, scaled, and cut into blocks of rollouts that have one shape."""
 
 import functools
 from collections.abc import Sequence
@@ -97,7 +97,7 @@ def _cut(
 
 @at_once()
 def count_samples(blocks: Sequence[Row]) -> Float[Array, ""]:
-    """The rows with a measurement."""
+    """Count the rows with a measurement."""
     return xp.asarray(sum(block.measured.any(1).sum() for block in blocks), blocks[0].outputs.dtype)
 
 
@@ -107,18 +107,18 @@ def thinned(block: Row, lanes: int, most: int) -> Row:
 
 
 def in_stretches(values: Float[Array, "part k"], samples: Float[Array, " part"], count: int) -> Float[Array, "count k"]:
-    """The sums over `count` runs of consecutive parts, which hold about equally many samples."""
+    """Sum the values over `count` runs of consecutive parts, which hold about equally many samples."""
     stretch = (safe_divide(xp.cumsum(samples) - samples / 2, samples.sum()) * count).astype(np.int32)
     return add_at(xp.zeros((count, values.shape[1]), values.dtype), xp.minimum(stretch, count - 1), values)
 
 
 def rounding_variance(block: Row) -> Float[Array, " p"]:
-    """That of a sensor that reads in steps of h is h² / 12."""
+    """Give the variance of each sensor's rounding error, which is h² / 12 if it reads in steps of h."""
     return resolution(xp.where(block.measured, block.outputs, xp.nan)) ** 2 / 12
 
 
 def testable(block: Row) -> Bool[Array, "time p lanes"]:
-    """The measurements whose step had its inputs recorded. Missing ones are only bridged, which is no misfit."""
+    """Mark the measurements whose step had its inputs recorded. Missing ones are only bridged, which is no misfit."""
     if block.input_variance is None:
         return block.measured
     bridged = (block.input_variance > 0).any(1, keepdims=True)

@@ -14,15 +14,16 @@ from jaxmals._core.loops import in_turn, mapped, summed, when
 from jaxmals.estimation.checks.dependence import judge_cross_terms, judge_rollouts
 from jaxmals.estimation.core.between_rollouts import GroupSums, dispersion, n_groups
 from jaxmals.estimation.core.cross_terms import CrossScores, Sample, affordable_samples, cross_scores
+from jaxmals.estimation.core.diagnostics import BetweenRollouts, CrossTerms
 from jaxmals.estimation.core.significance import chance
 from jaxmals.estimation.core.subsamples import evenly_spaced
 from jaxmals.estimation.filter.blocks import testable
-from jaxmals.estimation.filter.gain_test import gain_test
 from jaxmals.estimation.filter.passes import Filtered
+from jaxmals.estimation.filter.sensor_gains import can_test_gains, noisy_gains
 from jaxmals.estimation.filter.stages import Stage
 from jaxmals.filtering.kalman import Row
 
-# The exact test for noise on C compiles a pass of its own. It is made where a rough one has no more than this chance.
+# The exact test for noise on C takes a pass of its own. It is made where a rough one has no more than this chance.
 _WORTH_TESTING = 0.01
 # Noise on a hidden state takes some steps to reach a sensor.
 _MOST_LAGS = 3
@@ -46,53 +47,54 @@ class _Steps(NamedTuple):
         return self.errors * rsqrt(self.variances)
 
 
-def dependence_tests(
-    stage: Stage, origin: Float[Array, " n"], multiplicative: Bool[Array, ""], modelled: bool, flawed: Bool[Array, ""]
-) -> dict[str, Any]:
-    """The fields of the diagnostics that hold them. `flawed` says that another check has failed.
+class DependenceTests(NamedTuple):
+    """The fields of `FilterDiagnostics` that hold these tests. One that was not made is None."""
 
-    `origin` is that of `gain_test`. If the cross terms are `modelled`, none is left to find.
-    """
-    (likelihood, _), unknowns, blocks = stage, stage.unknowns, stage.likelihood.data.everything
-    model, n, m = likelihood.model(stage.vector), unknowns.n, unknowns.m
+    between_rollouts: BetweenRollouts | None = None
+    cross_terms: CrossTerms | None = None
+    noisy_gains: Bool[Array, " p"] | None = None
+
+
+def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool[Array, ""]) -> DependenceTests:
+    """Make the tests that apply to this model. `flawed` says that another check has failed."""
+    likelihood, unknowns, model = stage.likelihood, stage.unknowns, stage.model
+    blocks, (n, m), p = likelihood.data.everything, model.B.shape, len(model.C)
 
     def steps_of(block: Row) -> _Steps:
-        return _steps(likelihood.filtered(model, block), block, unknowns.output_origin, n)
+        return _steps(likelihood.filtered(model, block), block, likelihood.data.outputs.origin)
 
     between = None
     if likelihood.data.n_rollouts > 1:
-        count, lanes = n_groups(likelihood.data.n_rollouts, unknowns.p * (n + m + 1)), blocks[0].outputs.shape[2]
+        count, lanes = n_groups(likelihood.data.n_rollouts, p * (n + m + 1)), blocks[0].outputs.shape[2]
         numbers = np.arange(lanes * len(blocks), dtype=np.int32).reshape(lanes, len(blocks)).T
         sums = summed(
             lambda item: _group_sums(steps_of(item[0]), item[1], count), list(zip(blocks, numbers, strict=True))
         )
-        between = judge_rollouts(dispersion(sums), unknowns.n_rollouts, flawed)
+        between = judge_rollouts(dispersion(sums), xp.asarray(likelihood.data.n_rollouts, model.A.dtype), flawed)
         flawed = flawed | between.differ
 
     enough = ceil_div(affordable_samples(n, m), likelihood.data.rows * likelihood.data.lanes)
-    effects = matmul(model.C, xp.hstack([model.A[:, :n], model.B]))
-    lags = min(ceil_div(n, unknowns.p), _MOST_LAGS) if unknowns.multiplicative and m > 0 else 0
+    effects = matmul(model.C, xp.hstack([model.A, model.B]))
+    lags = min(ceil_div(n, p), _MOST_LAGS) if unknowns.multiplicative and m > 0 else 0
     cross, rough = _noise_scores(mapped(steps_of, blocks[:enough]), effects, lags)
 
     gains = None
-    if not unknowns.noisy_gains:
-        gains = when(rough < _WORTH_TESTING, lambda: gain_test(stage, origin), lambda: xp.zeros(unknowns.p, bool))
-    terms = None if cross is None else judge_cross_terms(cross, modelled, flawed | ~multiplicative)
+    if not unknowns.noisy_gains and can_test_gains(stage):
+        gains = when(rough < _WORTH_TESTING, lambda: noisy_gains(stage), lambda: xp.zeros(p, bool))
+    terms = None if cross is None else judge_cross_terms(cross, unknowns.fits_all_cross_terms, flawed | ~multiplicative)
     if terms is not None and gains is not None:
         # Noise on C explains the cross terms away. But wrong joint directions can fake it, so then both are named.
         stands = ~gains.any() | unknowns.correlated
         terms = terms.replace(found=terms.found & stands, alone=terms.alone & ~gains.any())
-    return {"between_rollouts": between, "cross_terms": terms, "noisy_gains": gains}
+    return DependenceTests(between, terms, gains)
 
 
-@at_once(static="n")
-def _steps(found: Filtered, block: Row, origin: Float[Array, " p"], n: int) -> _Steps:
-    """Any states beyond n only pad the model."""
+@at_once()
+def _steps(found: Filtered, block: Row, origin: Float[Array, " p"]) -> _Steps:
     (errors, variances), tested = found.innovations, testable(block)
     later = tested * errors, xp.broadcast_to(variances, errors.shape), tested, block.outputs - errors + origin[:, None]
     before = (
-        xp.where(tested[1:].any(1, keepdims=True), series[:-1], 0)
-        for series in (found.states.mean[:, :n], block.inputs)
+        xp.where(tested[1:].any(1, keepdims=True), series[:-1], 0) for series in (found.states.mean, block.inputs)
     )
     return _Steps(*(series.transpose(1, 2, 0) for series in (*before, *(series[1:] for series in later))))
 
@@ -108,7 +110,7 @@ def _group_sums(steps: _Steps, rollouts: Int[Any, " rollout"], count: int) -> Gr
 
 @at_once(static="lags")
 def _noise_scores(blocks: _Steps, effects: Array, lags: int) -> tuple[CrossScores | None, Float[Array, ""]]:
-    """The scores of the cross terms up to so many steps back, and the least chance of any sign of noise on C.
+    """Score the cross terms up to so many steps back, and give the least chance of any sign of noise on C.
 
     The signs are those terms, errors that grow with the signal, and a filter that trusts a large signal too much.
     """

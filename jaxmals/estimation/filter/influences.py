@@ -13,11 +13,10 @@ from jaxmals.estimation.core.between_rollouts import from_whole_rollouts
 from jaxmals.estimation.core.diagnostics import BetweenRollouts
 from jaxmals.estimation.core.sandwich import MOST_PARTS, Partition
 from jaxmals.estimation.filter.bias import n_copies, simulated_gradients
-from jaxmals.estimation.filter.black_box.state_space import DYNAMICS, StateSpace
 from jaxmals.estimation.filter.blocks import count_samples, in_stretches
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.passes import Information
-from jaxmals.estimation.filter.stages import Stage
+from jaxmals.estimation.filter.stages import Search, Stage
 
 # Enough for the standard errors to be known to a few per cent.
 _MOST_BLOCKS = 8
@@ -41,55 +40,56 @@ class Influences(NamedTuple):
     undetermined: Bool[Array, " j"]
 
 
-def of_likelihood(
-    stage: Stage, free: Bool[Array, " j"], bias_removed: Bool[Array, ""], between: BetweenRollouts | None
-) -> Influences:
+def influences_of(search: Search, bias_removed: Bool[Array, ""], between: BetweenRollouts | None) -> Influences:
+    """Find those of the fitted model. Dynamics that come from a free run move independently of its noise."""
+    of_final = _of_likelihood(search.final, bias_removed, between)
+    if (free_run := search.free_run) is None:
+        return of_final
+    of_free_run = _of_free_run(free_run, search.typical)
+
+    def inherited(vectors: Array) -> Array:
+        nothing = xp.zeros((*vectors.shape[:-1], len(of_final.undetermined)), vectors.dtype)
+        return search.final.unknowns.inheriting(nothing, free_run.unknowns, vectors, factored=False)
+
+    changes = xp.vstack([inherited(of_free_run.changes), of_final.changes])
+    return Influences(changes, inherited(of_free_run.undetermined) | of_final.undetermined)
+
+
+def _of_likelihood(stage: Stage, bias_removed: Bool[Array, ""], between: BetweenRollouts | None) -> Influences:
     """Removing the bias adds the variance of its simulation. If the rollouts differ, the stretches are whole ones."""
-    data, (per_block, share) = stage.likelihood.data, sampled_information(stage.likelihood, stage.vector)
+    data = stage.likelihood.data
+    per_block, share = sampled_information(stage.likelihood, stage.vector)
     scores = _in_stretches(per_block, int(np.clip(data.n_rollouts, _LEAST_STRETCHES, MOST_PARTS)))
     if between is not None:
         lanes = len(per_block.scores) * data.everything[0].outputs.shape[2]
         each = per_block.scores.reshape(lanes, -1, scores.shape[1]).sum(1)
         whole = Partition(len(scores), xp.arange(lanes)).sums(each.T)
         scores = xp.where(between.differ, from_whole_rollouts(whole, scores, between.count * share), scores)
-    fisher, inflation = per_block.matrix.sum(0), 1 + bias_removed.astype(share.dtype) / n_copies(data)
-    scores = xp.vstack([scores, _unseen_scores(fisher, scores, free)])
-    return _solved(stage, fisher, scores * xp.sqrt(inflation), share, free)
+    fisher = per_block.matrix.sum(0)
+    inflation = 1 + bias_removed.astype(share.dtype) / n_copies(data)
+    scores = xp.vstack([scores, _unseen_scores(fisher, scores, stage.unknowns.free(factored=False))])
+    return _solved(stage, fisher, scores * xp.sqrt(inflation), share)
 
 
-def of_free_run(stage: Stage, free: Bool[Array, " j"], with_noise: Stage) -> Influences:
+def _of_free_run(stage: Stage, typical: Stage) -> Influences:
     """A free run's errors stay dependent for long, so only whole trials will do as stretches.
 
-    If those are few, they are made by repeating the experiment on the model `with_noise`.
+    If those are few, they are made by repeating the experiment on the `typical` model.
     """
-    (per_block, share), trials = sampled_information(stage.likelihood, stage.vector), stage.likelihood.data.n_rollouts
-    if trials >= _ENOUGH_TRIALS:
+    per_block, share = sampled_information(stage.likelihood, stage.vector)
+    if (trials := stage.likelihood.data.n_rollouts) >= _ENOUGH_TRIALS:
         scores = _in_stretches(per_block, min(trials, MOST_PARTS))
     else:
-        scores = simulated_gradients(
-            stage.likelihood, stage.vector, with_noise.unknowns.model(with_noise.vector), _REPEATS
-        )
+        scores = simulated_gradients(stage.likelihood, stage.vector, typical.model, _REPEATS)
         scores = (scores - scores.mean(0)) / (_REPEATS - 1) ** 0.5
-    return _solved(stage, per_block.matrix.sum(0), scores, share, free)
-
-
-def combined(simple: StateSpace, unknowns: StateSpace, free_run: Influences, noise: Influences) -> Influences:
-    """The dynamics as the free run moves them, and independently the noise as the likelihood does."""
-
-    def dynamics(vector: Array) -> Array:
-        fields = simple.unpack(vector, factored=False)
-        return unknowns.pack({name: fields[name] for name in DYNAMICS if name in fields}, factored=False)
-
-    changes = xp.vstack([dynamics(free_run.changes), noise.changes])
-    return Influences(changes, dynamics(free_run.undetermined) | noise.undetermined)
+    return _solved(stage, per_block.matrix.sum(0), scores, share)
 
 
 def sampled_information(likelihood: Likelihood, vector: Vector) -> tuple[Information, Float[Array, ""]]:
-    """That of each of some blocks, and their share of all samples."""
+    """Give the information of each of some blocks, and their share of all samples."""
     data = likelihood.data
     used = data.everything[:_MOST_BLOCKS]
-    share = count_samples(used) / count_samples(data.everything)
-    return likelihood.information(vector, used, data.lanes), share
+    return likelihood.information(vector, used), count_samples(used) / count_samples(data.everything)
 
 
 def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch j"]:
@@ -97,7 +97,7 @@ def _in_stretches(per_block: Information, count: int) -> Float[Array, "stretch j
 
 
 def _unseen_scores(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool[Array, " j"]) -> Matrix:
-    """Further scores, with the spread that the model expects, wherever the data's own fall short beyond chance.
+    """Make further scores, with the spread that the model expects, wherever the data's own fall short beyond chance.
 
     If a few samples decide an unknown, as those before a step do, the fit makes their score zero. The sandwich would
     then call that unknown certain. By chance alone, k whitened scores of S stretches have no variance below
@@ -114,11 +114,10 @@ def _unseen_scores(fisher: Matrix, scores: Float[Array, "stretch j"], free: Bool
     return safe_divide(matmul(axes, missing * roots, axes.T), scale)
 
 
-def _solved(
-    stage: Stage, fisher: Matrix, scores: Float[Array, "stretch j"], share: Float[Array, ""], free: Bool[Array, " j"]
-) -> Influences:
-    """From the information and the scores of a share of the data. A prior counts as further data."""
-    if (prior := stage.likelihood.prior_information(stage.vector)) is not None:
+def _solved(stage: Stage, fisher: Matrix, scores: Float[Array, "stretch j"], share: Float[Array, ""]) -> Influences:
+    """Divide the scores of a share of the data by their information. A prior counts as further data."""
+    free = xp.asarray(stage.unknowns.free(factored=False))
+    if (prior := stage.unknowns.prior_information(stage.vector)) is not None:
         fisher, scores = fisher + share * prior, xp.vstack([scores, psd_factor(share * prior).T])
     unit, damping = xp.eye(len(fisher), dtype=fisher.dtype), least_damping(fisher)
     inverse, firmer = (damped_solve(fisher, unit, free, factor * damping) for factor in (1, _FIRMER))

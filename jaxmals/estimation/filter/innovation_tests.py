@@ -1,26 +1,23 @@
 """The statistics behind the checks of a fit: of the inputs, and of the innovations. They see all the data."""
 
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import always, at_once, is_traced, scipy_module, xp
+from jaxmals._core.backend import at_once, scipy_module, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import least_damping
-from jaxmals._core.least_squares import gram_conditioning
+from jaxmals._core.least_squares import Conditioning, gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, power_of_two, safe_divide
 from jaxmals._core.loops import summed
 from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.checks.residuals import not_white
-from jaxmals.estimation.core.diagnostics import INPUT_LAGS, LongRegression
+from jaxmals.estimation.core.diagnostics import INPUT_LAGS, Correlations
 from jaxmals.estimation.core.filter_diagnostics import ErrorSizes
 from jaxmals.estimation.core.lag_tests import LagSums, lag_sums
 from jaxmals.estimation.core.scaling import Scaling
 from jaxmals.estimation.core.significance import SIGNIFICANCE
-from jaxmals.estimation.core.structure import Structure
-from jaxmals.estimation.filter.black_box.options import Options
 from jaxmals.estimation.filter.blocks import Blocks, rounding_variance, testable
 from jaxmals.estimation.filter.stages import Stage
 from jaxmals.filtering import kalman
@@ -33,39 +30,95 @@ _SENSOR_FLOORS, _INNOVATION_FLOORS = 2, 20
 _ROUNDING_ERRORS = 2
 
 
-def input_conditioning(data: Blocks, n: int) -> dict[str, Any]:
-    """Of the inputs, and of n + 1 of them in a row, which must vary independently to show n states by themselves."""
+def input_conditioning(data: Blocks, n: int) -> tuple[Conditioning, Conditioning]:
+    """Judge the inputs, and n + 1 of them in a row, which must vary independently to show n states by themselves."""
     grams = summed(lambda block: _input_grams(block, n), data.everything)
-    return {name: gram_conditioning(deviations_and_correlation(gram)[1]) for name, gram in grams.items()}
+    single, lagged = (gram_conditioning(deviations_and_correlation(gram)[1]) for gram in grams)
+    return single, lagged
 
 
 @at_once(static="n")
-def _input_grams(block: Row, n: int) -> dict[str, Array]:
-    driving, late = kalman.more_to_come(block)[:, None], xp.arange(len(block.inputs))[:, None, None] >= n
+def _input_grams(block: Row, n: int) -> tuple[Array, Array]:
+    driving = kalman.more_to_come(block)[:, None]
+    late = xp.arange(len(block.inputs))[:, None, None] >= n
     lagged = [xp.roll(block.inputs, lag, axis=0) for lag in range(n + 1)]
     windows = xp.concatenate([xp.ones_like(block.outputs[:, :1]), *lagged], axis=1)
-    return {
-        "inputs": einsum("til,tjl->ij", block.inputs * driving, block.inputs),
-        "lagged_inputs": einsum("til,tjl->ij", windows * (driving & late), windows),
-    }
+    single = einsum("til,tjl->ij", block.inputs * driving, block.inputs)
+    return single, einsum("til,tjl->ij", windows * (driving & late), windows)
 
 
-def innovation_tests(stage: Stage, own_model: bool = False) -> dict[str, Any]:
-    """The standardised innovations against earlier ones and against the inputs at other times, and their size."""
-    likelihood, model = stage.likelihood, stage.likelihood.model(stage.vector)
-    lags, variances, precisions, counts = summed(
-        lambda block: _innovation_sums(likelihood.filtered(model, block).innovations, block), likelihood.data.everything
-    )
-    variances, floor = safe_divide(variances, counts), least_damping(variances)
+class InnovationTests(NamedTuple):
+    """The fields of `FilterDiagnostics` that say whether the innovations are white, and of the expected size."""
+
+    past_residuals: Correlations
+    other_inputs: Correlations
+    first_errors: ErrorSizes
+    later_errors: ErrorSizes
+    at_rounding: Bool[Array, " p"]
+    coarse: Bool[Array, " p"]
+    few_digits: Bool[Array, " p"]
+
+    @property
+    def flawed(self) -> Bool[Array, ""]:
+        """Whether they have found a fault, or could not be made."""
+        return not_white(self.past_residuals, self.other_inputs, feedback=True) | self.at_rounding.any()
+
+    @property
+    def open_loop(self) -> Bool[Array, ""]:
+        """Whether no input seems to follow the innovations of its row."""
+        return xp.all(self.other_inputs.pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
+
+
+class _Sums(NamedTuple):
+    """Sums over the tested innovations. `squares` and `counts` have a row for each trial's first ones, and one more."""
+
+    lags: dict[str, LagSums]
+    variances: Float[Array, " p"]
+    precisions: Float[Array, " p"]
+    squares: Float[Array, "2 p"]
+    counts: Float[Array, "2 p"]
+
+
+def innovation_tests(stage: Stage) -> InnovationTests:
+    """Hold the standardised innovations against earlier ones, the inputs at other times, and their expected size."""
+    data, model = stage.likelihood.data, stage.model
+    # So many rows show the first state.
+    first_rows = ceil_div(len(model.A), len(model.C))
+    sums = summed(lambda block: _sums(stage.filtered(block).innovations, block, first_rows), data.everything)
+    counts = sums.counts.sum(0)
+    variances, floor = safe_divide(sums.variances, counts), least_damping(counts)
     floored = diagonal(model.sensor_covariance) < _SENSOR_FLOORS * floor
-    # The user's own model has the floor added to its sensors' noise. In a free covariance it is only a lower bound.
-    overstated = floor * (floored | own_model)
-    return {
-        "at_rounding": floored & (variances < _INNOVATION_FLOORS * floor),
-        "coarse": variances < _ROUNDING_ERRORS * rounding_variance(likelihood.data.searched),
-        "few_digits": _distorted_by_rounding(likelihood.data.outputs, overstated, precisions, counts),
-        **{name: sums.correlations for name, sums in lags.items()},
-    }
+    overstated = floor * (floored | stage.unknowns.floor_is_added)
+    return InnovationTests(
+        past_residuals=sums.lags["past_residuals"].correlations,
+        other_inputs=sums.lags["other_inputs"].correlations,
+        first_errors=_error_sizes(sums.squares[0], sums.counts[0]),
+        later_errors=_error_sizes(sums.squares[1], sums.counts[1]),
+        at_rounding=floored & (variances < _INNOVATION_FLOORS * floor),
+        coarse=variances < _ROUNDING_ERRORS * rounding_variance(data.searched),
+        few_digits=_distorted_by_rounding(data.outputs, overstated, sums.precisions, counts),
+    )
+
+
+@at_once(static="first_rows")
+def _sums(innovations: Innovations, block: Row, first_rows: int) -> _Sums:
+    tested = testable(block)
+    surprises = tested * innovations.errors * rsqrt(innovations.variances)
+    early = xp.cumsum(block.measured, axis=0) <= first_rows
+    parts = (xp.stack([early, ~early]) & tested).astype(surprises.dtype)
+    return _Sums(
+        lags=lag_sums(surprises, tested, block.inputs, kalman.more_to_come(block)),
+        variances=xp.where(tested, innovations.variances, 0).sum((0, 2)),
+        precisions=xp.where(tested, safe_divide(1.0, innovations.variances), 0).sum((0, 2)),
+        squares=xp.sum(parts * surprises**2, (1, 3)),
+        counts=parts.sum((1, 3)),
+    )
+
+
+def _error_sizes(squares: Float[Array, " p"], counts: Float[Array, " p"]) -> ErrorSizes:
+    """Make the two-sided χ² test."""
+    above = scipy_module("special").gammaincc(xp.maximum(counts, 1) / 2, squares / 2)
+    return ErrorSizes(xp.where(counts > 0, safe_divide(squares, counts), 1), 2 * xp.minimum(above, 1 - above))
 
 
 def _distorted_by_rounding(
@@ -81,59 +134,3 @@ def _distorted_by_rounding(
     added = overstated + spacing**2 / 12
     harmless = xp.maximum(HARMLESS_SHARE, 2 * rsqrt(xp.maximum(counts, 1) / 2))
     return (added * precisions > harmless * counts) & (12 * added > VISIBLE_SHARE**2) & ~outputs.constant
-
-
-@at_once()
-def _innovation_sums(found: Innovations, block: Row) -> tuple[dict[str, LagSums], Array, Array, Array]:
-    tested = testable(block)
-    lags = lag_sums(tested * found.errors * rsqrt(found.variances), tested, block.inputs, kalman.more_to_come(block))
-    variances = xp.where(tested, found.variances, 0).sum((0, 2))
-    precisions = xp.where(tested, safe_divide(1.0, found.variances), 0).sum((0, 2))
-    return lags, variances, precisions, tested.sum((0, 2), dtype=variances.dtype)
-
-
-def are_flawed(tests: dict[str, Any]) -> Bool[Array, ""]:
-    """Whether `innovation_tests` have found a fault, or could not be made."""
-    return not_white(tests["past_residuals"], tests["other_inputs"], feedback=True) | tests["at_rounding"].any()
-
-
-def in_open_loop(tests: dict[str, Any]) -> Bool[Array, ""]:
-    return xp.all(tests["other_inputs"].pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
-
-
-def error_sizes(stage: Stage) -> dict[str, ErrorSizes]:
-    """Against what the model expects: in the rows that show its first state, and in the later ones."""
-    first_rows, blocks = ceil_div(stage.unknowns.n, stage.unknowns.p), stage.likelihood.data.everything
-    squares, counts = summed(lambda block: _size_sums(stage.filtered(block).innovations, block, first_rows), blocks)
-    above = scipy_module("special").gammaincc(xp.maximum(counts, 1) / 2, squares / 2)
-    ratios, pvalues = xp.where(counts > 0, safe_divide(squares, counts), 1), 2 * xp.minimum(above, 1 - above)
-    return {name: ErrorSizes(ratios[k], pvalues[k]) for k, name in enumerate(("first_errors", "later_errors"))}
-
-
-@at_once()
-def _size_sums(found: Innovations, block: Row, first_rows: int) -> tuple[Float[Array, "2 p"], Float[Array, "2 p"]]:
-    early = xp.cumsum(block.measured, axis=0) <= first_rows
-    used = (xp.stack([early, ~early]) & testable(block)).astype(found.errors.dtype)
-    return xp.sum(used * found.errors**2 / found.variances, (1, 3)), used.sum((1, 3))
-
-
-def against_regression(predictor: Stage, found: Structure | None, options: Options | None = None) -> LongRegression:
-    """Any dead time that the options left open has had its say already."""
-    data = predictor.likelihood.data
-    p, m, dtype = len(data.outputs.scale), len(data.inputs.scale), data.outputs.scale.dtype
-    figures: Any = 0, np.ones(p), np.zeros(p), np.full(m, -1), np.zeros(m), np.zeros(m)
-    if found is not None and not is_traced(predictor):
-        with np.errstate(all="ignore"):
-            ratio, score = found.against(np.asarray(_one_step_errors(predictor), float))
-        delay = found.dead_times(np.zeros(m, bool) if options is None else np.array(options.direct, bool))
-        delay = np.array(options.delay) if options is not None and "delay" in options.open else delay
-        figures = found.lags, ratio, score, delay, found.direct, found.pure_feedback
-    types: Any = np.int32, dtype, dtype, np.int32, bool, bool
-    arrays: Any = map(np.asarray, figures, types)
-    return LongRegression(*arrays)
-
-
-@at_once(always)
-def _one_step_errors(stage: Stage) -> Float[Array, "time p lanes"]:
-    block = stage.likelihood.data.searched
-    return xp.where(testable(block), stage.filtered(block).innovations.errors, xp.nan)

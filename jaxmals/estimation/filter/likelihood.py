@@ -1,140 +1,205 @@
-"""The negative log-likelihood of the filter's innovations, as a function of the unknowns."""
+"""The negative log-likelihood of the filter's innovations, as a function of the unknowns.
+
+This is also where each pass over the data gets its cheapest exact form. docs/methods/outputs.md has the table.
+"""
 
 from collections.abc import Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.arrays import slopes, with_pull_back
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
-from jaxmals._core.linalg import clip_to_psd, matmul, sandwiched
+from jaxmals._core.linalg import clip_to_psd, einsum, matmul, sandwiched
 from jaxmals._core.loops import mapped, summed
 from jaxmals._core.records import Record
-from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.filter import passes
-from jaxmals.estimation.filter.black_box.state_space import StateSpace
+from jaxmals.estimation.filter import passes, sensitivities
 from jaxmals.estimation.filter.blocks import Blocks, count_samples, thinned
+from jaxmals.estimation.filter.parametrisation import Parametrisation
 from jaxmals.estimation.filter.passes import Filtered, Information
-from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.estimation.filter.settled.gradient import gradient_of
+from jaxmals.estimation.filter.settled.information import curvature_of, information_of
+from jaxmals.estimation.filter.settled.run import Run, broken_share, trial_lengths
+from jaxmals.filtering.kalman import FilterModel, Row
 
 # Fewer rollouts than this may each be unlike the others, so their information is not taken from one block.
 _ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES = 64, 3000
 # Scores are kept for chunks of time: at least so many chunks in a block, and no longer than the cache holds.
 _LEAST_CHUNKS, _LONGEST_CHUNK = 128, 16
 # Where the information costs as much as many gradients, each round of the search is this many times as long.
-_LONG_ROUNDS = 6
+_LONG_ROUNDS = 4
 # Half a nat is one standard error in one direction. With fewer samples rounds are cheap, and the search goes closer.
 _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE, _MANY_SAMPLES = 0.5, 1e-3, 10_000
 # Complex steps cost an evaluation for each unknown. Beyond this many, compiled reverse mode soon makes up its wait.
-_MOST_STEPPED_UNKNOWNS = 128
+_MOST_STEPPED_UNKNOWNS = 256
+# Up to this much `work`, NumPy finds the whole filter's information in a fraction of the time that compiling takes.
+_MOST_WORK_AT_ONCE = 2**24
+# Beyond that, the settled filter stands in for it if no more than this share of the rows is broken. Its error bars also
+# need trials with so many values for each state, since they forgo what is known of the first one.
+_FEW_GAPS, _VALUES_PER_STATE = 0.02, 32
+
+Unknowns = TypeVar("Unknowns", bound=Parametrisation)
 
 
-class Parametrisation(Protocol):
-    """What the search needs of some unknowns: `StateSpace` for `fit_outputs`, and `UserModel` for `fit_model`."""
+class Likelihood(Record, Generic[Unknowns]):
+    """The likelihood of some data, for the models that these unknowns can make."""
 
-    @property
-    def multiplicative(self) -> bool: ...
-    @property
-    def noisy_gains(self) -> bool: ...
-    def free(self, factored: bool = True) -> Any: ...
-    def unfactored(self, point: Float[Array, "... k"]) -> Float[Array, "... j"]: ...
-    def bending(self, gradient: Float[Array, " j"]) -> Matrix: ...
-    def model(self, vector: Float[Array, "... j"]) -> FilterModel: ...
-
-
-AnyUnknowns = TypeVar("AnyUnknowns", bound=Parametrisation)
-
-
-class Likelihood(Record, Generic[AnyUnknowns]):
-    """That of some data under a parametrisation.
-
-    With a `room`, the filter gets each model padded with zeros to the shapes of that larger one. A pass then takes
-    longer, but all that fit into the room share two compiled programs.
-    """
-
-    unknowns: AnyUnknowns
+    unknowns: Unknowns
     data: Blocks
-    room: StateSpace | None = None
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
-        model = self.unknowns.model(vector)
-        return model if self.room is None else _padded(model, self.room)
-
-    @property
-    def _same_gaps(self) -> bool:
-        return self.data.same_gaps and self.data.searched.outputs.shape[2] == self.data.lanes
+        return self.unknowns.model(vector)
 
     def filtered(self, model: FilterModel, block: Row) -> Filtered:
-        return passes.filtered(model, block, self._same_gaps)
+        """Run the filter over one block."""
+        if (run := _exact_run(model, block)) is not None:
+            return run.filtered(len(block.outputs))
+        return passes.loss_and_gradient(model, block, self._same_gaps)[2]
 
-    @at_once(lambda self, point, *_: len(point) <= _MOST_STEPPED_UNKNOWNS)
+    def loss_and_gradient(self, model: FilterModel, block: Row) -> tuple[Float[Array, ""], FilterModel]:
+        """Give the loss on one block, and its gradient for each array of the model."""
+        if (run := _exact_run(model, block)) is not None:
+            smoothed = run.smoothed()
+            return smoothed.loss, gradient_of(smoothed)
+        return passes.loss_and_gradient(model, block, self._same_gaps)[:2]
+
     def of_point(self, point: Vector, blocks: Sequence[Row], tilt: Vector) -> tuple[Array, Vector]:
-        """The loss less `tilt` times the unfactored vector, and its gradient."""
+        """Give the loss with any penalty, less `tilt` times the unfactored vector, and its gradient for the point."""
+        vector = self.unknowns.unfactored(point)
+        model = self.model(vector)
+        loss, by_model = summed(lambda block: self.loss_and_gradient(model, block), blocks)
+        loss = loss - matmul(tilt, vector)
+        gradient = _pulled_back(self.unknowns, point, -tilt, by_model)
+        if (penalty := self.unknowns.penalty(point)) is None:
+            return loss, gradient
+        return loss + penalty.value, gradient + penalty.gradient
 
-        def both(point: Vector) -> tuple[Vector, FilterModel]:
-            vector = self.unknowns.unfactored(point)
-            return vector, self.model(vector)
-
-        (vector, model), pull_back = with_pull_back(both, point)
-        loss, gradient = summed(lambda block: self.filtered(model, block)[:2], blocks)
-        return loss - matmul(tilt, vector), pull_back((-tilt, gradient))
-
-    def information(self, vector: Vector, blocks: Sequence[Row], lanes: int) -> Information:
-        """That of each block, stacked. Each has this many lanes with data."""
-        k, rows = len(vector), len(blocks[0].outputs)
-        spare = 0 if self.room is None else len(self.room.free(factored=False)) - k
-        along = slopes(lambda longer: self.model(longer[..., :k]), xp.pad(vector, (0, spare)))
-        length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
-        model, options = self.model(vector), (self._same_gaps, length, self.data.mesh)
-        each = mapped(lambda block: passes.information(model, along, block, *options), blocks)
-        return Information(each.matrix[:, :k, :k], each.counts, each.scores[..., :k])
-
-    def prior_information(self, vector: Vector) -> Matrix | None:
-        """What is known of the unfactored vector without any data."""
-        return None
+    def information(self, vector: Vector, blocks: Sequence[Row]) -> Information:
+        """Give each block's information on the unfactored vector, with the scores that error bars need."""
+        model, along = self.model(vector), slopes(self.model, vector)
+        may_settle = not self.unknowns.reports_first_state and all(_has_long_trials(model, block) for block in blocks)
+        if may_settle and all(runs := [self._approximate_run(model, block, len(vector)) for block in blocks]):
+            pairs = list(zip(runs, blocks, strict=True))
+            return mapped(lambda pair: information_of(pair[0].smoothed().run, along, _whole_rows(pair[1])), pairs)
+        return mapped(lambda block: self._exact_information(model, along, block), blocks)
 
     def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
-        """The loss on these blocks as a function of the point, less `tilt` times the unfactored vector."""
+        """Pose the search for the least loss on these blocks, less `tilt` times the unfactored vector."""
         unknowns, lanes, n_samples = self.unknowns, self.data.lanes, count_samples(blocks)
         slope = xp.zeros(len(unknowns.free(factored=False)), n_samples.dtype) if tilt is None else tilt
-        typical, typical_lanes = blocks, lanes
+        typical = blocks
         if lanes >= _ENOUGH_ROLLOUTS:
             typical_lanes = min(2 * max(_ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES // len(blocks[0].outputs)), lanes)
             typical = [thinned(blocks[0], lanes, typical_lanes)]
         share = count_samples(typical) / n_samples
 
         def curvature(point: Vector) -> Matrix:
+            vector = unknowns.unfactored(point)
+            model, along = self.model(vector), slopes(self.model, vector)
+            fisher, gradient = summed(lambda block: self._curvature(model, along, block), typical)
             # At a singular covariance the information about its factor vanishes, and only the gradient curves the loss.
-            found = self.information(unknowns.unfactored(point), typical, typical_lanes)
-            fisher, bending = found.matrix.sum(0) / share, unknowns.bending(found.scores.sum((0, 1)) / share - slope)
-            return sandwiched(slopes(unknowns.unfactored, point), fisher) + clip_to_psd(bending)
+            total = sandwiched(slopes(unknowns.unfactored, point), fisher / share)
+            total = total + unknowns.bending(gradient / share - slope)
+            penalty = unknowns.penalty(point)
+            return total if penalty is None else total + clip_to_psd(penalty.hessian)
 
-        # A few lanes cost a gradient little more than one does, but the information pays for each, unless they share.
-        share_covariance = self.data.same_gaps and not (unknowns.multiplicative or unknowns.noisy_gains)
-        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not share_covariance
-        tolerance = xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE)
-        free, length = xp.asarray(unknowns.free()), _LONG_ROUNDS if dear else 1
+        # A few lanes cost a compiled gradient little more than one does, but the information pays for each.
+        constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
+        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and constant_noise)
         return Objective(
-            lambda point: self.of_point(point, blocks, slope), curvature, free, n_samples, length, tolerance
+            loss_and_gradient=lambda point: self.of_point(point, blocks, slope),
+            curvature=curvature,
+            free=xp.asarray(unknowns.free()),
+            n_samples=n_samples,
+            round_length=_LONG_ROUNDS if dear else 1,
+            tolerance=xp.clip((n_samples / _MANY_SAMPLES) ** 2, _TIGHTEST_TOLERANCE, _LOOSEST_TOLERANCE),
+            reach=unknowns.reach,
         )
 
+    @property
+    def _same_gaps(self) -> bool:
+        return self.data.same_gaps and self.data.searched.outputs.shape[2] == self.data.lanes
 
-def _padded(model: FilterModel, room: StateSpace) -> FilterModel:
-    """A model of constant noise, with further states that are always zero, and perhaps multiplicative noise of zero."""
-    n, (*stack, own, _), dtype = room.n, model.B.shape, model.B.dtype
-    shapes = {side: map(half_size, room.noise_shape(name)) for name, side in room.noises.items()}
-    model = model._replace(noises={side: xp.zeros((*stack, *shape), dtype) for side, shape in shapes.items()})
-    if own == n:
-        return model
-    into = xp.eye(n, own, dtype=dtype)
-    return model._replace(
-        A=sandwiched(into, model.A),
-        B=matmul(into, model.B),
-        C=matmul(model.C, into.T),
-        offset=matmul(model.offset, into.T),
-        additive_covariance=sandwiched(into, model.additive_covariance),
-        state_origin=matmul(model.state_origin, into.T),
-        initial=Gaussian(matmul(model.initial.mean, into.T), sandwiched(into, model.initial.covariance)),
-    )
+    def _curvature(self, model: FilterModel, along: FilterModel, block: Row) -> tuple[Matrix, Vector]:
+        """Give an information matrix that is good enough for a search, and the gradient, along these slopes."""
+        run = _exact_run(model, block) or self._approximate_run(model, block, len(along.A))
+        if run is None:
+            found = self._exact_information(model, along, block)
+            return found.matrix, found.scores.sum(0)
+        pairs = zip(jax.tree.leaves(along), jax.tree.leaves(self.loss_and_gradient(model, block)[1]), strict=True)
+        gradient = sum(np.tensordot(slope, part, part.ndim) for slope, part in pairs)
+        return curvature_of(run.smoothed().run, along, _whole_rows(block)), gradient
+
+    def _exact_information(self, model: FilterModel, along: FilterModel, block: Row) -> Information:
+        if _is_at_hand(block) and work(block, len(along.A), len(model.A)) <= _MOST_WORK_AT_ONCE:
+            return sensitivities.information(model, along, block, self.filtered(model, block).states)
+        rows, _, lanes = block.outputs.shape
+        length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
+        return passes.information(model, along, block, self._same_gaps, length, self.data.mesh)
+
+    def _approximate_run(self, model: FilterModel, block: Row, k: int) -> Run | None:
+        """Give the settled filter's run, if the whole filter's information on k unknowns is dear and gaps are few."""
+        if not _can_settle(model, block) or work(block, k, len(model.A)) <= _MOST_WORK_AT_ONCE:
+            return None
+        return self.settled_run(model, block) if broken_share(block) <= _FEW_GAPS else None
+
+    def settled_run(self, model: FilterModel, block: Row) -> Run | None:
+        """Run the settled filter on a block whose gaps hold what the whole filter expects there, if it can."""
+        if not _can_settle(model, block):
+            return None
+        if broken_share(block):
+            expected = expected_outputs(model, self.filtered(model, block), block)
+            block = block._replace(outputs=xp.where(block.measured, block.outputs, expected))
+        return Run.of(model, block)
+
+
+def work(block: Row, k: int, n: int) -> int:
+    """Measure what the whole filter's information on k unknowns of n states costs: a covariance each, at each row."""
+    rows, _, lanes = block.outputs.shape
+    return rows * lanes * k * n**2
+
+
+def expected_outputs(model: FilterModel, found: Filtered, block: Row) -> Float[Array, "time p lanes"]:
+    """Give the outputs that belong to the filtered states."""
+    expected = einsum("pn,tnl->tpl", model.C, found.states.mean) + model.output_offset[:, None]
+    return expected if model.D is None else expected + einsum("pm,tml->tpl", model.D, block.inputs)
+
+
+def _is_at_hand(block: Row) -> bool:
+    """Tell whether NumPy may make the passes, which need float64. It has no part in a trace or on a mesh."""
+    return on_numpy() and isinstance(block.outputs, np.ndarray) and block.outputs.dtype == np.float64
+
+
+def _can_settle(model: FilterModel, block: Row) -> bool:
+    return _is_at_hand(block) and not model.noises and model.reduced_C is None
+
+
+def _exact_run(model: FilterModel, block: Row) -> Run | None:
+    if not _can_settle(model, block) or broken_share(block):
+        return None
+    return Run.of(model, block)
+
+
+def _has_long_trials(model: FilterModel, block: Row) -> bool:
+    if not _is_at_hand(block):
+        return False
+    return block.measured.sum() >= _VALUES_PER_STATE * len(model.A) * np.count_nonzero(trial_lengths(block))
+
+
+def _whole_rows(block: Row) -> Any:
+    return block.measured.all(1)
+
+
+@at_once(lambda unknowns, point, *_: len(point) <= _MOST_STEPPED_UNKNOWNS)
+def _pulled_back(unknowns: Parametrisation, point: Vector, by_vector: Vector, by_model: FilterModel) -> Vector:
+    """Turn the gradients for the unfactored vector and for the model into one for the point."""
+
+    def both(point: Vector) -> tuple[Vector, FilterModel]:
+        vector = unknowns.unfactored(point)
+        return vector, unknowns.model(vector)
+
+    return with_pull_back(both, point)[1]((by_vector, by_model))

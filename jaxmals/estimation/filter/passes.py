@@ -1,4 +1,4 @@
-"""What `fit_outputs` always compiles: the filter's passes over a block of data. They know no unknowns."""
+"""The compiled passes of the whole filter over a block of data. They take any model, and know no unknowns."""
 
 import functools
 from typing import NamedTuple
@@ -23,10 +23,8 @@ from jaxmals.simulation.step import coloured
 
 
 class Filtered(NamedTuple):
-    """The negative log-likelihood with its gradient for each array of the model, and what the filter met on its way."""
+    """The innovations of each row, and the state once that row has been measured."""
 
-    loss: Float[Array, ""]
-    gradient: FilterModel
     innovations: Innovations
     states: Gaussian
 
@@ -44,8 +42,11 @@ def _compact(block: Row, same_gaps: bool) -> Row:
 
 
 @compiled(static="same_gaps")
-def filtered(model: FilterModel, block: Row, same_gaps: bool) -> Filtered:
-    """In reverse mode."""
+def loss_and_gradient(model: FilterModel, block: Row, same_gaps: bool) -> tuple[Array, FilterModel, Filtered]:
+    """Give the negative log-likelihood, its gradient for each array of the model, and what the filter met on its way.
+
+    With `same_gaps`, all lanes lack the same samples.
+    """
     block = _compact(block, same_gaps)
 
     def loss(model: FilterModel) -> tuple[Array, tuple[Innovations, Gaussian]]:
@@ -53,14 +54,14 @@ def filtered(model: FilterModel, block: Row, same_gaps: bool) -> Filtered:
         return innovations.negative_log_density(block.measured).sum(), (innovations, states)
 
     (value, met), gradient = jax.value_and_grad(loss, has_aux=True)(model)
-    return Filtered(value, gradient, *met)
+    return value, gradient, Filtered(*met)
 
 
 @compiled(static=("same_gaps", "length", "mesh"))
 def information(
     model: FilterModel, slopes: FilterModel, block: Row, same_gaps: bool, length: int, mesh: Mesh | None
 ) -> Information:
-    """Along some slopes of the model, in forward mode. Time goes by in chunks, so no derivative is stored for long.
+    """Sum the information along some slopes of the model. Time goes by in chunks, so no derivative is stored for long.
 
     An innovation e of variance s has the information (∂e)² / s + (∂s / s)² / 2, and the loss's gradient
     e ∂e / s + (1 − e² / s) ∂s / 2s.
@@ -99,7 +100,7 @@ def information(
 
 @compiled()
 def repeated(model: FilterModel, block: Row, copy: Int[Array, ""]) -> Row:
-    """The block with outputs drawn from the model, with Gaussian noise. Each copy always has the same draws."""
+    """Draw the block's outputs anew from the model, with Gaussian noise. Each copy always has the same draws."""
     model, (rows, p, lanes) = model.shared(), block.outputs.shape
     seed, width = xp.array([draws.Stream.REPEATS, copy], xp.uint32), max(len(model.A), p)
     pairs = xp.arange((rows + 1) * width, dtype=xp.uint32)

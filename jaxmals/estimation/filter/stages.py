@@ -1,4 +1,4 @@
-"""A stage of `fit_outputs`: a race between starts, and the optimum that it ends at."""
+"""The stages of a search. Each is a race between starts, and ends at an optimum."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,18 +7,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import xp
-from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import Descent, Objective, Vector, begin, descend, remaining_step
 from jaxmals._core.loops import mapped, picked, scan
 from jaxmals._core.records import select
-from jaxmals.estimation.filter.black_box import starts
-from jaxmals.estimation.filter.black_box.state_space import DYNAMICS, Fields
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.passes import Filtered
-from jaxmals.filtering.kalman import Row
+from jaxmals.filtering.kalman import FilterModel, Row
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
-_TRIAL_ROUNDS, _MOST_ROUNDS = 4, 32
+TRIAL_ROUNDS, _MOST_ROUNDS = 4, 32
 
 
 class Optimum(NamedTuple):
@@ -37,7 +34,7 @@ class Optimum(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """An optimum, with what it is the optimum of."""
+    """A likelihood and its optimum."""
 
     likelihood: Likelihood
     optimum: Optimum
@@ -51,34 +48,40 @@ class Stage(NamedTuple):
         return self.unknowns.unfactored(self.optimum.point)
 
     @property
-    def fields(self) -> Fields:
+    def fields(self) -> dict[str, Array]:
+        """The point by the names of its parts, for unknowns that have such."""
         return self.unknowns.unpack(self.optimum.point)
 
+    @property
+    def model(self) -> FilterModel:
+        return self.unknowns.model(self.vector)
+
     def filtered(self, block: Row) -> Filtered:
-        return self.likelihood.filtered(self.likelihood.model(self.vector), block)
+        return self.likelihood.filtered(self.model, block)
 
-    def free(self, multiplicative: Bool[Array, ""] | bool, factored: bool) -> Bool[Array, " k"]:
-        """The entries that were estimated, given whether multiplicative noise was kept."""
-        return xp.where(
-            multiplicative, self.unknowns.free(factored), self.unknowns.without_multiplicative().free(factored)
-        )
+    def with_unknowns(self, unknowns: Any) -> "Stage":
+        return Stage(self.likelihood.replace(unknowns=unknowns), self.optimum)
 
 
-def race(
-    label: str, likelihood: Likelihood, points: Sequence[Vector], finalists: int, to_beat: Array | float = np.inf
-) -> Stage:
-    """The best optimum on the part of the data that is searched. It gives up once `to_beat` is out of reach."""
-    unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
-    # What is held is zero, apart from dynamics that an earlier stage has set.
-    kept = unknowns.replace(held=tuple(name for name in unknowns.held if name not in DYNAMICS)).free()
-    # Under constant noise, solving for the best gains is a start's first round.
-    constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
-    rounds = ceil_div(_TRIAL_ROUNDS - constant_noise, objective.round_length)
+class Search(NamedTuple):
+    """The stages that a search hands to the engine.
 
-    def prepared(point: Vector) -> Vector:
-        return starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
+    Attributes:
+        final: the stage that has the fitted model, on all the data.
+        earlier: those whose results the final one holds fixed, in their order. There are none unless the focus is on
+            simulation, and the last is then the free run.
+        typical: the model whose simulation stands for a repeat of the experiment.
+        multiplicative: whether the fitted model has noise on A or B. Under a trace its arrays are there in any case.
+    """
 
-    return Stage(likelihood, best_of(label, objective, points, finalists, to_beat, rounds, prepared))
+    final: Stage
+    earlier: tuple[Stage, ...]
+    typical: Stage
+    multiplicative: Bool[Array, ""]
+
+    @property
+    def free_run(self) -> Stage | None:
+        return self.earlier[-1] if self.earlier else None
 
 
 def best_of(
@@ -87,10 +90,10 @@ def best_of(
     points: Sequence[Vector],
     finalists: int,
     to_beat: Array | float = np.inf,
-    rounds: int = _TRIAL_ROUNDS,
+    rounds: int = TRIAL_ROUNDS,
     prepared: Callable[[Vector], Vector] = lambda point: point,
 ) -> Optimum:
-    """Each start is `prepared` and gets so many `rounds`, and the best go on."""
+    """Give each start so many `rounds`, once it is `prepared`, and take the best few to their optimum."""
     trials = mapped(lambda point: descend(objective, begin(objective, prepared(point)), rounds, label=label), points)
     leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
 
@@ -103,12 +106,12 @@ def best_of(
 
 
 def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
-    """The same optimum on all the data."""
+    """Move an optimum of the searched part to that of all the data, unless those are the same."""
     return stage if stage.likelihood.data.searched_whole else finished(label, stage, to_beat)
 
 
 def finished(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
-    """The optimum of the stage's likelihood on all the data, from its point."""
+    """Find the optimum of the stage's likelihood on all the data, starting at its point."""
     likelihood, rough = stage
     objective = likelihood.objective(likelihood.data.everything)
     found = Optimum.of(descend(objective, begin(objective, rough.point), _MOST_ROUNDS, to_beat, label), objective)

@@ -108,7 +108,7 @@ def _drawn_system(system: System, deviations: Deviations, weights: Float[Array, 
 
     def drawn(side: Side, noise: Noise) -> Noise:
         if deviations._reduced is None:
-            return _drawn_noise(noise, along_directions[side], weights, inflation)
+            return _drawn_noise(noise, along_directions.get(side), weights, inflation)
         return _drawn_noise(noise, from_blocks(deviations._reduced, side, *system.B.shape), weights, inflation)
 
     return System._unchecked(
@@ -156,9 +156,9 @@ def _drawn_covariance(covariance: Any, changes: Any, weights: Float[Array, " par
     return clip_to_psd(_moved(covariance, changes, weights) / outer(sizes, sizes)) * outer(sizes, sizes)
 
 
-def _drawn_noise(noise: Noise, changes: Array, weights: Array, inflation: Array) -> Noise:
-    """`changes` are those of the variances along its directions, or of its reduced matrix."""
-    if noise_width(noise) == 0:
+def _drawn_noise(noise: Noise, changes: Array | None, weights: Array, inflation: Array) -> Noise:
+    """`changes` are those of the variances along its directions, or of its reduced matrix. Without any, it is fixed."""
+    if changes is None or noise_width(noise) == 0:
         return noise
     if isinstance(noise, DirectionalNoise):
         variances = xp.maximum(_moved(noise.variances, changes, weights), 0)

@@ -27,6 +27,7 @@ from jaxmals.estimation.filter.stages import Stage
 from jaxmals.estimation.results.valid_model import with_noise
 from jaxmals.filtering.kalman import Gaussian, Row
 from jaxmals.model.delay import Delay, DelayLine
+from jaxmals.model.directions import directions_from
 from jaxmals.model.noise import CovarianceNoise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import without_noise
@@ -48,7 +49,7 @@ class DataUnits(NamedTuple):
 
 
 def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]) -> tuple[Any, ...]:
-    """`Parts`, then [C D output_offset], the sensors' covariance and any `reduced_C`. It takes stacks.
+    """Give the `Parts`, then [C D output_offset], the sensors' covariance and any `reduced_C`. It takes stacks.
 
     The state is measured from its origin, so that the noise multiplies the state itself.
     """
@@ -62,7 +63,8 @@ def _parts(unknowns: StateSpace, units: DataUnits, vector: Float[Array, "... j"]
 
     variances, reduced = vector[..., :0], [xp.zeros((*stack, half_size(unknowns.n), 0), vector.dtype)]
     if asked.directions is not None:
-        variances = xp.concatenate([fields[name] for name in unknowns.noises], axis=-1)
+        fitted = [fields[name] for name in unknowns.noises]
+        variances = xp.concatenate(fitted, axis=-1) if fitted else xp.zeros((*stack, asked.n_directions), vector.dtype)
     for side in asked.sides:
         shape = *stack, half_size(unknowns.n), half_size(side.width(unknowns.n, unknowns.m))
         reduced.append(or_zeros(model.noises.get(side), shape, vector.dtype))
@@ -85,21 +87,31 @@ def _fields(parts: Any, asked: Unknowns) -> dict[str, Any]:
     }
 
 
-def errors_and_deviations(stage: Stage, units: DataUnits, found: Influences) -> tuple[OutputErrors, OutputDeviations]:
-    per_unknown = slopes(functools.partial(_parts, stage.unknowns, units), stage.vector)
-    changes = jax.tree.map(lambda slope: einsum("sj,j...->s...", found.changes, slope), per_unknown)
-    reached = jax.tree.map(lambda slope: ((slope != 0).T & found.undetermined).T.any(0), per_unknown)
-    spread, directions = Spread.of(changes).unbounded(reached), units.asked.directions
-    correlation = None if directions is None else spread.correlation
-    stderr = OutputErrors(
-        **_fields(spread.errors, units.asked), directions=directions, _variance_correlation=correlation
-    )
-    return stderr, OutputDeviations(**_fields(changes, units.asked))
+def errors_and_deviations(
+    stage: Stage, units: DataUnits, influences: Influences
+) -> tuple[OutputErrors, OutputDeviations]:
+    """Give the standard errors of the entries, and the changes that chance makes to them."""
+    unknowns, asked = stage.unknowns, units.asked
+    # Noise that is not there would take n⁴ zeros for each unknown.
+    moving = asked if unknowns.multiplicative else asked.replace(directions=directions_from({}), forms={})
+    per_unknown = slopes(functools.partial(_parts, unknowns, units._replace(asked=moving)), stage.vector)
+    changes = jax.tree.map(lambda slope: einsum("sj,j...->s...", influences.changes, slope), per_unknown)
+    reached = jax.tree.map(lambda slope: ((slope != 0).T & influences.undetermined).T.any(0), per_unknown)
+    spread = Spread.of(changes).unbounded(reached)
+    errors, correlation = _fields(spread.errors, moving), spread.correlation
+    if not unknowns.multiplicative:
+        zeros = _fields(_parts(unknowns, units, stage.vector), asked)
+        errors |= {name: zeros[name] for name in ("variances_A", "variances_B", "variances_AB", "_reduced")}
+        correlation = xp.zeros((asked.n_directions,) * 2, correlation.dtype)
+    correlation = None if asked.directions is None else correlation
+    stderr = OutputErrors(**errors, directions=asked.directions, _variance_correlation=correlation)
+    return stderr, OutputDeviations(**_fields(changes, moving))
 
 
 def entries_and_system(
-    likelihood: Likelihood, point: Vector, units: DataUnits
+    likelihood: Likelihood, point: Vector, units: DataUnits, with_zero_noise: bool
 ) -> tuple[dict[str, Any], ObservedSystem]:
+    """Give the fields of `OutputEntries`, and the valid model. `with_zero_noise` gives it noise even if zero."""
     unknowns, asked, plant = likelihood.unknowns, units.asked, units.of_plant(likelihood.unknowns)
     x, vector = plant.states, unknowns.unfactored(point)
     entries, model = _fields(_parts(unknowns, units, vector), asked), unknowns.model(vector)
@@ -112,6 +124,10 @@ def entries_and_system(
     record, covariances, noise_C = OutputEntries(**entries), [], None
     for name, side in unknowns.noises.items() if asked.directions is None else ():
         covariances.append(in_units(unknowns.valid_noise(name, point).covariance, x, plant.of_side(side)))
+    if with_zero_noise and not unknowns.multiplicative:
+        covariances = [
+            xp.zeros((unknowns.n * side.width(unknowns.n, unknowns.m),) * 2, x.dtype) for side in asked.sides
+        ]
     variances = xp.concatenate([x[:0], *record._variances.values()])
     valid = NoiseParameters(variances, (*covariances, entries["additive_covariance"]))
     if unknowns.noisy_gains:
@@ -119,11 +135,11 @@ def entries_and_system(
         noise_C = CovarianceNoise._unchecked(covariance=covariance, shape=record.C.shape)
 
     searched = likelihood.data.searched
-    states = likelihood.filtered(likelihood.model(vector), searched).states
+    states = likelihood.filtered(model, searched).states
     allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
     initial_covariance = model.initial.covariance + allowance * _state_range(states, model.initial.mean, searched)
     return entries, ObservedSystem._unchecked(
-        system=with_noise(record, valid if unknowns.multiplicative else None),
+        system=with_noise(record, valid if unknowns.multiplicative or with_zero_noise else None),
         C=entries["C"],
         sensor_covariance=entries["sensor_covariance"],
         D=entries["D"] if unknowns.feedthrough else None,
@@ -136,15 +152,15 @@ def entries_and_system(
 
 @at_once()
 def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Float[Array, "n n"]:
-    """The second moment of the filtered states about the first mean. Any further states only pad the model."""
-    n, live = len(first), block.measured.any(1)
-    deviations = xp.where(live[:, None], states.mean[:, :n] - first[:, None], 0)
-    uncertainty = xp.where(live[:, None, None], states.covariance[:, :n, :n], 0).sum((0, 3))
+    """Give the second moment of the filtered states about the first mean."""
+    live = block.measured.any(1)
+    deviations = xp.where(live[:, None], states.mean - first[:, None], 0)
+    uncertainty = xp.where(live[:, None, None], states.covariance, 0).sum((0, 3))
     return (einsum("til,tjl->ij", deviations, deviations) + uncertainty) / nonzero(live.sum(dtype=first.dtype))
 
 
 def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace) -> Bool[Array, ""]:
-    """Whether no kind of entry has underflowed to zero in the data's units. A sensor's variance is never truly zero."""
+    """Tell whether no kind of entry has underflowed in the data's units. A sensor's variance is never truly zero."""
     sizes = *units.of_plant(unknowns).of_entries(units.asked), diagonal(found.sensor_covariance)
     return xp.concatenate([size.ravel() for size in sizes]).min() >= xp.finfo(stored_type(found.C)).tiny
 
@@ -152,7 +168,7 @@ def representable(found: ObservedSystem, units: DataUnits, unknowns: StateSpace)
 def with_dead_time(
     found: ObservedSystem, delay: Delay, data: Blocks, multiplicative: Bool[Array, ""]
 ) -> tuple[ObservedSystem, ObservedSystem]:
-    """The model without its line of delayed inputs, and with it. Those start near the first ones that were recorded."""
+    """Give the model without its line of delayed inputs, and with it. The line starts near the first inputs."""
     if known_false(multiplicative):
         # In a model of a hundred states, noise of zero would take most of the time.
         found = found._with(system=without_noise(found.system))

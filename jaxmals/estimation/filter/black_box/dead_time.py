@@ -14,9 +14,10 @@ from jaxtyping import Array, Float
 from jaxmals._core.backend import always, at_once
 from jaxmals.estimation.core.structure import Structure
 from jaxmals.estimation.filter.black_box.options import Options
+from jaxmals.estimation.filter.black_box.search import race
 from jaxmals.estimation.filter.blocks import count_samples
 from jaxmals.estimation.filter.likelihood import Likelihood
-from jaxmals.estimation.filter.stages import Stage, race
+from jaxmals.estimation.filter.stages import Stage
 
 # In nats. A dead time that gains less than this on its neighbour lies on a plateau, which is not worth crossing.
 _LEAST_CLIMB = 0.1
@@ -33,21 +34,30 @@ class _Candidate(NamedTuple):
     losses: Float[np.ndarray, " time"]
 
     def lead_over(self, other: "_Candidate") -> float:
-        """In nats, on the rows at which both know all their inputs."""
+        """Compare their log-likelihoods, on the rows at which both know all their inputs."""
         return (other.losses - self.losses)[max(*self.options.delay, *other.options.delay) + 1 :].sum()
 
 
 def choose_delay(
-    found: Stage, options: Options, structure: Structure, posed: Callable[[Options], Likelihood], longest: int
+    predictor: Stage,
+    options: Options,
+    structure: Structure,
+    likelihood_for: Callable[[Options], Likelihood],
+    longest: int,
 ) -> tuple[Options, Stage]:
-    """An input at a time. The proposal in `options` stands unless another gains Schwarz's price for one unknown."""
+    """Move each input's dead time in turn, given the best predictor for the regression's proposal in `options`.
+
+    That stands unless another gains Schwarz's price for one unknown. `likelihood_for` poses any other options.
+    """
     in_doubt = np.flatnonzero(np.array(options.delay, bool) | (structure.first_lags < 0)).tolist()
     if not in_doubt:
-        return options, found
-    price, tried = math.log(count_samples([found.likelihood.data.searched])) / 2, {options}
+        return options, predictor
+    price, tried = math.log(count_samples([predictor.likelihood.data.searched])) / 2, {options}
 
     def fitted(options: Options, start: Stage, to_beat: float) -> _Candidate:
-        stage, losses = _refitted(f"Dead time {', '.join(map(str, options.delay))}", start, posed(options), to_beat)
+        stage, losses = _refitted(
+            f"Dead time {', '.join(map(str, options.delay))}", start, likelihood_for(options), to_beat
+        )
         return _Candidate(options, stage, np.asarray(losses))
 
     def better(best: _Candidate, k: int, steps: int, least_lead: float, direct: bool = False) -> _Candidate:
@@ -68,7 +78,7 @@ def choose_delay(
             stride = stride // 2 if best is before else stride
         return best
 
-    chosen = fitted(options, found, np.inf)
+    chosen = fitted(options, predictor, np.inf)
     for k in in_doubt:
         best, unseen = chosen, structure.first_lags[k] < 0
         rivals = [options.delay[k] + int(lag - structure.first_lags[k]) for lag in structure.rivals[k]]
@@ -80,7 +90,7 @@ def choose_delay(
         if "feedthrough" in options.open and chosen.options.delay[k]:
             # A jump when the input arrives looks like a step less of dead time. That is a move and an unknown.
             chosen = better(chosen, k, chosen.options.delay[k] + 1, 2 * price, direct=True)
-    return chosen.options, found if chosen.options == options else chosen.stage
+    return chosen.options, predictor if chosen.options == options else chosen.stage
 
 
 def _with(values: tuple[Any, ...], k: int, value: Any) -> tuple[Any, ...]:
@@ -89,8 +99,7 @@ def _with(values: tuple[Any, ...], k: int, value: Any) -> tuple[Any, ...]:
 
 @at_once(always, static="label")
 def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> tuple[Stage, Float[Array, " time"]]:
-    """The same model on the `given` data, with their feedthrough, and its loss at each row."""
-    unknowns, room = given.unknowns.replace(n=start.unknowns.n, held=start.unknowns.held), start.likelihood.room
-    likelihood = Likelihood(unknowns, given.data, room and room.replace(direct=unknowns.direct))
-    stage, block = race(label, likelihood, [unknowns.pack(start.fields)], 1, to_beat), given.data.searched
+    """Fit the same model to the `given` data, with their feedthrough, and give its loss at each row."""
+    unknowns, block = given.unknowns.replace(n=start.unknowns.n, held=start.unknowns.held), given.data.searched
+    stage = race(label, Likelihood(unknowns, given.data), [unknowns.pack(start.fields)], 1, to_beat)
     return stage, stage.filtered(block).innovations.negative_log_density(block.measured).sum(1)

@@ -4,26 +4,33 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals import algebra
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
+from jaxmals._core.checks import known_false
 from jaxmals._core.linalg import nonzero
 from jaxmals._core.loops import when
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO
+from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.free_run import error_ratio
+from jaxmals.estimation.filter.black_box.noise_test import forecast_gain
+from jaxmals.estimation.filter.black_box.search import race
 from jaxmals.estimation.filter.black_box.state_space import Fields
 from jaxmals.estimation.filter.blocks import count_samples, in_stretches, rounding_variance, testable
 from jaxmals.estimation.filter.likelihood import Likelihood
-from jaxmals.estimation.filter.stages import Stage, polish, race
+from jaxmals.estimation.filter.stages import Stage, polish
 from jaxmals.filtering.kalman import FilterModel, Row
 from jaxmals.filtering.prediction import warm_up_rows
 from jaxmals.model.sides import Side, in_blocks
 
+# The score test is local, and may understate a large gain. It rules a search out if so many times its forecast would
+# still not pay the price.
+_UNDERSTATEMENT = 4
 # The data are judged in this many stretches: enough to outvote an odd one, and each long enough for a free run.
 _STRETCHES = 8
 # Noise explodes if it multiplies the variance by this within a trial. That counts as a harm of so many nats for each
@@ -32,7 +39,7 @@ _EXPLOSION, _HARM_OF_EXPLOSION = 20, 0.5
 
 
 def noisy_gains(constant: Stage, seed: Fields) -> Stage:
-    """The model with noise on C."""
+    """Fit the model with noise on C."""
     unknowns = constant.unknowns.replace(noisy_gains=True)
     likelihood, start = Likelihood(unknowns, constant.likelihood.data), starts.with_noisy_gains(unknowns, seed)
     return polish("Noise on C", race("Noise on C", likelihood, [start], finalists=1))
@@ -42,7 +49,8 @@ class NoiseChoice(NamedTuple):
     """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
 
     It multiplies the error of a free run by `harm`. It `explodes` if it makes the variance of a stable hidden state
-    grow many times over within one trial.
+    grow many times over within one trial. If the score test has `ruled_out` a search, the gain is its forecast. So it
+    is if the model would have had `too_many_unknowns`, which is their number, or else zero.
     """
 
     kept: Bool[Array, ""]
@@ -50,42 +58,74 @@ class NoiseChoice(NamedTuple):
     price: Float[Array, ""]
     harm: Float[Array, ""]
     explodes: Bool[Array, ""]
+    ruled_out: Bool[Array, ""]
+    too_many_unknowns: Int[Array, ""]
+
+    @classmethod
+    def without_search(cls, like: Float[Array, ""]) -> "NoiseChoice":
+        zero, no = xp.zeros_like(like), xp.array(False)
+        return cls(no, zero, zero, zero + 1, no, no, xp.int32(0))
 
 
 def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[Stage, NoiseChoice]:
-    """The model with multiplicative noise if it earns its place, else the `constant` one with that noise at zero."""
-    simple, data, loss = constant.unknowns, constant.likelihood.data, constant.optimum.loss
-    unknowns, n_samples = simple.replace(multiplicative=True), count_samples(data.everything)
-    price = (len(unknowns.free(factored=False)) - len(simple.free(factored=False))) / 2 * xp.log(n_samples)
-    due, share = -np.inf if forced else price, count_samples([data.searched]) / n_samples
+    """Give the model with multiplicative noise if that is `forced` or earns its place, and else the `constant` one."""
+    simple, data = constant.unknowns, constant.likelihood.data
+    unknowns = simple.replace(multiplicative=True)
+    added = len(unknowns.free(factored=False)) - len(simple.free(factored=False))
+    price = added / 2 * xp.log(count_samples(data.everything))
+    if not forced:
+        forecast, count = forecast_gain(constant), unknowns.size
+        ruled_out = forecast is not None and _UNDERSTATEMENT * forecast < price
+        if ruled_out or count > MOST_UNKNOWNS:
+            return constant, NoiseChoice.without_search(price)._replace(
+                gain=xp.full_like(price, np.nan if forecast is None else forecast),
+                price=price,
+                ruled_out=xp.array(ruled_out),
+                too_many_unknowns=xp.int32(count if count > MOST_UNKNOWNS else 0),
+            )
+    stage, choice = _searched(constant, Likelihood(unknowns, data), seed, price, forced)
+    if known_false(choice.kept):
+        return constant, choice
+    # Under a trace the noise keeps its arrays in any case, and they are zero if it does not stay.
+    without = constant.optimum._replace(point=unknowns.pack(constant.fields))
+    stage = stage._replace(optimum=select(choice.kept, stage.optimum, without))
+    return stage.with_unknowns(unknowns.holding_unless(choice.kept, *unknowns.of_multiplicative_noise)), choice
+
+
+def _searched(
+    constant: Stage, likelihood: Likelihood, seed: Fields, price: Float[Array, ""], forced: bool
+) -> tuple[Stage, NoiseChoice]:
+    unknowns, data, loss = likelihood.unknowns, likelihood.data, constant.optimum.loss
+    n_samples = count_samples(data.everything)
+    due = -np.inf if forced else price
 
     # The searched part of the data has to earn its share of the price.
-    on_part, points = constant.filtered(data.searched).loss - due * share, starts.multiplicative_starts(unknowns, seed)
-    found = race("Multiplicative noise", Likelihood(unknowns, data), points, finalists=1, to_beat=on_part)
-    found = polish("Multiplicative noise", found, loss - due)
+    share = count_samples([data.searched]) / n_samples
+    on_part = constant.filtered(data.searched).innovations.negative_log_density(data.searched.measured).sum()
+    points = starts.multiplicative_starts(unknowns, seed)
+    noisy = race("Multiplicative noise", likelihood, points, finalists=1, to_beat=on_part - due * share)
+    noisy = polish("Multiplicative noise", noisy, loss - due)
 
-    gains, spurious = _gains_by_row(found, constant, data.searched)
-    gain = loss - found.optimum.loss - spurious / share
-    harm = when(gain > due, lambda: _harm(found, constant), lambda: xp.ones_like(gain))
-    explodes = unknowns.hidden & _explodes(unknowns.model(found.vector), data.rows)
+    gains, spurious = _gains_by_row(noisy, constant, data.searched)
+    gain = loss - noisy.optimum.loss - spurious / share
+    harm = when(gain > due, lambda: _harm(noisy, constant), lambda: xp.ones_like(gain))
+    explodes = unknowns.hidden & _explodes(noisy.model, data.rows)
     # Such noise can also pass for misfit or for a sensor's bursts, and then spoils long forecasts. If it does, a
     # typical stretch must gain more in the next step than that loss and the price, all in nats for each value.
     lost = xp.maximum(xp.log(harm), explodes * xp.asarray(_HARM_OF_EXPLOSION, harm.dtype))
     typical_gain = _typical(gains, data.searched) - price / (unknowns.p * n_samples)
     bearable = (lost < math.log(HARMLESS_RATIO)) | (typical_gain > lost)
     kept = forced | ((gain > price) & bearable)
-    without = constant.optimum._replace(point=unknowns.pack(constant.fields))
-    choice = NoiseChoice(kept, gain, price, harm, explodes)
-    return found._replace(optimum=select(kept, found.optimum, without)), choice
+    return noisy, NoiseChoice(kept, gain, price, harm, explodes, xp.array(False), xp.int32(0))
 
 
-def _gains_by_row(found: Stage, constant: Stage, block: Row) -> tuple[Float[Array, "time lanes"], Float[Array, ""]]:
-    """The gain in log-likelihood that counts at each row, and the sum of what does not.
+def _gains_by_row(noisy: Stage, constant: Stage, block: Row) -> tuple[Float[Array, "time lanes"], Float[Array, ""]]:
+    """Give the gain in log-likelihood that counts at each row, and the sum of what does not.
 
     A reading can be no surer than its rounding error. Noise that vanishes at a level where the reading rests would
     otherwise gain without bound. Nor does it count to stand in for inputs that were not recorded.
     """
-    pair = [stage.filtered(block).innovations for stage in (constant, found)]
+    pair = [stage.filtered(block).innovations for stage in (constant, noisy)]
 
     def gains(least: Array | float, counted: Array) -> Array:
         bounded = (each._replace(variances=xp.maximum(each.variances, least)) for each in pair)
@@ -97,18 +137,22 @@ def _gains_by_row(found: Stage, constant: Stage, block: Row) -> tuple[Float[Arra
 
 
 def _typical(gains: Float[Array, "time lanes"], block: Row) -> Float[Array, ""]:
-    """The median over the stretches of the gain for each measured value."""
+    """Take the median over the stretches of the gain for each measured value."""
     counts = block.measured.sum(1, dtype=gains.dtype).T.ravel()
     sums = in_stretches(xp.stack([gains.T.ravel(), counts], axis=1), counts, _STRETCHES)
     return xp.median(sums[:, 0] / nonzero(sums[:, 1]))
 
 
-def _harm(found: Stage, constant: Stage) -> Float[Array, ""]:
-    """The free run starts anew in each stretch, or a single drift would decide it."""
+def _harm(noisy: Stage, constant: Stage) -> Float[Array, ""]:
+    """Compare the errors of their free runs. Those start anew in each stretch, or a single drift would decide."""
     data = constant.likelihood.data
     length = ceil_div(min(data.rows, len(data.searched.outputs)), ceil_div(_STRETCHES, data.lanes))
     seen = xp.arange(len(data.searched.outputs))[:, None] % length < warm_up_rows(length)
-    return error_ratio(found, constant, data.searched, seen, ~seen)
+    # With its noise at zero, the constant model runs through the pass that the noisy one has compiled.
+    silent = noisy.unknowns.pack(constant.fields)
+    return error_ratio(
+        noisy, noisy._replace(optimum=constant.optimum._replace(point=silent)), data.searched, seen, ~seen
+    )
 
 
 def _explodes(model: FilterModel, rows: int) -> Bool[Array, ""]:

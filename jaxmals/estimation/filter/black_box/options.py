@@ -5,21 +5,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
 
-from jaxmals._core.backend import at_once, is_concrete, is_traced, xp
+from jaxmals._core.backend import is_concrete
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count
 from jaxmals._core.precision import float_dtype
 from jaxmals.estimation.core.structure import Structure
 from jaxmals.estimation.core.unknowns import Unknowns
+from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS, check_focus, check_has_samples
 from jaxmals.estimation.filter.black_box.state_space import StateSpace
 from jaxmals.model.delay import Delay, checked_delay
 from jaxmals.model.directions import Directions
-from jaxmals.model.rollouts import Rollouts, channel_names, check_rollouts
+from jaxmals.model.rollouts import Rollouts, check_rollouts
 
-# Each step of the search solves for all of them at once.
-MOST_UNKNOWNS = 1000
+# Under constant noise the passes over the data are cheap, and the search's own algebra sets the limit.
+MOST_STATES, _MOST_UNDER_CONSTANT_NOISE = 30, 2500
 
 
 @jax.tree_util.register_static
@@ -41,14 +41,14 @@ class Options:
     open: frozenset[str]
     lean_noise: bool = False
 
-    def with_structure(self, found: Structure | None) -> "Options":
-        """With the regression's choice of what is open."""
+    def with_structure(self, structure: Structure | None) -> "Options":
+        """Take the long regression's choice of what is open."""
         changes: dict[str, Any] = {}
-        if found is not None and "delay" in self.open:
-            changes["delay"] = tuple(found.dead_times(np.array(self.direct, bool)).clip(0).tolist())
-        if found is not None and "feedthrough" in self.open:
+        if structure is not None and "delay" in self.open:
+            changes["delay"] = tuple(structure.dead_times(np.array(self.direct, bool)).clip(0).tolist())
+        if structure is not None and "feedthrough" in self.open:
             # With a given dead time, D belongs to the row in which the input arrives.
-            changes["direct"] = tuple((found.first_lags == self.delay).tolist())
+            changes["direct"] = tuple((structure.first_lags == self.delay).tolist())
         return dataclasses.replace(self, **changes)
 
 
@@ -89,30 +89,14 @@ def checked_options(
 
     asked = Unknowns.of(n, m, directions, additive, correlated, float_dtype(rollouts))
     full_covariances = not (options.hidden or asked.correlated or multiplicative is False) and directions is None
-    if full_covariances and _count(options, asked, p) > MOST_UNKNOWNS:
+    # Lean noise has a variance for each entry of A and B. Its directions take n⁴ numbers, so they are counted first.
+    lean_count = _count_unknowns(options, asked, rollouts, multiplicative=False) + n * (n + m)
+    if full_covariances and lean_count <= MOST_UNKNOWNS < _count_unknowns(options, asked, rollouts, True):
         options = dataclasses.replace(options, lean_noise=True)
         asked = Unknowns.of(n, m, Directions.entrywise(n, m), additive, False, float_dtype(rollouts))
-    if (count := _count(options, asked, p)) > MOST_UNKNOWNS:
-        raise ValueError(
-            f"the model has {count:,} unknowns, and at most {MOST_UNKNOWNS:,} are supported. Use fewer states, "
-            "known directions, or multiplicative=False"
-        )
+    _check_size(options, asked, rollouts)
     check_has_samples(rollouts)
     return options, asked
-
-
-def check_focus(focus: str, n_inputs: int) -> None:
-    if focus not in ("prediction", "simulation"):
-        raise ValueError(f"focus must be 'prediction' or 'simulation', got {focus!r}")
-    if n_inputs == 0 and focus == "simulation":
-        raise ValueError("focus='simulation' needs inputs: without any, a free run only comes to rest")
-
-
-def check_has_samples(rollouts: Rollouts) -> None:
-    if not is_traced(recorded := _has_samples(rollouts)) and not np.all(np.asarray(recorded)):
-        p, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
-        names = channel_names(rollouts.state_names, "y", p) + channel_names(rollouts.input_names, "u", m)
-        raise ValueError(f"the channel {names[np.asarray(recorded).argmin()]} has no finite sample. Leave it out")
 
 
 def _left_open(rollouts: Rollouts, **choices: Any) -> frozenset[str]:
@@ -130,27 +114,60 @@ def _left_open(rollouts: Rollouts, **choices: Any) -> frozenset[str]:
     return frozenset(words)
 
 
-def _count(options: Options, asked: Unknowns, p: int) -> int:
-    """The unknowns of the largest model that will be tried at the first order."""
-    sizes: Any = {"output_origin": np.zeros(p), "input_origin": np.zeros(len(options.delay)), "n_rollouts": np.ones(())}
-    largest = StateSpace(
+def _check_size(options: Options, asked: Unknowns, rollouts: Rollouts) -> None:
+    """Refuse a model that must be fitted and is too large. Noise that is left to the data is only tested then."""
+    if options.n > MOST_STATES:
+        kind, remedy = ("hidden", "Use fewer") if options.hidden else ("measured", "Give n_states, or use jaxmals.fit")
+        raise ValueError(
+            f"the model has {options.n:,} {kind} states, and at most {MOST_STATES} are supported. {remedy}"
+        )
+    if (excess := _excess(options, asked, rollouts)) is None:
+        return
+    (count, most), forced = excess, options.multiplicative is True
+    remedies = {
+        "use fewer states": options.hidden and options.n > 1,
+        "give known directions": forced and not options.hidden and (asked.directions is None or options.lean_noise),
+        "leave out multiplicative=True": forced,
+        "leave out multiplicative_sensors=True": options.noisy_gains,
+        "use fewer channels": True,
+    }
+    advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+    raise ValueError(f"the model has {count:,} unknowns, and at most {most:,} are supported: {advice}")
+
+
+def _excess(options: Options, asked: Unknowns, rollouts: Rollouts) -> tuple[int, int] | None:
+    """Give the unknowns of the model that must be fitted and their limit, if they exceed that."""
+    forced = options.multiplicative is True
+    count = _count_unknowns(options, asked, rollouts, multiplicative=forced)
+    most = MOST_UNKNOWNS if forced or options.noisy_gains else _MOST_UNDER_CONSTANT_NOISE
+    return (count, most) if count > most else None
+
+
+def _count_unknowns(options: Options, asked: Unknowns, rollouts: Rollouts, multiplicative: bool) -> int:
+    """Count those of the model with `options.n` states."""
+    p, m = rollouts.states.shape[2], rollouts.inputs.shape[2]
+    sizes: Any = {"output_origin": np.zeros(p), "input_origin": np.zeros(m), "n_rollouts": np.ones(())}
+    unknowns = StateSpace(
         **sizes,
         directions=asked.directions,
         n=options.n,
         hidden=options.hidden,
         direct=options.direct,
-        multiplicative=options.multiplicative is not False,
+        starts_vary=rollouts.n_rollouts > 1,
+        multiplicative=multiplicative,
         correlated=asked.correlated,
         noisy_gains=options.noisy_gains,
     )
-    return len(largest.free())
-
-
-@at_once(keeps_type=True)
-def _has_samples(rollouts: Rollouts) -> Bool[Array, " p+m"]:
-    return xp.concatenate([xp.isfinite(series).any((0, 1)) for series in (rollouts.states, rollouts.inputs)])
+    return unknowns.size
 
 
 def highest_order(rows: int, p: int) -> int:
     """A trial must have room for a window of the past and one of the future, each with as many samples as states."""
     return (rows - 1) // 2 * p
+
+
+def highest_automatic_order(options: Options, asked: Unknowns, rollouts: Rollouts) -> int:
+    """Give the most states that the data and the limits on size allow for what must be fitted."""
+    _, rows, p = rollouts.states.shape
+    orders = range(1, min(highest_order(rows, p), MOST_STATES) + 1)
+    return max(n for n in orders if _excess(dataclasses.replace(options, n=n), asked, rollouts) is None)

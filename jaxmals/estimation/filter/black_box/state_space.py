@@ -1,12 +1,9 @@
-"""The unknowns of `fit_outputs`, in scaled units, and the filter's model that they make.
-
-The search moves a *point* that holds each covariance as a factor, so that every point is a valid model. Errors are
-found for the *unfactored* vector, which holds the covariances, since their information stays regular at a singular one.
-"""
+"""The unknowns of `fit_outputs`, in scaled units, and the filter's model that they make."""
 
 import functools
 import itertools
 import math
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,10 +12,11 @@ from jaxmals import algebra
 from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Vector, least_damping
-from jaxmals._core.linalg import block_diag, gram, matmul, outer, sandwiched, shrinking_along
+from jaxmals._core.linalg import block_diag, clip_to_psd, gram, matmul, outer, sandwiched, shrinking_along
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size, reduced_of
 from jaxmals.estimation.core.unknowns import full_sides
+from jaxmals.estimation.filter.black_box.subspace import rough_solution
 from jaxmals.filtering.kalman import FilterModel, Gaussian
 from jaxmals.model.directions import Directions, directions_by_side
 from jaxmals.model.noise import CovarianceNoise, DirectionalNoise, Noise
@@ -34,11 +32,13 @@ Fields = dict[str, Array]
 
 
 class StateSpace(Record):
-    """n states, m inputs and p outputs. All its maps take stacks of vectors, as `slopes` needs.
+    """The `Parametrisation` of all models with n states, m inputs and p outputs.
 
     The origins are what to add to the scaled data to measure them from their true zero. The fields that are `held` do
     not move; "sensor_correlation" holds the sensors' cross terms. With `noisy_gains`, C has noise too. Only the
-    `direct` inputs have a column in D.
+    `direct` inputs have a column in D. If the trials' `starts_vary`, the first state has a spread of its own.
+
+    A choice under a trace cannot change the shapes. If it is `switched_off`, the `optional` fields are held.
     """
 
     output_origin: Float[Array, " p"]
@@ -48,10 +48,18 @@ class StateSpace(Record):
     n: int = static()
     hidden: bool = static()
     direct: tuple[bool, ...] = static()
+    starts_vary: bool = static()
     multiplicative: bool = static(default=False)
     correlated: bool = static(default=False)
     noisy_gains: bool = static(default=False)
     held: tuple[str, ...] = static(default=())
+    optional: tuple[str, ...] = static(default=())
+    switched_off: Bool[Array, ""] | None = None
+
+    reach: ClassVar[None] = None
+    has_sensor_noise: ClassVar[bool] = True
+    reports_first_state: ClassVar[bool] = False
+    floor_is_added: ClassVar[bool] = False
 
     @property
     def p(self) -> int:
@@ -65,8 +73,25 @@ class StateSpace(Record):
     def feedthrough(self) -> bool:
         return any(self.direct)
 
+    @property
+    def size(self) -> int:
+        """The length of a point."""
+        return sum(map(math.prod, self.shapes().values()))
+
     def holding(self, *names: str) -> "StateSpace":
         return self.replace(held=self.held + names)
+
+    def holding_unless(self, condition: Bool[Array, ""], *names: str) -> "StateSpace":
+        return self.replace(optional=names, switched_off=~condition)
+
+    @property
+    def can_simulate_bias(self) -> bool:
+        """A black box with hidden states is too rough a model of a real rig."""
+        return not self.hidden
+
+    @property
+    def fits_all_cross_terms(self) -> bool:
+        return self.correlated and self.directions is None
 
     @property
     def noises(self) -> dict[str, Side]:
@@ -74,9 +99,10 @@ class StateSpace(Record):
         sides = directions_by_side(self.directions) or full_sides(self.correlated)
         return {f"noise_{side.name}": side for side in sides} if self.multiplicative else {}
 
-    def without_multiplicative(self) -> "StateSpace":
-        """The same fields, with those held that only serve the noise on A and B."""
-        return self.holding(*self.noises) if self.noisy_gains else self.holding(*self.noises, "origin")
+    @property
+    def of_multiplicative_noise(self) -> tuple[str, ...]:
+        """The fields that only serve the noise on A and B."""
+        return (*self.noises,) if self.noisy_gains else (*self.noises, "origin")
 
     def noise_shape(self, name: str) -> tuple[int, int]:
         return (self.p, self.n) if name == "noise_C" else (self.n, self.noises[name].width(self.n, self.m))
@@ -87,7 +113,8 @@ class StateSpace(Record):
     @functools.cached_property
     def _factors(self) -> dict[str, int]:
         """The fields that are triangular factors of a covariance, with its size."""
-        sizes = {"initial_spread": self.n, "additive": self.n, "sensors": self.p}
+        sizes = {"initial_spread": self.n} if self.starts_vary else {}
+        sizes |= {"additive": self.n, "sensors": self.p}
         if self.noisy_gains:
             full = not self.hidden and self.p <= _MOST_SENSORS_OF_FULL_NOISE
             sizes |= {"noise_C": self.p * self.n} if full else {"gains": self.p}
@@ -97,7 +124,7 @@ class StateSpace(Record):
         return sizes
 
     def shapes(self, factored: bool = True) -> dict[str, tuple[int, ...]]:
-        """Of each field, in a point or unfactored. Symmetric and triangular ones are halved."""
+        """Give the shape of each field, in a point or unfactored. Symmetric and triangular ones are halved."""
         n, m, p, factors = self.n, self.m, self.p, self._factors
         shapes: dict[str, tuple[int, ...]] = {"A": (n, n), "B": (n, m), "offset": (n,), "initial_mean": (n,)}
         shapes |= {name: (half_size(size),) for name, size in factors.items() if not _is_random_matrix(name)}
@@ -127,7 +154,7 @@ class StateSpace(Record):
         return {name: vector[..., place].reshape(stack + shape) for name, (place, shape) in places}
 
     def pack(self, fields: Fields, factored: bool = True) -> Float[Array, "... k"]:
-        """Fields that are not given are zero."""
+        """Join the fields into a vector. Those that are not given are zero."""
         stack, dtype = fields["A"].shape[:-2], fields["A"].dtype
         parts = [
             collapse(fields[name], len(stack)) if name in fields else xp.zeros((*stack, math.prod(shape)), dtype)
@@ -135,13 +162,17 @@ class StateSpace(Record):
         ]
         return xp.concatenate(parts, axis=-1)
 
-    def free(self, factored: bool = True) -> Bool[np.ndarray, " k"]:
-        masks = {
-            name: np.full(math.prod(shape), name not in self.held) for name, shape in self.shapes(factored).items()
-        }
+    def free(self, factored: bool = True) -> Bool[Array, " k"]:
+        free = self._all_but(self.held, factored)
+        if self.switched_off is None:
+            return free
+        return xp.where(self.switched_off, self._all_but(self.held + self.optional, factored), free)
+
+    def _all_but(self, held: tuple[str, ...], factored: bool) -> Any:
+        masks = {name: np.full(math.prod(shape), name not in held) for name, shape in self.shapes(factored).items()}
         if self.feedthrough:
             masks["D"] &= np.tile(self.direct, self.p)
-        if "sensor_correlation" in self.held:
+        if "sensor_correlation" in held:
             masks["sensors"] &= np.equal(*half_indices(self.p))
         return np.concatenate(list(masks.values()))
 
@@ -159,7 +190,7 @@ class StateSpace(Record):
         return sandwiched(xp.kron(shrinking_along(origin), xp.eye(self.n, dtype=origin.dtype)), covariance)
 
     def _seen(self, name: str, covariance: Float[Array, "... d d"]) -> Array:
-        """What data can determine of a covariance."""
+        """Give what data can determine of a covariance."""
         covariance = self._on_plain_channels(name, covariance)
         return (
             reduced_of(covariance, *self.noise_shape(name)) if _is_random_matrix(name) else algebra.half_vec(covariance)
@@ -175,23 +206,21 @@ class StateSpace(Record):
         return self.pack(fields | {"sensors": fields["sensors"] + floor}, factored=False)
 
     def bending(self, gradient: Float[Array, " j"]) -> Float[Array, "k k"]:
-        """The Hessian of gradient · unfactored(point). A factor F enters as tr(G F Fᵀ), with Hessian G + Gᵀ."""
+        """A factor F enters as tr(G F Fᵀ), so each of its columns has the Hessian G + Gᵀ."""
 
         def block(name: str, slope: Array) -> Array:
             if (size := self._factors.get(name)) is None:
                 squared = name in self.noises and self.directions is not None
-                return xp.diag(2 * slope.ravel() * squared)
+                return xp.diag(2 * xp.maximum(slope.ravel(), 0) * squared)
             units = xp.eye(size * size, dtype=slope.dtype).reshape(size * size, size, size)
-            G, (i, j) = (
-                matmul(collapse(self._seen(name, units), 1), slope.ravel()).reshape(size, size),
-                half_indices(size),
-            )
-            return (G + G.T)[i[:, None], i] * (j[:, None] == j)
+            G = matmul(collapse(self._seen(name, units), 1), slope.ravel()).reshape(size, size)
+            i, j = half_indices(size)
+            return clip_to_psd(G + G.T)[i[:, None], i] * (j[:, None] == j)
 
         return block_diag(*itertools.starmap(block, self.unpack(gradient, factored=False).items()))
 
     def noise(self, name: str, field: Array) -> DirectionalNoise:
-        """A random matrix that is given by directions, from its unfactored field."""
+        """Make a random matrix that is given by directions from its unfactored field."""
         if (known := self.known_directions(name)) is not None:
             return DirectionalNoise._unchecked(directions=known, variances=field)
         return DirectionalNoise._unchecked(directions=field, variances=xp.ones(field.shape[-3], field.dtype))
@@ -203,14 +232,13 @@ class StateSpace(Record):
         return CovarianceNoise._unchecked(covariance=covariance, shape=self.noise_shape(name))
 
     def sensor_noise(self, point: Vector) -> Float[Array, "p*n p*n"]:
-        """Cov(vec C̄)."""
+        """Give Cov(vec C̄)."""
         fields = self.unpack(point)
         if "noise_C" in fields:
             return gram(triangle(fields["noise_C"]))
         return _along_gains(gram(triangle(fields["gains"])), self.model(self.unfactored(point)).C)
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
-        """The filter's model from the unfactored vector, without its axis of lanes."""
         fields, n = self.unpack(vector, factored=False), self.n
         A, additive = fields["A"], algebra.unhalf_vec(fields["additive"])
         none = xp.zeros_like(vector[..., :1])
@@ -226,11 +254,14 @@ class StateSpace(Record):
             return reduced_of(self.noise(name, fields[name]).covariance, *self.noise_shape(name))
 
         # A few first samples could be fitted exactly, for an unbounded likelihood. So their states are at least as
-        # uncertain as n steps of noise make them.
-        disturbed = additive
-        for _ in range(n - 1):
-            disturbed = additive + sandwiched(A, disturbed)
-        initial_covariance = algebra.unhalf_vec(fields["initial_spread"]) + disturbed / self.n_rollouts**2
+        # uncertain as n steps of noise make them, with n rounded up to a power of two.
+        disturbed, leap = additive, A
+        for _ in range((n - 1).bit_length()):
+            disturbed = disturbed + sandwiched(leap, disturbed)
+            leap = matmul(leap, leap)
+        initial_covariance = disturbed / self.n_rollouts**2
+        if self.starts_vary:
+            initial_covariance = initial_covariance + algebra.unhalf_vec(fields["initial_spread"])
         zero_state = xp.zeros_like(fields["offset"])
         return FilterModel(
             A=A,
@@ -248,13 +279,39 @@ class StateSpace(Record):
             initial=Gaussian(fields["initial_mean"], initial_covariance),
         )
 
+    def penalty(self, point: Vector) -> None:
+        return None
+
+    def prior_information(self, vector: Vector) -> None:
+        return None
+
+    def sensors_origin(self, fields: Fields) -> Float[Array, " n"]:
+        """Give what to add to the state to measure it from the nearest one at which the outputs are zero."""
+        if not self.hidden:
+            return self.output_origin
+        return rough_solution(fields["C"], self.output_origin + fields["output_offset"])
+
+    def unfitted_origin(self, vector: Vector) -> Float[Array, " n"]:
+        """Only multiplicative noise fits an origin of the state. Without it, the sensors' zero must do."""
+        missing = self.sensors_origin(self.unpack(vector, factored=False)) - self.model(vector).state_origin
+        if self.switched_off is not None:
+            return missing * self.switched_off
+        return xp.zeros_like(missing) if self.multiplicative else missing
+
+    def inheriting(self, own: Array, earlier: "StateSpace", theirs: Array, factored: bool = True) -> Array:
+        dynamics = {name: field for name, field in earlier.unpack(theirs, factored).items() if name in DYNAMICS}
+        return self.pack(self.unpack(own, factored) | dynamics, factored)
+
+    def following(self, given: "StateSpace") -> "StateSpace":
+        return self.replace(directions=given.directions)
+
 
 def _is_random_matrix(name: str) -> bool:
     return name.startswith("noise_")
 
 
 def _along_gains(gains: Float[Array, "... p p"], C: Float[Array, "... p n"]) -> Float[Array, "... p*n p*n"]:
-    """Cov(vec(diag(g) C)), from the covariance of g."""
+    """Give Cov(vec(diag(g) C)), from the covariance of g."""
     entries, n = algebra.vec(C), C.shape[-1]
     return xp.tile(gains, (n, n)) * outer(entries, entries)
 

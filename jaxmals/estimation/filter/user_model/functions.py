@@ -12,7 +12,7 @@ from jaxmals._core.backend import is_traced, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape
 from jaxmals._core.closures import Closure
 from jaxmals._core.records import Record, static
-from jaxmals.estimation.filter.black_box.options import MOST_UNKNOWNS
+from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System, noises_of

@@ -1,40 +1,33 @@
-"""`fit_model`: the user's parametrisation on the engine of `fit_outputs`."""
+"""`fit_model`: the user's own parametrisation on the engine."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import progress
-from jaxmals._core.arrays import differentiable_if, slopes, without_derivatives
-from jaxmals._core.backend import always, at_once, compiled, in_float64, is_traced, xp
+from jaxmals._core.arrays import slopes, without_derivatives
+from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.checks import known_false, promote
 from jaxmals._core.closures import Closure
 from jaxmals._core.descent import Vector, begin
-from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import einsum, nonzero, safe_norm
 from jaxmals._core.precision import is_widened
-from jaxmals._core.records import all_finite
+from jaxmals._core.records import Record, all_finite, static
 from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics
-from jaxmals.estimation.core.outliers import screened
 from jaxmals.estimation.core.structure import structure_of
-from jaxmals.estimation.filter import bias, influences
-from jaxmals.estimation.filter import innovation_tests as checks
-from jaxmals.estimation.filter.black_box.options import check_focus, check_has_samples
-from jaxmals.estimation.filter.blocks import Blocks, count_samples, make_blocks
-from jaxmals.estimation.filter.dependence_tests import dependence_tests
-from jaxmals.estimation.filter.derivatives import at_optimum
+from jaxmals.estimation.filter.arguments import check_focus, check_has_samples
+from jaxmals.estimation.filter.blocks import Blocks
+from jaxmals.estimation.filter.comparison import against_regression
+from jaxmals.estimation.filter.engine import Fit, Recording, Searched, fit_through_filter
 from jaxmals.estimation.filter.likelihood import Likelihood
-from jaxmals.estimation.filter.stages import Stage
-from jaxmals.estimation.filter.user_model import functions as user_functions
-from jaxmals.estimation.filter.user_model import search as user_search
+from jaxmals.estimation.filter.stages import Search, Stage
+from jaxmals.estimation.filter.user_model import functions, search
 from jaxmals.estimation.filter.user_model.functions import Layout
-from jaxmals.estimation.filter.user_model.parameters import PenalisedLikelihood, UserModel
+from jaxmals.estimation.filter.user_model.parameters import UserModel
 from jaxmals.estimation.results.model_estimate import ModelEstimate
-from jaxmals.estimation.results.result import announced
-from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.rollouts import Rollouts, check_rollouts
 from jaxmals.model.system import System, noises_of
@@ -49,6 +42,7 @@ def fit_model(
     penalty: Callable[[Any], Float[Array, ""]] | None = None,
     focus: Literal["prediction", "simulation"] = "prediction",
     drop_outliers: bool = False,
+    mesh: Mesh | None = None,
 ) -> ModelEstimate:
     """Estimate the parameters of your own model, with standard errors, by the likelihood of `fit_outputs`.
 
@@ -63,6 +57,7 @@ def fit_model(
             taken for a prior: ((mass − 2) / 0.1)² / 2 says that the mass is 2 ± 0.1.
         focus: "simulation" fits the parameters that move the mean to a free run, and the others afterwards.
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing.
+        mesh: shares the rollouts among all its devices, as for `fit`.
 
     Examples:
         >>> def lag(p):
@@ -76,86 +71,77 @@ def fit_model(
     check_rollouts(rollouts)
     check_focus(focus, rollouts.inputs.shape[2])
     check_has_samples(rollouts)
-    start, layout = user_functions.flattened(parameters, rollouts.states)
-    start, rollouts = promote((start, on_automatic_axes(rollouts)))
-    system_of = user_functions.traced_model(model, start, layout, rollouts)
-    penalty_of = user_functions.traced_penalty(penalty, start, layout)
-    estimate = _fit_model(system_of, penalty_of, start, layout, rollouts, focus, bool(drop_outliers))
-    if estimate is None:
-        user_functions.refuse_start(model, penalty, layout.tree(start))
-    names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
-    return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
+    start, layout = functions.flattened(parameters, rollouts.states)
+    start, rollouts = promote((start, rollouts))
+    system_of = functions.traced_model(model, start, layout, rollouts)
+    estimator = _GreyBox(system_of, functions.traced_penalty(penalty, start, layout), start, layout, focus)
+    try:
+        return fit_through_filter(estimator, rollouts, drop_outliers, mesh)
+    except _UnusableStartError:
+        pass
+    functions.refuse_start(model, penalty, layout.tree(start))
 
 
-@in_float64(widens_closures=True)
-def _fit_model(
-    system_of: Closure,
-    penalty_of: Closure | None,
-    start: Vector,
-    layout: Layout,
-    rollouts: Rollouts,
-    focus: str,
-    drop_outliers: bool,
-) -> ModelEstimate | None:
-    """Take the numbered steps of docs/methods/outputs.md, or give None if the search cannot begin at the start."""
-    shapes = system_of.result
-    if is_widened():
-        system_of, penalty_of = system_of.in_float64(), penalty_of and penalty_of.in_float64()
-
-    # 1. Screen for outliers, and centre and scale the data. Measure each parameter by its start.
-    progress.report("Preparing the data")
-    kept, outliers = screened(with_held_inputs(rollouts), drop_outliers, hold_gaps=True)
-    data = make_blocks(kept, rollouts.n_rollouts, True, getattr(shapes, "D", None) is not None, None)
-    given, first = _parametrised(system_of, penalty_of, start, data, **_structure(shapes), focus=focus)
-
-    # The search sees no derivatives. Those are attached to its optimum afterwards.
-    likelihood, point, usable = _at_start(*without_derivatives((given, first)))
-    if known_false(usable) and not known_false(_all_bounded(likelihood.data)):
-        return None
-    found = _searched(likelihood, point, outliers.kept, focus, isinstance(shapes, ObservedSystem))
-    point = _following_the_data(found, given) if is_traced(given) else found.final.optimum.point
-
-    regression = checks.against_regression(found.predictor, structure_of(likelihood.data.searched))
-    figures = {"outliers": outliers, "regression": regression}
-    return _concluded(found, point, given, figures, layout, focus)
+class _UnusableStartError(Exception):
+    """The loss or its gradient is not finite at the user's start."""
 
 
-def _structure(shapes: System | ObservedSystem) -> dict[str, Any]:
-    plant = plant_of(shapes)
-    return {
-        "n": plant.n_states,
-        "multiplicative": bool(noises_of(plant)),
-        "correlated": plant.noise_AB is not None,
-        "noisy_gains": getattr(shapes, "noise_C", None) is not None,
-    }
+class _GreyBox(Record):
+    """The engine's `Estimator` for the user's functions of a vector of parameters."""
+
+    system_of: Closure
+    penalty_of: Closure | None
+    start: Vector
+    layout: Layout
+    focus: str = static()
+
+    def search(self, recording: Recording) -> tuple[Searched, None]:
+        data = recording.in_blocks(centred=True, feedthrough=getattr(self.system_of.result, "D", None) is not None)
+        estimator = self
+        if is_widened():
+            penalty_of = self.penalty_of and self.penalty_of.in_float64()
+            estimator = self.replace(system_of=self.system_of.in_float64(), penalty_of=penalty_of)
+        given, first = _parametrised(estimator, data)
+
+        likelihood, point, usable = _at_start(*without_derivatives((given, first)))
+        if known_false(usable) and not known_false(_all_bounded(likelihood.data)):
+            raise _UnusableStartError
+        predictor, stages = _stages(likelihood, point, self.focus)
+        return Searched(given, stages, against_regression(predictor, structure_of(likelihood.data.searched))), None
+
+    def estimate(self, fit: Fit, given: Likelihood, choices: None) -> ModelEstimate:
+        return _estimate(fit, given, self.layout, self.focus)
 
 
-@at_once(always, static=("focus", "n", "multiplicative", "correlated", "noisy_gains"))
-def _parametrised(
-    system_of: Closure, penalty_of: Closure | None, start: Vector, data: Blocks, focus: str, **structure: Any
-) -> tuple[PenalisedLikelihood, Vector]:
-    """With the first vector."""
-    units, n_variances = nonzero(start), len(data.outputs.scale) * (focus == "simulation")
+@at_once(always)
+def _parametrised(estimator: _GreyBox, data: Blocks) -> tuple[Likelihood, Vector]:
+    """Measure each parameter in units of its start. The second result is that start as an unfactored vector."""
+    start, system = estimator.start, estimator.system_of.result
+    plant, units = plant_of(system), nonzero(start)
+    n_variances = len(data.outputs.scale) if estimator.focus == "simulation" else 0
     moving = xp.arange(len(start) + n_variances) < len(start)
     unknowns = UserModel(
-        system_of=system_of,
-        penalty_of=penalty_of,
+        system_of=estimator.system_of,
+        penalty_of=estimator.penalty_of,
         units=units,
         squared=xp.zeros_like(moving),
         moving=moving,
         in_free_run=xp.array(False),
         outputs=data.outputs,
         inputs=data.inputs,
-        n_rollouts=xp.asarray(data.n_rollouts, start.dtype),
-        **structure,
+        n=plant.n_states,
+        multiplicative=bool(noises_of(plant)),
+        correlated=plant.noise_AB is not None,
+        noisy_gains=getattr(system, "noise_C", None) is not None,
+        has_sensor_noise=isinstance(system, ObservedSystem),
     )
-    return PenalisedLikelihood(unknowns, data), xp.pad(start / units, (0, n_variances), constant_values=1)
+    return Likelihood(unknowns, data), xp.pad(start / units, (0, n_variances), constant_values=1)
 
 
 @at_once(always)
 def _at_start(likelihood: Likelihood, first: Vector) -> tuple[Likelihood, Vector, Bool[Array, ""]]:
-    """2. Find the parameters that cannot change their sign. With the first point, and whether it is usable."""
-    unknowns, point = user_search.with_fixed_signs(likelihood.unknowns, first)
+    """Find the parameters that cannot change their sign. Also give the first point, and whether it is usable."""
+    unknowns, point = search.with_fixed_signs(likelihood.unknowns, first)
     likelihood = likelihood.replace(unknowns=unknowns)
     return likelihood, point, xp.isfinite(begin(likelihood.objective([likelihood.data.searched]), point).loss)
 
@@ -165,89 +151,32 @@ def _all_bounded(data: Blocks) -> Bool[Array, ""]:
     return all_finite(data.searched)
 
 
-class _Searched(NamedTuple):
-    """The stages, and the tests of the innovations."""
-
-    predictor: Stage
-    free_run: Stage | None
-    final: Stage
-    bias_removed: Float[Array, ""] | None
-    tests: dict[str, Any]
-
-
-@at_once(always, static=("focus", "has_sensors"))
-def _searched(likelihood: Likelihood, start: Vector, kept_outliers: Array, focus: str, has_sensors: bool) -> _Searched:
-    # 3. Maximise the likelihood. 4. For a simulation, fit the mean to the free run instead, and then the noise.
-    predictor = user_search.best_predictor(likelihood, start)
-    free_run, final = user_search.for_simulation(predictor) if focus == "simulation" else (None, predictor)
-
-    # 5. Test the innovations, and remove the filter's bias. Only a model that fits can simulate that.
-    unknowns, tests = final.unknowns, checks.innovation_tests(final, own_model=True) | checks.error_sizes(final)
-    approximate = has_sensors and (unknowns.multiplicative or unknowns.noisy_gains)
-    bias_removed = xp.full_like(final.optimum.loss, xp.nan) if approximate else None
+@at_once(always, static="focus")
+def _stages(likelihood: Likelihood, start: Vector, focus: str) -> tuple[Stage, Search]:
+    """Find the best one-step predictor. For a simulation, go on to fit the mean to the free run, and then the noise."""
+    predictor = search.best_predictor(likelihood, start)
+    multiplicative = xp.array(likelihood.unknowns.multiplicative)
     if focus == "prediction":
-        flawed = checks.are_flawed(tests) | kept_outliers
-        origin, multiplicative = xp.zeros(unknowns.n, start.dtype), xp.array(unknowns.multiplicative)
-        tests |= dependence_tests(final, origin, multiplicative, unknowns.correlated, flawed)
-        if approximate:
-            final, bias_removed = bias.removed_if(~flawed & checks.in_open_loop(tests), final)
-    return _Searched(predictor, free_run, final, bias_removed, tests)
-
-
-@compiled()
-def _following_the_data(found: _Searched, given: Likelihood) -> Vector:
-    """The final point, with the derivatives that keep each stage at its optimum as what is `given` changes."""
-    corrected = None if found.free_run or found.bias_removed is None else jnp.isfinite(found.bias_removed)
-    stages = [found.final] if found.free_run is None else [found.predictor, found.free_run, found.final]
-    point = stages[0].optimum.point
-    for stage in stages:
-        moving = stage.unknowns.moving
-        point = at_optimum(
-            _with_derivatives(stage, given), jnp.where(moving, stage.optimum.point, point), moving, corrected
-        )
-        point = differentiable_if(stage.optimum.settled, point)
-    return point
-
-
-def _with_derivatives(stage: Stage, given: Likelihood) -> Likelihood:
-    functions = {"system_of": given.unknowns.system_of, "penalty_of": given.unknowns.penalty_of}
-    return given.replace(unknowns=stage.unknowns.replace(**functions))
+        return predictor, Search(predictor, (), predictor, multiplicative)
+    free_run, final = search.for_simulation(predictor)
+    return predictor, Search(final, (predictor, free_run), final, multiplicative)
 
 
 @at_once(always, static="focus")
-def _concluded(
-    found: _Searched, point: Vector, given: Likelihood, figures: dict[str, Any], layout: Layout, focus: str
-) -> ModelEstimate:
-    """6. Find the standard errors. Only `point` and the `given` have derivatives."""
-    progress.report("Standard errors")
-    _, free_run, final, bias_removed, tests = found
-    unknowns, data, k = final.unknowns, final.likelihood.data, len(final.unknowns.units)
-    removed = xp.zeros_like(final.optimum.loss) if bias_removed is None else bias_removed
-    changes, lost = influences.of_likelihood(final, unknowns.moving, removed > 0, tests.get("between_rollouts"))
-    if free_run is not None:
-        of_mean = influences.of_free_run(free_run, free_run.unknowns.moving, final)
-        changes, lost = xp.vstack([of_mean.changes, changes]), of_mean.undetermined | lost
-    errors = xp.where(lost[:k], xp.inf, safe_norm(unknowns.parameters(changes), 0))
-    deviations = jax.tree.map(
-        lambda along: einsum("sj,j...->s...", changes, along), slopes(unknowns.system, final.vector)
-    )
+def _estimate(fit: Fit, given: Likelihood, layout: Layout, focus: str) -> ModelEstimate:
+    unknowns, changes = fit.final.unknowns, fit.influences.changes
+    undetermined = fit.influences.undetermined[: len(unknowns.units)]
+    errors = xp.where(undetermined, xp.inf, safe_norm(unknowns.parameters(changes), 0))
+    per_unknown = slopes(unknowns.system, fit.final.vector)
+    deviations = jax.tree.map(lambda along: einsum("sj,j...->s...", changes, along), per_unknown)
 
-    vector = unknowns.unfactored(point)
-    system = _with_derivatives(final, given).unknowns.system(vector)
-    optima = [stage.optimum for stage in (free_run, final) if stage is not None]
-    diagnostics = ModelDiagnostics(
-        n_rollouts=unknowns.n_rollouts,
-        n_samples=count_samples(data.everything),
-        n_unknowns=xp.int32(k),
-        finite=all_finite((system, deviations, final.optimum.loss)),
-        settled=xp.stack([optimum.settled for optimum in optima]).all(),
-        steps=final.optimum.steps,
-        last_step=xp.stack([optimum.last_step for optimum in optima]).max(),
-        undetermined=lost[:k].any(),
-        bias_removed=xp.nan_to_num(removed),
-        bias_remains=xp.isnan(removed),
-        **figures,
-        **tests,
+    vector = unknowns.unfactored(fit.point)
+    system = unknowns.following(given.unknowns).system(vector)
+    shared = fit.diagnostics.replace(
+        n_unknowns=xp.int32(len(undetermined)),
+        finite=fit.diagnostics.finite & all_finite((system, deviations)),
+        undetermined=undetermined.any(),
     )
+    diagnostics = ModelDiagnostics(**vars(shared))
     parameters, stderr = layout.tree(unknowns.parameters(vector)), layout.tree(errors)
     return ModelEstimate(parameters, stderr, system, diagnostics.verdict(), diagnostics, deviations, focus)

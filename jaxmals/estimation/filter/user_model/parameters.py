@@ -1,11 +1,10 @@
 """The unknowns of `fit_model`: the user's parameters, each in a unit of its own, and the filter's model that they make.
 
-As in `StateSpace`, the search moves a *point*, and errors are found for the *unfactored* vector. They differ where a
-parameter cannot change its sign, as a variance cannot: the point then holds its square root.
+The point differs from the unfactored vector where a parameter cannot change its sign, as a variance cannot. It then
+holds the square root.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import jax
 from jaxtyping import Array, Bool, Float
@@ -13,29 +12,20 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.arrays import steppable
 from jaxmals._core.backend import compiled, xp
 from jaxmals._core.closures import Closure
-from jaxmals._core.descent import Matrix, Objective, Vector, least_damping
+from jaxmals._core.descent import Matrix, Vector, least_damping
 from jaxmals._core.linalg import clip_to_psd, matmul, outer
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.core.scaling import Scaling, Units
-from jaxmals.estimation.filter.likelihood import Likelihood
-from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
+from jaxmals.estimation.filter.parametrisation import Penalty
+from jaxmals.filtering.kalman import FilterModel, Gaussian
 from jaxmals.filtering.signals import filter_model
 from jaxmals.model.observed import ObservedSystem, as_observed
 from jaxmals.model.system import System, noises_of
 
-# Physical parameters act through ratios, so a longer step may leap across a pole, or onto a plateau far out.
-_REACH = 0.5
-
-
-class Penalty(NamedTuple):
-    value: Float[Array, ""]
-    gradient: Vector
-    hessian: Matrix
-
 
 class UserModel(Record):
-    """The parameters are `units` times the vector. Only the entries that are `moving` are searched.
+    """A `Parametrisation` whose parameters are `units` times the vector. Only the `moving` entries are searched.
 
     For a free run the vector goes on with a variance for each output. While `in_free_run`, these stand for all noise.
     """
@@ -48,23 +38,21 @@ class UserModel(Record):
     in_free_run: Bool[Array, ""]
     outputs: Scaling
     inputs: Scaling
-    n_rollouts: Float[Array, ""]
     n: int = static()
     multiplicative: bool = static()
     correlated: bool = static()
     noisy_gains: bool = static()
+    has_sensor_noise: bool = static()
+
+    # Physical parameters act through ratios, so a longer step may leap across a pole, or onto a plateau far out.
+    reach: ClassVar[float] = 0.5
+    can_simulate_bias: ClassVar[bool] = True
+    reports_first_state: ClassVar[bool] = True
+    floor_is_added: ClassVar[bool] = True
 
     @property
-    def p(self) -> int:
-        return len(self.outputs.scale)
-
-    @property
-    def m(self) -> int:
-        return len(self.inputs.scale)
-
-    @property
-    def output_origin(self) -> Float[Array, " p"]:
-        return self.outputs.origin
+    def fits_all_cross_terms(self) -> bool:
+        return self.correlated
 
     def free(self, factored: bool = True) -> Bool[Array, " k"]:
         return self.moving
@@ -76,8 +64,7 @@ class UserModel(Record):
         return xp.where(self.squared, xp.sqrt(xp.abs(vector)), vector)
 
     def bending(self, gradient: Vector) -> Matrix:
-        """The Hessian of gradient · unfactored(point)."""
-        return xp.diag(2 * gradient * self.squared)
+        return xp.diag(2 * xp.maximum(gradient, 0) * self.squared)
 
     def parameters(self, vector: Float[Array, "... k"]) -> Float[Array, "... parameter"]:
         return self.units * vector[..., : len(self.units)]
@@ -88,10 +75,22 @@ class UserModel(Record):
     def model(self, vector: Float[Array, "... k"]) -> FilterModel:
         return steppable(_system_and_model, self, vector, self.units.dtype)[1]
 
-    def penalty(self, point: Vector) -> Penalty:
-        if self.penalty_of is None:
-            return Penalty(xp.zeros_like(point[0]), xp.zeros_like(point), xp.zeros_like(outer(point, point)))
-        return _penalty(self, point)
+    def penalty(self, point: Vector) -> Penalty | None:
+        return None if self.penalty_of is None else _penalty(self, point)
+
+    def prior_information(self, vector: Vector) -> Matrix | None:
+        penalty = self.replace(squared=xp.zeros_like(self.squared)).penalty(vector)
+        return None if penalty is None else clip_to_psd(penalty.hessian)
+
+    def unfitted_origin(self, vector: Vector) -> Float[Array, " n"]:
+        """The user's state is measured from its true zero."""
+        return xp.zeros(self.n, vector.dtype)
+
+    def inheriting(self, own: Array, earlier: "UserModel", theirs: Array, factored: bool = True) -> Array:
+        return xp.where(self.moving, own, theirs)
+
+    def following(self, given: "UserModel") -> "UserModel":
+        return self.replace(system_of=given.system_of, penalty_of=given.penalty_of)
 
 
 @compiled()
@@ -114,7 +113,7 @@ def _system_and_model(unknowns: UserModel, vector: Vector) -> tuple[System | Obs
         model = model._replace(**jax.tree.map(lambda noise: noise * ~unknowns.in_free_run, noises))
         model = model._replace(sensor_covariance=model.sensor_covariance + xp.diag(variances * unknowns.in_free_run))
     # Without this floor, the likelihood of data without noise would have no maximum.
-    floor = least_damping(vector) * xp.eye(unknowns.p, dtype=vector.dtype)
+    floor = least_damping(vector) * xp.eye(len(model.C), dtype=vector.dtype)
     return system, model._replace(sensor_covariance=model.sensor_covariance + floor)
 
 
@@ -138,25 +137,3 @@ def _for_scaled_data(system: System | ObservedSystem, y: Scaling, u: Scaling) ->
         input_origin=u.origin,
         initial=model.initial if observed is system else Gaussian(y.centre, xp.diag(y.scale**2)),
     )
-
-
-class PenalisedLikelihood(Likelihood[UserModel]):
-    """The loss has the user's penalty added, as the negative logarithm of a prior."""
-
-    def of_point(self, point: Vector, blocks: Sequence[Row], tilt: Vector) -> tuple[Array, Vector]:
-        (loss, gradient), penalty = super().of_point(point, blocks, tilt), self.unknowns.penalty(point)
-        return loss + penalty.value, gradient + penalty.gradient
-
-    def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
-        plain = super().objective(blocks, tilt)
-
-        def curvature(point: Vector) -> Matrix:
-            return plain.curvature(point) + clip_to_psd(self.unknowns.penalty(point).hessian)
-
-        return plain._replace(curvature=curvature, reach=_REACH)
-
-    def prior_information(self, vector: Vector) -> Matrix | None:
-        if self.unknowns.penalty_of is None:
-            return None
-        unsquared: Any = self.unknowns.replace(squared=xp.zeros_like(self.unknowns.squared))
-        return clip_to_psd(unsquared.penalty(vector).hessian)

@@ -21,14 +21,15 @@ _ROUNDS_FOR_NOISE = 3
 
 
 def with_fixed_signs(unknowns: UserModel, start: Vector) -> tuple[UserModel, Vector]:
-    """Square the entries at whose zero the valid models end, so that the search can rest there. With its start."""
+    """Square the entries at whose zero the valid models end, so that the search can rest there. Give its start too."""
 
     def is_valid(vector: Vector) -> Bool[Array, ""]:
         model = unknowns.model(vector)
         # Beside a large variance, a small negative one would pass for rounding error.
         covariances = model.additive_covariance, model.sensor_covariance, model.initial.covariance
         signs = xp.concatenate([diagonal(covariance) >= 0 for covariance in covariances])
-        return all_finite((model, unknowns.penalty(vector).value)) & signs.all()
+        penalty = unknowns.penalty(vector)
+        return all_finite((model, penalty and penalty.value)) & signs.all()
 
     def valid_at(value: float) -> Bool[Array, " k"]:
         return in_turn(lambda own: is_valid(xp.where(own, value, start)), xp.eye(len(start), dtype=bool))
@@ -39,7 +40,7 @@ def with_fixed_signs(unknowns: UserModel, start: Vector) -> tuple[UserModel, Vec
 
 
 def _roles(unknowns: UserModel, point: Vector) -> tuple[Bool[Array, " k"], Bool[Array, " k"]]:
-    """The entries that move the matrices, and those that move an offset or the start. The others only set the noise."""
+    """Mark the entries that move the matrices, and those that move an offset or the start. The rest set the noise."""
 
     def moving(*parts: Array | None) -> Bool[Array, " k"]:
         return xp.hstack([collapse(slope, 1) != 0 for slope in jax.tree.leaves(parts)]).any(1)
@@ -75,10 +76,10 @@ def _in_own_units(stage: Stage) -> Stage:
 
 
 def for_simulation(predictor: Stage) -> tuple[Stage, Stage]:
-    """The parameters of the mean that run freely best, and then the others as they predict best."""
-    likelihood, unknowns, point = predictor.likelihood, predictor.unknowns, predictor.optimum.point
+    """Fit the parameters of the mean so that they run freely best, and then the others so that they predict best."""
+    unknowns, point = predictor.unknowns, predictor.optimum.point
     of_mean = xp.logical_or(*_roles(unknowns, point))
     running = unknowns.replace(moving=of_mean | ~unknowns.moving, in_free_run=xp.array(True))
-    free_run = finished("Free run", Stage(likelihood.replace(unknowns=running), predictor.optimum))
+    free_run = finished("Free run", predictor.with_unknowns(running))
     of_noise = unknowns.replace(moving=unknowns.moving & ~of_mean)
-    return free_run, finished("The noise", Stage(likelihood.replace(unknowns=of_noise), free_run.optimum))
+    return free_run, finished("The noise", free_run.with_unknowns(of_noise))

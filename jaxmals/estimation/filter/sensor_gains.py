@@ -14,12 +14,14 @@ from jaxmals._core.backend import xp
 from jaxmals._core.descent import damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.dependence import judge_gains
-from jaxmals.estimation.filter.black_box.starts import sensors_origin
 from jaxmals.estimation.filter.influences import sampled_information
-from jaxmals.estimation.filter.likelihood import Likelihood
+from jaxmals.estimation.filter.likelihood import Likelihood, work
 from jaxmals.estimation.filter.stages import Stage
 from jaxmals.filtering.kalman import FilterModel
 from jaxmals.model.sides import Side
+
+# This much `work` takes about ten seconds: 20,000 samples of ten states, or 2,000 of sixteen.
+_MOST_WORK = 2**29
 
 
 class _Widened(Likelihood):
@@ -42,26 +44,26 @@ class _Widened(Likelihood):
         )
 
 
-def unfitted_origin(stage: Stage, multiplicative: Bool[Array, ""]) -> Float[Array, " n"]:
-    """In `fit_outputs`, only `multiplicative` noise fits an origin of the state. Else the sensors' zero must do."""
-    fitted = stage.unknowns.model(stage.vector).state_origin
-    return xp.where(multiplicative, 0, sensors_origin(stage.unknowns, stage.fields) - fitted)
+def can_test_gains(stage: Stage) -> bool:
+    """Tell whether the model is small enough. The test needs the whole filter's information under varying noise."""
+    return work(stage.likelihood.data.searched, len(stage.optimum.point), stage.unknowns.n) <= _MOST_WORK
 
 
-def gain_test(stage: Stage, origin: Float[Array, " n"]) -> Bool[Array, " p"]:
-    """The sensors whose gain noise explains the data better. `origin` adds to that of the model's state."""
-    unknowns, p, model = stage.unknowns, stage.unknowns.p, stage.unknowns.model(stage.vector)
+def noisy_gains(stage: Stage) -> Bool[Array, " p"]:
+    """Mark the sensors whose gain noise would explain the data better."""
+    unknowns, model = stage.unknowns, stage.model
+    p = len(model.C)
     widened = _Widened(
         unknowns,
         stage.likelihood.data,
         gains=algebra.reduced_kron(outer(xp.eye(p, dtype=model.C.dtype), model.C)),
         twins=algebra.reduced_kron(outer(xp.linalg.pinv(model.C).T, matmul(model.C, xp.hstack([model.A, model.B])))),
-        origin=origin,
+        origin=unknowns.unfitted_origin(stage.vector),
     )
     found, _ = sampled_information(widened, xp.pad(stage.vector, (0, 2 * p)))
 
     # Only what the fitted unknowns cannot stand in for counts.
-    fisher, fitted = found.matrix.sum(0), xp.pad(unknowns.free(factored=False), (0, 2 * p))
+    fisher, fitted = found.matrix.sum(0), xp.pad(xp.asarray(unknowns.free(factored=False)), (0, 2 * p))
     tested = xp.eye(len(fisher), dtype=fisher.dtype)[:, -2 * p :]
     tested = tested - damped_solve(fisher, fisher[:, -2 * p :], fitted, least_damping(fisher))
     slopes = -matmul(collapse(found.scores, 0, 2), tested)

@@ -1,0 +1,173 @@
+"""The steps of every fit through the filter, numbered as in docs/methods/outputs.md.
+
+An `Estimator` brings a parametrisation, its starts and the form of its result. All else happens here.
+"""
+
+from typing import NamedTuple, Protocol, TypeVar
+
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from jaxmals._core import progress
+from jaxmals._core.arrays import without_derivatives
+from jaxmals._core.backend import always, at_once, in_float64, is_traced, xp
+from jaxmals._core.descent import Vector
+from jaxmals._core.devices import checked_mesh, on_automatic_axes
+from jaxmals.estimation.core.diagnostics import LongRegression, Outliers
+from jaxmals.estimation.core.filter_diagnostics import FilterDiagnostics
+from jaxmals.estimation.core.outliers import screened
+from jaxmals.estimation.filter import bias
+from jaxmals.estimation.filter.blocks import Blocks, count_samples, make_blocks
+from jaxmals.estimation.filter.dependence_tests import DependenceTests, dependence_tests
+from jaxmals.estimation.filter.derivatives import following_the_data
+from jaxmals.estimation.filter.influences import Influences, influences_of
+from jaxmals.estimation.filter.innovation_tests import InnovationTests, innovation_tests, input_conditioning
+from jaxmals.estimation.filter.likelihood import Likelihood
+from jaxmals.estimation.filter.stages import Search, Stage
+from jaxmals.estimation.results.result import Result, announced
+from jaxmals.filtering.on_change import with_held_inputs
+from jaxmals.model.delay import Delay, with_late_inputs
+from jaxmals.model.rollouts import Rollouts
+from jaxmals.model.shards import everywhere, spread_over
+
+Estimate = TypeVar("Estimate", bound=Result, covariant=True)
+Choices = TypeVar("Choices")
+
+
+class Recording(NamedTuple):
+    """The rollouts after the screen for outliers. On a mesh, empty ones may follow the first `n_rollouts`."""
+
+    rollouts: Rollouts
+    n_rollouts: int
+    mesh: Mesh | None
+
+    def in_blocks(self, centred: bool, feedthrough: bool, delay: Delay = ()) -> Blocks:
+        """Scale the data and lay them out for the filter, with each input in the row at which it acts."""
+        return make_blocks(with_late_inputs(self.rollouts, delay), self.n_rollouts, centred, feedthrough, self.mesh)
+
+
+class Searched(NamedTuple):
+    """What an estimator has found. Only the `given` likelihood carries the user's derivatives."""
+
+    given: Likelihood
+    search: Search
+    regression: LongRegression
+
+
+class Fit(NamedTuple):
+    """What the engine has made of a search. `point` is the optimum of the `final` stage, with its derivatives."""
+
+    final: Stage
+    point: Vector
+    influences: Influences
+    diagnostics: FilterDiagnostics
+
+
+class Estimator(Protocol[Choices, Estimate]):
+    """A pytree with the arguments of one call. `Choices` are what else its search has to tell its result."""
+
+    def search(self, recording: Recording) -> tuple[Searched, Choices]:
+        """Find the model with the highest likelihood."""
+
+    def estimate(self, fit: Fit, given: Likelihood, choices: Choices) -> Estimate:
+        """Return to the user's terms and units."""
+
+
+def fit_through_filter(
+    estimator: Estimator[Choices, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
+) -> Estimate:
+    """Fit checked rollouts, name the result's channels after theirs, and warn if it is not ok."""
+    estimate = _fit(estimator, rollouts, bool(drop_outliers), checked_mesh(mesh))
+    names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
+    return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
+
+
+@in_float64(widens_closures=True)
+def _fit(
+    estimator: Estimator[Choices, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
+) -> Estimate:
+    # 1. Hold the inputs that were logged on change, and screen for outliers.
+    progress.report("Preparing the data")
+    placed = on_automatic_axes(rollouts) if mesh is None else spread_over(mesh, rollouts)
+    kept, outliers = screened(with_held_inputs(placed), drop_outliers, hold_gaps=True, mesh=mesh)
+
+    # 2. Search. This sees no derivatives.
+    (given, search, regression), choices = estimator.search(Recording(kept, rollouts.n_rollouts, mesh))
+
+    # 3. Test the innovations. 4. Remove the filter's bias.
+    tested = _tested(search, without_derivatives(outliers).kept)
+
+    # 5. Attach the derivatives to the optimum.
+    point = tested.search.final.optimum.point
+    if is_traced(given):
+        removed = xp.isfinite(tested.bias_removed) if _may_remove_bias(search) else None
+        point = following_the_data(tested.search, given, removed)
+
+    # 6. Find the standard errors.
+    influences, diagnostics = _judged(tested, outliers, regression)
+    fit = Fit(tested.search.final, point, influences, diagnostics)
+    return everywhere(mesh, estimator.estimate(fit, given, choices))
+
+
+class _Tested(NamedTuple):
+    """A search with the tests of its innovations. `bias_removed` is in standard errors, and NaN if none was."""
+
+    search: Search
+    innovations: InnovationTests
+    dependence: DependenceTests
+    bias_removed: Float[Array, ""]
+
+
+@at_once(always)
+def _tested(search: Search, outliers_kept: Bool[Array, ""]) -> _Tested:
+    progress.report("Testing the innovations")
+    final = search.final
+    innovations, dependence = innovation_tests(final), DependenceTests()
+    flawed = innovations.flawed | outliers_kept
+    if search.free_run is None:
+        dependence = dependence_tests(final, search.multiplicative, flawed)
+    bias_removed = xp.full_like(final.optimum.loss, xp.nan)
+    if _may_remove_bias(search):
+        # Only a model that fits can simulate its own bias, and only under inputs that do not follow the outputs.
+        final, bias_removed = bias.removed_if(_is_biased(search) & ~flawed & innovations.open_loop, final)
+    return _Tested(search._replace(final=final), innovations, dependence, bias_removed)
+
+
+def _is_biased(search: Search) -> Bool[Array, ""]:
+    unknowns = search.final.unknowns
+    return (search.multiplicative | unknowns.noisy_gains) & unknowns.has_sensor_noise
+
+
+def _may_remove_bias(search: Search) -> bool:
+    unknowns = search.final.unknowns
+    approximate = (unknowns.multiplicative or unknowns.noisy_gains) and unknowns.has_sensor_noise
+    return approximate and unknowns.can_simulate_bias and search.free_run is None
+
+
+@at_once(always)
+def _judged(tested: _Tested, outliers: Outliers, regression: LongRegression) -> tuple[Influences, FilterDiagnostics]:
+    progress.report("Standard errors")
+    search, innovations, dependence, bias_removed = tested
+    final, data = search.final, search.final.likelihood.data
+    influences = influences_of(search, xp.isfinite(bias_removed), dependence.between_rollouts)
+    optima = [stage.optimum for stage in (search.free_run, final) if stage is not None]
+    inputs, lagged_inputs = input_conditioning(data, final.unknowns.n)
+    return influences, FilterDiagnostics(
+        n_rollouts=xp.asarray(data.n_rollouts, final.optimum.loss.dtype),
+        n_samples=count_samples(data.everything),
+        n_unknowns=xp.int32(final.unknowns.free().sum()),
+        finite=xp.isfinite(final.optimum.loss),
+        settled=xp.stack([optimum.settled for optimum in optima]).all(),
+        steps=sum((optimum.steps for optimum in optima), xp.int32(0)),
+        last_step=xp.stack([optimum.last_step for optimum in optima]).max(),
+        undetermined=influences.undetermined.any(),
+        bias_removed=xp.nan_to_num(bias_removed),
+        bias_remains=_is_biased(search) & xp.isnan(bias_removed),
+        outliers=outliers,
+        regression=regression,
+        constant=xp.append(data.outputs.constant, data.inputs.constant),
+        inputs=inputs,
+        lagged_inputs=lagged_inputs,
+        **innovations._asdict(),
+        **dependence._asdict(),
+    )

@@ -1,0 +1,161 @@
+"""Fisher's information from the settled predictor, at a cost that hardly depends on the number of unknowns.
+
+With the signals w = (x̂, u, 1, e), any change of the model changes the predictor by
+
+    δx̂⁺ = F δx̂ + G w,    δe = −C δx̂ − H w,    δS constant.
+
+So the sums over the data are made for the entries of G and H, which are few, and only then turned into the unknowns.
+The gain's own way to its settled value is left out, which makes this an approximation for the first rows of a trial.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import xp
+from jaxmals._core.blocks import block_budget, ceil_div
+from jaxmals._core.linalg import clip_to_psd, or_zeros
+from jaxmals.estimation.filter.passes import Information
+from jaxmals.estimation.filter.settled.gain import recurrence, times
+from jaxmals.estimation.filter.settled.run import Run
+from jaxmals.filtering.kalman import FilterModel
+
+# The curvature for a search is summed over evenly spaced chunks, with about this many multiplications in all. But it
+# takes so many values for each column of its Jacobian in any case.
+_WORK_FOR_CURVATURE, _LEAST_VALUES_PER_COLUMN = 2**30, 12
+# Error bars need the scores of at least so many chunks.
+_LEAST_CHUNKS = 256
+
+
+class _Changes(NamedTuple):
+    """How each of k unknowns changes the predictor.
+
+    `coefficients` are the entries of G, after the mean of the first state, and then those of H. The
+    `innovations` are the changes of their whitened covariance, and `excess` those of Δ.
+    """
+
+    coefficients: Float[np.ndarray, "k column"]
+    innovations: Float[np.ndarray, "k p p"]
+    excess: Float[np.ndarray, "k n n"]
+
+
+class _Sums(NamedTuple):
+    """Sums over the rows, of the Jacobian J of the whitened errors e by the coefficients."""
+
+    gram: Float[np.ndarray, "column column"]
+    by_start: Float[np.ndarray, "lanes n column"]
+    scores: Float[np.ndarray, "lanes chunk column"]
+    squares: Float[np.ndarray, "lanes chunk p p"]
+    counts: Float[np.ndarray, "lanes chunk"]
+
+
+def curvature_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time lanes"]) -> Float[np.ndarray, "k k"]:
+    """Approximate the information along these slopes of the model, for a search. Only the `counted` rows hold data."""
+    changes, n = _changes(run, slopes), len(run.gain.F)
+    columns, values = changes.coefficients.shape[1], run.errors.size
+    affordable = max(_WORK_FOR_CURVATURE // columns**2, _LEAST_VALUES_PER_COLUMN * columns)
+    sums = _sums(run, counted, _rows_in_cache(run), stride=max(values // affordable, 1))
+
+    excess, grams = clip_to_psd(run.excess), sums.by_start[..., :n]
+    shrinking = xp.linalg.inv(np.eye(n) + grams @ excess)
+    matrix = _matrix(sums, changes, excess @ shrinking, counted[: len(run.errors)].sum())
+    # The spread of the first states is seen through their estimates, whose mean precision stands for that of each.
+    of_spread = np.mean(shrinking @ grams, axis=0) @ changes.excess
+    return matrix + len(grams) / 2 * collapse(of_spread, 1) @ collapse(of_spread.mT, 1).T
+
+
+def information_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time lanes"]) -> Information:
+    """Find the information and the scores for error bars, as if nothing were known of any trial's first state.
+
+    That forgoes about n values of each trial, and leaves an exact zero for a change of the state's basis.
+    """
+    changes, n, p = _changes(run, slopes), *run.gain.K.shape
+    length = min(_rows_in_cache(run), ceil_div(len(counted) * len(run.lengths), _LEAST_CHUNKS))
+    sums = _sums(run, counted, length, stride=1)
+    start_covariances = xp.linalg.pinv(sums.by_start[..., :n], hermitian=True)
+    of_errors = sums.scores - sums.scores[..., :n] @ start_covariances @ sums.by_start
+    of_variances = (sums.counts[..., None, None] * np.eye(p) - sums.squares) / 2
+    scores = times(collapse(of_variances, 2), collapse(changes.innovations, 1).T)
+    scores = scores - times(of_errors, changes.coefficients.T)
+    matrix = _matrix(sums, changes, start_covariances, sums.counts.sum())
+    return Information(matrix, sums.counts.ravel(), collapse(scores, 0, 2))
+
+
+def _matrix(
+    sums: _Sums, changes: _Changes, start_covariances: Float[np.ndarray, "lanes n n"], n_samples: float
+) -> Float[np.ndarray, "k k"]:
+    """Add the information of the errors, less what an uncertain first state can explain, to that of their variance."""
+    gram = sums.gram - collapse(sums.by_start, 0, 2).T @ collapse(start_covariances @ sums.by_start, 0, 2)
+    of_variances = collapse(changes.innovations, 1)
+    return changes.coefficients @ gram @ changes.coefficients.T + n_samples / 2 * of_variances @ of_variances.T
+
+
+def _changes(run: Run, slopes: FilterModel) -> _Changes:
+    (P, K, F, whitening), C = run.gain, run.model.C
+    by_direct = or_zeros(slopes.D, (len(slopes.A), len(C), slopes.B.shape[2]), P.dtype)
+    H = np.concatenate([slopes.C, by_direct, slopes.output_offset[..., None]], axis=2)
+    G = np.concatenate([slopes.A, slopes.B, slopes.offset[..., None]], axis=2) - K @ H
+    by_F, by_V = G[..., : len(F)], slopes.sensor_covariance
+
+    # P = F P Fᵀ + K V Kᵀ + W is least at the best K, so K counts as fixed. Its change is summed by doubling.
+    by_P = times(by_F, P @ F.T)
+    by_P = by_P + by_P.mT + K @ times(by_V, K.T) + slopes.additive_covariance
+    for doubling in range((len(run.powers) - 1).bit_length()):
+        leap = run.powers[2**doubling]
+        by_P = by_P + times(times(by_P, leap.T).mT, leap.T)
+    by_cross = times(by_P, C.T) + P @ slopes.C.mT
+    by_S = C @ by_cross + times(slopes.C, P @ C.T) + by_V
+    by_whitened_K = times(times(by_F, P @ C.T) + F @ by_cross - K @ by_V, whitening.T)
+
+    G = np.concatenate([slopes.initial.mean[..., None], G, by_whitened_K], axis=2)
+    coefficients = np.hstack([collapse(G.mT, 1), collapse(whitening @ H, 1)])
+    return _Changes(coefficients, whitening @ times(by_S, whitening.T), slopes.initial.covariance - by_P)
+
+
+def _rows_in_cache(run: Run) -> int:
+    (n, p), (lanes, m) = run.gain.K.shape, run.inputs.shape[1:]
+    return max(block_budget() // (lanes * p * n * (n + m + p + 2)), 1)
+
+
+def _sums(run: Run, counted: Bool[np.ndarray, "time lanes"], length: int, stride: int) -> _Sums:
+    """Go through the first chunk of this length, and every `stride`-th one after it, which stands for the others."""
+    n = len(run.gain.F)
+    gram, by_start, per_chunk = 0.0, 0.0, []
+    for rows, jacobian in _jacobians(run, length, stride):
+        weights = counted[rows, :, None] * (stride if rows.start else 1) ** 0.5
+        errors, jacobian = weights * run.errors[rows], weights[..., None] * jacobian
+        flat, by_lane = collapse(jacobian, 0, 3), collapse(jacobian.swapaxes(0, 1), 1, 3)
+        gram = gram + flat.T @ flat
+        by_start = by_start + by_lane[..., :n].mT @ by_lane
+        errors = errors.swapaxes(0, 1)
+        scores = (collapse(errors, 1)[:, None] @ by_lane)[:, 0]
+        per_chunk.append((scores, errors.mT @ errors, np.sum(weights[..., 0] ** 2, axis=0)))
+    return _Sums(np.asarray(gram), np.asarray(by_start), *(np.stack(part, 1) for part in zip(*per_chunk, strict=True)))
+
+
+def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Float[np.ndarray, "time lanes p column"]]]:
+    """Give some chunks of rows, with minus the derivatives of their whitened errors by the coefficients.
+
+    An entry G[i, j] moves error c by Σ Z[t − 1 − s][c, i] w[s][j]. Since Z[t + 1] = Z[t] F, that is a recurrence too.
+    """
+    F, (rows, lanes, p) = run.gain.F, run.errors.shape
+    regressors = np.concatenate([run.states, run.inputs, run.live], axis=2)
+    # The first signal is an impulse before the first row, through which the first state's mean acts.
+    signals = np.pad(np.concatenate([regressors, run.errors], axis=2)[:-1], [(1, 0), (0, 0), (1, 0)])
+    signals[0, :, 0] = 1
+    last, leap = np.zeros((lanes, p, signals.shape[2], len(F))), np.linalg.matrix_power(F, length)
+    for number, start in enumerate(range(0, rows, length)):
+        chunk = slice(start, min(start + length, rows))
+        if number and (number - 1) % stride:
+            recent = signals[chunk][::-1][: len(run.responses)]
+            last = times(last, leap) + np.tensordot(recent, run.responses[: len(recent)], (0, 0)).swapaxes(1, 2)
+            continue
+        forcing = signals[chunk, :, None, :, None] * run.responses[0][:, None]
+        forcing[0] += times(last, F)
+        by_G = recurrence(forcing, F)
+        by_H = np.eye(p)[:, :, None] * regressors[chunk, :, None, None]
+        last = by_G[-1]
+        yield chunk, np.concatenate([collapse(by_G, 3), collapse(by_H, 3)], axis=3)
