@@ -16,8 +16,8 @@ from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
 from jaxmals._core.linalg import clip_to_psd, einsum, matmul, sandwiched
 from jaxmals._core.loops import mapped, summed
-from jaxmals._core.records import Record
-from jaxmals.estimation.filter import passes, sensitivities
+from jaxmals._core.records import Record, static
+from jaxmals.estimation.filter import passes, pieces, sensitivities
 from jaxmals.estimation.filter.blocks import Blocks, count_samples, thinned
 from jaxmals.estimation.filter.parametrisation import Parametrisation
 from jaxmals.estimation.filter.passes import Filtered, Information
@@ -46,10 +46,14 @@ Unknowns = TypeVar("Unknowns", bound=Parametrisation)
 
 
 class Likelihood(Record, Generic[Unknowns]):
-    """The likelihood of some data, for the models that these unknowns can make."""
+    """The likelihood of some data, for the models that these unknowns can make.
+
+    If it is `in_pieces`, the filter runs on overlapping pieces of each trial.
+    """
 
     unknowns: Unknowns
     data: Blocks
+    in_pieces: bool = static(default=False)
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
         return self.unknowns.model(vector)
@@ -58,14 +62,14 @@ class Likelihood(Record, Generic[Unknowns]):
         """Run the filter over one block."""
         if (run := _exact_run(model, block)) is not None:
             return run.filtered(len(block.outputs))
-        return passes.loss_and_gradient(model, block, self._same_gaps)[2]
+        return self._whole_filter(model, block)[2]
 
     def loss_and_gradient(self, model: FilterModel, block: Row) -> tuple[Float[Array, ""], FilterModel]:
         """Give the loss on one block, and its gradient for each array of the model."""
         if (run := _exact_run(model, block)) is not None:
             smoothed = run.smoothed()
             return smoothed.loss, gradient_of(smoothed)
-        return passes.loss_and_gradient(model, block, self._same_gaps)[:2]
+        return self._whole_filter(model, block)[:2]
 
     def of_point(self, point: Vector, blocks: Sequence[Row], tilt: Vector) -> tuple[Array, Vector]:
         """Give the loss with any penalty, less `tilt` times the unfactored vector, and its gradient for the point."""
@@ -109,7 +113,7 @@ class Likelihood(Record, Generic[Unknowns]):
 
         # A few lanes cost a compiled gradient little more than one does, but the information pays for each.
         constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
-        dear = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and constant_noise)
+        dear = self.in_pieces or (2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and constant_noise))
         return Objective(
             loss_and_gradient=lambda point: self.of_point(point, blocks, slope),
             curvature=curvature,
@@ -120,6 +124,19 @@ class Likelihood(Record, Generic[Unknowns]):
             reach=unknowns.reach,
         )
 
+    def quickened(self) -> "Likelihood":
+        """Let the filter run on pieces, if the trials are few and long."""
+        return self.replace(in_pieces=_is_at_hand(self.data.searched) and pieces.n_pieces(self.data.searched) > 1)
+
+    def is_exact(self, vector: Vector) -> bool:
+        """Tell whether any pieces give the likelihood of the whole trials for this model."""
+        return not self.in_pieces or all(pieces.are_exact(self.model(vector), block) for block in self.data.everything)
+
+    def _whole_filter(self, model: FilterModel, block: Row) -> tuple[Array, FilterModel, Filtered]:
+        if self.in_pieces:
+            return pieces.loss_and_gradient(model, block)
+        return passes.loss_and_gradient(model, block, self._same_gaps)
+
     @property
     def _same_gaps(self) -> bool:
         return self.data.same_gaps and self.data.searched.outputs.shape[2] == self.data.lanes
@@ -127,12 +144,16 @@ class Likelihood(Record, Generic[Unknowns]):
     def _curvature(self, model: FilterModel, along: FilterModel, block: Row) -> tuple[Matrix, Vector]:
         """Give an information matrix that is good enough for a search, and the gradient, along these slopes."""
         run = _exact_run(model, block) or self._approximate_run(model, block, len(along.A))
-        if run is None:
+        if run is not None:
+            fisher = curvature_of(run.smoothed().run, along, _whole_rows(block))
+            return fisher, _along(along, self.loss_and_gradient(model, block)[1])
+        if not self.in_pieces:
             found = self._exact_information(model, along, block)
             return found.matrix, found.scores.sum(0)
-        pairs = zip(jax.tree.leaves(along), jax.tree.leaves(self.loss_and_gradient(model, block)[1]), strict=True)
-        gradient = sum(np.tensordot(slope, part, part.ndim) for slope, part in pairs)
-        return curvature_of(run.smoothed().run, along, _whole_rows(block)), gradient
+        _, gradient, filtered = self._whole_filter(model, block)
+        windows, states = pieces.windows(block, filtered.states)
+        fisher = sensitivities.information(model, along, windows, states).matrix
+        return fisher * count_samples([block]) / max(count_samples([windows]), 1), _along(along, gradient)
 
     def _exact_information(self, model: FilterModel, along: FilterModel, block: Row) -> Information:
         if _is_at_hand(block) and work(block, len(along.A), len(model.A)) <= _MOST_WORK_AT_ONCE:
@@ -152,7 +173,7 @@ class Likelihood(Record, Generic[Unknowns]):
         if not _can_settle(model, block):
             return None
         if broken_share(block):
-            expected = expected_outputs(model, self.filtered(model, block), block)
+            expected = outputs_of(model, self.filtered(model, block).states.mean, block)
             block = block._replace(outputs=xp.where(block.measured, block.outputs, expected))
         return Run.of(model, block)
 
@@ -163,9 +184,9 @@ def work(block: Row, k: int, n: int) -> int:
     return rows * lanes * k * n**2
 
 
-def expected_outputs(model: FilterModel, found: Filtered, block: Row) -> Float[Array, "time p lanes"]:
-    """Give the outputs that belong to the filtered states."""
-    expected = einsum("pn,tnl->tpl", model.C, found.states.mean) + model.output_offset[:, None]
+def outputs_of(model: FilterModel, states: Float[Array, "time n lanes"], block: Row) -> Float[Array, "time p lanes"]:
+    """Give the outputs that the model expects of these states, under the block's inputs."""
+    expected = einsum("pn,tnl->tpl", model.C, states) + model.output_offset[:, None]
     return expected if model.D is None else expected + einsum("pm,tml->tpl", model.D, block.inputs)
 
 
@@ -188,6 +209,11 @@ def _has_long_trials(model: FilterModel, block: Row) -> bool:
     if not _is_at_hand(block):
         return False
     return block.measured.sum() >= _VALUES_PER_STATE * len(model.A) * np.count_nonzero(trial_lengths(block))
+
+
+def _along(slopes: FilterModel, gradient: FilterModel) -> Any:
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(gradient), strict=True)
+    return sum(np.tensordot(slope, part, part.ndim) for slope, part in pairs)
 
 
 def _whole_rows(block: Row) -> Any:

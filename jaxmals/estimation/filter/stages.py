@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.descent import Descent, Objective, Vector, begin, descend, remaining_step
 from jaxmals._core.loops import mapped, picked, scan
 from jaxmals._core.records import select
@@ -92,22 +92,47 @@ def best_of(
     to_beat: Array | float = np.inf,
     rounds: int = TRIAL_ROUNDS,
     prepared: Callable[[Vector], Vector] = lambda point: point,
+    futile: Callable[[Vector, Vector], Any] | None = None,
 ) -> Optimum:
-    """Give each start so many `rounds`, once it is `prepared`, and take the best few to their optimum."""
+    """Give each start so many `rounds`, once it is `prepared`, and take the best few to their optimum.
+
+    On NumPy, a descent also ends after a round if it is `futile` to go on, given the points before and after it.
+    """
     trials = mapped(lambda point: descend(objective, begin(objective, prepared(point)), rounds, label=label), points)
     leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
 
     def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
-        ended = descend(objective, leader, _MOST_ROUNDS, xp.minimum(best.loss, to_beat), label)
+        goal = xp.minimum(best.loss, to_beat)
+        if futile is not None and on_numpy():
+            ended = _until_futile(label, objective, leader, goal, futile)
+        else:
+            ended = descend(objective, leader, _MOST_ROUNDS, goal, label)
         return select(ended.loss < best.loss, ended, best), None
 
     unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
     return Optimum.of(scan(finish, unfinished, leaders)[0], objective)
 
 
+def _until_futile(
+    label: str, objective: Objective, state: Descent, to_beat: Array, futile: Callable[[Vector, Vector], Any]
+) -> Descent:
+    for rounds in range(int(state.rounds) + 1, _MOST_ROUNDS + 1):
+        before, state = state, descend(objective, state, rounds, to_beat, label)
+        if state.rounds < rounds or state.settled or futile(before.point, state.point):
+            break
+    return state
+
+
 def polish(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:
     """Move an optimum of the searched part to that of all the data, unless those are the same."""
     return stage if stage.likelihood.data.searched_whole else finished(label, stage, to_beat)
+
+
+def on_whole_trials(label: str, stage: Stage) -> Stage:
+    """Move an optimum that was found on pieces to that of the whole trials, unless the pieces are exact there."""
+    if stage.likelihood.is_exact(stage.vector):
+        return stage
+    return finished(label, stage._replace(likelihood=stage.likelihood.replace(in_pieces=False)))
 
 
 def finished(label: str, stage: Stage, to_beat: Array | float = np.inf) -> Stage:

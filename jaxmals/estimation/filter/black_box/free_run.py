@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.backend import xp
-from jaxmals._core.linalg import safe_divide
+from jaxmals._core.backend import at_once, xp
+from jaxmals._core.linalg import matmul, safe_divide
+from jaxmals._core.loops import scan
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.core.filter_diagnostics import FreeRunCheck
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.search import race, usual_starts
-from jaxmals.estimation.filter.likelihood import expected_outputs
+from jaxmals.estimation.filter.black_box.subspace import Series
+from jaxmals.estimation.filter.likelihood import outputs_of
 from jaxmals.estimation.filter.stages import Stage, polish
-from jaxmals.filtering.kalman import Row, more_to_come
+from jaxmals.filtering.kalman import FilterModel, Row, more_to_come
 from jaxmals.filtering.prediction import warm_up_rows
 
 Rows = Bool[Array, "time #lanes"]
@@ -24,21 +26,29 @@ _FREE_RUN_HOLDS = ("additive", "sensor_correlation")
 
 
 def error_ratio(stage: Stage, rival: Stage, block: Row, seen: Rows, judged: Rows) -> Float[Array, ""]:
-    """Give one model's error over its rival's on the `judged` rows, if both measure only those that are `seen`.
+    """Give one model's error over its rival's on the `judged` rows, as the geometric mean over the outputs.
 
-    It is the geometric mean over the outputs.
+    Each has its filtered state in the rows that are `seen`, and runs on from there by the inputs alone.
     """
-    # The filter stops at a trial's last measurement.
-    seen = seen | ~more_to_come(block)
-    counts = block.measured & (judged & ~seen)[:, None]
+    counts = block.measured & (judged & ~seen & more_to_come(block))[:, None]
 
     def squares(stage: Stage) -> Float[Array, " p"]:
-        found = stage.filtered(block._replace(measured=block.measured & seen[:, None]))
-        expected = expected_outputs(stage.model, found, block)
-        return xp.where(counts, (block.outputs - expected) ** 2, 0).sum((0, 2))
+        model = stage.model
+        states = _free_run(model, stage.filtered(block).states.mean, block.inputs, seen | ~more_to_come(block))
+        return xp.where(counts, (block.outputs - outputs_of(model, states, block)) ** 2, 0).sum((0, 2))
 
     ratios = xp.where(counts.any((0, 2)), safe_divide(squares(stage), squares(rival)), 1)
     return xp.exp(xp.log(ratios).mean() / 2)
+
+
+@at_once()
+def _free_run(model: FilterModel, filtered: Series, inputs: Series, seen: Rows) -> Series:
+    def step(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        known, is_seen, forcing = row
+        state = xp.where(is_seen, known, state)
+        return matmul(model.A, state) + forcing, state
+
+    return scan(step, filtered[0], (filtered, seen, matmul(model.B, inputs) + model.offset[:, None]))[1]
 
 
 class FreeRun(NamedTuple):

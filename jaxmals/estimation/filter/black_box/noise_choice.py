@@ -10,8 +10,9 @@ from jaxmals import algebra
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import known_false
+from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import nonzero
-from jaxmals._core.loops import when
+from jaxmals._core.loops import summed
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO
@@ -23,7 +24,7 @@ from jaxmals.estimation.filter.black_box.search import race
 from jaxmals.estimation.filter.black_box.state_space import Fields
 from jaxmals.estimation.filter.blocks import count_samples, in_stretches, rounding_variance, testable
 from jaxmals.estimation.filter.likelihood import Likelihood
-from jaxmals.estimation.filter.stages import Stage, polish
+from jaxmals.estimation.filter.stages import Stage, on_whole_trials, polish
 from jaxmals.filtering.kalman import FilterModel, Row
 from jaxmals.filtering.prediction import warm_up_rows
 from jaxmals.model.sides import Side, in_blocks
@@ -83,40 +84,71 @@ def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[S
                 ruled_out=xp.array(ruled_out),
                 too_many_unknowns=xp.int32(count if count > MOST_UNKNOWNS else 0),
             )
-    stage, choice = _searched(constant, Likelihood(unknowns, data), seed, price, forced)
+    stage, choice = _searched(constant, Likelihood(unknowns, data).quickened(), seed, price, forced)
     if known_false(choice.kept):
         return constant, choice
+    exact = on_whole_trials("Multiplicative noise", stage)
     # Under a trace the noise keeps its arrays in any case, and they are zero if it does not stay.
     without = constant.optimum._replace(point=unknowns.pack(constant.fields))
-    stage = stage._replace(optimum=select(choice.kept, stage.optimum, without))
+    stage = exact._replace(optimum=select(choice.kept, exact.optimum, without))
     return stage.with_unknowns(unknowns.holding_unless(choice.kept, *unknowns.of_multiplicative_noise)), choice
 
 
 def _searched(
     constant: Stage, likelihood: Likelihood, seed: Fields, price: Float[Array, ""], forced: bool
 ) -> tuple[Stage, NoiseChoice]:
-    unknowns, data, loss = likelihood.unknowns, likelihood.data, constant.optimum.loss
-    n_samples = count_samples(data.everything)
+    unknowns, data = likelihood.unknowns, likelihood.data
+    # With its noise at zero, the constant model goes through the same passes, so the two are compared like for like.
+    constant = Stage(likelihood, constant.optimum._replace(point=unknowns.pack(constant.fields)))
+    loss = summed(lambda block: likelihood.loss_and_gradient(constant.model, block)[0], data.everything)
     due = -np.inf if forced else price
 
+    def futile(before: Vector, after: Vector) -> Bool[Array, ""]:
+        """Noise that no longer gains in a typical stretch, and is not bearable, is only feeding on an odd one."""
+        earlier, later = (constant._replace(optimum=constant.optimum._replace(point=at)) for at in (before, after))
+        stalled = _typical(_gains_by_row(later, earlier, data.searched)[0], data.searched) <= 0
+        return stalled and ~_verdict(later, constant, price).bearable
+
     # The searched part of the data has to earn its share of the price.
-    share = count_samples([data.searched]) / n_samples
-    on_part = constant.filtered(data.searched).innovations.negative_log_density(data.searched.measured).sum()
+    share = count_samples([data.searched]) / count_samples(data.everything)
+    to_beat = likelihood.loss_and_gradient(constant.model, data.searched)[0] - due * share
     points = starts.multiplicative_starts(unknowns, seed)
-    noisy = race("Multiplicative noise", likelihood, points, finalists=1, to_beat=on_part - due * share)
+    noisy = race("Multiplicative noise", likelihood, points, 1, to_beat, None if forced else futile)
     noisy = polish("Multiplicative noise", noisy, loss - due)
 
+    verdict = _verdict(noisy, constant, price)
+    gain = loss - noisy.optimum.loss - verdict.spurious_gain / share
+    kept = forced | ((gain > price) & verdict.bearable)
+    harm = xp.where(gain > due, verdict.harm, 1)
+    return noisy, NoiseChoice(kept, gain, price, harm, verdict.explodes, xp.array(False), xp.int32(0))
+
+
+class _Verdict(NamedTuple):
+    """How a noisy model compares with the constant one on the searched data, apart from its likelihood.
+
+    Its `typical_gain` is that of each value in the median stretch, less the price. A `spurious_gain` does not count.
+    """
+
+    typical_gain: Float[Array, ""]
+    spurious_gain: Float[Array, ""]
+    harm: Float[Array, ""]
+    explodes: Bool[Array, ""]
+
+    @property
+    def bearable(self) -> Bool[Array, ""]:
+        """Such noise can also pass for misfit or for a sensor's bursts, and then spoils long forecasts.
+
+        If it does, a typical stretch must gain more than that in the next step. All is in nats for each value.
+        """
+        lost = xp.maximum(xp.log(self.harm), self.explodes * xp.asarray(_HARM_OF_EXPLOSION, self.harm.dtype))
+        return (lost < math.log(HARMLESS_RATIO)) | (self.typical_gain > lost)
+
+
+def _verdict(noisy: Stage, constant: Stage, price: Float[Array, ""]) -> _Verdict:
+    data, unknowns = noisy.likelihood.data, noisy.unknowns
     gains, spurious = _gains_by_row(noisy, constant, data.searched)
-    gain = loss - noisy.optimum.loss - spurious / share
-    harm = when(gain > due, lambda: _harm(noisy, constant), lambda: xp.ones_like(gain))
-    explodes = unknowns.hidden & _explodes(noisy.model, data.rows)
-    # Such noise can also pass for misfit or for a sensor's bursts, and then spoils long forecasts. If it does, a
-    # typical stretch must gain more in the next step than that loss and the price, all in nats for each value.
-    lost = xp.maximum(xp.log(harm), explodes * xp.asarray(_HARM_OF_EXPLOSION, harm.dtype))
-    typical_gain = _typical(gains, data.searched) - price / (unknowns.p * n_samples)
-    bearable = (lost < math.log(HARMLESS_RATIO)) | (typical_gain > lost)
-    kept = forced | ((gain > price) & bearable)
-    return noisy, NoiseChoice(kept, gain, price, harm, explodes, xp.array(False), xp.int32(0))
+    typical_gain = _typical(gains, data.searched) - price / (unknowns.p * count_samples(data.everything))
+    return _Verdict(typical_gain, spurious, _harm(noisy, constant), unknowns.hidden & _explodes(noisy.model, data.rows))
 
 
 def _gains_by_row(noisy: Stage, constant: Stage, block: Row) -> tuple[Float[Array, "time lanes"], Float[Array, ""]]:
@@ -148,11 +180,7 @@ def _harm(noisy: Stage, constant: Stage) -> Float[Array, ""]:
     data = constant.likelihood.data
     length = ceil_div(min(data.rows, len(data.searched.outputs)), ceil_div(_STRETCHES, data.lanes))
     seen = xp.arange(len(data.searched.outputs))[:, None] % length < warm_up_rows(length)
-    # With its noise at zero, the constant model runs through the pass that the noisy one has compiled.
-    silent = noisy.unknowns.pack(constant.fields)
-    return error_ratio(
-        noisy, noisy._replace(optimum=constant.optimum._replace(point=silent)), data.searched, seen, ~seen
-    )
+    return error_ratio(noisy, constant, data.searched, seen, ~seen)
 
 
 def _explodes(model: FilterModel, rows: int) -> Bool[Array, ""]:

@@ -201,7 +201,9 @@ def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, choices: _Choices) -
     stderr, deviations = assembly.errors_and_deviations(fit.final, stop_gradient(units), fit.influences)
     # A result has the same arrays whether its noise stays or not, unless that was too large to try.
     tried = options.multiplicative is not False and unknowns.replace(multiplicative=True).size <= MOST_UNKNOWNS
-    entries, system = assembly.entries_and_system(Likelihood(unknowns, given.data), fit.point, units, tried)
+    entries, system = assembly.entries_and_system(
+        fit.final.likelihood.replace(unknowns=unknowns, data=given.data), fit.point, units, tried
+    )
     few_digits = fit.diagnostics.few_digits
     if not unknowns.hidden:
         spread = xp.append(data.outputs.scale, data.inputs.scale)

@@ -1,6 +1,7 @@
 """The search for the best one-step predictor with constant noise, and for its order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,7 +18,12 @@ from jaxmals.estimation.filter.stages import TRIAL_ROUNDS, Stage, best_of, polis
 
 
 def race(
-    label: str, likelihood: Likelihood, points: Sequence[Vector], finalists: int, to_beat: Array | float = np.inf
+    label: str,
+    likelihood: Likelihood,
+    points: Sequence[Vector],
+    finalists: int,
+    to_beat: Array | float = np.inf,
+    futile: Callable[[Vector, Vector], Any] | None = None,
 ) -> Stage:
     """Find the best optimum on the part of the data that is searched, but give up once `to_beat` is out of reach."""
     unknowns, objective = likelihood.unknowns, likelihood.objective([likelihood.data.searched])
@@ -30,7 +36,7 @@ def race(
     def prepared(point: Vector) -> Vector:
         return starts.with_best_gains(objective, unknowns, point * kept) if constant_noise else point * kept
 
-    return Stage(likelihood, best_of(label, objective, points, finalists, to_beat, rounds, prepared))
+    return Stage(likelihood, best_of(label, objective, points, finalists, to_beat, rounds, prepared, futile))
 
 
 def usual_starts(likelihood: Likelihood) -> list[Vector]:

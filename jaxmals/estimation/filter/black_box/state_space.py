@@ -56,7 +56,8 @@ class StateSpace(Record):
     optional: tuple[str, ...] = static(default=())
     switched_off: Bool[Array, ""] | None = None
 
-    reach: ClassVar[None] = None
+    # All entries are of order one. A longer step would leap to a model that explodes.
+    reach: ClassVar[float] = 1.0
     has_sensor_noise: ClassVar[bool] = True
     reports_first_state: ClassVar[bool] = False
     floor_is_added: ClassVar[bool] = False

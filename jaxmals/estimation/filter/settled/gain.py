@@ -18,7 +18,7 @@ _MOST_DOUBLINGS = 32
 # A start that is far wider than the settled covariance costs digits, which a second run from its result restores.
 _MOST_RUNS = 4
 # A covariance has settled if one more step would change the log-likelihood of a row by less than this.
-_SETTLED = 1e-11
+_SETTLED = 1e-8
 
 
 class Gain(NamedTuple):
