@@ -63,8 +63,8 @@ def test_only_many_trials_are_filtered_on_an_accelerator(monkeypatch, rng, accel
 @pytest.mark.slow
 def test_fit_outputs_searches_on_the_host_and_returns_to_the_device(monkeypatch, key, accelerator):
     rollouts = jm.simulate(key, SENSED, jm.random_design(key, 200, 1), 1)
-    seen = platforms_of_calls(monkeypatch, passes, "filtered")
+    seen = platforms_of_calls(monkeypatch, passes, "loss_and_gradient")
     with jax.default_device(accelerator):
-        estimate = jm.fit_outputs(jax.device_put(rollouts, accelerator), n_states=1)
+        estimate = jm.fit_outputs(jax.device_put(rollouts, accelerator), n_states=1, multiplicative=True)
     assert set(seen) == {"cpu"}
     assert_on((estimate.A, estimate.stderr, estimate.system), accelerator)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 PerChannel = Int[np.ndarray, " channel"]
 
@@ -44,12 +45,14 @@ class Past(NamedTuple):
 
     def at(self, places: Int[np.ndarray, "row 2"], lags: PerChannel) -> Float[np.ndarray, "row column"]:
         """For each (time, lane): so many lags of each channel, side by side, and a 1."""
-        times, lanes = places.T[..., None]
-        parts = [
-            self.values[np.maximum(self.counts[times, channel, lanes] - 1 - np.arange(count), 0), channel, lanes]
-            for channel, count in enumerate(lags)
-        ]
-        return np.hstack([*parts, np.ones((len(places), 1))])
+        times, lanes = places.T
+        table = np.ones((len(places), lags.sum() + 1))
+        for channel, (start, count) in enumerate(zip(np.cumsum(lags) - lags, lags, strict=True)):
+            # Window k holds the values before the k-th, newest first.
+            resting = np.pad(self.values[:, channel].T, [(0, 0), (count, 0)], mode="edge")
+            windows = sliding_window_view(resting, count, axis=1)[..., ::-1]
+            table[:, start : start + count] = windows[lanes, self.counts[times, channel, lanes]]
+        return table
 
 
 class Windows(NamedTuple):
@@ -144,10 +147,14 @@ class LagTable(NamedTuple):
         return self.coefficients(target, windows)[self._starts + np.arange(self.widest + 1)[:, None]]
 
     def errors(self, target: int, windows: Windows) -> Float[np.ndarray, " row"]:
-        coefficients = self.coefficients(target, windows)
+        # Lags beyond the windows have no weight, and would take most of the time.
+        needed = np.maximum(windows.first + windows.width, 1).clip(max=self.lags)
+        used = np.r_[
+            np.concatenate([np.arange(count) < most for count, most in zip(self.lags, needed, strict=True)]), True
+        ]
+        weights = (np.eye(len(self.gram))[self._starts[target]] - self.coefficients(target, windows))[used]
         parts = np.array_split(self.places, range(_ROWS_AT_A_TIME, len(self.places), _ROWS_AT_A_TIME))
-        blocks = (self.past.at(part, self.lags) for part in parts)
-        return np.concatenate([block[:, self._starts[target]] - block @ coefficients for block in blocks])
+        return np.concatenate([self.past.at(part, needed) @ weights for part in parts])
 
     @property
     def _starts(self) -> PerChannel:

@@ -113,7 +113,8 @@ class Likelihood(Record, Generic[Unknowns]):
 
         # A few lanes cost a compiled gradient little more than one does, but the information pays for each.
         constant_noise = not (unknowns.multiplicative or unknowns.noisy_gains)
-        dear = self.in_pieces or (2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and constant_noise))
+        few_lanes = 2 < lanes < _ENOUGH_ROLLOUTS and not (self.data.same_gaps and constant_noise)
+        dear = few_lanes or self.in_pieces
         return Objective(
             loss_and_gradient=lambda point: self.of_point(point, blocks, slope),
             curvature=curvature,
@@ -164,15 +165,12 @@ class Likelihood(Record, Generic[Unknowns]):
 
     def _approximate_run(self, model: FilterModel, block: Row, k: int) -> Run | None:
         """Give the settled filter's run, if the whole filter's information on k unknowns is dear and gaps are few."""
-        if not _can_settle(model, block) or work(block, k, len(model.A)) <= _MOST_WORK_AT_ONCE:
+        if not can_settle(model, block) or work(block, k, len(model.A)) <= _MOST_WORK_AT_ONCE:
             return None
-        return self.settled_run(model, block) if broken_share(block) <= _FEW_GAPS else None
-
-    def settled_run(self, model: FilterModel, block: Row) -> Run | None:
-        """Run the settled filter on a block whose gaps hold what the whole filter expects there, if it can."""
-        if not _can_settle(model, block):
+        if (broken := broken_share(block)) > _FEW_GAPS:
             return None
-        if broken_share(block):
+        if broken:
+            # The gaps are filled with what the whole filter expects there.
             expected = outputs_of(model, self.filtered(model, block).states.mean, block)
             block = block._replace(outputs=xp.where(block.measured, block.outputs, expected))
         return Run.of(model, block)
@@ -195,12 +193,13 @@ def _is_at_hand(block: Row) -> bool:
     return on_numpy() and isinstance(block.outputs, np.ndarray) and block.outputs.dtype == np.float64
 
 
-def _can_settle(model: FilterModel, block: Row) -> bool:
+def can_settle(model: FilterModel, block: Row) -> bool:
+    """Tell whether the noise is constant, and NumPy may run the settled filter."""
     return _is_at_hand(block) and not model.noises and model.reduced_C is None
 
 
 def _exact_run(model: FilterModel, block: Row) -> Run | None:
-    if not _can_settle(model, block) or broken_share(block):
+    if not can_settle(model, block) or broken_share(block):
         return None
     return Run.of(model, block)
 

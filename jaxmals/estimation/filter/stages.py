@@ -16,6 +16,8 @@ from jaxmals.filtering.kalman import FilterModel, Row
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 TRIAL_ROUNDS, _MOST_ROUNDS = 4, 32
+# Far from its optimum, a nearly undamped step would fail, and waste the first round on finding the damping.
+_ROUGH_DAMPING = 1e-2
 
 
 class Optimum(NamedTuple):
@@ -98,7 +100,14 @@ def best_of(
 
     On NumPy, a descent also ends after a round if it is `futile` to go on, given the points before and after it.
     """
-    trials = mapped(lambda point: descend(objective, begin(objective, prepared(point)), rounds, label=label), points)
+
+    def trial(point: Vector) -> Descent:
+        first = begin(objective, prepared(point))
+        return descend(
+            objective, first._replace(damping=xp.full_like(first.damping, _ROUGH_DAMPING)), rounds, label=label
+        )
+
+    trials = mapped(trial, points)
     leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
 
     def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:

@@ -155,7 +155,9 @@ def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Flo
     """Give the second moment of the filtered states about the first mean."""
     live = block.measured.any(1)
     deviations = xp.where(live[:, None], states.mean - first[:, None], 0)
-    uncertainty = xp.where(live[:, None, None], states.covariance, 0).sum((0, 3))
+    # Lanes may share their covariance. That of a trial which has ended stands still, and so is finite.
+    weights = live if states.covariance.shape[3] > 1 else live.sum(1, keepdims=True)
+    uncertainty = einsum("tijl,tl->ij", states.covariance, weights.astype(first.dtype))
     return (einsum("til,tjl->ij", deviations, deviations) + uncertainty) / nonzero(live.sum(dtype=first.dtype))
 
 

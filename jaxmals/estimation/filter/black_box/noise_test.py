@@ -5,17 +5,25 @@ of that push is (r rᵀ − E[r rᵀ]) / 2. Multiplicative noise makes this cova
 input of the row before. So the score is the covariance of r rᵀ with their products, and it needs no further fit.
 """
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmals._core.arrays import collapse
+from jaxmals._core.blocks import padded_length
 from jaxmals._core.linalg import diagonal, nonzero, psd_power
 from jaxmals._core.symmetric import half_indices
 from jaxmals.estimation.filter.blocks import count_samples, testable
-from jaxmals.estimation.filter.settled.gain import times
+from jaxmals.estimation.filter.likelihood import can_settle
+from jaxmals.estimation.filter.settled.gain import adjoints, powers, settled_gain
 from jaxmals.estimation.filter.stages import Stage
 
+Series = Float[np.ndarray, "k lanes time"]
+
 # Each score's variance allows for its terms being correlated over up to so many steps.
-_MOST_LAGS = 128
+_MOST_LAGS = 64
 
 
 def forecast_gain(constant: Stage) -> float | None:
@@ -24,58 +32,57 @@ def forecast_gain(constant: Stage) -> float | None:
     Each score counts by its own variance. The result is None under a trace, on a mesh, or if no gain settles.
     """
     data = constant.likelihood.data
-    run = constant.likelihood.settled_run(constant.model, data.searched)
-    if run is None:
-        return None
-    smoothed = run.smoothed()
-    rows = len(run.errors)
+    block, model = data.searched, constant.model
+    gain = settled_gain(model) if can_settle(model, block) else None
     # A step counts if the row that it leads to was measured, and its input was recorded.
-    counted = np.asarray(testable(data.searched)).any(1)[1:rows]
-    if not counted.any():
+    if gain is None or not (counted := np.asarray(testable(block)).any(1)[1:]).any():
         return None
-    pushes = _whitened(smoothed.adjoints()[1:rows], counted)
-    filtered_states = constant.filtered(data.searched).states.mean.mT
-    channels = _whitened(np.concatenate([filtered_states[: rows - 1], run.inputs[:-1]], axis=2), counted)
+    (errors, variances), states = constant.filtered(block)
+    # Gaps and first rows change the true r. This one also holds only later innovations, which is what matters.
+    surprises = (errors / np.sqrt(variances)).mT
+    pushes = _whitened(adjoints(gain, model.C, surprises)[1:-1].T, counted.T)
+    channels = _whitened(np.concatenate([states.mean, block.inputs], axis=1)[:-1].transpose(1, 2, 0), counted.T)
 
-    squares = _centred(_products(pushes), counted)
-    regressors = _centred(np.concatenate([channels, _products(channels)], axis=2), counted)
-    scores = np.tensordot(squares, regressors, ([0, 1], [0, 1]))
-    lags = min(len(run.powers), rows - 1, _MOST_LAGS)
+    lags = len(powers(gain.F, min(len(counted), _MOST_LAGS)))
     # Bartlett's window keeps the sum over the lags, which run both ways, positive.
-    window = np.r_[1, 2 * (1 - np.arange(1, lags) / lags)]
-    variances = (window * _square_autocovariances(pushes, counted, lags).T) @ _autocovariances(regressors, lags)
+    window = np.r_[1, 2 * (1 - np.arange(1, lags) / lags)] / counted.sum() ** 2
+    squares = collapse(np.concatenate(list(_products(pushes))), 1)
+    of_squares = window * _square_autocovariances(pushes, lags)
+    by_group = []
+    for group in itertools.chain([channels], _products(channels)):
+        regressors = _centred(group, counted.T)
+        by_group.append((collapse(regressors, 1) @ squares.T, _autocovariances(regressors, lags) @ of_squares.T))
+    scores, variances = np.concatenate(by_group, axis=1)
     informed = variances > np.finfo(float).eps ** 0.5 * variances.max()
-    gain = np.sum(scores[informed] ** 2 / variances[informed] - 1) / 2
-    return float(gain * count_samples(data.everything) / count_samples([data.searched]))
+    excess = np.sum(scores[informed] ** 2 / variances[informed] - 1) / 2
+    return float(excess * count_samples(data.everything) / count_samples([block]))
 
 
-def _centred(series: Float[np.ndarray, "time lanes k"], counted: Bool[np.ndarray, "time lanes"]) -> np.ndarray:
-    return counted[..., None] * (series - np.tensordot(counted / counted.sum(), series, 2))
+def _centred(series: Series, counted: Bool[np.ndarray, "lanes time"]) -> Series:
+    return counted * (series - np.tensordot(series, counted / counted.sum(), 2)[:, None, None])
 
 
-def _whitened(series: Float[np.ndarray, "time lanes k"], counted: Bool[np.ndarray, "time lanes"]) -> np.ndarray:
-    centred = _centred(series, counted)
-    scaled = centred / nonzero(np.sqrt(np.sum(centred**2, axis=(0, 1)) / counted.sum()))
-    return times(scaled, np.asarray(psd_power(np.tensordot(scaled, scaled, ([0, 1], [0, 1])) / counted.sum(), -0.5)))
+def _whitened(series: Series, counted: Bool[np.ndarray, "lanes time"]) -> Series:
+    centred = collapse(_centred(series, counted), 1)
+    scaled = centred / nonzero(np.linalg.norm(centred, axis=1, keepdims=True))
+    return (counted.sum() ** 0.5 * psd_power(scaled @ scaled.T, -0.5) @ scaled).reshape(series.shape)
 
 
-def _products(series: Float[np.ndarray, "time lanes k"]) -> Float[np.ndarray, "time lanes half_k"]:
-    i, j = half_indices(series.shape[2])
-    return series[..., i] * series[..., j]
+def _products(series: Series) -> Iterator[Series]:
+    """Multiply each channel by itself and the later ones, which is the order of a half-vectorisation."""
+    return (channel * series[k:] for k, channel in enumerate(series))
 
 
-def _autocovariances(series: Float[np.ndarray, "time lanes k"], lags: int) -> Float[np.ndarray, "lag k"]:
-    """Sum the products of each column with itself so many steps later."""
-    length = 1 << (len(series) + lags).bit_length()
-    spectrum = np.fft.rfft(series.T, length)
-    return np.fft.irfft(np.sum(spectrum.real**2 + spectrum.imag**2, axis=1), length)[:, :lags].T
+def _autocovariances(series: Series, lags: int) -> Float[np.ndarray, "k lag"]:
+    """Sum the products of each channel with itself so many steps later."""
+    length = padded_length(series.shape[2] + lags)
+    spectra = (np.fft.rfft(channel, length) for channel in series)
+    return np.stack([np.fft.irfft(np.sum(each.real**2 + each.imag**2, axis=0), length)[:lags] for each in spectra])
 
 
-def _square_autocovariances(
-    pushes: Float[np.ndarray, "time lanes n"], counted: Bool[np.ndarray, "time lanes"], lags: int
-) -> Float[np.ndarray, "lag half_n"]:
-    """Give those that the products of Gaussian pushes would have, by Isserlis's theorem."""
-    shifted = (np.tensordot(pushes[: len(pushes) - lag], pushes[lag:], ([0, 1], [0, 1])) for lag in range(lags))
-    covariances, (i, j) = np.stack(list(shifted)) / counted.sum(), half_indices(pushes.shape[2])
-    own = diagonal(covariances)
-    return own[:, i] * own[:, j] + covariances[:, i, j] * covariances[:, j, i]
+def _square_autocovariances(pushes: Series, lags: int) -> Float[np.ndarray, "half_n lag"]:
+    """Give those that the products of Gaussian pushes would have, by Isserlis's theorem, times their count squared."""
+    steps = pushes.shape[2]
+    sums = np.stack([collapse(pushes[..., : steps - lag], 1) @ collapse(pushes[..., lag:], 1).T for lag in range(lags)])
+    own, (i, j) = diagonal(sums), half_indices(len(pushes))
+    return (own[:, i] * own[:, j] + sums[:, i, j] * sums[:, j, i]).T

@@ -51,7 +51,9 @@ def constant_noise(
     eased = likelihood.replace(
         unknowns=unknowns.replace(held=tuple(name for name in unknowns.held if name != "additive"))
     )
-    return race(f"Constant noise, order {unknowns.n}", eased, [*usual_starts(likelihood), *extra_starts], 2, to_beat)
+    # A start that is far behind at first may still end best, so each goes on for as long as it gains fast enough.
+    points = [*usual_starts(likelihood), *extra_starts]
+    return race(f"Constant noise, order {unknowns.n}", eased, points, len(points), to_beat)
 
 
 def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array, " order"]]:

@@ -25,6 +25,8 @@ from jaxmals.filtering.kalman import Row
 
 # Longer windows of the past cost their cube, and the search makes up for what they would add.
 _LONGEST_WINDOW = 20
+# A larger model gets only the start from the longest window. First-order lags would take too long to reach it.
+_MOST_RACED_UNKNOWNS = 400
 _LINEAR = ("B", "D", "offset", "initial_mean")
 # Measured states start with little of their residuals laid on the sensors, and with most.
 _SENSORS_SHARES = (0.05, 0.8)
@@ -32,7 +34,7 @@ _SENSORS_SHARES = (0.05, 0.8)
 _LEAST_VARIANCE = 0.01
 # The slowest lag has a time constant that fits this often into the record, and is at least so many steps.
 _SETTLINGS, _LEAST_SLOW = 8, 4
-# The error of one step as a share of a free run's, and faint multiplicative noise as a share of the usual start's.
+# The error of one step as a share of a free run's, and the faint noise on the entries of C that no gain explains.
 _ONE_STEP, _FAINT = 1 / 4, 1 / 30
 # Rough guesses in the data's scale: a sensor's noise, and the pole, reach and first spread of a state that is added.
 _SENSOR_NOISE, _FREE_RUN_ERROR, _NEW_POLE, _NEW_REACH, _NEW_SPREAD = 0.2, 0.3, 0.7, 0.3, 0.1
@@ -61,9 +63,10 @@ def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[V
         states, known = predictive_states(unknowns.n, seen, block.inputs, spanned, window, longest)
         return unknowns.pack(_regressed(unknowns, states, outputs, block.inputs, known))
 
-    # The shortest window amounts to an ARX model. A state that is a row ahead has seen its own row's outputs, which
-    # suits precise sensors.
-    windows = xp.array([shortest, min(2 * shortest + 1, longest), longest]), xp.array([1, 0, 1])
+    # A state that is a row ahead has seen its own row's outputs, which suits precise sensors.
+    if unknowns.size > _MOST_RACED_UNKNOWNS:
+        return [from_subspace((xp.array(longest), xp.array(1)))]
+    windows = xp.array([min(2 * shortest + 1, longest), longest]), xp.array([0, 1])
     slowest = max(len(outputs) / _SETTLINGS, _LEAST_SLOW)
     lags = [_lags(unknowns, outputs, *times) for times in ((1, slowest), (slowest / _SETTLINGS, slowest))]
     return [*in_turn(from_subspace, windows), *map(unknowns.pack, lags)]
@@ -210,10 +213,7 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
         return matmul(noise, xp.asarray(mixing, noise.dtype), columns)
 
     shared = fields | {"additive": fields["additive"] / 2}
-    found = [
-        shared | {"origin": origin} | {name: factor(name, origin) for name in unknowns.noises} for origin in origins
+    return [
+        unknowns.pack(shared | {"origin": origin} | {name: factor(name, origin) for name in unknowns.noises})
+        for origin in origins
     ]
-    if unknowns.hidden:
-        # Where there is little such noise, the way from half of it back to next to none is long.
-        found.append(fields | {"origin": origins[-1]} | {name: found[-1][name] * _FAINT for name in unknowns.noises})
-    return [unknowns.pack(start) for start in found]

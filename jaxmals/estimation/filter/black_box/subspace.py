@@ -57,8 +57,9 @@ def predictive_states(
     times, lags = xp.arange(len(outputs))[:, None], xp.arange(longest)
 
     def windowed(series: Series, steps: Array) -> Series:
-        within = (lags < window)[:, None, None]
-        return collapse(series[xp.clip(times + steps, 0, len(series) - 1)] * within, 1, 3)
+        # The lags beyond the window all read a last row of zeros.
+        rows = xp.where(lags < window, xp.clip(times + steps, 0, len(series) - 1), len(series))
+        return collapse(xp.pad(series, [(0, 1), (0, 0), (0, 0)])[rows], 1, 3)
 
     past = windowed(xp.concatenate([outputs, inputs], axis=1), -1 - lags)
     future, future_inputs = windowed(outputs, lags), windowed(inputs, lags)
@@ -80,7 +81,9 @@ def predictive_states(
 
 
 def mean_products(a: Series, b: Series, weights: Float[Array, "time lanes"]) -> Array:
-    return einsum("til,tjl->ij", a * weights[:, None], b) / nonzero(weights.sum())
+    """Average a bᵀ over the rows whose weight is one."""
+    kept = collapse((a * weights[:, None]).mT, 0, 2)
+    return matmul(kept.T, kept if b is a else collapse(b.mT, 0, 2)) / nonzero(weights.sum())
 
 
 def ridged(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:

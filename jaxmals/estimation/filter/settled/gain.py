@@ -78,6 +78,14 @@ def _change_until_settled(model: FilterModel, gain: Gain) -> tuple[Square, Squar
     return (change + change.T) / 2, information
 
 
+def adjoints(
+    gain: Gain, C: Float[np.ndarray, "p n"], errors: Float[np.ndarray, "time lanes p"]
+) -> Float[np.ndarray, "time+1 lanes n"]:
+    """Give the log-likelihood's derivative by a push on the state of each row, from the whitened innovations."""
+    forcing = times(errors, gain.whitening @ C)
+    return recurrence(np.concatenate([0 * forcing[:1], forcing[::-1]]), gain.F)[::-1]
+
+
 def powers(F: Square, most: int) -> Float[np.ndarray, "lag n n"]:
     """Give I, F, F², … until they have died out, but no more than `most` of them."""
     table, leap = np.eye(len(F))[None], F

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmals._core.backend import xp
-from jaxmals.estimation.filter.settled.gain import times
+from jaxmals.estimation.filter.settled.gain import adjoints, times
 from jaxmals.estimation.filter.settled.run import Run, Smoothed
 from jaxmals.filtering.kalman import FilterModel, Gaussian
 
@@ -19,9 +19,9 @@ def gradient_of(smoothed: Smoothed) -> FilterModel:
     """Differentiate the negative log-likelihood."""
     run, model = smoothed.run, smoothed.run.model
     (P, K, F, whitening), n = run.gain, len(model.A)
-    adjoints = smoothed.adjoints()
-    disturbances = np.concatenate([adjoints[1:], times(run.errors, whitening) - times(adjoints[1:], K)], axis=-1)
-    regressors = np.concatenate([run.states + times(adjoints[:-1], P), run.inputs, run.live], axis=-1)
+    r = adjoints(run.gain, model.C, run.errors)
+    disturbances = np.concatenate([r[1:], times(run.errors, whitening) - times(r[1:], K)], axis=-1)
+    regressors = np.concatenate([run.states + times(r[:-1], P), run.inputs, run.live], axis=-1)
     squares = _summed_products(disturbances, disturbances)
     products = _summed_products(disturbances, regressors)
 
@@ -63,12 +63,12 @@ def _of_uncertain_starts(
 
     # Each array has the axes (length, time, δ, what δ moves).
     left = lengths[:, None] - np.arange(memory)
-    adjoints = -run.powers.mT @ run.gram_of(left)
+    own = -run.powers.mT @ run.gram_of(left)
     following = -times(run.powers.mT, F.T) @ run.gram_of(left - 1)
     on_sensors = (left > 0)[..., None, None] * times(run.responses.mT, -whitening) - times(following, K)
     disturbances = np.concatenate([following, on_sensors], axis=-1)
     weighted = (run.excess @ shrinking)[:, None] @ disturbances
-    states = run.powers.mT + times(adjoints, P)
+    states = run.powers.mT + times(own, P)
     return _summed_products(weighted, disturbances), _summed_products(weighted, states), np.sum(shrinking @ grams, 0)
 
 

@@ -25,9 +25,9 @@ from jaxmals.filtering.kalman import FilterModel
 
 # The curvature for a search is summed over evenly spaced chunks, with about this many multiplications in all. But it
 # takes so many values for each column of its Jacobian in any case.
-_WORK_FOR_CURVATURE, _LEAST_VALUES_PER_COLUMN = 2**30, 12
+_WORK_FOR_CURVATURE, _LEAST_VALUES_PER_COLUMN = 2**30, 8
 # Error bars need the scores of at least so many chunks.
-_LEAST_CHUNKS = 256
+_LEAST_CHUNKS = 128
 
 
 class _Changes(NamedTuple):
@@ -57,7 +57,7 @@ def curvature_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time 
     changes, n = _changes(run, slopes), len(run.gain.F)
     columns, values = changes.coefficients.shape[1], run.errors.size
     affordable = max(_WORK_FOR_CURVATURE // columns**2, _LEAST_VALUES_PER_COLUMN * columns)
-    sums = _sums(run, counted, _rows_in_cache(run), stride=max(values // affordable, 1))
+    sums = _sums(run, counted, _rows_at_a_time(run), stride=max(values // affordable, 1))
 
     excess, grams = clip_to_psd(run.excess), sums.by_start[..., :n]
     shrinking = xp.linalg.inv(np.eye(n) + grams @ excess)
@@ -73,7 +73,7 @@ def information_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "tim
     That forgoes about n values of each trial, and leaves an exact zero for a change of the state's basis.
     """
     changes, n, p = _changes(run, slopes), *run.gain.K.shape
-    length = min(_rows_in_cache(run), ceil_div(len(counted) * len(run.lengths), _LEAST_CHUNKS))
+    length = min(_rows_at_a_time(run), ceil_div(len(run.errors) * len(run.lengths), _LEAST_CHUNKS))
     sums = _sums(run, counted, length, stride=1)
     start_covariances = xp.linalg.pinv(sums.by_start[..., :n], hermitian=True)
     of_errors = sums.scores - sums.scores[..., :n] @ start_covariances @ sums.by_start
@@ -115,28 +115,29 @@ def _changes(run: Run, slopes: FilterModel) -> _Changes:
     return _Changes(coefficients, whitening @ times(by_S, whitening.T), slopes.initial.covariance - by_P)
 
 
-def _rows_in_cache(run: Run) -> int:
+def _rows_at_a_time(run: Run) -> int:
     (n, p), (lanes, m) = run.gain.K.shape, run.inputs.shape[1:]
-    return max(block_budget() // (lanes * p * n * (n + m + p + 2)), 1)
+    return max(2 * block_budget() // (lanes * p * n * (n + m + p + 2)), 1)
 
 
 def _sums(run: Run, counted: Bool[np.ndarray, "time lanes"], length: int, stride: int) -> _Sums:
     """Go through the first chunk of this length, and every `stride`-th one after it, which stands for the others."""
-    n = len(run.gain.F)
-    gram, by_start, per_chunk = 0.0, 0.0, []
+    (n, p), (lanes, m) = run.gain.K.shape, run.inputs.shape[1:]
+    columns = n * (n + m + p + 2) + p * (n + m + 1)
+    gram, by_start, per_chunk = np.zeros((columns, columns)), np.zeros((lanes, n, columns)), []
     for rows, jacobian in _jacobians(run, length, stride):
-        weights = counted[rows, :, None] * (stride if rows.start else 1) ** 0.5
-        errors, jacobian = weights * run.errors[rows], weights[..., None] * jacobian
-        flat, by_lane = collapse(jacobian, 0, 3), collapse(jacobian.swapaxes(0, 1), 1, 3)
-        gram = gram + flat.T @ flat
-        by_start = by_start + by_lane[..., :n].mT @ by_lane
-        errors = errors.swapaxes(0, 1)
+        weights = counted[rows].T[..., None] * (stride if rows.start else 1) ** 0.5
+        jacobian *= weights[..., None]
+        errors, by_lane = weights * run.errors[rows].swapaxes(0, 1), collapse(jacobian, 1, 3)
+        flat = collapse(by_lane, 0, 2)
+        gram += flat.T @ flat
+        by_start += by_lane[..., :n].mT @ by_lane
         scores = (collapse(errors, 1)[:, None] @ by_lane)[:, 0]
-        per_chunk.append((scores, errors.mT @ errors, np.sum(weights[..., 0] ** 2, axis=0)))
-    return _Sums(np.asarray(gram), np.asarray(by_start), *(np.stack(part, 1) for part in zip(*per_chunk, strict=True)))
+        per_chunk.append((scores, errors.mT @ errors, np.sum(weights[..., 0] ** 2, axis=1)))
+    return _Sums(gram, by_start, *(np.stack(part, 1) for part in zip(*per_chunk, strict=True)))
 
 
-def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Float[np.ndarray, "time lanes p column"]]]:
+def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Float[np.ndarray, "lanes time p column"]]]:
     """Give some chunks of rows, with minus the derivatives of their whitened errors by the coefficients.
 
     An entry G[i, j] moves error c by Σ Z[t − 1 − s][c, i] w[s][j]. Since Z[t + 1] = Z[t] F, that is a recurrence too.
@@ -158,4 +159,4 @@ def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Floa
         by_G = recurrence(forcing, F)
         by_H = np.eye(p)[:, :, None] * regressors[chunk, :, None, None]
         last = by_G[-1]
-        yield chunk, np.concatenate([collapse(by_G, 3), collapse(by_H, 3)], axis=3)
+        yield chunk, np.concatenate([collapse(by_G, 3).swapaxes(0, 1), collapse(by_H, 3).swapaxes(0, 1)], axis=3)

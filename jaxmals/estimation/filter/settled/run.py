@@ -133,9 +133,3 @@ class Smoothed(NamedTuple):
     run: Run
     pulls: Float[np.ndarray, "lanes n"]
     loss: Float[np.ndarray, ""]
-
-    def adjoints(self) -> Float[np.ndarray, "time+1 lanes n"]:
-        """Give the log-likelihood's derivative by a push on the state of each row, and a last row of zeros."""
-        gain = self.run.gain
-        forcing = times(self.run.errors, gain.whitening @ self.run.model.C)
-        return recurrence(np.concatenate([0 * forcing[:1], forcing[::-1]]), gain.F)[::-1]
