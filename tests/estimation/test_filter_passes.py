@@ -111,23 +111,22 @@ def test_the_recurrence_is_a_linear_filter(rng, rows):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_the_sensitivities_give_the_scores_and_the_expected_information(rng, noisy):
+def test_the_sensitivities_give_what_jax_differentiates(rng, noisy):
     model, slopes = random_model(rng, 0.5, noisy), random_slopes(rng, 4, noisy)
-    block = random_block(rng, rng.integers(20, 31, 400), 32)
+    block = random_block(rng, rng.integers(20, 31, 20), 32)
     block = block._replace(
         measured=block.measured & (rng.random(block.measured.shape) > 0.2),
         input_variance=(rng.random(block.inputs.shape) < 0.1) * 0.5,
     )
     block = jax.device_get(passes.repeated(model, block, np.uint32(0)))
     assert 0.3 < broken_share(block) < 0.6
-    expected = jax.device_get(passes.information(model, slopes, block, False, 1, None))
+    expected = jax.device_get(passes.information(model, slopes, block, False, 5, None))
     states = jax.device_get(passes.loss_and_gradient(model, block, False)[2].states)
     with using_numpy():
-        found = sensitivities.information(model, slopes, block, states)
+        found = sensitivities.information(model, slopes, block, states, 5)
     assert_close(found.scores, expected.scores, 1e-9)
     assert_close(found.counts, expected.counts)
-    # The compiled pass takes a row's channels in turn. Its terms have the same mean, and 10,000 rows know it to 1 %.
-    assert_close(found.matrix, expected.matrix, 0.05)
+    assert_close(found.matrix, expected.matrix, 1e-9)
 
 
 def test_the_settled_information_is_that_of_a_long_trial(rng):
@@ -135,12 +134,12 @@ def test_the_settled_information_is_that_of_a_long_trial(rng):
     block = jax.device_get(passes.repeated(model, random_block(rng, [6000, 5000], 6000), np.uint32(0)))
     with using_numpy():
         run, counted = Run.of(model, block), block.measured.all(1)
-        expected = sensitivities.information(model, slopes, block, run.filtered(6000).states)
+        expected = sensitivities.information(model, slopes, block, run.filtered(6000).states, 16)
         run = run.smoothed().run
         curvature, found = curvature_of(run, slopes, counted), information_of(run, slopes, counted)
-    # They differ in some ten rows of each trial's 5,000.
-    assert_close(curvature, expected.matrix, 0.01)
-    assert_close(found.matrix, expected.matrix, 0.01)
+    # They differ in a few first rows, and the whole filter's terms have a further part of mean zero.
+    assert_close(curvature, expected.matrix, 0.05)
+    assert_close(found.matrix, expected.matrix, 0.05)
     assert found.counts.sum() == 11_000
     deviations = np.sqrt(np.diag(expected.matrix))
     assert np.all(np.abs(found.scores.sum(0) - expected.scores.sum(0)) < 0.3 * deviations)

@@ -153,14 +153,14 @@ class Likelihood(Record, Generic[Unknowns]):
             return found.matrix, found.scores.sum(0)
         _, gradient, filtered = self._whole_filter(model, block)
         windows, states = pieces.windows(block, filtered.states)
-        fisher = sensitivities.information(model, along, windows, states).matrix
+        fisher = sensitivities.information(model, along, windows, states, _LONGEST_CHUNK).matrix
         return fisher * count_samples([block]) / max(count_samples([windows]), 1), _along(along, gradient)
 
     def _exact_information(self, model: FilterModel, along: FilterModel, block: Row) -> Information:
-        if _is_at_hand(block) and work(block, len(along.A), len(model.A)) <= _MOST_WORK_AT_ONCE:
-            return sensitivities.information(model, along, block, self.filtered(model, block).states)
         rows, _, lanes = block.outputs.shape
         length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
+        if _is_at_hand(block) and work(block, len(along.A), len(model.A)) <= _MOST_WORK_AT_ONCE:
+            return sensitivities.information(model, along, block, self.filtered(model, block).states, length)
         return passes.information(model, along, block, self._same_gaps, length, self.data.mesh)
 
     def _approximate_run(self, model: FilterModel, block: Row, k: int) -> Run | None:

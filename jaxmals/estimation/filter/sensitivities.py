@@ -19,7 +19,7 @@ from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import block_budget
 from jaxmals._core.loops import picked
-from jaxmals._core.symmetric import half_indices, half_positions, half_size, multiplicity, pack_weights
+from jaxmals._core.symmetric import half_indices, half_positions, half_size, multiplicity
 from jaxmals.estimation.filter.passes import Information
 from jaxmals.filtering import kalman
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
@@ -35,8 +35,8 @@ class _Point(NamedTuple):
     surprises: Float[np.ndarray, "sample p"]
 
 
-def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gaussian) -> Information:
-    """Sum it along some slopes of the model, given the filtered `states`. Each row of each lane has its own score."""
+def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gaussian, length: int) -> Information:
+    """Sum it along some slopes of the model, given the filtered `states`. Scores are for chunks of this `length`."""
     (rows, _, lanes), (k, n, _) = block.outputs.shape, slopes.A.shape
     size, goes_on = n + half_size(n), kalman.more_to_come(block)
     used = int(goes_on.any(1).sum()) + 1
@@ -51,9 +51,9 @@ def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gau
     change = np.hstack([slopes.initial.mean, algebra.half_vec(slopes.initial.covariance)]).T
 
     matrix, scores = np.zeros((k, k)), np.zeros((rows, lanes, k))
-    length = max(block_budget() // (lanes * (size + k) * 2 * size), 1)
-    for start in range(0, used, length):
-        chunk = slice(start, min(start + length, used))
+    batch = max(block_budget() // (lanes * (size + k) * 2 * size), 1)
+    for start in range(0, used, batch):
+        chunk = slice(start, min(start + batch, used))
         point = picked(points, slice(chunk.start * lanes, chunk.stop * lanes))
         d_after, d_seen = _measured(model, d_model, d_belief, point)
         steps = _advanced(model, d_model, d_after, point).reshape(-1, lanes, size, size + k)
@@ -66,8 +66,11 @@ def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gau
         sensitivities = d_seen[..., :size] @ collapse(changes, 0, 2) + d_seen[..., size:]
         flat = collapse(sensitivities, 0, 2)
         matrix += flat.T @ flat
-        scores[chunk] = (_misfits(point)[:, None] @ sensitivities).reshape(-1, lanes, k)
-    return Information(matrix, block.measured.any(1).T.ravel().astype(float), collapse(scores.swapaxes(0, 1), 0, 2))
+        misfits = np.hstack([point.surprises, (1 - point.surprises**2) / 2**0.5])
+        scores[chunk] = (misfits[:, None] @ sensitivities).reshape(-1, lanes, k)
+    per_row = block.measured.any(1).astype(float), scores
+    per_chunk = (np.add.reduceat(part, np.arange(0, rows, length)) for part in per_row)
+    return Information(matrix, *(collapse(part.swapaxes(0, 1), 0, 2) for part in per_chunk))
 
 
 def _points(model: FilterModel, block: Row, after: Gaussian) -> _Point:
@@ -90,7 +93,7 @@ def _points(model: FilterModel, block: Row, after: Gaussian) -> _Point:
 
 
 def _measured(model: FilterModel, d: FilterModel, d_belief: Gaussian, point: _Point) -> tuple[Gaussian, np.ndarray]:
-    """Differentiate `kalman.measure`. The second result holds the whitened error and its packed covariance, over √2."""
+    """Differentiate `kalman.measure`. Also give ∂e / √s and ∂s / s√2, for each innovation e of variance s."""
     row, (x, P), _, whitening, surprises = point
     (d_x, d_P), C = d_belief, model.C
     d_error = -(C @ d_x + d.output_offset + _applied(d.C, x))
@@ -116,8 +119,11 @@ def _measured(model: FilterModel, d: FilterModel, d_belief: Gaussian, point: _Po
 
     d_mean = d_x + _left(weights, d_cross)[:, 0] + gain @ (d_error - _left(weights, d_S)[:, 0])
     d_covariance = d_P[half_indices(len(d_P))] - _symmetrised(_left(gain, d_cross - gain[:, None] / 2 @ d_S))
-    packed = d_S[:, *half_indices(len(C))] * (pack_weights(len(C), x.dtype) / 2**0.5)[:, None]
-    return Gaussian(d_mean, d_covariance), np.concatenate([d_error, packed], axis=1)
+    # The filter takes the channels in turn, so each one's error is what the earlier ones leave of it.
+    earlier = np.tri(len(C), k=-1) * weights
+    d_innovations = d_error - (earlier[:, :, None] @ d_S)[:, :, 0]
+    d_variances = d_S[:, *np.diag_indices(len(C))] / 2**0.5
+    return Gaussian(d_mean, d_covariance), np.concatenate([d_innovations, d_variances], axis=1)
 
 
 def _advanced(model: FilterModel, d: FilterModel, d_after: Gaussian, point: _Point) -> np.ndarray:
@@ -150,13 +156,6 @@ def _spread(reduced: np.ndarray, d_reduced: np.ndarray, z: Gaussian, d_state: Ga
     by_entry = (reduced / multiplicity(len(positions), reduced.dtype))[:, positions[:n]]
     by_mean = 2 * np.tensordot(z.mean, by_entry, (1, 2))
     return total + by_mean @ d_state.mean + reduced[:, positions[half_indices(n)]] @ d_state.covariance
-
-
-def _misfits(point: _Point) -> Float[np.ndarray, "sample p+half_p"]:
-    """Give what multiplies the sensitivities in the loss's gradient: e, and (I − e eᵀ) / √2 packed."""
-    e, p = point.surprises, point.surprises.shape[1]
-    shortfall = algebra.half_vec(np.eye(p) - e[:, None] * e[..., None])
-    return np.hstack([e, shortfall * pack_weights(p, e.dtype) / 2**0.5])
 
 
 def _applied(d_matrix: Float[np.ndarray, "i j k"], vectors: Float[np.ndarray, "... j"]) -> Float[np.ndarray, "... i k"]:
