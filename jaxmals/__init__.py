@@ -9,8 +9,9 @@ from types import ModuleType
 from jaxmals import algebra, examples, online
 from jaxmals._core.checks import ResultWarning
 from jaxmals.control.output_feedback import lqg, lqg_cost
+from jaxmals.control.probability import stability_probability
 from jaxmals.control.regulator import Regulator, lqr, lqr_cost
-from jaxmals.control.robust import robust_lqr, stability_probability
+from jaxmals.control.robust import robust_lqr
 from jaxmals.control.stability import mean_square_radius, stationary_second_moment
 from jaxmals.estimation.filter.black_box.prediction_error import fit_outputs
 from jaxmals.estimation.filter.user_model.grey_box import fit_model

@@ -12,8 +12,9 @@ from jaxmals._core import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import control_report, models, options, output
 from jaxmals.control.output_feedback import lqg
+from jaxmals.control.probability import stability_probability
 from jaxmals.control.regulator import Regulator, lqr
-from jaxmals.control.robust import robust_lqr, stability_probability
+from jaxmals.control.robust import robust_lqr
 from jaxmals.control.set_point import InputTarget
 from jaxmals.estimation.results.result import Result, uncertain
 from jaxmals.io.archive import load

@@ -19,7 +19,7 @@ from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
 from jaxmals.model.directions import rank_one_form
 from jaxmals.model.noise import DirectionalNoise, Noise, RankOneNoise, entry_deviations
-from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.system import System, has_full_covariance, noise_fields, noises_of
 
 Gain = Float[Array, "m n"]
@@ -108,7 +108,12 @@ def _is_large(system: System) -> bool:
 
 
 def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
-    return system.n_states <= _MOST_STATES_AT_ONCE
+    """Tell whether NumPy should solve this concrete system. A state that only holds an earlier value does not count."""
+    if system.n_states <= _MOST_STATES_AT_ONCE:
+        return True
+    A = np.asarray(plant_of(system).A)
+    copies = (np.count_nonzero(A, axis=1) == 1) & (A.sum(1) == 1) & (np.diagonal(A) == 0)
+    return system.n_states - copies.sum() <= _MOST_STATES_AT_ONCE
 
 
 def compact(system: System) -> System:

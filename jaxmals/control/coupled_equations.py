@@ -19,8 +19,10 @@ from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, or_zeros, sa
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
+from jaxmals.control.delay_lines import Shortened
+from jaxmals.control.late_inputs import Wait
 from jaxmals.control.policy_iteration import gain_step, stabilise
-from jaxmals.control.set_point import Goal, best_operating_point
+from jaxmals.control.set_point import Goal, best_operating_point, operating_point
 from jaxmals.model.noise import noise_spread, noise_weight
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, noise_cost, noise_fields, step_covariance
@@ -85,21 +87,49 @@ def _noise_cost(observed: ObservedSystem, goal: Goal, gains: CoupledGains) -> Fl
     return add_at(cost, np.s_[:n, :n], noise_weight(observed.noise_C, of_reading))
 
 
+def _weights(observed: ObservedSystem, goal: Goal, gains: CoupledGains) -> Float[Array, "n+m n+m"]:
+    return block_diag(goal.Q, goal.R) + _noise_cost(observed, goal, gains)
+
+
 def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> CoupledGains:
     plant, n, (nominal, dual) = observed.system, observed.n_states, _nominal_pair(observed, goal)
     W, V = step_covariance(plant, last.second), observed.sensor_covariance
     if observed.noise_C is not None:
         V = V + noise_spread(observed.noise_C, last.second[:n, :n])
-    control, P, K, KGK = _newton_step(nominal, last.K, block_diag(goal.Q, goal.R) + _noise_cost(observed, goal, last))
+    weights = _weights(observed, goal, last)
+    control, P, K, KGK = _newton_step(nominal, last.K, weights)
     of_sensors = sandwiched(xp.vstack([_summing(observed, goal), xp.eye(len(V), dtype=V.dtype)]), V)
     estimation, S, L_transposed, LHL = _newton_step(dual, last.L.T, add_at(of_sensors, np.s_[:n, :n], W))
+    while_waiting: Array | float = 0.0
+    if any(goal.lateness):
+        # What the filter learns runs its course until the inputs can answer, and costs as much more.
+        AB = xp.hstack([plant.A, plant.B])
+        wait = Wait.of(AB, weights, P, goal.lateness)
+        KGK = KGK + sandwiched(plant.A.T, wait.P - P) - (wait.P - P)
+        P = wait.P
+        while_waiting, LHL = wait.moments(AB, LHL)
     P_hat, S_hat = estimation.second_moment(KGK), control.second_moment(LHL)
     gains = last._replace(K=K, L=L_transposed.T, state_cost=P + P_hat, estimate_cost=P_hat)
 
     point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, goal, gains), goal)
     of_estimate = sandwiched(xp.vstack([xp.eye(n, dtype=K.dtype), -K]), S_hat)
-    second = add_at(of_estimate + point.second_moment, np.s_[:n, :n], S)
+    second = add_at(while_waiting + of_estimate + point.second_moment, np.s_[:n, :n], S)
     return gains._replace(feedforward=point.feedforward, second=second)
+
+
+def with_whole_lines(short: Shortened, solution: CoupledGains) -> CoupledGains:
+    """Turn the gains of a shortened problem into those of the whole model. The other fields stay as they are."""
+    observed, goal, kept, lines = short
+    plant, weights = observed.system, _weights(observed, goal, solution)
+    AB = xp.hstack([plant.A, plant.B])
+    loop, P, _, _ = _newton_step(_nominal_pair(observed, goal)[0], solution.K, weights)
+    K = Wait.of(AB, weights, P, goal.lateness).gain(AB, solution.K, goal.lateness)
+    point = operating_point(plant, loop, solution.K, solution.feedforward)
+    means = xp.concatenate([point.state, xp.repeat(point.input, np.array(goal.lateness))])
+    # The end of a line acts first.
+    order = np.argsort([*kept, *(state for line in lines for state in reversed(line))])
+    L = xp.pad(solution.L, [(0, sum(goal.lateness)), (0, 0)])
+    return solution._replace(K=K[:, order], L=L[order], feedforward=point.input + matmul(K, means))
 
 
 def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, ""], Bool[Array, ""]]:

@@ -13,6 +13,7 @@ from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide, sandwiche
 from jaxmals._core.loops import repeat_while, when
 from jaxmals._core.records import Record, select
 from jaxmals._core.similarity import spectral_radius
+from jaxmals.control.narrow_noise import NarrowLoop
 from jaxmals.model.directions import rank_one_factors
 from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
 from jaxmals.model.sides import Side
@@ -131,12 +132,18 @@ class ImplicitMap(Record):
         nominal = discount**0.5 * (self.nominal.T if adjoint else self.nominal)
         return stein.solve(nominal, lambda X: discount * self._noise(X, adjoint), S, **options)
 
+    def _as_narrow_loop(self) -> NarrowLoop | None:
+        terms = list(self.terms.values())
+        return NarrowLoop.of(self.nominal, terms[0].after, [(term.noise, term.before) for term in terms])
+
     def radius(self, enough: float = 0.0) -> Float[Array, ""]:
         """The spectral radius, with no derivative, or else an upper bound on it that is below `enough`.
 
         Y = Σ (M / shift)ᵏ I is positive definite just if the shift is above the radius, and 1 / ‖Y‖ falls to zero
         there. The secant method follows that from above, and bisection takes over where it overshoots.
         """
+        if on_numpy() and self.terms and (narrow_loop := self._as_narrow_loop()) is not None:
+            return xp.asarray(narrow_loop.radius(enough), self.nominal.dtype)
         fixed = stop_gradient(self)
         identity = xp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype)
         tolerance = fixed.nearest_shift / 2

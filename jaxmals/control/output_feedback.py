@@ -22,6 +22,7 @@ from jaxmals.control.closed_loop import (
     where_stable,
 )
 from jaxmals.control.coupled_equations import CoupledGains
+from jaxmals.control.delay_lines import Shortened, through_own_lines
 from jaxmals.control.integral import check_targets, summed
 from jaxmals.control.regulator import solve_lqr
 from jaxmals.control.set_point import (
@@ -131,22 +132,27 @@ def _lqg(observed: ObservedSystem, goal: Goal, wanted: Float[Array, " p"] | None
     """The errors of any readings that are `wanted` are summed."""
     observed, goal = promote((observed, goal))
     whole, aim = (observed, goal) if wanted is None else _with_summed_readings(observed, goal, wanted)
-    last, stabilisable, detectable = coupled_equations.solve(whole, aim)
+    short = Shortened.of(whole, aim) if on_numpy() else None
+    solved = whole if short is None else short.observed
+    last, stabilisable, detectable = coupled_equations.solve(solved, aim if short is None else short.goal)
     converged = last.change < eps(goal.Q) ** 0.3
     solution = last.solution
+    if short is not None:
+        solution = coupled_equations.with_whole_lines(short, solution)
     if not on_numpy():
         solution = coupled_equations.as_function_of_problem(whole, aim, solution, converged)
     # The verdict is on the compensator that the user gets.
     compensator = jax.tree.map(as_stored, _assembled(whole, solution, aim.summing))
-    cost, radius, point = _judged(observed, compensator, goal)
+    cost, radius, mean_output, mean_input = _judged(observed, compensator, goal)
     ok = converged & all_finite(cost) & (radius < 1 - stored_eps(radius) ** 0.75)
-    plant, n = whole.system, observed.n_states
-    of_filter = (plant.A - matmul(solution.L, whole.C))[:n, :n]
-    loops = stop_gradient([of_filter, plant.A - matmul(plant.B, solution.K)])
+    # A line of waiting inputs adds only poles at zero, and the filter has no error in the sums, which come last.
+    plant, n = solved.system, solved.n_states - (whole.n_states - observed.n_states)
+    of_filter = (plant.A - matmul(last.solution.L, solved.C))[:n, :n]
+    loops = stop_gradient([of_filter, plant.A - matmul(plant.B, last.solution.K)])
     figures = {
         "cost": cost,
-        "mean_output": _mean_output(joined(observed, compensator)[0], point),
-        "mean_input": point.input,
+        "mean_output": mean_output,
+        "mean_input": mean_input,
         "ok": ok,
         "diagnostics": CompensatorDiagnostics(
             radius, last.passes, last.change, stabilisable, detectable, *map(spectral_radius, loops)
@@ -187,9 +193,12 @@ def _assembled(observed: ObservedSystem, solution: CoupledGains, summing: Float[
 
 
 @at_once(of_few_states)
-def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> tuple[Array, Array, OperatingPoint]:
-    """The cost, the radius and the means of the closed loop, whose state is (x, x̂, v)."""
+def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> tuple[Array, Array, Array, Array]:
+    """Give the cost, the radius, the mean output and the mean input of the closed loop, whose state is (x, x̂, v)."""
     observed, compensator, goal = promote((observed, compensator, goal))
+    short = Shortened.of(observed, goal) if on_numpy() else None
+    if short is not None and (late := through_own_lines(compensator, short.lines)) is not None:
+        observed, compensator, goal = short.observed, late, short.goal
     whole, gain = joined(observed, compensator)
     extra = (0, whole.n_states - observed.n_states)
     goal = goal.replace(
@@ -200,7 +209,8 @@ def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> t
     stable = is_stable(radius)
     point = operating_point(whole.system, loop, gain, compensator.feedforward, stable)
     cost = mean_cost(whole.system, loop.system_cost_matrix(goal.Q, goal.R, stable), point, goal)
-    return where_stable(cost, radius), radius, jax.tree.map(lambda mean: xp.where(stable, mean, xp.nan), point)
+    means = (xp.where(stable, mean, xp.nan) for mean in (_mean_output(whole, point), point.input))
+    return where_stable(cost, radius), radius, *means
 
 
 def _mean_output(observed: ObservedSystem, point: OperatingPoint) -> Float[Array, " p"]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jaxmals._core.backend import always, at_once, compiled, is_traced, on_numpy
 from jaxmals._core.checks import as_numbers, check_count, check_key, known_false, promote, warn
 from jaxmals._core.descent import Descent, Objective, Vector, as_root, begin, descend
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched, spectral_map
-from jaxmals._core.loops import for_many, in_turn, repeat_while, scan, when
+from jaxmals._core.loops import in_turn, repeat_while, scan, when
 from jaxmals._core.records import select
 from jaxmals._core.similarity import Basis, spectral_radius
 from jaxmals.control.closed_loop import (
@@ -24,31 +24,22 @@ from jaxmals.control.closed_loop import (
     Gain,
     Square,
     check_has_inputs,
-    checked_gain,
     checked_weights,
     is_stable,
     moment_map,
-    stability,
     where_stable,
 )
 from jaxmals.control.dense_map import DenseMap, to_dual
-from jaxmals.control.integral import with_summed_states
+from jaxmals.control.probability import SAMPLES_TO_JUDGE, stable_share, with_measured_state
 from jaxmals.control.regulator import LEAST_PROBABILITY, Regulator, RegulatorDiagnostics, solve_lqr, with_set_point
 from jaxmals.control.set_point import InputTarget
-from jaxmals.estimation.results import sampling
-from jaxmals.estimation.results.estimate import OutputEstimate
 from jaxmals.estimation.results.result import Result, uncertain
 from jaxmals.estimation.results.sampling import Uncertain, draw_models
-from jaxmals.model.compensator import Compensator, check_compensator, joined
-from jaxmals.model.observed import ObservedSystem, plant_of
+from jaxmals.model.observed import plant_of
 from jaxmals.model.system import System
 
-# These tell a probability of 95 % to within 1.4 %.
-_SAMPLES_TO_JUDGE = 1000
-# A draw that overflows is not stable. Beyond this share of them, they would decide the answer.
-_MOST_LOST = 0.01
-# Each draw has a dense map of n⁴/4 entries. The search differentiates through all of them, and NumPy holds them all.
-_MOST_STATES, _MOST_STATES_AT_ONCE = 12, 6
+# Each draw has a dense map of n⁴/4 entries. The search differentiates through all of them.
+_MOST_STATES = 12
 # A draw's cost counts in full up to about this multiple of the nominal cost, and hardly grows beyond.
 _SATURATION = 30.0
 # The horizon is between a hundred steps and a million.
@@ -61,38 +52,6 @@ _FIRMER, _MOST_ATTEMPTS = 4.0, 12
 _MULTIPLES = (1, 2, 4, 8, 16)
 # Of the draws that a confidence lets fail, a search must see so many, and its judge so many more.
 _FAILURES_TO_DESIGN, _FAILURES_TO_JUDGE, _MOST_CONFIDENCE = 12, 50, 0.999
-
-
-def stability_probability(
-    key: PRNGKeyArray,
-    estimate: Result,
-    K: Float[ArrayLike, "m n"] | Regulator | Compensator,
-    *,
-    n_samples: int = _SAMPLES_TO_JUDGE,
-) -> Float[Array, ""]:
-    """The share of the systems of `estimate.sample(key, n_samples)` that K stabilises in mean square.
-
-    K is the gain of u = −Kx, a `Regulator` with any integral action or, for a model with sensors, a `Compensator`. The
-    share is only as good as the estimate's error bars, so heed the cautions in its summary. By default it takes 1,000
-    draws.
-
-    Examples:
-        >>> print(jm.stability_probability(key, estimate, jm.lqr(estimate.system, 1.0, 1.0)))
-        1.0
-    """
-    check_key(key)
-    belief = uncertain(estimate)
-    if isinstance(K, Regulator):
-        system = _with_measured_state(estimate, belief.model)
-        feedback: Any = K._with(K=checked_gain(system, K.K)) if K.K_integral is not None else checked_gain(system, K.K)
-    elif not isinstance(K, Compensator):
-        feedback = checked_gain(_with_measured_state(estimate, belief.model), K)
-    elif isinstance(belief.model, ObservedSystem):
-        check_compensator("K", K, belief.model)
-        feedback = K
-    else:
-        raise ValueError("a Compensator needs a model of the sensors: pass an estimate of fit_outputs")
-    return _stable_share(key, belief, feedback, check_count("n_samples", n_samples))
 
 
 @progress.shown("Designing the controller")
@@ -122,7 +81,7 @@ def robust_lqr(
     """
     check_key(key)
     belief = uncertain(estimate)
-    system = _with_measured_state(estimate, belief.model)
+    system = with_measured_state(estimate, belief.model)
     check_has_inputs(system)
     if system.n_states > _MOST_STATES:
         raise ValueError(
@@ -143,35 +102,6 @@ def robust_lqr(
     if known_false(regulator.ok):
         warn(regulator.summary())
     return regulator
-
-
-def _with_measured_state(estimate: Result, model: System | ObservedSystem) -> System:
-    if isinstance(estimate, OutputEstimate) and estimate.hidden:
-        raise ValueError("this estimate's state is hidden, so a gain cannot act on it: use the Compensator of lqg")
-    return plant_of(model)
-
-
-@at_once(lambda key, belief, *_: plant_of(belief.model).n_states <= _MOST_STATES_AT_ONCE, static="count")
-def _stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Any, count: int) -> Float[Array, ""]:
-    belief, feedback = stop_gradient(promote((belief, feedback)))
-
-    def closed(model: Any) -> tuple[System, Gain]:
-        if isinstance(feedback, Compensator):
-            whole, gain = joined(model, feedback)
-            return whole.system, gain
-        if isinstance(feedback, Regulator) and feedback.K_integral is not None:
-            return with_summed_states(plant_of(model), feedback.K_integral), xp.hstack(
-                [feedback.K, feedback.K_integral]
-            )
-        return plant_of(model), feedback
-
-    # The draws lie about the estimate, so the basis of its loop suits them all.
-    basis = ClosedLoop.of(*closed(belief.model)).basis
-    verdicts = for_many(
-        lambda chances: stability(moment_map(*closed(belief.draw(chances)), basis)),
-        sampling.chances(belief, key, count),
-    )
-    return xp.where(xp.isnan(verdicts).mean() > _MOST_LOST, xp.nan, xp.nan_to_num(verdicts).mean())
 
 
 class _DrawnCosts(NamedTuple):
@@ -274,7 +204,7 @@ def _robust_lqr(
     # 2. Search from the plain gain, in coordinates where a change of one moves the closed loop by about one.
     axes = stop_gradient(_Axes(start, 1 / nonzero(xp.linalg.norm(loop.B, axis=0)), loop.inverse_basis))
     nominal_log_cost, free = costs.log_cost(system, plain.K), xp.ones(start.size, bool)
-    n_judges = max(_SAMPLES_TO_JUDGE, round(_FAILURES_TO_JUDGE / (1 - confidence)))
+    n_judges = max(SAMPLES_TO_JUDGE, round(_FAILURES_TO_JUDGE / (1 - confidence)))
 
     def data(firmness: Array) -> tuple[_DrawnCosts, Array, _Axes]:
         level = nominal_log_cost + firmness.astype(Q.dtype) * math.log(_FIRMER)
@@ -283,7 +213,7 @@ def _robust_lqr(
     def attempt(last: _Attempt) -> _Attempt:
         firmer = stop_gradient(data(last.firmness + 1))
         found = _least_loss(_best_multiple(last.point, firmer), firmer)
-        probability = _stable_share(to_judge, belief, axes.gain(found.point), n_judges)
+        probability = stable_share(to_judge, belief, axes.gain(found.point), n_judges)
         return _Attempt(
             found.point, last.firmness + 1, probability, last.steps + found.steps, found.gain / nonzero(found.loss)
         )

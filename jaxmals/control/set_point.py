@@ -25,7 +25,7 @@ from jaxmals._core.linalg import (
     sandwiched,
 )
 from jaxmals._core.precision import stored_eps
-from jaxmals._core.records import Record
+from jaxmals._core.records import Record, static
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, step_covariance
@@ -37,6 +37,7 @@ class Goal(Record):
     """The cost. The state's target is `state` + `per_input` ū. If `input` is None, R spares the input's mean.
 
     With integral action on sensors, `summing` times the readings is what the controller adds to its sums in the state.
+    With any `lateness`, the controller must set each input so many steps before it acts.
     """
 
     Q: Square
@@ -45,6 +46,7 @@ class Goal(Record):
     per_input: Float[Array, "n m"]
     input: Float[Array, " m"] | None
     summing: Float[Array, "n p"] | None = None
+    lateness: tuple[int, ...] = static(default=())
 
 
 class OperatingPoint(NamedTuple):

@@ -185,6 +185,12 @@ def check_compensator(name: str, compensator: Compensator, observed: ObservedSys
 
 
 @at_once()
+def constant_states(compensator: Compensator) -> Bool[Array, " q"]:
+    """Mark the states that never change."""
+    F = compensator.F
+    return xp.all(xp.eye(len(F), dtype=F.dtype) == F, axis=1) & ~compensator.L.any(1)
+
+
 def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[ObservedSystem, Float[Array, "m n+q+p"]]:
     """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
 
@@ -198,7 +204,7 @@ def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[Observed
     x, x_hat, v = xp.split(xp.eye(n + q + p, dtype=dtype), [n, n + q], axis=1)
     plant, reading, L = embedded(observed.system, x), matmul(observed.C, x.T) + v.T, matmul(x_hat, compensator.L)
     # A state of the compensator that never changes is an offset. As a pole at 1 it would count as unstable.
-    constant = xp.all(xp.eye(q, dtype=dtype) == compensator.F, axis=1) & ~compensator.L.any(1)
+    constant = constant_states(compensator)
     F, held = compensator.F * ~constant[:, None], matmul(x_hat, compensator.initial_state * constant)
     noises = noises_of(plant)
     if observed.noise_C is not None:
