@@ -59,6 +59,15 @@ def set_at(array: Array, index: Any, values: Any) -> Array:
     return copy
 
 
+def overwritten(buffer: Array, index: Any, values: Any) -> Array:
+    """Do `set_at` on a buffer whose old contents nobody reads again. NumPy then need not copy it."""
+    if not on_numpy():
+        return set_at(buffer, index, values)
+    in_place: Any = buffer
+    in_place[index] = values
+    return in_place
+
+
 def add_at(array: Array, index: Any, values: Any) -> Array:
     """A copy with the values added there. An index that repeats gets all of its values."""
     if not on_numpy():

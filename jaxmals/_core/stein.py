@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.arrays import set_at
+from jaxmals._core.arrays import overwritten
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched
 from jaxmals._core.loops import repeat, repeat_while
@@ -26,14 +26,14 @@ class _Powers(NamedTuple):
     def of(cls, A: Square) -> "_Powers":
         def square(powers: _Powers) -> _Powers:
             last = powers.matrices[powers.used]
-            return cls(set_at(powers.matrices, powers.used + 1, matmul(last, last)), powers.used + 1)
+            return cls(overwritten(powers.matrices, powers.used + 1, matmul(last, last)), powers.used + 1)
 
         def matters(powers: _Powers) -> Array:
             size = xp.sum(powers.matrices[powers.used] ** 2)
             return (size > eps(A)) & (powers.used + 1 < len(powers.matrices))
 
         room = xp.zeros((xp.finfo(A.dtype).nmant + 8, *A.shape), A.dtype)
-        return repeat_while(matters, square, cls(set_at(room, 0, A), xp.int32(0)))
+        return repeat_while(matters, square, cls(overwritten(room, 0, A), xp.int32(0)))
 
     def total(self, S: Square) -> Square:
         """Σ Aᵏ S Aᵏᵀ, by Smith's doubling."""
@@ -78,7 +78,10 @@ def solve(
         overlap = current * matmul(last.images, image)
         direction, image = direction - matmul(overlap, last.directions), image - matmul(overlap, last.images)
         size = nonzero(xp.linalg.norm(image))
-        directions, images = set_at(last.directions, slot, direction / size), set_at(last.images, slot, image / size)
+        directions, images = (
+            overwritten(last.directions, slot, direction / size),
+            overwritten(last.images, slot, image / size),
+        )
 
         X = last.X + matmul(images[slot], last.residual.ravel()) * directions[slot].reshape(S.shape)
         residual = S - left_side(X)
@@ -93,6 +96,6 @@ def solve(
         return (last.error > tolerance) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
 
     none, one = xp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), xp.ones((), S.dtype)
-    start = _Search(xp.zeros_like(S), S, none, none, one, one, xp.int32(0), xp.int32(0))
+    start = _Search(xp.zeros_like(S), S, none, xp.zeros_like(none), one, one, xp.int32(0), xp.int32(0))
     last = repeat_while(worth_another, step, start)
     return xp.where(last.error < 256 * tolerance, unit * last.X, xp.nan)

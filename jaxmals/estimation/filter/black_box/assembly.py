@@ -19,6 +19,7 @@ from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.scaling import Units
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.core.valid_noise import NoiseParameters
+from jaxmals.estimation.filter.black_box.basis import in_steady_basis
 from jaxmals.estimation.filter.black_box.state_space import StateSpace
 from jaxmals.estimation.filter.blocks import Blocks
 from jaxmals.estimation.filter.influences import Influences
@@ -95,7 +96,8 @@ def errors_and_deviations(
     # Noise that is not there would take n⁴ zeros for each unknown.
     moving = asked if unknowns.multiplicative else asked.replace(directions=directions_from({}), forms={})
     per_unknown = slopes(functools.partial(_parts, unknowns, units._replace(asked=moving)), stage.vector)
-    changes = jax.tree.map(lambda slope: einsum("sj,j...->s...", influences.changes, slope), per_unknown)
+    of_vector = in_steady_basis(unknowns, stage.vector, influences.changes) if unknowns.hidden else influences.changes
+    changes = jax.tree.map(lambda slope: einsum("sj,j...->s...", of_vector, slope), per_unknown)
     reached = jax.tree.map(lambda slope: ((slope != 0).T & influences.undetermined).T.any(0), per_unknown)
     spread = Spread.of(changes).unbounded(reached)
     errors, correlation = _fields(spread.errors, moving), spread.correlation
