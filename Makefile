@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 STUDIES = paper efficiency coverage sensor_noise checks dependent_noise hard_plants noisy_sensors plant_records networks robust_control grey_box single_precision recursive design
 NUMERICAL = tests/core tests/control tests/estimation tests/filtering tests/test_online.py tests/test_plain_and_traced.py -m "not study and not slow and not docs and not compiles_long"
-ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py
+ON_OLDEST = tests/io tests/model tests/test_plots.py tests/test_input_design.py tests/cli/test_commands.py tests/cli/test_cache.py \
+	$(addprefix tests/estimation/test_,filter_passes.py fit_outputs.py fit_model.py)
+# These only repeat one fit many times, which no version of a dependency changes.
+REPEATED_FITS = honest or intervals_of_poles or leave_no_bias
 # The oldest instruction set that JAX runs on. It has no fused multiply-add, so it rounds differently.
 SECOND_ISA ?= $(if $(filter x86_64,$(shell uname -m)),AVX,NEON)
 SECOND_BLAS ?= $(if $(filter x86_64,$(shell uname -m)),Sandybridge,ARMV8)
@@ -39,11 +42,11 @@ test-optimised: $(VENV)/.with-test  ## The quick numerical tests as users run th
 test-second-isa:  ## The same under another instruction set
 	XLA_FLAGS="$$XLA_FLAGS --xla_cpu_max_isa=$(SECOND_ISA)" OPENBLAS_CORETYPE=$(SECOND_BLAS) $(MAKE) test-optimised
 
-test-oldest: | $(BIN)/python  ## Files, plots and the command, with every dependency at its floor
+test-oldest: | $(BIN)/python  ## Files, plots, the command and the fits through the filter, with every dependency at its floor
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
 	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct -r pyproject.toml --extra test-oldest
-	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup -m "not study" $(ON_OLDEST)
+	$(VENV)/oldest/bin/python -m pytest -q -n 2 --dist loadgroup -m "not study" -k "not ($(REPEATED_FITS))" $(ON_OLDEST)
 
 test-docs: $(VENV)/.with-test $(VENV)/.with-notebooks  ## The examples of the manual and the docstrings, and the notebooks at reduced size
 	$(BIN)/pytest -q -n 2 -m docs
@@ -85,6 +88,7 @@ bench-all: bench  ## The figures of docs/performance.md
 
 bench-rigs: $(VENV)/.with-peers $(VENV)/jax-sysid/.installed  ## fit_outputs beside its peers, on the data in JAXMALS_DATA
 	JAX_SYSID_PYTHON=$(VENV)/jax-sysid/bin/python $(BIN)/python -m benchmarks.rigs
+	$(BIN)/python -m benchmarks.large_models
 
 bench-launches:  ## Kernel launches on the GPU that the file DEVICE describes. It needs no GPU, but Python 3.12 or later
 	$(if $(DEVICE),,$(error Name a file that describes the GPU: make bench-launches DEVICE=a100_sxm_40.txtpb))

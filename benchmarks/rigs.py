@@ -23,7 +23,7 @@ from jaxmals.experiments import held_out
 ORDERS = {"tclab": 4, "river": 2, "tanks": 2, "exchanger": 4, "robot_arm": 6, "evaporator": 4}
 # The columns of the outputs and of the inputs. On these records, every method may use the present input.
 DAISY = {"exchanger": ("3", "2"), "robot_arm": ("2", "1"), "evaporator": ("4,5,6", "1,2,3")}
-METHODS = ("prediction", "simulation", "regression", "SIPPY N4SID", "jax-sysid")
+METHODS = ("prediction", "constant noise", "simulation", "regression", "SIPPY N4SID", "jax-sysid")
 _MOST_LAGS = 32
 
 
@@ -181,7 +181,8 @@ def _timed_fit(method: str, rollouts: jm.Rollouts, n: int, feedthrough: bool) ->
     if method in peers:
         return timed(peers[method], rollouts, n, feedthrough)
     left_open: Any = {"delay": "auto", "feedthrough": "auto"} if feedthrough else {}
-    return timed(lambda: jm.fit_outputs(rollouts, n_states=n, focus=method, **left_open).system)
+    options: Any = {"multiplicative": False} if method == "constant noise" else {"focus": method}
+    return timed(lambda: jm.fit_outputs(rollouts, n_states=n, **options, **left_open).system)
 
 
 def one_fit(name: str, method: str) -> dict[str, float]:

@@ -6,6 +6,7 @@ import warnings
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxmals as jm
 
@@ -83,6 +84,13 @@ def assert_close(actual, expected, tolerance=1e-10):
 def assert_fields_close(actual, expected, tolerance=1e-10, fields=FIELDS):
     for name in fields:
         assert_close(getattr(actual, name), getattr(expected, name), tolerance)
+
+
+def assert_standard_normal(scores, chance=1e-5):
+    """Each column's root mean square is one, to within what its χ² distribution allows."""
+    count, squares = len(scores), np.sum(np.square(scores), axis=0)
+    assert np.all(stats.chi2.ppf(chance, count) < squares), np.sqrt(squares / count)
+    assert np.all(squares < stats.chi2.isf(chance, count)), np.sqrt(squares / count)
 
 
 def assert_trees_close(actual, expected, tolerance=1e-10):

@@ -15,6 +15,15 @@ LAYERS = [
     {"estimation"},
     {"control", "input_design", "online"},
 ]
+ESTIMATION_LAYERS = [
+    {"core"},
+    {"checks"},
+    {"results"},
+    {"transitions", "filter"},
+    {"moments", "network"},
+]
+# The engine knows neither of its parametrisations, nor they each other.
+PARAMETRISATIONS = {"black_box", "user_model"}
 
 
 def imports(path):
@@ -49,6 +58,17 @@ def test_imports_point_down_the_layers_and_use_public_jax():
             assert "._src" not in name, path
             if name.startswith("jaxmals."):
                 assert level(name.split(".")[1]) <= level(path.relative_to(ROOT).parts[0]), (path, name)
+
+
+def test_imports_point_down_within_estimation():
+    levels = {part: level for level, layer in enumerate(ESTIMATION_LAYERS) for part in layer}
+    for path in (ROOT / "estimation").glob("*/**/*.py"):
+        own = path.relative_to(ROOT / "estimation").parts
+        for name in imports(path):
+            if name.startswith("jaxmals.estimation."):
+                other = name.split(".")[2:]
+                assert other[0] == own[0] or levels[other[0]] < levels[own[0]], (path, name)
+                assert other[1] == own[1] or other[1] not in PARAMETRISATIONS, (path, name)
 
 
 def test_no_modules_import_each_other_in_a_circle():

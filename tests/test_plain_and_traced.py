@@ -49,16 +49,16 @@ def test_small_work_compiles_nothing_and_keeps_the_type(rng, dtype):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_fit_outputs_compiles_two_passes_that_records_of_like_length_share(key, rng):
+def test_fit_outputs_compiles_one_pass_at_most_which_records_of_like_length_share(key, rng):
     first, *others = (jax.tree.map(lambda a: a.astype(np.float32), record(rng, rows)) for rows in (380, 300, 257))
     with compilations() as programs:
-        estimate = jm.fit_outputs(first, n_states=1)
+        estimate = jm.fit_outputs(first, n_states="auto", multiplicative=False)
         assert estimate.summary()
-    assert len(programs) <= 2
+    assert programs == []
     assert_of_type((estimate, estimate.sample(key, 3)), np.float32)
     with compilations() as programs:
-        assert all(jm.fit_outputs(rollouts, n_states=1).ok for rollouts in others)
-    assert programs == []
+        assert all(jm.fit_outputs(each, n_states=1, multiplicative=True).ok for each in (first, *others))
+    assert len(programs) <= 1
 
 
 def test_fit_under_jit(key):

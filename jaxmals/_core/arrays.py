@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.backend import compiled, is_traced, on_numpy, xp
 
 Tree = TypeVar("Tree")
+Either = TypeVar("Either", Array, np.ndarray)
 
 # Its square is lost in rounding, and its products with a model's entries do not underflow.
 _IMAGINARY_STEP = 2.0**-100
@@ -44,7 +45,7 @@ def rsqrt(x: Array) -> Array:
     return 1 / xp.sqrt(x) if on_numpy() else lax.rsqrt(x)
 
 
-def collapse(array: Array, start: int, stop: int | None = None) -> Array:
+def collapse(array: Either, start: int, stop: int | None = None) -> Either:
     """The axes from `start` up to `stop` as one."""
     after = () if stop is None else array.shape[stop:]
     return array.reshape(*array.shape[:start], math.prod(array.shape[start:stop]), *after)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmals._core.backend import xp
 from jaxmals.control.set_point import Goal
 from jaxmals.model.compensator import Compensator, constant_states
 from jaxmals.model.noise import entry_deviations, transformed_noise
@@ -82,7 +83,7 @@ class Shortened(NamedTuple):
 
         kept = np.setdiff1d(np.arange(n), [state for line in lines for state in line])
         both = np.ix_(kept, kept)
-        channels = np.eye(n + plant.n_inputs, dtype=Q.dtype)[:, np.r_[kept, n : n + plant.n_inputs]]
+        channels = xp.eye(n + plant.n_inputs, dtype=Q.dtype)[:, np.r_[kept, n : n + plant.n_inputs]]
         states = channels[:n, : len(kept)]
         noises = {
             side: transformed_noise(noise, states.T, channels[side.of(n), side.of(len(kept))])
@@ -96,7 +97,8 @@ class Shortened(NamedTuple):
             C=observed.C[:, kept],
             initial_mean=observed.initial_mean[kept],
             initial_covariance=observed.initial_covariance[both],
-            noise_C=observed.noise_C and transformed_noise(observed.noise_C, np.eye(observed.n_outputs), states),
+            noise_C=observed.noise_C
+            and transformed_noise(observed.noise_C, xp.eye(observed.n_outputs, dtype=Q.dtype), states),
         )
         short_goal = goal.replace(
             Q=Q[both],

@@ -5,7 +5,7 @@ which gains one input after another, and is the stationary one once it has them 
 those steps, where a Riccati equation for the whole line of waiting inputs would take its cube.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -58,19 +58,18 @@ class Wait(NamedTuple):
         last, each = scan(later, first, self.K)
         return each.sum(0), last
 
-    def gain(
-        self, AB: Float[np.ndarray, "n n+m"], stationary: Gain, lateness: tuple[int, ...]
-    ) -> Float[np.ndarray, "m _"]:
+    def gain(self, AB: Float[Any, "n n+m"], stationary: Gain, lateness: tuple[int, ...]) -> Float[Any, "m _"]:
         """Give the gain on the state, and then on each input's waiting values in the order in which they will act."""
         n, m, steps = len(AB), len(lateness), len(self.K)
         width = n + sum(lateness)
         firsts = n + np.cumsum(lateness) - lateness
 
-        def waiting(step: int) -> Float[np.ndarray, "m width"]:
+        def waiting(step: int) -> Float[Any, "m width"]:
             return (np.arange(width) == (firsts + step)[:, None]) & (step < np.array(lateness))[:, None]
 
         # The waiting values add a term 2 xᵀ slope to the cost from each step on, and an offset to the best input.
-        slope, offsets = np.zeros((n, width), AB.dtype), []
+        slope = np.zeros((n, width), AB.dtype)
+        offsets: list[Any] = []
         for step in reversed(range(steps)):
             of_z = self.costs[step][:, n:] @ waiting(step) + AB.T @ slope
             offsets.insert(0, self.inverse[step] @ of_z[n:])

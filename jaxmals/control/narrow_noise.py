@@ -28,7 +28,7 @@ _RELATIVE_TOLERANCE = 1e-9
 class NarrowLoop(NamedTuple):
     """The loop x⁺ = nominal x + `into` N x, with N = Σ pₖ `directions[k]` for independent pₖ of unit variance."""
 
-    nominal: Float[np.ndarray, "n n"]
+    nominal: Float[Any, "n n"]
     into: Float[np.ndarray, "n r"]
     directions: Float[np.ndarray, "k r n"]
 

@@ -209,8 +209,8 @@ def _judged(observed: ObservedSystem, compensator: Compensator, goal: Goal) -> t
     stable = is_stable(radius)
     point = operating_point(whole.system, loop, gain, compensator.feedforward, stable)
     cost = mean_cost(whole.system, loop.system_cost_matrix(goal.Q, goal.R, stable), point, goal)
-    means = (xp.where(stable, mean, xp.nan) for mean in (_mean_output(whole, point), point.input))
-    return where_stable(cost, radius), radius, *means
+    mean_output, mean_input = (xp.where(stable, mean, xp.nan) for mean in (_mean_output(whole, point), point.input))
+    return where_stable(cost, radius), radius, mean_output, mean_input
 
 
 def _mean_output(observed: ObservedSystem, point: OperatingPoint) -> Float[Array, " p"]:

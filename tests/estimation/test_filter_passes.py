@@ -133,10 +133,9 @@ def test_the_settled_information_is_that_of_a_long_trial(rng):
     model, slopes = random_model(rng, 0.7), random_slopes(rng, 4)
     block = jax.device_get(passes.repeated(model, random_block(rng, [6000, 5000], 6000), np.uint32(0)))
     with using_numpy():
-        run, counted = Run.of(model, block), block.measured.all(1)
+        run = Run.of(model, block)
         expected = sensitivities.information(model, slopes, block, run.filtered(6000).states, 16)
-        run = run.smoothed().run
-        curvature, found = curvature_of(run, slopes, counted), information_of(run, slopes, counted)
+        curvature, found = curvature_of(run, slopes, block), information_of(run, slopes, block)
     # They differ in a few first rows, and the whole filter's terms have a further part of mean zero.
     assert_close(curvature, expected.matrix, 0.05)
     assert_close(found.matrix, expected.matrix, 0.05)

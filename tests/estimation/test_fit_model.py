@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.signal
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxmals as jm
 from benchmarks.grey_box import SENSOR, SPRING, spring
-from tests.support import assert_close, assert_trees_close, compilations, heading, quietly
+from tests.support import assert_close, assert_standard_normal, assert_trees_close, compilations, heading, quietly
 
 TRUTH = {"pole": 0.8, "gain": 0.5, "process": 0.04, "sensor": 0.09}
 START = {"pole": 0.3, "gain": 1.5, "process": 0.1, "sensor": 0.03}
@@ -250,15 +252,50 @@ def test_a_noisy_spring_in_physical_units(optimised, key, rng, sensor):
 
 
 def test_simulation_focus_gives_the_least_squares_free_run(rollouts):
-    import scipy.optimize
-    import scipy.signal
-
     y, u = np.asarray(rollouts.states[0, :, 0]), np.append(rollouts.inputs[0, :, 0], 0)
     best = scipy.optimize.least_squares(lambda p: scipy.signal.lfilter([0, p[1]], [1, -p[0]], u) - y, [0.5, 1]).x
     found = jm.fit_model(lambda p: lag(p, initial_covariance=0), START, rollouts, focus="simulation")
     assert_close([found.parameters["pole"], found.parameters["gain"]], best, 1e-3)
-    assert_recovered(found, {"pole": 0.8, "gain": 0.5})
-    assert_close(found.parameters["process"], 0.04, 1)
+    assert_recovered(found, TRUTH)
+    # The noise is then the best one for those dynamics.
+    dynamics = {name: found.parameters[name] for name in ("pole", "gain")}
+    model = Lag(rollouts)
+    model.initialize_known([0.0], [[0.0]])
+    best = scipy.optimize.minimize(
+        lambda logs: -model.loglike([*dynamics.values(), *np.exp(logs)]), np.log([0.04, 0.09]), method="Nelder-Mead"
+    )
+    assert_close([found.parameters["process"], found.parameters["sensor"]], np.exp(best.x), 2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("focus", ["prediction", "simulation"])
+def test_the_error_bars_are_honest(key, focus):
+    """With 128 fits, each must lie between 0.78 and 1.34 times the truth."""
+
+    def scores(key):
+        found = jm.fit_model(lag, START, record(key, lag(TRUTH), steps=2000), focus=focus)
+        return [(found.parameters[name] - value) / found.stderr[name] for name, value in TRUTH.items()]
+
+    assert_standard_normal([scores(key) for key in jax.random.split(key, 128)])
+
+
+def test_a_mesh_leaves_the_estimate_and_its_errors(key):
+    rollouts = record(key, lag(TRUTH), steps=60, trials=13)
+    mesh = jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])
+    shared, alone = jax.device_get([jm.fit_model(lag, START, rollouts, mesh=on) for on in (mesh, None)])
+    assert_trees_close((shared.parameters, shared.stderr), (alone.parameters, alone.stderr), 1e-4)
+
+
+def test_inputs_that_move_together_are_told(rng):
+    def two_inputs(p):
+        plant = jm.System([[p["pole"]]], [[p["gain"], p["other"]]], additive_covariance=[[p["process"]]])
+        return jm.ObservedSystem(plant, [[1.0]], p["sensor"])
+
+    inputs = rng.normal(size=(500, 1)) + 1e-4 * rng.normal(size=(500, 2))
+    rollouts = jm.simulate(jax.random.key(0), two_inputs(TRUTH | {"other": 0.2}), jm.InputDesign(inputs), 1)
+    assert "the inputs move almost together" in heading(
+        quietly(jm.fit_model, two_inputs, START | {"other": 1.0}, rollouts)
+    )
 
 
 def test_float32_with_an_offset_and_missing_samples(float32, key):

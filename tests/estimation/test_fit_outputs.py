@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import signal, stats
+from scipy import signal
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxmals as jm
 from jaxmals.estimation.results.result import on_host
 from tests.io.test_archive import assert_identical
-from tests.support import FIELDS, assert_close, assert_within_errors, heading, quietly
+from tests.support import FIELDS, assert_close, assert_standard_normal, assert_within_errors, heading, quietly
 
 pytestmark = [pytest.mark.xdist_group("outputs"), pytest.mark.usefixtures("optimised"), pytest.mark.compiles_long]
 A, B, C = np.array([[0.9, 0.0], [0.3, 0.6]]), np.array([[1.0], [0.2]]), np.array([[0.0, 1.0], [1.0, 0.5]])
@@ -78,13 +78,14 @@ def test_draws_of_a_hidden_model_have_its_errors(key):
 
 @pytest.mark.slow
 def test_the_intervals_of_poles_and_gains_cover(key):
+    """With 200 fits, each error bar must lie between 0.82 and 1.26 times the truth."""
+
     def scores(key):
         found = figures(constant_fit(jm.simulate(key, HIDDEN, WHITE, 1)))
         values, errors = np.hstack([found["poles"], found["static_gains"]])
         return (values - np.r_[0.9, 0.6, (C @ np.linalg.solve(np.eye(2) - A, B)).ravel()]) / errors
 
-    squares = np.array([np.mean(scores(key) ** 2) for key in jax.random.split(key, 16)])
-    assert stats.chi2.ppf(1e-5, 16) < squares.sum() < stats.chi2.isf(1e-5, 16)
+    assert_standard_normal([scores(key) for key in jax.random.split(key, 200)])
 
 
 @pytest.mark.slow
@@ -124,8 +125,8 @@ def test_a_focus_on_simulation_has_the_better_free_run(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("repeats", [4, pytest.param(10, marks=pytest.mark.study)])
-def test_the_free_run_of_one_step_test_has_honest_errors(key, repeats):
+def test_the_free_run_of_one_step_test_has_honest_errors(key):
+    """With 64 fits, each error bar must lie between 0.72 and 1.55 times the truth."""
     step = jm.InputDesign((np.arange(1500) >= 300)[:, None] * 5.0)
     truth = np.r_[0.9, (C @ np.linalg.solve(np.eye(2) - A, B)).ravel()]
 
@@ -134,8 +135,7 @@ def test_the_free_run_of_one_step_test_has_honest_errors(key, repeats):
         values, errors = np.hstack([np.array(found["poles"])[:, :1], found["static_gains"]])
         return (values - truth) / errors
 
-    squares = np.array([scores(key) ** 2 for key in jax.random.split(key, repeats)]).sum(0)
-    assert np.all((stats.chi2.ppf(1e-5, repeats) < squares) & (squares < stats.chi2.isf(1e-5, repeats)))
+    assert_standard_normal([scores(key) for key in jax.random.split(key, 64)])
 
 
 @pytest.mark.slow
@@ -201,7 +201,7 @@ def test_without_inputs_it_is_the_maximum_that_statsmodels_finds(key):
 
 @pytest.mark.slow
 def test_noisy_sensors_leave_no_bias(key):
-    fits = [jm.fit_outputs(two_state(key, 1.0), additive=False) for key in jax.random.split(key, 12)]
+    fits = [jm.fit_outputs(two_state(key, 1.0), additive=False) for key in jax.random.split(key, 40)]
     system = jm.examples.two_state()
     assert_within_errors(fits[0], system)
     assert_close(fits[0].system.system.reduced_A, fits[0].reduced_A)
@@ -209,10 +209,9 @@ def test_noisy_sensors_leave_no_bias(key):
     assert "was removed by simulation" in heading(fits[0])
     assert "kept, as asked" in heading(jm.fit_outputs(two_state(key, 1.0), additive=False, multiplicative=True))
     for name in FIELDS:
-        squares = sum(
-            np.mean(((getattr(e, name) - getattr(system, name)) / getattr(e.stderr, name)) ** 2) for e in fits
-        )
-        assert stats.chi2.ppf(1e-5, 12) < squares < stats.chi2.isf(1e-5, 12), name
+        scores = np.array([(getattr(e, name) - getattr(system, name)) / getattr(e.stderr, name) for e in fits])
+        assert_standard_normal(scores)
+        assert np.all(np.abs(scores.mean(0)) < 4.5 / len(fits) ** 0.5), name
 
 
 @pytest.mark.slow
@@ -221,7 +220,8 @@ def test_multiplicative_noise_must_earn_its_place(key):
     rollouts = jm.simulate(key, observed, jm.random_design(key, 12, 1), 1000)
     estimate = jm.fit_outputs(rollouts)
     assert "left out, as the data do not support it" in heading(estimate)
-    assert not estimate.system.system.reduced_A.any()
+    assert not estimate.system.system.noise_A.covariance.any()
+    assert not estimate.stderr.reduced_A.any()
     assert_within_errors(estimate, observed.system, ("A", "B", "offset", "additive_covariance"))
 
 

@@ -165,7 +165,7 @@ def _of_noise(d: OutputDiagnostics) -> list[Finding]:
     found += caution(
         "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
         "To fit multiplicative noise, use fewer states or channels.",
-        d.too_many_unknowns and not d.ruled_out and np.isfinite(d.multiplicative_gain),
+        d.too_many_unknowns and not d.ruled_out and d.multiplicative_gain is not None and d.multiplicative_gain > 0,
     )
     found += note(
         "Leaner noise: a full covariance would have too many unknowns, so each entry of A and B was taken to vary "

@@ -1,6 +1,6 @@
 """The negative log-likelihood of the filter's innovations, as a function of the unknowns.
 
-This is also where each pass over the data gets its cheapest exact form. docs/methods/outputs.md has the table.
+This is also where each pass over the data gets its cheapest exact form. docs/methods/outputs.md has the table of them.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
 from jaxmals._core.linalg import clip_to_psd, einsum, matmul, sandwiched
-from jaxmals._core.loops import mapped, summed
+from jaxmals._core.loops import mapped, stacked, summed
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.filter import passes, pieces, sensitivities
 from jaxmals.estimation.filter.blocks import Blocks, count_samples, thinned
@@ -85,10 +85,11 @@ class Likelihood(Record, Generic[Unknowns]):
     def information(self, vector: Vector, blocks: Sequence[Row]) -> Information:
         """Give each block's information on the unfactored vector, with the scores that error bars need."""
         model, along = self.model(vector), slopes(self.model, vector)
-        may_settle = not self.unknowns.reports_first_state and all(_has_long_trials(model, block) for block in blocks)
-        if may_settle and all(runs := [self._approximate_run(model, block, len(vector)) for block in blocks]):
-            pairs = list(zip(runs, blocks, strict=True))
-            return mapped(lambda pair: information_of(pair[0].smoothed().run, along, _whole_rows(pair[1])), pairs)
+        if not self.unknowns.reports_first_state and all(_has_long_trials(model, block) for block in blocks):
+            runs = [self._approximate_run(model, block, len(vector)) for block in blocks]
+            found = [information_of(run, along, block) for run, block in zip(runs, blocks, strict=True) if run]
+            if len(found) == len(blocks):
+                return stacked(found)
         return mapped(lambda block: self._exact_information(model, along, block), blocks)
 
     def objective(self, blocks: Sequence[Row], tilt: Vector | None = None) -> Objective:
@@ -146,7 +147,7 @@ class Likelihood(Record, Generic[Unknowns]):
         """Give an information matrix that is good enough for a search, and the gradient, along these slopes."""
         run = _exact_run(model, block) or self._approximate_run(model, block, len(along.A))
         if run is not None:
-            fisher = curvature_of(run.smoothed().run, along, _whole_rows(block))
+            fisher = curvature_of(run, along, block)
             return fisher, _along(along, self.loss_and_gradient(model, block)[1])
         if not self.in_pieces:
             found = self._exact_information(model, along, block)
@@ -154,10 +155,10 @@ class Likelihood(Record, Generic[Unknowns]):
         _, gradient, filtered = self._whole_filter(model, block)
         windows, states = pieces.windows(block, filtered.states)
         fisher = sensitivities.information(model, along, windows, states, _LONGEST_CHUNK).matrix
-        return fisher * count_samples([block]) / max(count_samples([windows]), 1), _along(along, gradient)
+        return fisher * count_samples([block]) / xp.maximum(count_samples([windows]), 1), _along(along, gradient)
 
     def _exact_information(self, model: FilterModel, along: FilterModel, block: Row) -> Information:
-        rows, _, lanes = block.outputs.shape
+        rows, lanes = len(block.outputs), min(block.outputs.shape[2], self.data.lanes)
         length = even_split(rows, min(max(rows * lanes // _LEAST_CHUNKS, 1), _LONGEST_CHUNK))
         if _is_at_hand(block) and work(block, len(along.A), len(model.A)) <= _MOST_WORK_AT_ONCE:
             return sensitivities.information(model, along, block, self.filtered(model, block).states, length)
@@ -207,16 +208,12 @@ def _exact_run(model: FilterModel, block: Row) -> Run | None:
 def _has_long_trials(model: FilterModel, block: Row) -> bool:
     if not _is_at_hand(block):
         return False
-    return block.measured.sum() >= _VALUES_PER_STATE * len(model.A) * np.count_nonzero(trial_lengths(block))
+    return bool(block.measured.sum() >= _VALUES_PER_STATE * len(model.A) * np.count_nonzero(trial_lengths(block)))
 
 
 def _along(slopes: FilterModel, gradient: FilterModel) -> Any:
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(gradient), strict=True)
     return sum(np.tensordot(slope, part, part.ndim) for slope, part in pairs)
-
-
-def _whole_rows(block: Row) -> Any:
-    return block.measured.all(1)
 
 
 @at_once(lambda unknowns, point, *_: len(point) <= _MOST_STEPPED_UNKNOWNS)

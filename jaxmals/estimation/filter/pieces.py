@@ -5,6 +5,8 @@ begins with a vague belief, and has a lead-in of rows that are measured but not 
 for a search in any case, and it is the exact one if the filter has forgotten that belief by the end of the lead-in.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +68,7 @@ def windows(block: Row, states: Gaussian) -> tuple[Row, Gaussian]:
     return block, states
 
 
-def _side_by_side(series: np.ndarray, times: Int[np.ndarray, "row piece"]) -> np.ndarray:
+def _side_by_side(series: Any, times: Int[Any, "row piece"]) -> Any:
     padded = np.pad(series, [(0, max(times.max() + 1 - len(series), 0))] + [(0, 0)] * (series.ndim - 1))
     return collapse(np.moveaxis(padded[times], 1, -2), -2)
 
@@ -76,7 +78,7 @@ def _length(block: Row) -> int:
     return ceil_div(len(block.outputs) - _LEAD_IN, n_pieces(block))
 
 
-def _cut(block: Row) -> tuple[Row, np.ndarray]:
+def _cut(block: Row) -> tuple[Row, Any]:
     """Give the pieces as lanes, with all the first ones first, and the rows that they score."""
     count, length = n_pieces(block), _length(block)
     times = np.arange(_LEAD_IN + length)[:, None] + length * np.arange(count)
@@ -85,7 +87,7 @@ def _cut(block: Row) -> tuple[Row, np.ndarray]:
     return pieces, np.repeat(own, block.outputs.shape[2], axis=1) & pieces.measured.any(1)
 
 
-def _joined(series: Float[np.ndarray, "time ... pieces*lanes"], block: Row) -> Float[np.ndarray, "row ... lanes"]:
+def _joined(series: Float[Any, "time ... pieces*lanes"], block: Row) -> Float[Any, "row ... lanes"]:
     by_piece = np.moveaxis(series.reshape(*series.shape[:-1], n_pieces(block), -1), -2, 0)
     return np.concatenate([by_piece[0, :_LEAD_IN], *by_piece[:, _LEAD_IN:]])[: len(block.outputs)]
 

@@ -8,7 +8,7 @@ Arrays have the axes (sample, ..., direction). A name that begins with `d_` is a
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,8 +31,8 @@ class _Point(NamedTuple):
     row: Row
     before: Gaussian
     after: Gaussian
-    whitening: Float[np.ndarray, "sample p p"]
-    surprises: Float[np.ndarray, "sample p"]
+    whitening: Float[Any, "sample p p"]
+    surprises: Float[Any, "sample p"]
 
 
 def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gaussian, length: int) -> Information:
@@ -43,14 +43,14 @@ def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gau
     points = _points(model, *picked((block, states), slice(used)))
 
     # The first directions each move one entry of the belief, and so give the step's Jacobian. The slopes follow.
-    units = np.eye(size, size + k)
+    units = xp.eye(size, size + k)
     d_belief = Gaussian(units[:n], units[n:][half_positions(n)])
     d_model = jax.tree.map(
         lambda slope: np.moveaxis(np.concatenate([np.zeros((size, *slope.shape[1:])), slope]), 0, -1), slopes
     )
     change = np.hstack([slopes.initial.mean, algebra.half_vec(slopes.initial.covariance)]).T
 
-    matrix, scores = np.zeros((k, k)), np.zeros((rows, lanes, k))
+    matrix, scores = xp.zeros((k, k)), np.zeros((rows, lanes, k))
     batch = max(block_budget() // (lanes * (size + k) * 2 * size), 1)
     for start in range(0, used, batch):
         chunk = slice(start, min(start + batch, used))
@@ -69,13 +69,13 @@ def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gau
         misfits = np.hstack([point.surprises, (1 - point.surprises**2) / 2**0.5])
         scores[chunk] = (misfits[:, None] @ sensitivities).reshape(-1, lanes, k)
     per_row = block.measured.any(1).astype(float), scores
-    per_chunk = (np.add.reduceat(part, np.arange(0, rows, length)) for part in per_row)
+    per_chunk = (xp.asarray(np.add.reduceat(part, np.arange(0, rows, length))) for part in per_row)
     return Information(matrix, *(collapse(part.swapaxes(0, 1), 0, 2) for part in per_chunk))
 
 
 def _points(model: FilterModel, block: Row, after: Gaussian) -> _Point:
     shared, (_, n, lanes) = model.shared(), after.mean.shape
-    after = Gaussian(after.mean, np.broadcast_to(after.covariance, (len(after.mean), n, n, lanes)))
+    after = Gaussian(after.mean, xp.broadcast_to(after.covariance, (len(after.mean), n, n, lanes)))
     following = kalman.at_each_row(functools.partial(kalman.advance, shared), after, block)
     before = jax.tree.map(
         lambda first, later: np.concatenate([np.broadcast_to(first, later[:1].shape), later[:-1]]),
@@ -92,7 +92,7 @@ def _points(model: FilterModel, block: Row, after: Gaussian) -> _Point:
     return _Point(row, before, after, whitening, (whitening @ errors[..., None])[..., 0])
 
 
-def _measured(model: FilterModel, d: FilterModel, d_belief: Gaussian, point: _Point) -> tuple[Gaussian, np.ndarray]:
+def _measured(model: FilterModel, d: FilterModel, d_belief: Gaussian, point: _Point) -> tuple[Gaussian, Any]:
     """Differentiate `kalman.measure`. Also give ∂e / √s and ∂s / s√2, for each innovation e of variance s."""
     row, (x, P), _, whitening, surprises = point
     (d_x, d_P), C = d_belief, model.C
@@ -126,7 +126,7 @@ def _measured(model: FilterModel, d: FilterModel, d_belief: Gaussian, point: _Po
     return Gaussian(d_mean, d_covariance), np.concatenate([d_innovations, d_variances], axis=1)
 
 
-def _advanced(model: FilterModel, d: FilterModel, d_after: Gaussian, point: _Point) -> np.ndarray:
+def _advanced(model: FilterModel, d: FilterModel, d_after: Gaussian, point: _Point) -> Any:
     """Differentiate `kalman.advance`. The result holds the mean, and then half of the covariance."""
     row, (x, P), (n, m) = point.row, point.after, model.B.shape
     d_mean = model.A @ d_after.mean + _applied(d.A, x) + _applied(d.B, row.inputs) + d.offset
@@ -134,20 +134,21 @@ def _advanced(model: FilterModel, d: FilterModel, d_after: Gaussian, point: _Poi
     d_covariance += d.additive_covariance[half_indices(n)]
 
     # The noise multiplies z = (x, u), measured from its origin. The input is uncertain only where it was bridged.
-    z = Gaussian(
-        np.hstack([x + model.state_origin, row.inputs + model.input_origin]), np.pad(P, [(0, 0), (0, m), (0, m)])
-    )
+    mean = xp.hstack([x + model.state_origin, row.inputs + model.input_origin])
+    covariance = np.pad(P, [(0, 0), (0, m), (0, m)])
     if row.input_variance is not None:
         d_covariance += _symmetrised(_applied(d.B, model.B * row.input_variance[:, None]))
-        z.covariance[:, n:, n:] = row.input_variance[:, None] * np.eye(m)
+        covariance[:, n:, n:] = row.input_variance[:, None] * np.eye(m)
     for side, reduced in model.noises.items():
         own = side.of(n)
         d_own = Gaussian(d_after.mean + d.state_origin, d_after.covariance) if not own.start else None
-        d_covariance += _spread(reduced, d.noises[side], Gaussian(z.mean[:, own], z.covariance[:, own, own]), d_own)
+        d_covariance += _spread(
+            reduced, d.noises[side], Gaussian(mean[:, own], xp.asarray(covariance[:, own, own])), d_own
+        )
     return np.concatenate([d_mean, d_covariance], axis=1)
 
 
-def _spread(reduced: np.ndarray, d_reduced: np.ndarray, z: Gaussian, d_state: Gaussian | None) -> np.ndarray:
+def _spread(reduced: Any, d_reduced: Any, z: Gaussian, d_state: Gaussian | None) -> Any:
     """Differentiate half of E[M̄ z zᵀ M̄ᵀ]. With a `d_state`, z begins with the state, and its covariance is halved."""
     total = _applied(d_reduced, algebra.half_vec(z.covariance + z.mean[:, None] * z.mean[..., None]))
     if d_state is None:
@@ -158,16 +159,16 @@ def _spread(reduced: np.ndarray, d_reduced: np.ndarray, z: Gaussian, d_state: Ga
     return total + by_mean @ d_state.mean + reduced[:, positions[half_indices(n)]] @ d_state.covariance
 
 
-def _applied(d_matrix: Float[np.ndarray, "i j k"], vectors: Float[np.ndarray, "... j"]) -> Float[np.ndarray, "... i k"]:
+def _applied(d_matrix: Float[Any, "i j k"], vectors: Float[Any, "... j"]) -> Float[Any, "... i k"]:
     return np.tensordot(vectors, d_matrix, (-1, 1))
 
 
-def _left(matrix: Float[np.ndarray, "... i j"], d: Float[np.ndarray, "... j l k"]) -> Float[np.ndarray, "... i l k"]:
+def _left(matrix: Float[Any, "... i j"], d: Float[Any, "... j l k"]) -> Float[Any, "... i l k"]:
     product = matrix @ collapse(d, -2)
     return product.reshape(*product.shape[:-1], *d.shape[-2:])
 
 
-def _symmetrised(d: Float[np.ndarray, "sample n n k"]) -> Float[np.ndarray, "sample half_n k"]:
+def _symmetrised(d: Float[Any, "sample n n k"]) -> Float[Any, "sample half_n k"]:
     """Give half of d + dᵀ."""
     i, j = half_indices(d.shape[1])
     return d[:, i, j] + d[:, j, i]

@@ -16,8 +16,9 @@ from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divi
 from jaxmals.estimation.checks.dependence import judge_gains
 from jaxmals.estimation.filter.influences import sampled_information
 from jaxmals.estimation.filter.likelihood import Likelihood, work
+from jaxmals.estimation.filter.passes import Filtered
 from jaxmals.estimation.filter.stages import Stage
-from jaxmals.filtering.kalman import FilterModel
+from jaxmals.filtering.kalman import FilterModel, Row
 from jaxmals.model.sides import Side
 
 # This much `work` takes about ten seconds: 20,000 samples of ten states, or 2,000 of sixteen.
@@ -31,6 +32,11 @@ class _Widened(Likelihood):
     gains: Float[Array, "p half_p half_n"]
     twins: Float[Array, "p half_n half_n+m"]
     origin: Float[Array, " n"]
+    fitted: Stage
+
+    def filtered(self, model: FilterModel, block: Row) -> Filtered:
+        """The test is made where those variances are zero, so the filter runs as for the `fitted` model."""
+        return self.fitted.filtered(block)
 
     def model(self, vector: Float[Array, "... j"]) -> FilterModel:
         p = len(self.gains)
@@ -59,6 +65,7 @@ def noisy_gains(stage: Stage) -> Bool[Array, " p"]:
         gains=algebra.reduced_kron(outer(xp.eye(p, dtype=model.C.dtype), model.C)),
         twins=algebra.reduced_kron(outer(xp.linalg.pinv(model.C).T, matmul(model.C, xp.hstack([model.A, model.B])))),
         origin=unknowns.unfitted_origin(stage.vector),
+        fitted=stage,
     )
     found, _ = sampled_information(widened, xp.pad(stage.vector, (0, 2 * p)))
 

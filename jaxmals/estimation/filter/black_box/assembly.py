@@ -105,8 +105,8 @@ def errors_and_deviations(
         zeros = _fields(_parts(unknowns, units, stage.vector), asked)
         errors |= {name: zeros[name] for name in ("variances_A", "variances_B", "variances_AB", "_reduced")}
         correlation = xp.zeros((asked.n_directions,) * 2, correlation.dtype)
-    correlation = None if asked.directions is None else correlation
-    stderr = OutputErrors(**errors, directions=asked.directions, _variance_correlation=correlation)
+    of_variances = None if asked.directions is None else correlation
+    stderr = OutputErrors(**errors, directions=asked.directions, _variance_correlation=of_variances)
     return stderr, OutputDeviations(**_fields(changes, moving))
 
 

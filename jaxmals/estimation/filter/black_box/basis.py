@@ -34,7 +34,7 @@ def _of_matrices(fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
 
 
 def _of_the_rest(unknowns: StateSpace, fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
-    changes = {name: matmul(T, fields[name]) for name in ("offset", "initial_mean", "origin") if name in fields}
+    changes = {name: matmul(T, fields[name]) for name in fields.keys() & {"offset", "initial_mean", "origin"}}
     for name in fields.keys() & {"additive", "initial_spread"}:
         moved = matmul(T, algebra.unhalf_vec(fields[name]))
         changes[name] = algebra.half_vec(moved + moved.mT)

@@ -7,11 +7,13 @@ input of the row before. So the score is the covariance of r rᵀ with their pro
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmals._core.arrays import collapse
+from jaxmals._core.backend import xp
 from jaxmals._core.blocks import padded_length
 from jaxmals._core.linalg import diagonal, nonzero, psd_power
 from jaxmals._core.symmetric import half_indices
@@ -20,7 +22,7 @@ from jaxmals.estimation.filter.likelihood import can_settle
 from jaxmals.estimation.filter.settled.gain import adjoints, powers, settled_gain
 from jaxmals.estimation.filter.stages import Stage
 
-Series = Float[np.ndarray, "k lanes time"]
+Series = Float[Any, "k lanes time"]
 
 # Each score's variance allows for its terms being correlated over up to so many steps.
 _MOST_LAGS = 64
@@ -35,7 +37,7 @@ def forecast_gain(constant: Stage) -> float | None:
     block, model = data.searched, constant.model
     gain = settled_gain(model) if can_settle(model, block) else None
     # A step counts if the row that it leads to was measured, and its input was recorded.
-    if gain is None or not (counted := np.asarray(testable(block)).any(1)[1:]).any():
+    if gain is None or not (counted := testable(block).any(1)[1:]).any():
         return None
     (errors, variances), states = constant.filtered(block)
     # Gaps and first rows change the true r. This one also holds only later innovations, which is what matters.
@@ -58,11 +60,11 @@ def forecast_gain(constant: Stage) -> float | None:
     return float(excess * count_samples(data.everything) / count_samples([block]))
 
 
-def _centred(series: Series, counted: Bool[np.ndarray, "lanes time"]) -> Series:
+def _centred(series: Series, counted: Bool[Any, "lanes time"]) -> Series:
     return counted * (series - np.tensordot(series, counted / counted.sum(), 2)[:, None, None])
 
 
-def _whitened(series: Series, counted: Bool[np.ndarray, "lanes time"]) -> Series:
+def _whitened(series: Series, counted: Bool[Any, "lanes time"]) -> Series:
     centred = collapse(_centred(series, counted), 1)
     scaled = centred / nonzero(np.linalg.norm(centred, axis=1, keepdims=True))
     return (counted.sum() ** 0.5 * psd_power(scaled @ scaled.T, -0.5) @ scaled).reshape(series.shape)
@@ -73,16 +75,16 @@ def _products(series: Series) -> Iterator[Series]:
     return (channel * series[k:] for k, channel in enumerate(series))
 
 
-def _autocovariances(series: Series, lags: int) -> Float[np.ndarray, "k lag"]:
+def _autocovariances(series: Series, lags: int) -> Float[Any, "k lag"]:
     """Sum the products of each channel with itself so many steps later."""
     length = padded_length(series.shape[2] + lags)
     spectra = (np.fft.rfft(channel, length) for channel in series)
     return np.stack([np.fft.irfft(np.sum(each.real**2 + each.imag**2, axis=0), length)[:lags] for each in spectra])
 
 
-def _square_autocovariances(pushes: Series, lags: int) -> Float[np.ndarray, "half_n lag"]:
+def _square_autocovariances(pushes: Series, lags: int) -> Float[Any, "half_n lag"]:
     """Give those that the products of Gaussian pushes would have, by Isserlis's theorem, times their count squared."""
     steps = pushes.shape[2]
-    sums = np.stack([collapse(pushes[..., : steps - lag], 1) @ collapse(pushes[..., lag:], 1).T for lag in range(lags)])
+    sums = xp.stack([collapse(pushes[..., : steps - lag], 1) @ collapse(pushes[..., lag:], 1).T for lag in range(lags)])
     own, (i, j) = diagonal(sums), half_indices(len(pushes))
     return (own[:, i] * own[:, j] + sums[:, i, j] * sums[:, j, i]).T

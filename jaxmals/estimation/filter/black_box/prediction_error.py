@@ -205,7 +205,7 @@ def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, choices: _Choices) -
         fit.final.likelihood.replace(unknowns=unknowns, data=given.data), fit.point, units, tried
     )
     few_digits = fit.diagnostics.few_digits
-    if not unknowns.hidden:
+    if few_digits is not None and not unknowns.hidden:
         spread = xp.append(data.outputs.scale, data.inputs.scale)
         region = Region(xp.append(data.outputs.centre, data.inputs.centre), xp.diag(spread**2))
         few_digits = few_digits | lost_in_covariances(system.system, region)

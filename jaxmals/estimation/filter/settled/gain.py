@@ -1,15 +1,16 @@
 """The constant gain at which a Kalman filter settles, and the linear recurrence that its predictor then is."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmals._core.backend import xp
+from jaxmals._core.linalg import eps
 from jaxmals.filtering.kalman import FilterModel
 
-Square = Float[np.ndarray, "n n"]
+Square = Float[Any, "n n"]
 
 # A power of the predictor's transition counts as zero once all its entries are below this.
 _FORGOTTEN = 1e-14
@@ -17,8 +18,9 @@ _FORGOTTEN = 1e-14
 _MOST_DOUBLINGS = 32
 # A start that is far wider than the settled covariance costs digits, which a second run from its result restores.
 _MOST_RUNS = 4
-# A covariance has settled if one more step would change the log-likelihood of a row by less than this.
-_SETTLED = 1e-8
+# A covariance has settled if one more step would change the log-likelihood of a row by less than this, or if
+# that change is no more than so many rounding errors.
+_SETTLED, _ROUNDINGS = 1e-10, 64
 
 
 class Gain(NamedTuple):
@@ -28,9 +30,9 @@ class Gain(NamedTuple):
     """
 
     P: Square
-    K: Float[np.ndarray, "n p"]
+    K: Float[Any, "n p"]
     F: Square
-    whitening: Float[np.ndarray, "p p"]
+    whitening: Float[Any, "p p"]
 
     @classmethod
     def at(cls, model: FilterModel, P: Square) -> "Gain":
@@ -53,7 +55,10 @@ def settled_gain(model: FilterModel) -> Gain | None:
     for _ in range(_MOST_RUNS):
         change, information = _change_until_settled(model, gain)
         gain = Gain.at(model, gain.P + change)
-        if np.abs((gain.next_covariance(model) - gain.P) @ information).trace() < _SETTLED:
+        residual = gain.next_covariance(model) - gain.P
+        terms = np.sqrt(np.diagonal(abs(gain.F) @ abs(gain.P) @ abs(gain.F).T + abs(gain.P)))
+        at_rounding = np.all(abs(residual) <= _ROUNDINGS * eps(residual) * np.outer(terms, terms))
+        if at_rounding or abs(residual @ information).trace() < _SETTLED:
             return gain
     return None
 
@@ -78,15 +83,13 @@ def _change_until_settled(model: FilterModel, gain: Gain) -> tuple[Square, Squar
     return (change + change.T) / 2, information
 
 
-def adjoints(
-    gain: Gain, C: Float[np.ndarray, "p n"], errors: Float[np.ndarray, "time lanes p"]
-) -> Float[np.ndarray, "time+1 lanes n"]:
+def adjoints(gain: Gain, C: Float[Any, "p n"], errors: Float[Any, "time lanes p"]) -> Float[Any, "time+1 lanes n"]:
     """Give the log-likelihood's derivative by a push on the state of each row, from the whitened innovations."""
     forcing = times(errors, gain.whitening @ C)
     return recurrence(np.concatenate([0 * forcing[:1], forcing[::-1]]), gain.F)[::-1]
 
 
-def powers(F: Square, most: int) -> Float[np.ndarray, "lag n n"]:
+def powers(F: Square, most: int) -> Float[Any, "lag n n"]:
     """Give I, F, F², … until they have died out, but no more than `most` of them."""
     table, leap = np.eye(len(F))[None], F
     while len(table) < most and np.abs(leap).max() > _FORGOTTEN:
@@ -95,13 +98,13 @@ def powers(F: Square, most: int) -> Float[np.ndarray, "lag n n"]:
     return table
 
 
-def times(rows: Float[np.ndarray, "... i"], matrix: Float[np.ndarray, "i j"]) -> Float[np.ndarray, "... j"]:
+def times(rows: Float[Any, "... i"], matrix: Float[Any, "i j"]) -> Float[Any, "... j"]:
     """Compute `rows @ matrix` as one product. NumPy would make one for each index of the leading axes."""
     *stack, width = rows.shape
     return (rows.reshape(math.prod(stack), width) @ matrix).reshape(*stack, matrix.shape[1])
 
 
-def recurrence(forcing: Float[np.ndarray, "time ... n"], step: Square) -> Float[np.ndarray, "time ... n"]:
+def recurrence(forcing: Float[Any, "time ... n"], step: Square) -> Float[Any, "time ... n"]:
     """Solve x[t] = x[t − 1] @ step + forcing[t], from x[0] = forcing[0], in log₂ T rounds of products.
 
     The odd rows obey a recurrence of half the length with the step squared. The even rows follow from them.

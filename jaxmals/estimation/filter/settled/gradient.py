@@ -6,6 +6,8 @@ never differentiated. In their notation, W r is the smoothed noise on the state,
 covariance of r.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -42,15 +44,15 @@ def gradient_of(smoothed: Smoothed) -> FilterModel:
         output_offset=-products[n:, -1],
         additive_covariance=(N - squares[:n, :n]) / 2,
         sensor_covariance=(precision + K.T @ N @ K - squares[n:, n:]) / 2,
-        state_origin=np.zeros_like(model.state_origin),
-        input_origin=np.zeros_like(model.input_origin),
+        state_origin=xp.zeros_like(model.state_origin),
+        input_origin=xp.zeros_like(model.input_origin),
         initial=Gaussian(-smoothed.pulls.sum(0), (start_information - smoothed.pulls.T @ smoothed.pulls) / 2),
     )
 
 
 def _of_uncertain_starts(
     run: Run,
-) -> tuple[Float[np.ndarray, "n+p n+p"], Float[np.ndarray, "n+p n"], Float[np.ndarray, "n n"]]:
+) -> tuple[Float[Any, "n+p n+p"], Float[Any, "n+p n"], Float[Any, "n n"]]:
     """Sum over the trials the covariances that δ gives the disturbances, with themselves and with the states.
 
     The third result is the information that the trials hold on the mean of the first state.
@@ -72,5 +74,5 @@ def _of_uncertain_starts(
     return _summed_products(weighted, disturbances), _summed_products(weighted, states), np.sum(shrinking @ grams, 0)
 
 
-def _summed_products(a: Float[np.ndarray, "... i"], b: Float[np.ndarray, "... j"]) -> Float[np.ndarray, "i j"]:
+def _summed_products(a: Float[Any, "... i"], b: Float[Any, "... j"]) -> Float[Any, "i j"]:
     return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])

@@ -9,7 +9,7 @@ The gain's own way to its settled value is left out, which makes this an approxi
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,13 +21,13 @@ from jaxmals._core.linalg import clip_to_psd, or_zeros
 from jaxmals.estimation.filter.passes import Information
 from jaxmals.estimation.filter.settled.gain import recurrence, times
 from jaxmals.estimation.filter.settled.run import Run
-from jaxmals.filtering.kalman import FilterModel
+from jaxmals.filtering.kalman import FilterModel, Row
 
 # The curvature for a search is summed over evenly spaced chunks, with about this many multiplications in all. But it
 # takes so many values for each column of its Jacobian in any case.
 _WORK_FOR_CURVATURE, _LEAST_VALUES_PER_COLUMN = 2**30, 8
 # Error bars need the scores of at least so many chunks.
-_LEAST_CHUNKS = 128
+_LEAST_CHUNKS = 192
 
 
 class _Changes(NamedTuple):
@@ -37,23 +37,24 @@ class _Changes(NamedTuple):
     `innovations` are the changes of their whitened covariance, and `excess` those of Δ.
     """
 
-    coefficients: Float[np.ndarray, "k column"]
-    innovations: Float[np.ndarray, "k p p"]
-    excess: Float[np.ndarray, "k n n"]
+    coefficients: Float[Any, "k column"]
+    innovations: Float[Any, "k p p"]
+    excess: Float[Any, "k n n"]
 
 
 class _Sums(NamedTuple):
     """Sums over the rows, of the Jacobian J of the whitened errors e by the coefficients."""
 
-    gram: Float[np.ndarray, "column column"]
-    by_start: Float[np.ndarray, "lanes n column"]
-    scores: Float[np.ndarray, "lanes chunk column"]
-    squares: Float[np.ndarray, "lanes chunk p p"]
-    counts: Float[np.ndarray, "lanes chunk"]
+    gram: Float[Any, "column column"]
+    by_start: Float[Any, "lanes n column"]
+    scores: Float[Any, "lanes chunk column"]
+    squares: Float[Any, "lanes chunk p p"]
+    counts: Float[Any, "lanes chunk"]
 
 
-def curvature_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time lanes"]) -> Float[np.ndarray, "k k"]:
-    """Approximate the information along these slopes of the model, for a search. Only the `counted` rows hold data."""
+def curvature_of(run: Run, slopes: FilterModel, block: Row) -> Float[Any, "k k"]:
+    """Approximate the information along these slopes of the model, for a search. Only whole rows count."""
+    run, counted = run.smoothed().run, block.measured.all(1)
     changes, n = _changes(run, slopes), len(run.gain.F)
     columns, values = changes.coefficients.shape[1], run.errors.size
     affordable = max(_WORK_FOR_CURVATURE // columns**2, _LEAST_VALUES_PER_COLUMN * columns)
@@ -67,13 +68,14 @@ def curvature_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time 
     return matrix + len(grams) / 2 * collapse(of_spread, 1) @ collapse(of_spread.mT, 1).T
 
 
-def information_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "time lanes"]) -> Information:
+def information_of(run: Run, slopes: FilterModel, block: Row) -> Information:
     """Find the information and the scores for error bars, as if nothing were known of any trial's first state.
 
     That forgoes about n values of each trial, and leaves an exact zero for a change of the state's basis.
     """
-    changes, n, p = _changes(run, slopes), *run.gain.K.shape
-    length = min(_rows_at_a_time(run), ceil_div(len(run.errors) * len(run.lengths), _LEAST_CHUNKS))
+    run, counted = run.smoothed().run, block.measured.all(1)
+    changes, (n, p) = _changes(run, slopes), run.gain.K.shape
+    length = min(_rows_at_a_time(run), ceil_div(len(counted) * len(run.lengths), _LEAST_CHUNKS))
     sums = _sums(run, counted, length, stride=1)
     start_covariances = xp.linalg.pinv(sums.by_start[..., :n], hermitian=True)
     of_errors = sums.scores - sums.scores[..., :n] @ start_covariances @ sums.by_start
@@ -81,12 +83,15 @@ def information_of(run: Run, slopes: FilterModel, counted: Bool[np.ndarray, "tim
     scores = times(collapse(of_variances, 2), collapse(changes.innovations, 1).T)
     scores = scores - times(of_errors, changes.coefficients.T)
     matrix = _matrix(sums, changes, start_covariances, sums.counts.sum())
-    return Information(matrix, sums.counts.ravel(), collapse(scores, 0, 2))
+    # Blocks have one shape, however long their trials are.
+    padding = [(0, 0), (0, ceil_div(len(counted), length) - scores.shape[1])]
+    per_chunk = xp.pad(sums.counts, padding), xp.pad(scores, [*padding, (0, 0)])
+    return Information(matrix, *(collapse(part, 0, 2) for part in per_chunk))
 
 
 def _matrix(
-    sums: _Sums, changes: _Changes, start_covariances: Float[np.ndarray, "lanes n n"], n_samples: float
-) -> Float[np.ndarray, "k k"]:
+    sums: _Sums, changes: _Changes, start_covariances: Float[Any, "lanes n n"], n_samples: Any
+) -> Float[Any, "k k"]:
     """Add the information of the errors, less what an uncertain first state can explain, to that of their variance."""
     gram = sums.gram - collapse(sums.by_start, 0, 2).T @ collapse(start_covariances @ sums.by_start, 0, 2)
     of_variances = collapse(changes.innovations, 1)
@@ -120,7 +125,7 @@ def _rows_at_a_time(run: Run) -> int:
     return max(2 * block_budget() // (lanes * p * n * (n + m + p + 2)), 1)
 
 
-def _sums(run: Run, counted: Bool[np.ndarray, "time lanes"], length: int, stride: int) -> _Sums:
+def _sums(run: Run, counted: Bool[Any, "time lanes"], length: int, stride: int) -> _Sums:
     """Go through the first chunk of this length, and every `stride`-th one after it, which stands for the others."""
     (n, p), (lanes, m) = run.gain.K.shape, run.inputs.shape[1:]
     columns = n * (n + m + p + 2) + p * (n + m + 1)
@@ -137,7 +142,7 @@ def _sums(run: Run, counted: Bool[np.ndarray, "time lanes"], length: int, stride
     return _Sums(gram, by_start, *(np.stack(part, 1) for part in zip(*per_chunk, strict=True)))
 
 
-def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Float[np.ndarray, "lanes time p column"]]]:
+def _jacobians(run: Run, length: int, stride: int) -> Iterator[tuple[slice, Float[Any, "lanes time p column"]]]:
     """Give some chunks of rows, with minus the derivatives of their whitened errors by the coefficients.
 
     An entry G[i, j] moves error c by Σ Z[t − 1 − s][c, i] w[s][j]. Since Z[t + 1] = Z[t] F, that is a recurrence too.

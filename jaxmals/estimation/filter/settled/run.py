@@ -6,7 +6,7 @@ is integrated out as in any linear regression. The formulas hold even if Δ is n
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,7 +18,7 @@ from jaxmals.estimation.filter.settled.gain import Gain, powers, recurrence, set
 from jaxmals.filtering.kalman import FilterModel, Gaussian, Innovations, Row, more_to_come
 
 
-def trial_lengths(block: Row) -> Int[np.ndarray, " lanes"]:
+def trial_lengths(block: Row) -> Int[Any, " lanes"]:
     """Count each trial's rows, up to its last measurement."""
     return np.asarray(more_to_come(block).sum(0) + block.measured.any((0, 1)))
 
@@ -40,13 +40,13 @@ class Run(NamedTuple):
 
     model: FilterModel
     gain: Gain
-    lengths: Int[np.ndarray, " lanes"]
-    inputs: Float[np.ndarray, "time lanes m"]
-    states: Float[np.ndarray, "time lanes n"]
-    errors: Float[np.ndarray, "time lanes p"]
-    powers: Float[np.ndarray, "lag n n"]
-    responses: Float[np.ndarray, "lag p n"]
-    grams: Float[np.ndarray, "lag+1 n n"]
+    lengths: Int[Any, " lanes"]
+    inputs: Float[Any, "time lanes m"]
+    states: Float[Any, "time lanes n"]
+    errors: Float[Any, "time lanes p"]
+    powers: Float[Any, "lag n n"]
+    responses: Float[Any, "lag p n"]
+    grams: Float[Any, "lag+1 n n"]
 
     @classmethod
     def of(cls, model: FilterModel, block: Row) -> "Run | None":
@@ -69,15 +69,15 @@ class Run(NamedTuple):
         return cls(model, gain, lengths, inputs, states, errors, table, responses, grams)
 
     @property
-    def live(self) -> Bool[np.ndarray, "time lanes 1"]:
+    def live(self) -> Bool[Any, "time lanes 1"]:
         return _live(len(self.errors), self.lengths)
 
     @property
-    def excess(self) -> Float[np.ndarray, "n n"]:
+    def excess(self) -> Float[Any, "n n"]:
         """Δ, by which the covariance of the first state exceeds the settled one."""
         return self.model.initial.covariance - self.gain.P
 
-    def gram_of(self, rows: Int[np.ndarray, "*stack"]) -> Float[np.ndarray, "*stack n n"]:
+    def gram_of(self, rows: Int[Any, "*stack"]) -> Float[Any, "*stack n n"]:
         """Give the information on δ that so many first rows hold."""
         return self.grams[np.clip(rows, 0, len(self.powers))]
 
@@ -115,15 +115,15 @@ class Run(NamedTuple):
         own = np.minimum(np.arange(rows), memory)
         padding = [(0, rows - len(errors)), (0, 0), (0, 0)]
         live, deviations = _live(rows, self.lengths), diagonal(roots)[own, None]
-        surprises = np.where(live, np.pad(errors, padding) @ whitening[own].mT, 0)
-        means = np.where(live, np.pad(means, padding) + surprises @ corrections[own], 0)
+        surprises = xp.where(live, np.pad(errors, padding) @ whitening[own].mT, 0)
+        means = xp.where(live, np.pad(means, padding) + surprises @ corrections[own], 0)
         return Filtered(
-            Innovations((surprises * deviations).mT, np.where(live, deviations**2, 1).mT),
+            Innovations((surprises * deviations).mT, xp.where(live, deviations**2, 1).mT),
             Gaussian(means.mT, (predicted - corrections.mT @ corrections)[own, ..., None]),
         )
 
 
-def _live(rows: int, lengths: Int[np.ndarray, " lanes"]) -> Bool[np.ndarray, "time lanes 1"]:
+def _live(rows: int, lengths: Int[Any, " lanes"]) -> Bool[Any, "time lanes 1"]:
     return (np.arange(rows)[:, None] < lengths)[..., None]
 
 
@@ -131,5 +131,5 @@ class Smoothed(NamedTuple):
     """The `run` from each trial's most likely δ, which is Δ times its `pull`, and the negative log-likelihood."""
 
     run: Run
-    pulls: Float[np.ndarray, "lanes n"]
-    loss: Float[np.ndarray, ""]
+    pulls: Float[Any, "lanes n"]
+    loss: Float[Any, ""]
