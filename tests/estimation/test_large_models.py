@@ -82,13 +82,19 @@ def test_the_score_test_spares_the_search_only_where_that_would_fail(rng, monkey
     searches, searched = [], noise_choice._searched
     monkeypatch.setattr(noise_choice, "_searched", lambda *given: searches.append(1) or searched(*given))
     quiet = [jm.fit_outputs(noisy_lag(rng, 500, 0.0), n_states=1).diagnostics for _ in range(20)]
-    # By the χ² distribution of its three scores, about one fit in twenty searches in vain.
+    # By the χ² distribution of its five scores, about one fit in twenty searches in vain.
     assert len(searches) == sum(not found.ruled_out for found in quiet) <= 7
     for on_input in (0.05, 0.08, 0.1, 0.15, 0.5):
         rollouts = noisy_lag(rng, 500, on_input)
         default, forced = (jm.fit_outputs(rollouts, n_states=1, multiplicative=on).diagnostics for on in (None, True))
         assert not default.ruled_out or forced.multiplicative_gain < default.multiplicative_price
     assert default.multiplicative
+
+
+def test_noise_along_one_known_direction_is_always_searched_for(rng):
+    """Its price is too small for a test of all kinds of noise to resolve."""
+    found = jm.fit_outputs(noisy_lag(rng, 500, 0.0), directions=jm.Directions(B=[[[1.0]]]))
+    assert not found.diagnostics.ruled_out
 
 
 @pytest.mark.slow

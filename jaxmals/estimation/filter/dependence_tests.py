@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import collapse, rsqrt
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, few_numbers, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import matmul, nonzero, safe_divide, safe_sqrt
 from jaxmals._core.loops import in_turn, mapped, summed, when
@@ -89,7 +89,7 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
     return DependenceTests(between, terms, gains)
 
 
-@at_once()
+@at_once(lambda found, block, _: few_numbers(block))
 def _steps(found: Filtered, block: Row, origin: Float[Array, " p"]) -> _Steps:
     (errors, variances), tested = found.innovations, testable(block)
     later = tested * errors, xp.broadcast_to(variances, errors.shape), tested, block.outputs - errors + origin[:, None]

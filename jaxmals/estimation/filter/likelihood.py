@@ -38,9 +38,10 @@ _LOOSEST_TOLERANCE, _TIGHTEST_TOLERANCE, _MANY_SAMPLES = 0.5, 1e-3, 10_000
 _MOST_STEPPED_UNKNOWNS = 256
 # Up to this much `work`, NumPy finds the whole filter's information in a fraction of the time that compiling takes.
 _MOST_WORK_AT_ONCE = 2**24
-# Beyond that, the settled filter stands in for it if no more than this share of the rows is broken. Its error bars also
-# need trials with so many values for each state, since they forgo what is known of the first one.
-_FEW_GAPS, _VALUES_PER_STATE = 0.02, 32
+# Beyond that, the settled filter stands in for it up to this share of broken rows. A search needs less of it.
+_MOST_BROKEN_FOR_SEARCH, _MOST_BROKEN_FOR_ERRORS = 0.5, 0.02
+# Its error bars also need trials with so many values for each state, since they forgo what is known of the first one.
+_VALUES_PER_STATE = 32
 
 Unknowns = TypeVar("Unknowns", bound=Parametrisation)
 
@@ -86,7 +87,7 @@ class Likelihood(Record, Generic[Unknowns]):
         """Give each block's information on the unfactored vector, with the scores that error bars need."""
         model, along = self.model(vector), slopes(self.model, vector)
         if not self.unknowns.reports_first_state and all(_has_long_trials(model, block) for block in blocks):
-            runs = [self._approximate_run(model, block, len(vector)) for block in blocks]
+            runs = [self._approximate_run(model, block, len(vector), _MOST_BROKEN_FOR_ERRORS) for block in blocks]
             found = [information_of(run, along, block) for run, block in zip(runs, blocks, strict=True) if run]
             if len(found) == len(blocks):
                 return stacked(found)
@@ -145,7 +146,7 @@ class Likelihood(Record, Generic[Unknowns]):
 
     def _curvature(self, model: FilterModel, along: FilterModel, block: Row) -> tuple[Matrix, Vector]:
         """Give an information matrix that is good enough for a search, and the gradient, along these slopes."""
-        run = _exact_run(model, block) or self._approximate_run(model, block, len(along.A))
+        run = _exact_run(model, block) or self._approximate_run(model, block, len(along.A), _MOST_BROKEN_FOR_SEARCH)
         if run is not None:
             fisher = curvature_of(run, along, block)
             return fisher, _along(along, self.loss_and_gradient(model, block)[1])
@@ -164,11 +165,11 @@ class Likelihood(Record, Generic[Unknowns]):
             return sensitivities.information(model, along, block, self.filtered(model, block).states, length)
         return passes.information(model, along, block, self._same_gaps, length, self.data.mesh)
 
-    def _approximate_run(self, model: FilterModel, block: Row, k: int) -> Run | None:
+    def _approximate_run(self, model: FilterModel, block: Row, k: int, most_broken: float) -> Run | None:
         """Give the settled filter's run, if the whole filter's information on k unknowns is dear and gaps are few."""
         if not can_settle(model, block) or work(block, k, len(model.A)) <= _MOST_WORK_AT_ONCE:
             return None
-        if (broken := broken_share(block)) > _FEW_GAPS:
+        if (broken := broken_share(block)) > most_broken:
             return None
         if broken:
             # The gaps are filled with what the whole filter expects there.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.arrays import slopes
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, few_numbers, xp
 from jaxmals._core.checks import known_false
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
@@ -152,7 +152,7 @@ def entries_and_system(
     )
 
 
-@at_once()
+@at_once(lambda states, first, block: few_numbers(block))
 def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Float[Array, "n n"]:
     """Give the second moment of the filtered states about the first mean."""
     live = block.measured.any(1)

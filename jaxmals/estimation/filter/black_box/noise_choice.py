@@ -29,9 +29,6 @@ from jaxmals.filtering.kalman import FilterModel, Row
 from jaxmals.filtering.prediction import warm_up_rows
 from jaxmals.model.sides import Side, in_blocks
 
-# The score test is local, and may understate a large gain. It rules a search out if so many times its forecast would
-# still not pay the price.
-_UNDERSTATEMENT = 4
 # The data are judged in this many stretches: enough to outvote an odd one, and each long enough for a free run.
 _STRETCHES = 8
 # Noise explodes if it multiplies the variance by this within a trial. That counts as a harm of so many nats for each
@@ -76,10 +73,10 @@ def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[S
     price = added / 2 * xp.log(count_samples(data.everything))
     if not forced:
         forecast, count = forecast_gain(constant), unknowns.size
-        ruled_out = forecast is not None and _UNDERSTATEMENT * forecast < price
+        ruled_out = forecast is not None and forecast.rules_out(price)
         if ruled_out or count > MOST_UNKNOWNS:
             return constant, NoiseChoice.without_search(price)._replace(
-                gain=xp.full_like(price, np.nan if forecast is None else forecast),
+                gain=xp.full_like(price, np.nan if forecast is None else forecast.gain),
                 price=price,
                 ruled_out=xp.array(ruled_out),
                 too_many_unknowns=xp.int32(count if count > MOST_UNKNOWNS else 0),

@@ -7,7 +7,7 @@ input of the row before. So the score is the covariance of r rᵀ with their pro
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -26,12 +26,26 @@ Series = Float[Any, "k lanes time"]
 
 # Each score's variance allows for its terms being correlated over up to so many steps.
 _MOST_LAGS = 64
+# The test is local, so it may understate a large gain by this factor. A small one may be lost among many scores, by so
+# many deviations.
+_UNDERSTATEMENT, _DEVIATIONS = 4, 4
 
 
-def forecast_gain(constant: Stage) -> float | None:
-    """Forecast how far multiplicative noise would raise the log-likelihood of all the data, beyond chance.
+class Forecast(NamedTuple):
+    """How far multiplicative noise would raise the log-likelihood of all the data, and its `deviation` by chance."""
 
-    Each score counts by its own variance. The result is None under a trace, on a mesh, or if no gain settles.
+    gain: float
+    deviation: float
+
+    def rules_out(self, price: Any) -> bool:
+        """Tell whether a search could not gain this much."""
+        return bool(max(_UNDERSTATEMENT * self.gain, self.gain + _DEVIATIONS * self.deviation) < price)
+
+
+def forecast_gain(constant: Stage) -> Forecast | None:
+    """Sum the squared scores, each by its own variance, beyond what chance gives.
+
+    The result is None under a trace, on a mesh, or if no gain settles.
     """
     data = constant.likelihood.data
     block, model = data.searched, constant.model
@@ -57,7 +71,8 @@ def forecast_gain(constant: Stage) -> float | None:
     scores, variances = np.concatenate(by_group, axis=1)
     informed = variances > np.finfo(float).eps ** 0.5 * variances.max()
     excess = np.sum(scores[informed] ** 2 / variances[informed] - 1) / 2
-    return float(excess * count_samples(data.everything) / count_samples([block]))
+    share = float(count_samples([block]) / count_samples(data.everything))
+    return Forecast(float(excess) / share, float(informed.sum() / 2) ** 0.5 / share)
 
 
 def _centred(series: Series, counted: Bool[Any, "lanes time"]) -> Series:
