@@ -8,7 +8,7 @@ from scipy import signal
 import jaxmals as jm
 from benchmarks.large_models import pole_errors, resonant_plant
 from jaxmals.estimation.filter import likelihood, pieces
-from jaxmals.estimation.filter.black_box import noise_choice
+from jaxmals.estimation.filter.black_box import noise_choice, search
 from tests.estimation.test_fit_outputs import figures
 from tests.support import assert_close, assert_standard_normal, heading
 
@@ -109,6 +109,22 @@ def test_a_search_on_pieces_ends_at_the_optimum_of_the_whole_trial(rng, monkeypa
     whole = jm.fit_outputs(rollouts, multiplicative=True, n_states=1)
     assert abs(3000 * (jm.log_likelihood(found.system, rollouts) - jm.log_likelihood(whole.system, rollouts))) < 0.3
     assert_close(figures(found)["poles"][1], figures(whole)["poles"][1], 0.05)
+
+
+def test_the_start_of_the_noise_suits_states_of_any_size(rng, monkeypatch):
+    rollouts, best = noisy_lag(rng, 500, 0.5), search.constant_noise
+    plain = jm.fit_outputs(rollouts, n_states=1).diagnostics
+
+    def in_larger_units(*given):
+        stage = best(*given)
+        factors = {"B": 30, "offset": 30, "initial_mean": 30, "additive": 30, "C": 1 / 30}
+        fields = {name: field * factors.get(name, 1) for name, field in stage.fields.items()}
+        return stage._replace(optimum=stage.optimum._replace(point=stage.unknowns.pack(fields)))
+
+    monkeypatch.setattr(search, "constant_noise", in_larger_units)
+    scaled = jm.fit_outputs(rollouts, n_states=1).diagnostics
+    assert scaled.multiplicative
+    assert abs(scaled.multiplicative_gain - plain.multiplicative_gain) < 0.5
 
 
 def test_draws_keep_the_basis_of_a_hidden_state(rng, key):

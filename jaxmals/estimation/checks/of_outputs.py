@@ -162,17 +162,28 @@ def _of_free_run(check: FreeRunCheck | None) -> list[Finding]:
 
 def _of_noise(d: OutputDiagnostics) -> list[Finding]:
     found = note(f"Multiplicative noise: {_noise_decision(d)}") + _price_of_noise(d)
-    found += caution(
-        "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
-        "To fit multiplicative noise, use fewer states or channels.",
-        d.too_many_unknowns and not d.ruled_out and d.multiplicative_gain is not None and d.multiplicative_gain > 0,
-    )
+    found += _of_unfitted_noise(d)
     found += note(
         "Leaner noise: a full covariance would have too many unknowns, so each entry of A and B was taken to vary "
         "independently. If they vary together, give directions (--directions).",
         d.lean_noise,
     )
     return found + of_bias(d, d.multiplicative or d.bias_removed > 0)
+
+
+def _of_unfitted_noise(d: OutputDiagnostics) -> list[Finding]:
+    if d.multiplicative_gain is None or d.multiplicative_price is None:
+        return []
+    if d.too_many_unknowns:
+        return caution(
+            "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
+            "To fit multiplicative noise, use fewer states or channels.",
+            d.multiplicative_gain > d.multiplicative_price,
+        )
+    return caution(
+        "The data may have multiplicative noise that this model lacks, so the bands and any controller may be off.",
+        np.isnan(d.multiplicative_gain),
+    )
 
 
 def of_bias(d: FilterDiagnostics, removed: Any) -> list[Finding]:
@@ -194,6 +205,8 @@ def _noise_decision(d: OutputDiagnostics) -> str:
     if d.too_many_unknowns and not d.ruled_out:
         tried = "Only a score test was made." if np.isfinite(d.multiplicative_gain) else "It was not tested either."
         return f"not fitted, as the model would have {d.too_many_unknowns:,} unknowns, too many for a search. {tried}"
+    if np.isnan(d.multiplicative_gain):
+        return "not fitted, as the filter overflowed from every start."
     if d.ruled_out:
         return "left out, as the data do not support it: a score test finds too little to be worth a search."
     ratio = 1 if d.multiplicative_harm is None else d.multiplicative_harm

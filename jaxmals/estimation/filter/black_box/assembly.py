@@ -139,7 +139,7 @@ def entries_and_system(
     searched = likelihood.data.searched
     states = likelihood.filtered(model, searched).states
     allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
-    initial_covariance = model.initial.covariance + allowance * _state_range(states, model.initial.mean, searched)
+    initial_covariance = model.initial.covariance + allowance * state_range(states, model.initial.mean, searched)
     return entries, ObservedSystem._unchecked(
         system=with_noise(record, valid if unknowns.multiplicative or with_zero_noise else None),
         C=entries["C"],
@@ -153,8 +153,8 @@ def entries_and_system(
 
 
 @at_once(lambda states, first, block: few_numbers(block))
-def _state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Float[Array, "n n"]:
-    """Give the second moment of the filtered states about the first mean."""
+def state_range(states: Gaussian, first: Float[Array, " n"], block: Row) -> Float[Array, "n n"]:
+    """Give the second moment of the filtered states about the state `first`."""
     live = block.measured.any(1)
     deviations = xp.where(live[:, None], states.mean - first[:, None], 0)
     # Lanes may share their covariance. That of a trial which has ended stands still, and so is finite.

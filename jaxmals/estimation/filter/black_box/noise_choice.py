@@ -11,13 +11,14 @@ from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import known_false
 from jaxmals._core.descent import Vector
-from jaxmals._core.linalg import nonzero
+from jaxmals._core.linalg import diagonal, nonzero
 from jaxmals._core.loops import summed
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
 from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import starts
+from jaxmals.estimation.filter.black_box.assembly import state_range
 from jaxmals.estimation.filter.black_box.free_run import error_ratio
 from jaxmals.estimation.filter.black_box.noise_test import forecast_gain
 from jaxmals.estimation.filter.black_box.search import race
@@ -109,7 +110,8 @@ def _searched(
     # The searched part of the data has to earn its share of the price.
     share = count_samples([data.searched]) / count_samples(data.everything)
     to_beat = likelihood.loss_and_gradient(constant.model, data.searched)[0] - due * share
-    points = starts.multiplicative_starts(unknowns, seed)
+    second_moment = state_range(constant.filtered(data.searched).states, xp.zeros_like(seed["offset"]), data.searched)
+    points = starts.multiplicative_starts(unknowns, seed, diagonal(second_moment))
     noisy = race("Multiplicative noise", likelihood, points, 1, to_beat, None if forced else futile)
     noisy = polish("Multiplicative noise", noisy, loss - due)
 

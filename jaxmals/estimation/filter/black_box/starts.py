@@ -190,8 +190,11 @@ def with_noisy_gains(unknowns: StateSpace, fields: Fields) -> Vector:
     )
 
 
-def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
-    """Make part of the constant-noise model's noise multiplicative, about each likely origin of the state."""
+def multiplicative_starts(unknowns: StateSpace, fields: Fields, mean_squares: Float[Array, " n"]) -> list[Vector]:
+    """Make part of the constant-noise model's noise multiplicative, about each likely origin of the state.
+
+    The inputs are scaled, but hidden states have any size. Noise that ignored their `mean_squares` could explode.
+    """
     n, noise = unknowns.n, triangle(fields["additive"])
     noise = noise + _LEAST_VARIANCE**0.5 * xp.diag(xp.linalg.norm(noise, axis=1) + xp.linalg.norm(noise) / n)
     origins = [unknowns.sensors_origin(fields)]
@@ -203,7 +206,8 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields) -> list[Vector]:
     def factor(name: str, origin: Array) -> Array:
         """Make each column of the random matrix as noisy as the additive noise, shared out over the channels' sizes."""
         levels = [level * (not unknowns.has_whitened_factor(name)) for level in (origin, unknowns.input_origin)]
-        sizes = xp.concatenate([len(level) * (1 + level**2) for level in levels])
+        pairs = zip(levels, (xp.maximum(mean_squares, 1), 1), strict=True)
+        sizes = xp.concatenate([len(level) * (squares + level**2) for level, squares in pairs])
         columns, shape = xp.diag(0.5 * rsqrt(sizes[unknowns.noises[name].of(n)])), unknowns.shapes()[name]
         if unknowns.directions is not None:
             return xp.full(shape, xp.linalg.norm(noise) * xp.linalg.norm(columns) / max(shape[0], 1) ** 0.5)
