@@ -206,7 +206,7 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields, mean_squares: Fl
     def factor(name: str, origin: Array) -> Array:
         """Make each column of the random matrix as noisy as the additive noise, shared out over the channels' sizes."""
         levels = [level * (not unknowns.has_whitened_factor(name)) for level in (origin, unknowns.input_origin)]
-        pairs = zip(levels, (xp.maximum(mean_squares, 1), 1), strict=True)
+        pairs = zip(levels, (xp.maximum(mean_squares, 1), xp.ones_like(unknowns.input_origin)), strict=True)
         sizes = xp.concatenate([len(level) * (squares + level**2) for level, squares in pairs])
         columns, shape = xp.diag(0.5 * rsqrt(sizes[unknowns.noises[name].of(n)])), unknowns.shapes()[name]
         if unknowns.directions is not None:
