@@ -27,7 +27,13 @@ from jaxmals.estimation.core.diagnostics import (
     Outliers,
 )
 from jaxmals.estimation.core.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
-from jaxmals.estimation.core.filter_diagnostics import ErrorSizes, FreeRunCheck, ModelDiagnostics, OutputDiagnostics
+from jaxmals.estimation.core.filter_diagnostics import (
+    ErrorSizes,
+    FreeRunCheck,
+    ModelDiagnostics,
+    NoSearch,
+    OutputDiagnostics,
+)
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.filtering.prediction import Prediction
@@ -72,6 +78,7 @@ _RECORDS: dict[str, type[Record]] = {
     "ModelDiagnostics": ModelDiagnostics,
     "ModelEstimate": ModelEstimate,
     "Moments": Moments,
+    "NoSearch": NoSearch,
     "ObservedSystem": ObservedSystem,
     "Outliers": Outliers,
     "OutputDeviations": OutputDeviations,

@@ -86,7 +86,7 @@ _NEW_IN_VERSION_5 = {"Regulator": ("K_integral",), "RegulatorDiagnostics": ("con
 _NEW_IN_VERSION_6 = dict.fromkeys(("ModelDiagnostics", "OutputDiagnostics"), ("few_digits",))
 _NEW_IN_VERSION_7 = {
     "ModelDiagnostics": ("constant", "inputs", "lagged_inputs"),
-    "OutputDiagnostics": ("first_errors", "later_errors", "ruled_out", "too_many_unknowns"),
+    "OutputDiagnostics": ("first_errors", "later_errors", "no_search"),
 }
 _NEW_FIELDS: dict[int, dict[str, Any]] = {
     3: _NEW_IN_VERSION_3,

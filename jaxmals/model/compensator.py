@@ -184,13 +184,13 @@ def check_compensator(name: str, compensator: Compensator, observed: ObservedSys
     check_shape(f"{name}.K", compensator.K, m=observed.n_inputs, q=None)
 
 
-@at_once()
 def constant_states(compensator: Compensator) -> Bool[Array, " q"]:
     """Mark the states that never change."""
     F = compensator.F
     return xp.all(xp.eye(len(F), dtype=F.dtype) == F, axis=1) & ~compensator.L.any(1)
 
 
+@at_once()
 def joined(observed: ObservedSystem, compensator: Compensator) -> tuple[ObservedSystem, Float[Array, "m n+q+p"]]:
     """Plant and compensator as one system with the state (x, x̂, v), and the gain that closes its loop.
 

@@ -59,7 +59,7 @@ def test_noise_with_too_many_unknowns_is_tested_and_told(rng):
     varying = rollouts.inputs * (1 + 0.5 * rng.normal(size=rollouts.inputs.shape))
     # The plant has seen other inputs than those in the record, by a share of their size.
     estimate = jm.fit_outputs(rollouts.replace(inputs=varying * (1 + np.arange(5999)[:, None] // 3000)), n_states=16)
-    assert estimate.diagnostics.too_many_unknowns > 1000
+    assert estimate.diagnostics.no_search.too_many_unknowns > 1000
     assert "too many for a search. Only a score test was made" in heading(estimate)
     assert "seems to follow the signals" in heading(estimate)
 
@@ -83,18 +83,18 @@ def test_the_score_test_spares_the_search_only_where_that_would_fail(rng, monkey
     monkeypatch.setattr(noise_choice, "_searched", lambda *given: searches.append(1) or searched(*given))
     quiet = [jm.fit_outputs(noisy_lag(rng, 500, 0.0), n_states=1).diagnostics for _ in range(20)]
     # By the χ² distribution of its five scores, about one fit in twenty searches in vain.
-    assert len(searches) == sum(not found.ruled_out for found in quiet) <= 7
+    assert len(searches) == sum(not found.no_search.ruled_out for found in quiet) <= 7
     for on_input in (0.05, 0.08, 0.1, 0.15, 0.5):
         rollouts = noisy_lag(rng, 500, on_input)
         default, forced = (jm.fit_outputs(rollouts, n_states=1, multiplicative=on).diagnostics for on in (None, True))
-        assert not default.ruled_out or forced.multiplicative_gain < default.multiplicative_price
+        assert not default.no_search.ruled_out or forced.multiplicative_gain < default.multiplicative_price
     assert default.multiplicative
 
 
 def test_noise_along_one_known_direction_is_always_searched_for(rng):
     """Its price is too small for a test of all kinds of noise to resolve."""
     found = jm.fit_outputs(noisy_lag(rng, 500, 0.0), directions=jm.Directions(B=[[[1.0]]]))
-    assert not found.diagnostics.ruled_out
+    assert not found.diagnostics.no_search.ruled_out
 
 
 @pytest.mark.slow

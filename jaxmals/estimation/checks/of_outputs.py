@@ -174,7 +174,7 @@ def _of_noise(d: OutputDiagnostics) -> list[Finding]:
 def _of_unfitted_noise(d: OutputDiagnostics) -> list[Finding]:
     if d.multiplicative_gain is None or d.multiplicative_price is None:
         return []
-    if d.too_many_unknowns:
+    if d.no_search and d.no_search.too_many_unknowns:
         return caution(
             "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
             "To fit multiplicative noise, use fewer states or channels.",
@@ -199,15 +199,20 @@ def of_bias(d: FilterDiagnostics, removed: Any) -> list[Finding]:
     )
 
 
+def _no_search(d: OutputDiagnostics) -> tuple[bool, int]:
+    return (False, 0) if d.no_search is None else (bool(d.no_search.ruled_out), int(d.no_search.too_many_unknowns))
+
+
 def _noise_decision(d: OutputDiagnostics) -> str:
     if d.multiplicative_gain is None:
         return "left out, as asked."
-    if d.too_many_unknowns and not d.ruled_out:
+    ruled_out, too_many = _no_search(d)
+    if too_many and not ruled_out:
         tried = "Only a score test was made." if np.isfinite(d.multiplicative_gain) else "It was not tested either."
-        return f"not fitted, as the model would have {d.too_many_unknowns:,} unknowns, too many for a search. {tried}"
+        return f"not fitted, as the model would have {too_many:,} unknowns, too many for a search. {tried}"
     if np.isnan(d.multiplicative_gain):
         return "not fitted, as the filter overflowed from every start."
-    if d.ruled_out:
+    if ruled_out:
         return "left out, as the data do not support it: a score test finds too little to be worth a search."
     ratio = 1 if d.multiplicative_harm is None else d.multiplicative_harm
     harm = f"makes the error of a free run {ratio:.3g} times as large"
@@ -227,5 +232,5 @@ def _price_of_noise(d: OutputDiagnostics) -> list[Finding]:
         return []
     gain, price = max(float(d.multiplicative_gain), 0), d.multiplicative_price
     needed = "" if price is None else f", where its unknowns must earn {price:,.1f}"
-    raises = "is forecast to raise" if d.ruled_out or d.too_many_unknowns else "raises"
+    raises = "is forecast to raise" if any(_no_search(d)) else "raises"
     return detail(f"Evidence: multiplicative noise {raises} the log-likelihood by {gain:,.1f}{needed}.")

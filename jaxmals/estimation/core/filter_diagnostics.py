@@ -41,6 +41,17 @@ class FreeRunCheck(Record):
         return ~self.grows & (self.ratio < MUCH_WORSE)
 
 
+class NoSearch(Record):
+    """Why multiplicative noise was not searched for. If it was, both are zero.
+
+    A score test may have `ruled_out` that it pays its price, or the model would have had `too_many_unknowns`, which is
+    then their number.
+    """
+
+    ruled_out: Bool[Array, ""]
+    too_many_unknowns: Int[Array, ""]
+
+
 class FilterDiagnostics(Figures):
     """The figures that the estimates of `fit_outputs` and `fit_model` share. A test that was not made is None.
 
@@ -125,8 +136,7 @@ class OutputDiagnostics(FilterDiagnostics):
         multiplicative_harm: the factor by which it raises the error of a free run.
         multiplicative_explodes: whether it makes the variance of a stable hidden state grow twentyfold within a trial.
         lean_noise: whether the entries of A and B were taken as independent, to save unknowns.
-        ruled_out: whether a score test showed that multiplicative noise was not worth a search.
-        too_many_unknowns: how many the model would have had with multiplicative noise, if that kept it from a search.
+        no_search: why there was no search for multiplicative noise, if that was left to the data.
         order_scores: with `n_states="auto"`, Schwarz's criterion from order 1 on, less its least value.
         free_run: with `focus="simulation"`, the check of those dynamics.
     """
@@ -142,8 +152,7 @@ class OutputDiagnostics(FilterDiagnostics):
     free_run: FreeRunCheck | None = None
     multiplicative_harm: Float[Array, ""] | None = None
     lean_noise: Bool[Array, ""] | None = None
-    ruled_out: Bool[Array, ""] | None = None
-    too_many_unknowns: Int[Array, ""] | None = None
+    no_search: NoSearch | None = None
 
     @at_once()
     def failures(self) -> dict[str, Bool[Array, ""]]:

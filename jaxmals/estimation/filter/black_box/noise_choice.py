@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.backend import xp
@@ -15,7 +15,7 @@ from jaxmals._core.linalg import diagonal, nonzero
 from jaxmals._core.loops import summed
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
-from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO
+from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO, NoSearch
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.assembly import state_range
@@ -48,8 +48,7 @@ class NoiseChoice(NamedTuple):
     """Whether multiplicative noise is `kept`: its `gain` in log-likelihood, against the `price` of its unknowns.
 
     It multiplies the error of a free run by `harm`. It `explodes` if it makes the variance of a stable hidden state
-    grow many times over within one trial. If the score test has `ruled_out` a search, the gain is its forecast. So it
-    is if the model would have had `too_many_unknowns`, which is their number, or else zero.
+    grow many times over within one trial. If there was `no_search`, the gain is the score test's forecast.
     """
 
     kept: Bool[Array, ""]
@@ -57,13 +56,12 @@ class NoiseChoice(NamedTuple):
     price: Float[Array, ""]
     harm: Float[Array, ""]
     explodes: Bool[Array, ""]
-    ruled_out: Bool[Array, ""]
-    too_many_unknowns: Int[Array, ""]
+    no_search: NoSearch
 
     @classmethod
     def without_search(cls, like: Float[Array, ""]) -> "NoiseChoice":
         zero, no = xp.zeros_like(like), xp.array(False)
-        return cls(no, zero, zero, zero + 1, no, no, xp.int32(0))
+        return cls(no, zero, zero, zero + 1, no, NoSearch(no, xp.int32(0)))
 
 
 def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[Stage, NoiseChoice]:
@@ -79,8 +77,7 @@ def multiplicative_noise(constant: Stage, seed: Fields, forced: bool) -> tuple[S
             return constant, NoiseChoice.without_search(price)._replace(
                 gain=xp.full_like(price, np.nan if forecast is None else forecast.gain),
                 price=price,
-                ruled_out=xp.array(ruled_out),
-                too_many_unknowns=xp.int32(count if count > MOST_UNKNOWNS else 0),
+                no_search=NoSearch(xp.array(ruled_out), xp.int32(count if count > MOST_UNKNOWNS else 0)),
             )
     stage, choice = _searched(constant, Likelihood(unknowns, data).quickened(), seed, price, forced)
     if known_false(choice.kept):
@@ -119,7 +116,7 @@ def _searched(
     gain = loss - noisy.optimum.loss - verdict.spurious_gain / share
     kept = forced | ((gain > price) & verdict.bearable)
     harm = xp.where(gain > due, verdict.harm, 1)
-    return noisy, NoiseChoice(kept, gain, price, harm, verdict.explodes, xp.array(False), xp.int32(0))
+    return noisy, NoiseChoice(kept, gain, price, harm, verdict.explodes, NoSearch(xp.array(False), xp.int32(0)))
 
 
 class _Verdict(NamedTuple):
