@@ -142,3 +142,15 @@ def test_the_settled_information_is_that_of_a_long_trial(rng):
     assert found.counts.sum() == 11_000
     deviations = np.sqrt(np.diag(expected.matrix))
     assert np.all(np.abs(found.scores.sum(0) - expected.scores.sum(0)) < 0.3 * deviations)
+
+
+@pytest.mark.parametrize("change", ["known start", "wide start"])
+def test_the_settled_curvature_is_exact_where_the_loss_is_quadratic(rng, change):
+    """A start gets its best B and first state in one step, which with precise sensors forgives no error."""
+    model, block = CHANGES[change](random_model(rng)), random_block(rng, [200, 30], 200)
+    slopes = random_slopes(rng, 4)
+    nothing = jax.tree.map(np.zeros_like, slopes)
+    slopes = nothing._replace(B=slopes.B, D=slopes.D, initial=nothing.initial._replace(mean=slopes.initial.mean))
+    expected = passes.information(model, slopes, block, False, 8, None).matrix
+    with using_numpy():
+        assert_close(curvature_of(Run.of(model, block), slopes, block), expected, 1e-8)

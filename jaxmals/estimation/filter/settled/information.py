@@ -58,9 +58,13 @@ def curvature_of(run: Run, slopes: FilterModel, block: Row) -> Float[Any, "k k"]
     changes, n = _changes(run, slopes), len(run.gain.F)
     columns, values = changes.coefficients.shape[1], run.errors.size
     affordable = max(_WORK_FOR_CURVATURE // columns**2, _LEAST_VALUES_PER_COLUMN * columns)
-    sums = _sums(run, counted, _rows_at_a_time(run), stride=max(values // affordable, 1))
+    stride = max(values // affordable, 1)
+    sums = _sums(run, counted, _rows_at_a_time(run), stride)
 
-    excess, grams = clip_to_psd(run.excess), sums.by_start[..., :n]
+    # Where Δ is negative, the first rows count for more, which with precise sensors decides B and the first state. But
+    # only sums that count no row twice are sure to keep I + GΔ regular then.
+    excess = run.excess if stride == 1 else clip_to_psd(run.excess)
+    grams = sums.by_start[..., :n]
     shrinking = xp.linalg.inv(np.eye(n) + grams @ excess)
     matrix = _matrix(sums, changes, excess @ shrinking, counted[: len(run.errors)].sum())
     # The spread of the first states is seen through their estimates, whose mean precision stands for that of each.
