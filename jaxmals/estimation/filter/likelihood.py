@@ -63,14 +63,18 @@ class Likelihood(Record, Generic[Unknowns]):
         """Run the filter over one block."""
         if (run := _exact_run(model, block)) is not None:
             return run.filtered(len(block.outputs))
-        return self._whole_filter(model, block)[2]
+        if self.in_pieces:
+            return pieces.filtered(model, block)
+        return passes.loss_and_gradient(model, block, self._same_gaps)[2]
 
     def loss_and_gradient(self, model: FilterModel, block: Row) -> tuple[Float[Array, ""], FilterModel]:
         """Give the loss on one block, and its gradient for each array of the model."""
         if (run := _exact_run(model, block)) is not None:
             smoothed = run.smoothed()
             return smoothed.loss, gradient_of(smoothed)
-        return self._whole_filter(model, block)[:2]
+        if self.in_pieces:
+            return pieces.loss_and_gradient(model, block)
+        return passes.loss_and_gradient(model, block, self._same_gaps)[:2]
 
     def of_point(self, point: Vector, blocks: Sequence[Row], tilt: Vector) -> tuple[Array, Vector]:
         """Give the loss with any penalty, less `tilt` times the unfactored vector, and its gradient for the point."""
@@ -135,11 +139,6 @@ class Likelihood(Record, Generic[Unknowns]):
         """Tell whether any pieces give the likelihood of the whole trials for this model."""
         return not self.in_pieces or all(pieces.are_exact(self.model(vector), block) for block in self.data.everything)
 
-    def _whole_filter(self, model: FilterModel, block: Row) -> tuple[Array, FilterModel, Filtered]:
-        if self.in_pieces:
-            return pieces.loss_and_gradient(model, block)
-        return passes.loss_and_gradient(model, block, self._same_gaps)
-
     @property
     def _same_gaps(self) -> bool:
         return self.data.same_gaps and self.data.searched.outputs.shape[2] == self.data.lanes
@@ -153,8 +152,8 @@ class Likelihood(Record, Generic[Unknowns]):
         if not self.in_pieces:
             found = self._exact_information(model, along, block)
             return found.matrix, found.scores.sum(0)
-        _, gradient, filtered = self._whole_filter(model, block)
-        windows, states = pieces.windows(block, filtered.states)
+        gradient = pieces.loss_and_gradient(model, block)[1]
+        windows, states = pieces.windows(block, pieces.filtered(model, block).states)
         fisher = sensitivities.information(model, along, windows, states, _LONGEST_CHUNK).matrix
         return fisher * count_samples([block]) / xp.maximum(count_samples([windows]), 1), _along(along, gradient)
 

@@ -38,10 +38,14 @@ def n_pieces(block: Row) -> int:
     return max(min(_LANES // lanes, rows // _SHORTEST), 1)
 
 
-def loss_and_gradient(model: FilterModel, block: Row) -> tuple[Array, FilterModel, Filtered]:
-    """Give what `passes.loss_and_gradient` gives, if the pieces `are_exact`."""
-    loss, gradient, filtered = _on_pieces(model, *_cut(block))
-    return loss, gradient, jax.tree.map(lambda series: _joined(series, block), filtered)
+def loss_and_gradient(model: FilterModel, block: Row) -> tuple[Array, FilterModel]:
+    """Give the negative log-likelihood of the scored rows, and its gradient for each array of the model."""
+    return _on_pieces(model, *_cut(block))[:2]
+
+
+def filtered(model: FilterModel, block: Row) -> Filtered:
+    """Join the scored rows of the pieces into whole trials."""
+    return jax.tree.map(lambda series: _joined(series, block), _on_pieces(model, *_cut(block))[2])
 
 
 def are_exact(model: FilterModel, block: Row) -> bool:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.arrays import rsqrt, set_at
-from jaxmals._core.backend import at_once, xp
+from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import Objective, Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero
@@ -32,6 +32,8 @@ _LINEAR = ("B", "D", "offset", "initial_mean")
 _SENSORS_SHARES = (0.05, 0.8)
 # A factor at zero has no gradient, so every covariance starts with at least this variance, against the data's one.
 _LEAST_VARIANCE = 0.01
+# Two origins of the state count as one within this share of its spread.
+_SAME_ORIGIN = 0.25
 # The slowest lag has a time constant that fits this often into the record, and is at least so many steps.
 _SETTLINGS, _LEAST_SLOW = 8, 4
 # The error of one step as a share of a free run's, and the faint noise on the entries of C that no gain explains.
@@ -201,7 +203,10 @@ def multiplicative_starts(unknowns: StateSpace, fields: Fields, mean_squares: Fl
     if unknowns.hidden:
         # Where the state comes to rest without any input.
         forcing = matmul(fields["B"], unknowns.input_origin) - fields["offset"]
-        origins.insert(0, rough_solution(xp.eye(n, dtype=noise.dtype) - fields["A"], forcing))
+        at_rest = rough_solution(xp.eye(n, dtype=noise.dtype) - fields["A"], forcing)
+        # Origins that lie close together, as for centred data, would start the same search.
+        alike = on_numpy() and np.all((at_rest - origins[0]) ** 2 < _SAME_ORIGIN**2 * mean_squares)
+        origins = [at_rest] if alike else [at_rest, *origins]
 
     def factor(name: str, origin: Array) -> Array:
         """Make each column of the random matrix as noisy as the additive noise, shared out over the channels' sizes."""
