@@ -7,6 +7,7 @@ coefficient. The windows set shapes, so this works on the host, in float64.
 """
 
 import functools
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,13 +64,17 @@ class Windows(NamedTuple):
 
 
 class LagTable(NamedTuple):
-    """The mean products of `lags` lags of each channel, over some rows. No window has more than `widest`."""
+    """The mean products of `lags` lags of each channel, over some rows. No window has more than `widest`.
+
+    The choices of windows come back to the same questions many times, so it keeps their `known_scores`.
+    """
 
     past: Past
     places: Int[np.ndarray, "row 2"]
     lags: PerChannel
     widest: int
     gram: Float[np.ndarray, "column column"]
+    known_scores: dict[Hashable, np.ndarray]
 
     @classmethod
     def of(cls, past: Past, rows: Bool[np.ndarray, "time lanes"], lags: PerChannel, widest: int) -> "LagTable":
@@ -79,7 +84,7 @@ class LagTable(NamedTuple):
         for start in range(0, len(places), _ROWS_AT_A_TIME):
             block = past.at(places[start : start + _ROWS_AT_A_TIME], lags)
             gram += block.T @ block / len(places)
-        return cls(past, places, lags, widest, gram)
+        return cls(past, places, lags, widest, gram, {})
 
     def choose(self, target: int, earliest: PerChannel) -> Windows:
         """The best windows for lag 0 of the `target`, from each channel's `earliest` lag on.
@@ -100,7 +105,12 @@ class LagTable(NamedTuple):
             before = np.r_[first, width]
             for channel in (*others, target):
                 width[channel] = 0
-                scores = self._scores(target, Windows(first, width), channel, earliest[channel])
+                question = target, channel, earliest[channel], (first * (width > 0)).tobytes(), width.tobytes()
+                if question not in self.known_scores:
+                    self.known_scores[question] = self._scores(
+                        target, Windows(first, width), channel, earliest[channel]
+                    )
+                scores = self.known_scores[question]
                 later, width[channel] = np.unravel_index(scores.argmin(), scores.shape)
                 first[channel] = earliest[channel] + later * (width[channel] > 0)
             if np.array_equal(before, np.r_[first, width]):

@@ -16,6 +16,8 @@ from jaxmals.filtering.kalman import FilterModel, Row
 
 # Every start gets a few rounds. The leaders go on, for as long as they may still win.
 TRIAL_ROUNDS, _MOST_ROUNDS = 4, 32
+# In nats. A start that cannot lead by this much is on its way to the same optimum, or to one that is as good.
+_CLEAR_LEAD = 1
 # Far from its optimum, a nearly undamped step would fail, and waste the first round on finding the damping.
 _ROUGH_DAMPING = 1e-2
 
@@ -111,12 +113,14 @@ def best_of(
     leaders = picked(trials, xp.argsort(trials.loss, stable=True)[:finalists])
 
     def finish(best: Descent, leader: Descent) -> tuple[Descent, None]:
-        goal = xp.minimum(best.loss, to_beat)
+        goal = xp.minimum(best.loss - _CLEAR_LEAD, to_beat)
         if futile is not None and on_numpy():
             ended = _until_futile(label, objective, leader, goal, futile)
         else:
             ended = descend(objective, leader, _MOST_ROUNDS, goal, label)
-        return select(ended.loss < best.loss, ended, best), None
+        return select(
+            ended.loss < best.loss - xp.where(ended.settled, 0, _CLEAR_LEAD).astype(best.loss.dtype), ended, best
+        ), None
 
     unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
     return Optimum.of(scan(finish, unfinished, leaders)[0], objective)

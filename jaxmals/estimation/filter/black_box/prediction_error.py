@@ -158,7 +158,9 @@ def _parametrised(data: Blocks, asked: Unknowns, options: Options) -> Likelihood
 @at_once(always, static="highest")
 def _best_predictor(likelihood: Likelihood, highest: int | None) -> tuple[Stage, Float[Array, " order"] | None]:
     """Fit the given order, or the best one up to the `highest`. The second result then has each order's score."""
-    return (search.constant_noise(likelihood), None) if highest is None else search.choose_order(likelihood, highest)
+    if highest is None:
+        return search.constant_noise(likelihood, search.usual_starts(likelihood)), None
+    return search.choose_order(likelihood, highest)
 
 
 @at_once(always)

@@ -40,26 +40,32 @@ def race(
 
 
 def usual_starts(likelihood: Likelihood) -> list[Vector]:
-    return starts.constant_noise_starts(likelihood.unknowns, likelihood.data.searched, likelihood.data.rows)
+    return [*_from_regressions(likelihood), *_from_lags(likelihood)]
 
 
-def constant_noise(
-    likelihood: Likelihood, extra_starts: Sequence[Vector] = (), to_beat: Array | float = np.inf
-) -> Stage:
+def _from_regressions(likelihood: Likelihood) -> list[Vector]:
+    return starts.from_regressions(likelihood.unknowns, likelihood.data.searched, likelihood.data.rows)
+
+
+def _from_lags(likelihood: Likelihood) -> list[Vector]:
+    return starts.from_lags(likelihood.unknowns, min(likelihood.data.rows, len(likelihood.data.searched.outputs)))
+
+
+def constant_noise(likelihood: Likelihood, points: Sequence[Vector], to_beat: Array | float = np.inf) -> Stage:
     """Find the best one-step predictor on the searched data. It has additive noise in any case, which eases that."""
     unknowns = likelihood.unknowns
     eased = likelihood.replace(
         unknowns=unknowns.replace(held=tuple(name for name in unknowns.held if name != "additive"))
     )
     # A start that is far behind at first may still end best, so each goes on for as long as it gains fast enough.
-    points = [*usual_starts(likelihood), *extra_starts]
     return race(f"Constant noise, order {unknowns.n}", eased, points, len(points), to_beat)
 
 
 def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array, " order"]]:
     """Try the orders from 1 up, until two in a row fail to lower Schwarz's criterion. Give the best, and all scores.
 
-    Too high an order converges slowly, so its search ends once it can no longer win.
+    Too high an order converges slowly, so its search ends once it can no longer win. Each order starts from the one
+    below in place of first-order lags, which are slow to arrive, and which only the chosen order tries.
     """
     stages: list[Stage] = []
     part_scores: list[Array] = []
@@ -72,7 +78,8 @@ def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array,
         part_price, price = count * xp.log(searched), count * xp.log(everything)
         grown = [starts.with_one_more_state(unknowns, stages[-1].optimum.point)] if stages else []
         to_beat = (min(part_scores, default=np.inf) - part_price) / 2
-        on_part = constant_noise(likelihood.replace(unknowns=unknowns), grown, to_beat)
+        tried = likelihood.replace(unknowns=unknowns)
+        on_part = constant_noise(tried, [*_from_regressions(tried), *grown], to_beat)
         # A weak mode may only earn its place on all the data.
         stages.append(polish(f"Order {n}", on_part, (min(scores, default=np.inf) - price) / 2))
         part_scores.append(2 * on_part.optimum.loss + part_price)
@@ -80,4 +87,10 @@ def choose_order(likelihood: Likelihood, most: int) -> tuple[Stage, Float[Array,
         best = int(xp.argmin(xp.array(scores)))
         if n - 1 >= best + 2:
             break
-    return stages[best], xp.array(scores) - scores[best]
+    chosen = stages[best]
+    if lags := _from_lags(chosen.likelihood):
+        to_beat = chosen.likelihood.loss_and_gradient(chosen.model, likelihood.data.searched)[0]
+        rival = constant_noise(chosen.likelihood, lags, to_beat)
+        rival = polish(f"Order {best + 1}", rival, chosen.optimum.loss)
+        chosen = rival if rival.optimum.settled and rival.optimum.loss < chosen.optimum.loss else chosen
+    return chosen, xp.array(scores) - scores[best]

@@ -43,7 +43,7 @@ _SENSOR_NOISE, _FREE_RUN_ERROR, _NEW_POLE, _NEW_REACH, _NEW_SPREAD = 0.2, 0.3, 0
 
 
 @at_once(static="rows")
-def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[Vector]:
+def from_regressions(unknowns: StateSpace, block: Row, rows: int) -> list[Vector]:
     """Make starts for the search under constant noise from the first `rows` of the block."""
     block = picked(block, slice(rows))
     outputs, live = filled_outputs(block), block.measured.any(1)
@@ -69,9 +69,7 @@ def constant_noise_starts(unknowns: StateSpace, block: Row, rows: int) -> list[V
     if unknowns.size > _MOST_RACED_UNKNOWNS:
         return [from_subspace((xp.array(longest), xp.array(1)))]
     windows = xp.array([min(2 * shortest + 1, longest), longest]), xp.array([0, 1])
-    slowest = max(len(outputs) / _SETTLINGS, _LEAST_SLOW)
-    lags = [_lags(unknowns, outputs, *times) for times in ((1, slowest), (slowest / _SETTLINGS, slowest))]
-    return [*in_turn(from_subspace, windows), *map(unknowns.pack, lags)]
+    return list(in_turn(from_subspace, windows))
 
 
 def with_best_gains(objective: Objective, unknowns: StateSpace, point: Vector) -> Vector:
@@ -124,10 +122,12 @@ def _factor(covariance: Float[Array, "d d"]) -> Float[Array, " half_d"]:
     return algebra.half_vec(xp.linalg.cholesky(covariance))
 
 
-def _lags(unknowns: StateSpace, outputs: Series, fastest: float, slowest: float) -> Fields:
-    """Put first-order lags side by side, with time constants in this range, whatever the inputs' spectrum."""
-    n, p, dtype = unknowns.n, unknowns.p, outputs.dtype
-    poles = np.exp(-1 / np.geomspace(slowest, fastest, n))
+def from_lags(unknowns: StateSpace, rows: int) -> list[Vector]:
+    """Put first-order lags side by side, from one step to a part of the record. The inputs have no say in this."""
+    if not unknowns.hidden or unknowns.size > _MOST_RACED_UNKNOWNS:
+        return []
+    n, p, dtype = unknowns.n, unknowns.p, unknowns.n_rollouts.dtype
+    poles = np.exp(-1 / np.geomspace(max(rows / _SETTLINGS, _LEAST_SLOW), 1, n))
     shares = np.arange(max(n, p))
     C = np.zeros((p, n))
     C[shares % p, shares % n] = 1
@@ -138,7 +138,7 @@ def _lags(unknowns: StateSpace, outputs: Series, fastest: float, slowest: float)
         "sensors": _SENSOR_NOISE * np.eye(p),
     }
     fields = {"A": np.diag(poles), "C": C} | {name: algebra.half_vec(factor) for name, factor in factors.items()}
-    return {name: xp.asarray(value, dtype) for name, value in fields.items()}
+    return [unknowns.pack({name: xp.asarray(value, dtype) for name, value in fields.items()})]
 
 
 def with_one_more_state(unknowns: StateSpace, point: Vector) -> Vector:
