@@ -112,7 +112,9 @@ def jax_sysid(rollouts: jm.Rollouts, n: int, feedthrough: bool) -> tuple[float, 
         given, result = Path(folder, "given.npz"), Path(folder, "result.npz")
         np.savez(given, y=y / of_y, u=u / of_u, n=n, feedthrough=feedthrough)
         command = [os.environ["JAX_SYSID_PYTHON"], "-m", "benchmarks.sysid_peer", given, result]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        # This process's path leads to its own JAX, which the peer must not get.
+        variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=variables)
         seconds, A, B, C, D = map(dict(np.load(result)).get, ("seconds", *"ABCD"))
     D = of_y[:, None] * D / of_u if feedthrough else None
     return float(seconds), _observed(A, B / of_u, of_y[:, None] * C, 0 * A, np.diag(of_y / 10) ** 2, *means, D)
