@@ -86,6 +86,14 @@ def assert_fields_close(actual, expected, tolerance=1e-10, fields=FIELDS):
         assert_close(getattr(actual, name), getattr(expected, name), tolerance)
 
 
+def assert_same_optimum(actual, expected, fields):
+    """Searches with other curvatures each end about a hundredth of a standard error from the optimum."""
+    for name in fields:
+        distance = np.abs(getattr(actual, name) - getattr(expected, name))
+        assert np.all(distance < 0.03 * getattr(expected.stderr, name)), name
+    assert_fields_close(actual.stderr, expected.stderr, 3e-3, fields)
+
+
 def assert_standard_normal(scores, chance=1e-5):
     """Each column's root mean square is one, to within what its χ² distribution allows."""
     count, squares = len(scores), np.sum(np.square(scores), axis=0)

@@ -8,7 +8,15 @@ from scipy import signal
 
 import jaxmals as jm
 from benchmarks import checks
-from tests.support import assert_close, assert_fields_close, assert_trees_close, compilations, experiment, heading
+from tests.support import (
+    assert_close,
+    assert_fields_close,
+    assert_same_optimum,
+    assert_trees_close,
+    compilations,
+    experiment,
+    heading,
+)
 
 PLANT = jm.examples.two_state()
 OBSERVED = jm.ObservedSystem(PLANT.replace(additive_covariance=0.1 * np.eye(2)), [[1.0, 0.3]], 0.1)
@@ -105,8 +113,7 @@ def test_fit_outputs_under_jit_and_vmap_and_in_reverse_mode(rng):
     for k, gain in enumerate(gains):
         traced, plain = jax.tree.map(lambda leaf, k=k: leaf[k], batch), entry(gain)[1]
         assert traced.ok
-        for found, expected in ((traced, plain), (traced.stderr, plain.stderr)):
-            assert_fields_close(found, expected, 1e-4, ("A", "B", "sensor_covariance", "additive_covariance"))
+        assert_same_optimum(traced, plain, ("A", "B", "sensor_covariance", "additive_covariance"))
 
 
 @pytest.mark.parametrize(

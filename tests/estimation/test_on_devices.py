@@ -7,7 +7,14 @@ import pytest
 
 import jaxmals as jm
 from jaxmals._core import placement
-from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_trees_close, experiment
+from tests.support import (
+    assert_close,
+    assert_fields_close,
+    assert_lowers_for_cuda,
+    assert_same_optimum,
+    assert_trees_close,
+    experiment,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.compiles_long]
 
@@ -44,8 +51,7 @@ def test_a_mesh_that_does_not_divide_the_rollouts_leaves_the_errors_of_fit_outpu
     rollouts = jm.simulate(key, observed, jm.random_design(key, 780 // count, 1), count)
     mesh = jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])
     shared, alone = jax.device_get([jm.fit_outputs(rollouts, mesh=on, **options) for on in (mesh, None)])
-    assert_fields_close(shared, alone, 1e-5, ("A", "B", "sensor_covariance"))
-    assert_fields_close(shared.stderr, alone.stderr, 1e-5, ("A", "B", "sensor_covariance"))
+    assert_same_optimum(shared, alone, ("A", "B", "sensor_covariance"))
 
 
 @pytest.mark.parametrize("where", ["outside", "set_mesh", "jit"])
