@@ -174,7 +174,8 @@ def _of_noise(d: OutputDiagnostics) -> list[Finding]:
 def _of_unfitted_noise(d: OutputDiagnostics) -> list[Finding]:
     if d.multiplicative_gain is None or d.multiplicative_price is None:
         return []
-    if d.no_search and d.no_search.too_many_unknowns:
+    _, too_many = _no_search(d)
+    if too_many:
         return caution(
             "The size of the innovations seems to follow the signals, so the bands and any controller may be off. "
             "To fit multiplicative noise, use fewer states or channels.",

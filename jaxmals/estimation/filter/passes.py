@@ -1,6 +1,7 @@
 """The compiled passes of the whole filter over a block of data. They take any model, and know no unknowns."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -48,10 +49,17 @@ def loss_and_gradient(model: FilterModel, block: Row, same_gaps: bool) -> tuple[
     With `same_gaps`, all lanes lack the same samples.
     """
     block = _compact(block, same_gaps)
+    return differentiated(FilterModel.shared, model, block, block.measured)
+
+
+def differentiated(
+    for_lanes: Callable[[FilterModel], FilterModel], model: FilterModel, block: Row, scored: Array
+) -> tuple[Array, FilterModel, Filtered]:
+    """Differentiate the loss of the `scored` measurements. `for_lanes` gives the model its axis of lanes."""
 
     def loss(model: FilterModel) -> tuple[Array, tuple[Innovations, Gaussian]]:
-        innovations, states = kalman.innovations_of(model.shared(), block)
-        return innovations.negative_log_density(block.measured).sum(), (innovations, states)
+        innovations, states = kalman.innovations_of(for_lanes(model), block)
+        return innovations.negative_log_density(scored).sum(), (innovations, states)
 
     (value, met), gradient = jax.value_and_grad(loss, has_aux=True)(model)
     return value, gradient, Filtered(*met)

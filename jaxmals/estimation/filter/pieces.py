@@ -15,9 +15,8 @@ from jaxtyping import Array, Float, Int
 from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import compiled
 from jaxmals._core.blocks import ceil_div
-from jaxmals.estimation.filter.passes import Filtered
-from jaxmals.filtering import kalman
-from jaxmals.filtering.kalman import FilterModel, Gaussian, Innovations, Row
+from jaxmals.estimation.filter.passes import Filtered, differentiated
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 
 # Eight lanes fill a processor's registers. A lead-in of 96 rows forgets a mode that decays by a tenth at each step.
 _LANES, _LEAD_IN = 8, 96
@@ -29,7 +28,7 @@ _VAGUE = 1e4
 _SAME_INNOVATION = 1e-4
 _COMPARED_ROWS = 8
 # A search's curvature comes from one in so many rows. Its quasi-Newton steps make up for the rest.
-_ROWS_PER_WINDOW_ROW = 4
+_CURVATURE_THINNING = 4
 
 
 def n_pieces(block: Row) -> int:
@@ -65,7 +64,7 @@ def are_exact(model: FilterModel, block: Row) -> bool:
 def windows(block: Row, states: Gaussian) -> tuple[Row, Gaussian]:
     """Give some rows of each piece as lanes, with their filtered states. They stand for the block in a curvature."""
     count, length = n_pieces(block), _length(block)
-    times = np.arange(max(length // _ROWS_PER_WINDOW_ROW, _LEAD_IN))[:, None] + length * np.arange(count)
+    times = np.arange(max(length // _CURVATURE_THINNING, _LEAD_IN))[:, None] + length * np.arange(count)
     block, states = jax.tree.map(lambda series: _side_by_side(series, times), (block, states))
     # The filter's belief before a window's first row is not known, unless that is the trial's first.
     block.measured[0, :, block.outputs.shape[2] // count :] = False
@@ -98,12 +97,9 @@ def _joined(series: Float[Any, "time ... pieces*lanes"], block: Row) -> Float[An
 
 @compiled()
 def _on_pieces(model: FilterModel, pieces: Row, scored: Array) -> tuple[Array, FilterModel, Filtered]:
-    def loss(model: FilterModel) -> tuple[Array, tuple[Innovations, Gaussian]]:
+    def with_vague_starts(model: FilterModel) -> FilterModel:
         shared = model.shared()
         vague = _VAGUE * jnp.eye(len(model.A), dtype=model.A.dtype)[..., None] * ~scored[:_LEAD_IN].any(0)
-        first = shared.initial._replace(covariance=shared.initial.covariance + vague)
-        innovations, states = kalman.innovations_of(shared._replace(initial=first), pieces)
-        return innovations.negative_log_density(pieces.measured & scored[:, None]).sum(), (innovations, states)
+        return shared._replace(initial=shared.initial._replace(covariance=shared.initial.covariance + vague))
 
-    (value, met), gradient = jax.value_and_grad(loss, has_aux=True)(model)
-    return value, gradient, Filtered(*met)
+    return differentiated(with_vague_starts, model, pieces, pieces.measured & scored[:, None])

@@ -118,9 +118,9 @@ def best_of(
             ended = _until_futile(label, objective, leader, goal, futile)
         else:
             ended = descend(objective, leader, _MOST_ROUNDS, goal, label)
-        return select(
-            ended.loss < best.loss - xp.where(ended.settled, 0, _CLEAR_LEAD).astype(best.loss.dtype), ended, best
-        ), None
+        # A descent that was given up must lead clearly to replace one that has settled.
+        margin = xp.where(ended.settled, 0, _CLEAR_LEAD).astype(best.loss.dtype)
+        return select(ended.loss < best.loss - margin, ended, best), None
 
     unfinished = picked(leaders, 0)._replace(loss=xp.full_like(leaders.loss[0], xp.inf))
     return Optimum.of(scan(finish, unfinished, leaders)[0], objective)
