@@ -55,9 +55,24 @@ def test_a_notebook_shows_a_fit_at_work_and_then_erases_the_line():
     import nbclient
     import nbformat
 
+    # The fit is held at each of its reports until that is drawn, so its speed does not matter.
     cell = """
+import logging, queue
 import jax, jaxmals as jm
-jm._core.progress.PATIENCE = 0
+from jaxmals._core import progress
+
+lines, draw = queue.Queue(), progress._Notebook.draw
+progress._Notebook.draw = lambda screen, text: (draw(screen, text), lines.put(text))
+progress.PATIENCE = 0
+
+def wait_until_drawn(record):
+    while not lines.get(timeout=60).endswith(record.getMessage()):
+        pass
+
+logger = logging.getLogger("jaxmals.progress")
+logger.setLevel(logging.INFO)
+logger.addFilter(wait_until_drawn)
+
 rig = jm.ObservedSystem(jm.System([[0.9]], [[1.0]]), [[1.0]], 0.1)
 rollouts = jm.simulate(jax.random.key(0), rig, jm.random_design(jax.random.key(1), 50, 1), 5)
 jm.fit_outputs(rollouts, multiplicative=False)
@@ -71,8 +86,8 @@ jm.fit_outputs(rollouts, multiplicative=False)
             return super().process_message(message, *rest)
 
     notebook = Watching(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell)])).execute()
-    assert len(drawn) > 2
-    assert all(" s  " in text for text in drawn[:-1])
+    tasks = [text.split(" s  ")[1] for text in drawn[:-1]]
+    assert tasks.index("Preparing the data") < tasks.index("Standard errors")
     line, result = notebook.cells[0].outputs
     assert line.data["text/plain"] == ""
     assert "static gains</th>" in result.data["text/html"]
