@@ -96,6 +96,7 @@ def solve(
         return (last.error > tolerance) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
 
     none, one = xp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), xp.ones((), S.dtype)
+    # The directions and the images are overwritten in place, so they must not share an array.
     start = _Search(xp.zeros_like(S), S, none, xp.zeros_like(none), one, one, xp.int32(0), xp.int32(0))
     last = repeat_while(worth_another, step, start)
     return xp.where(last.error < 256 * tolerance, unit * last.X, xp.nan)

@@ -17,6 +17,7 @@ from jaxmals._core.records import Record
 from jaxmals._core.similarity import Basis, contracting_basis
 from jaxmals.control.dense_map import DenseMap, geometric_sum
 from jaxmals.control.implicit_map import ImplicitMap
+from jaxmals.model.delay import copying_rows
 from jaxmals.model.directions import rank_one_form
 from jaxmals.model.noise import DirectionalNoise, Noise, RankOneNoise, entry_deviations
 from jaxmals.model.observed import ObservedSystem, plant_of
@@ -112,7 +113,7 @@ def of_few_states(system: System | ObservedSystem, *_: Any) -> bool:
     if system.n_states <= _MOST_STATES_AT_ONCE:
         return True
     A = np.asarray(plant_of(system).A)
-    copies = (np.count_nonzero(A, axis=1) == 1) & (A.sum(1) == 1) & (np.diagonal(A) == 0)
+    copies = copying_rows(A) & (np.diagonal(A) == 0)
     return system.n_states - copies.sum() <= _MOST_STATES_AT_ONCE
 
 

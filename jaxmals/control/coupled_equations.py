@@ -25,6 +25,7 @@ from jaxmals.control.policy_iteration import gain_step, stabilise
 from jaxmals.control.set_point import Goal, best_operating_point, operating_point
 from jaxmals.model.noise import noise_spread, noise_weight
 from jaxmals.model.observed import ObservedSystem
+from jaxmals.model.sides import state_to_z
 from jaxmals.model.system import System, noise_cost, noise_fields, step_covariance
 
 # Near the limit of what can be held, the passes converge very slowly. So many without progress show rounding error.
@@ -112,7 +113,7 @@ def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> Couple
     gains = last._replace(K=K, L=L_transposed.T, state_cost=P + P_hat, estimate_cost=P_hat)
 
     point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, goal, gains), goal)
-    of_estimate = sandwiched(xp.vstack([xp.eye(n, dtype=K.dtype), -K]), S_hat)
+    of_estimate = sandwiched(state_to_z(K), S_hat)
     second = add_at(while_waiting + of_estimate + point.second_moment, np.s_[:n, :n], S)
     return gains._replace(feedforward=point.feedforward, second=second)
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int
 from jaxmals._core.backend import xp
 from jaxmals.control.set_point import Goal
 from jaxmals.model.compensator import Compensator, constant_states
+from jaxmals.model.delay import copying_rows
 from jaxmals.model.noise import entry_deviations, transformed_noise
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.system import System, noise_fields, noises_of
@@ -20,7 +21,7 @@ def delay_lines(observed: ObservedSystem) -> Lines:
     """Follow each input for as long as its value is only copied to one state, which nothing else moves."""
     plant, n = observed.system, observed.n_states
     AB = np.hstack([plant.A, plant.B])
-    copies = (np.count_nonzero(AB, axis=1) == 1) & (AB.sum(1) == 1)
+    copies = copying_rows(AB)
     passed_on = (np.count_nonzero(AB, axis=0) == 1) & ~_read_by_sensors(observed)
     for side, noise in noises_of(plant).items():
         noisy = entry_deviations(noise) > 0

@@ -9,7 +9,7 @@ from jaxmals._core.records import Record
 from jaxmals._core.similarity import spectral_radius
 from jaxmals._core.symmetric import full_size, multiplicity
 from jaxmals.model.noise import transformed_reduced
-from jaxmals.model.sides import Side
+from jaxmals.model.sides import Side, state_to_z
 from jaxmals.model.system import System, noises_of
 
 Square = Float[Array, "n n"]
@@ -27,7 +27,7 @@ class DenseMap(Record):
         n, matrix = len(basis), algebra.reduced_kron(nominal)
         on_inputs: dict[Side, Array] = {}
         to_system = block_diag(basis, xp.eye(len(K), dtype=K.dtype))
-        to_z = xp.vstack([xp.eye(n, dtype=K.dtype), -K])
+        to_z = state_to_z(K)
         for side, noise in noises_of(system).items():
             reduced = transformed_reduced(noise, inverse, to_system[side.of(n), side.of(n)])
             if side is not Side.A:

@@ -14,6 +14,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, sandwiched
 from jaxmals._core.loops import scan
 from jaxmals.control.closed_loop import Gain, Square
+from jaxmals.model.sides import state_to_z
 
 
 class Wait(NamedTuple):
@@ -42,7 +43,7 @@ class Wait(NamedTuple):
             scales = scale[:, None] * scale
             inverse = scales * xp.linalg.inv(costs[n:, n:] * scales + 4 * len(scale) * eps(P) * identity)
             K = matmul(inverse, costs[n:, :n])
-            return sandwiched(_with_input(K).T, costs), (K, inverse, costs)
+            return sandwiched(state_to_z(K).T, costs), (K, inverse, costs)
 
         answering = (np.arange(max(lateness))[:, None] >= np.array(lateness)).astype(AB.dtype)
         P, steps = scan(earlier, stationary, answering, reverse=True)
@@ -52,7 +53,7 @@ class Wait(NamedTuple):
         """From the state's `first` second moment, give the sum of E[z zᵀ] over the steps, and the moment after them."""
 
         def later(X: Square, K: Gain) -> tuple[Square, Array]:
-            Z = sandwiched(_with_input(K), X)
+            Z = sandwiched(state_to_z(K), X)
             return sandwiched(AB, Z), Z
 
         last, each = scan(later, first, self.K)
@@ -82,8 +83,3 @@ class Wait(NamedTuple):
             gain = np.where(np.equal(lateness, step)[:, None], answer, gain)
             state = AB @ np.vstack([state, waiting(step) - answer])
         return gain
-
-
-def _with_input(K: Gain) -> Float[Array, "n+m n"]:
-    """Give the matrix that takes x to z = (x, −Kx)."""
-    return xp.vstack([xp.eye(K.shape[1], dtype=K.dtype), -K])

@@ -13,13 +13,7 @@ from jaxmals._core.linalg import matmul
 from jaxmals._core.loops import for_many, picked
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import all_finite
-from jaxmals.control.closed_loop import (
-    ClosedLoop,
-    Gain,
-    checked_gain,
-    moment_map,
-    stability,
-)
+from jaxmals.control.closed_loop import ClosedLoop, Gain, checked_gain, moment_map, stability
 from jaxmals.control.delay_lines import delay_lines, through_own_lines
 from jaxmals.control.integral import with_summed_states
 from jaxmals.control.narrow_noise import NarrowLoop
@@ -38,7 +32,7 @@ SAMPLES_TO_JUDGE = 1000
 # A draw that overflows is not stable. Beyond this share of them, they would decide the answer.
 _MOST_LOST = 0.01
 # Each draw has a dense map of n⁴/4 entries, and NumPy holds them all.
-MOST_STATES_AT_ONCE = 6
+_MOST_STATES_AT_ONCE = 6
 
 
 def stability_probability(
@@ -83,7 +77,7 @@ def with_measured_state(estimate: Result, model: System | ObservedSystem) -> Sys
     return plant_of(model)
 
 
-@at_once(lambda key, belief, *_: plant_of(belief.model).n_states <= MOST_STATES_AT_ONCE, static="count")
+@at_once(lambda key, belief, *_: plant_of(belief.model).n_states <= _MOST_STATES_AT_ONCE, static="count")
 def stable_share(key: PRNGKeyArray, belief: Uncertain, feedback: Any, count: int) -> Float[Array, ""]:
     belief, feedback = stop_gradient(promote((belief, feedback)))
 

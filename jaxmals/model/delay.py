@@ -6,7 +6,7 @@ A fit moves the recorded inputs down by d rows, which costs no unknown. A model 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.linalg import block_diag, matmul, sandwiched
@@ -18,6 +18,11 @@ from jaxmals.model.sides import Side
 from jaxmals.model.system import System, noise_fields, noises_of
 
 Delay = tuple[int, ...]
+
+
+def copying_rows(matrix: Float[Any, "n columns"]) -> Bool[np.ndarray, " n"]:
+    """Mark the rows of a concrete matrix that only pass one value on unchanged, as those of a dead time do."""
+    return (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(1) == 1)
 
 
 def checked_delay(delay: Any, n_inputs: int, horizon: int) -> Delay:

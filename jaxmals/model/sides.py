@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmals._core.backend import xp
 from jaxmals._core.symmetric import half_indices, half_positions, half_size
@@ -31,6 +31,11 @@ class Side(enum.IntEnum):
 
     def width(self, n: int, m: int) -> int:
         return len(range(n + m)[self.of(n)])
+
+
+def state_to_z(K: Float[Array, "m n"]) -> Float[Array, "n+m n"]:
+    """Give the matrix that takes x to z = (x, u) under the feedback u = −Kx."""
+    return xp.vstack([xp.eye(K.shape[1], dtype=K.dtype), -K])
 
 
 def by_side(*parts: Part | None) -> dict[Side, Part]:

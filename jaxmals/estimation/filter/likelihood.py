@@ -152,8 +152,7 @@ class Likelihood(Record, Generic[Unknowns]):
         if not self.in_pieces:
             found = self._exact_information(model, along, block)
             return found.matrix, found.scores.sum(0)
-        gradient = pieces.loss_and_gradient(model, block)[1]
-        windows, states = pieces.windows(block, pieces.filtered(model, block).states)
+        gradient, windows, states = pieces.gradient_and_windows(model, block)
         fisher = sensitivities.information(model, along, windows, states, _LONGEST_CHUNK).matrix
         return fisher * count_samples([block]) / xp.maximum(count_samples([windows]), 1), _along(along, gradient)
 

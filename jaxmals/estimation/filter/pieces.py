@@ -61,14 +61,19 @@ def are_exact(model: FilterModel, block: Row) -> bool:
     return bool(shown.all() and np.maximum(of_errors, of_variances).max() < _SAME_INNOVATION)
 
 
-def windows(block: Row, states: Gaussian) -> tuple[Row, Gaussian]:
-    """Give some rows of each piece as lanes, with their filtered states. They stand for the block in a curvature."""
+def gradient_and_windows(model: FilterModel, block: Row) -> tuple[FilterModel, Row, Gaussian]:
+    """Give what a curvature needs from one pass: the gradient, and windows with their filtered states.
+
+    The windows are some rows of each piece, as lanes. They stand for the whole block.
+    """
+    _, gradient, found = _on_pieces(model, *_cut(block))
+    states = jax.tree.map(lambda series: _joined(series, block), found.states)
     count, length = n_pieces(block), _length(block)
     times = np.arange(max(length // _CURVATURE_THINNING, _LEAD_IN))[:, None] + length * np.arange(count)
     block, states = jax.tree.map(lambda series: _side_by_side(series, times), (block, states))
     # The filter's belief before a window's first row is not known, unless that is the trial's first.
     block.measured[0, :, block.outputs.shape[2] // count :] = False
-    return block, states
+    return gradient, block, states
 
 
 def _side_by_side(series: Any, times: Int[Any, "row piece"]) -> Any:

@@ -36,7 +36,10 @@ class _Point(NamedTuple):
 
 
 def information(model: FilterModel, slopes: FilterModel, block: Row, states: Gaussian, length: int) -> Information:
-    """Sum it along some slopes of the model, given the filtered `states`. Scores are for chunks of this `length`."""
+    """Sum Fisher's information along some slopes of the model, given the filtered `states`.
+
+    The scores are summed over chunks of this `length`.
+    """
     (rows, _, lanes), (k, n, _) = block.outputs.shape, slopes.A.shape
     size, goes_on = n + half_size(n), kalman.more_to_come(block)
     used = int(goes_on.any(1).sum()) + 1

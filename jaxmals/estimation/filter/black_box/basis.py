@@ -18,22 +18,24 @@ def in_steady_basis(unknowns: StateSpace, vector: Vector, changes: Float[Array, 
     """Give each change of the unfactored vector the basis in which it moves A, B and C least."""
     n, fields = unknowns.n, unknowns.unpack(vector, factored=False)
 
-    def of_matrices(changed: Fields) -> Array:
+    def flattened(changed: Fields) -> Array:
         return xp.hstack([collapse(changed[name], 1) for name in "ABC"])
 
-    per_entry = of_matrices(_of_matrices(fields, xp.eye(n * n, dtype=vector.dtype).reshape(-1, n, n)))
-    gram, overlaps = matmul(per_entry, per_entry.T), matmul(per_entry, of_matrices(unknowns.unpack(changes, False)).T)
+    per_entry = flattened(_change_of_matrices(fields, xp.eye(n * n, dtype=vector.dtype).reshape(-1, n, n)))
+    gram, overlaps = matmul(per_entry, per_entry.T), matmul(per_entry, flattened(unknowns.unpack(changes, False)).T)
     T = damped_solve(gram, overlaps, xp.ones(n * n, bool), least_damping(gram)).T.reshape(-1, n, n)
-    return changes - unknowns.pack(_of_matrices(fields, T) | _of_the_rest(unknowns, fields, T), factored=False)
+    of_basis = _change_of_matrices(fields, T) | _change_of_the_rest(unknowns, fields, T)
+    return changes - unknowns.pack(of_basis, factored=False)
 
 
-def _of_matrices(fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
+def _change_of_matrices(fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
     """Give the change of A, B and C as the state x becomes x + Tx, to first order."""
     A, B, C = (fields[name] for name in "ABC")
     return {"A": matmul(T, A) - matmul(A, T), "B": matmul(T, B), "C": -matmul(C, T)}
 
 
-def _of_the_rest(unknowns: StateSpace, fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
+def _change_of_the_rest(unknowns: StateSpace, fields: Fields, T: Float[Array, "stack n n"]) -> Fields:
+    """Give the same change of the offset, the first state, the origin and the noises."""
     changes = {name: matmul(T, fields[name]) for name in fields.keys() & {"offset", "initial_mean", "origin"}}
     for name in fields.keys() & {"additive", "initial_spread"}:
         moved = matmul(T, algebra.unhalf_vec(fields[name]))
