@@ -12,8 +12,7 @@ import sys
 import pytest
 
 import jaxmals as jm
-from jaxmals.estimation.core.diagnostics import Diagnostics
-from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics, OutputDiagnostics
+from jaxmals.estimation.results.diagnostics import Diagnostics, ModelDiagnostics, OutputDiagnostics
 from tests import pages
 from tests.pages import PAGES, ROOT
 

@@ -27,7 +27,12 @@ PARAMETRISATIONS = {"black_box", "user_model"}
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Those that run. The checks name the diagnostics that hold their records, but only for the type checker."""
+    statements = ast.parse(path.read_text(encoding="utf-8")).body
+    running = [
+        node for node in statements if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")
+    ]
+    for node in ast.walk(ast.Module(running, [])):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{name.name}" for name in node.names)
         elif isinstance(node, ast.Import):

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import click
 import jax
@@ -16,6 +16,7 @@ from jaxmals.control.probability import stability_probability
 from jaxmals.control.regulator import Regulator, lqr
 from jaxmals.control.robust import robust_lqr
 from jaxmals.control.set_point import InputTarget
+from jaxmals.estimation.results.report import wrapped
 from jaxmals.estimation.results.result import Result, uncertain
 from jaxmals.io.archive import load
 from jaxmals.model.compensator import Compensator
@@ -56,7 +57,8 @@ def control_command(
 ) -> None:
     """Design the optimal feedback for a saved model: a gain if it is of states, and a compensator if of outputs.
 
-    The exit code is 0 for a controller that is ok, 2 for bad input, and 3 for one that is printed but not ok.
+    The exit code is 0 for a controller that is ok, 2 for bad input, and 3 if it or the model is not ok.
+    No controller is written then.
     """
     options.check_overwrites([out / name for name in _WRITTEN] if out else [], [], model)
     saved = load(model)
@@ -73,6 +75,8 @@ def control_command(
     if input_disturbance is not None:
         system = _disturbed(system, _per_channel("--input-disturbance", input_disturbance, inputs, 0.0))
 
+    if isinstance(saved, Result) and not saved.ok:
+        _refuse(saved, as_json)
     if out is not None:
         output.prepare_folder(out, _WRITTEN)
 
@@ -81,17 +85,24 @@ def control_command(
     controller = _design(key, saved if robust else system, wishes)
     progress.report("Judging it on the systems that the data allow")
     probability, cautions = _probability(key, saved, controller)
-    if isinstance(saved, Result) and not saved.ok:
-        doubt = "The model's fit was not ok, so none of these figures can be trusted."
-        cautions.append(" ".join([doubt, *saved._told("problem")]))
     figures = control_report.as_dict(controller, measured, inputs, wishes.target, probability, cautions)
     text = control_report.as_text(figures, controller._verdict())
-    if out is not None:
+    if out is not None and controller.ok:
         output.write_files(out, {_WRITTEN[0]: models.as_bytes(controller), _WRITTEN[1]: text})
         output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
     output.say(output.to_json(figures) if as_json else text)
     if not controller.ok:
         raise SystemExit(output.NOT_OK)
+
+
+def _refuse(estimate: Result, as_json: bool) -> NoReturn:
+    """A gain that looks stable on a wrong model may not be, so none is designed."""
+    verdict, problems = "No controller was designed, as the model's fit is not ok.", estimate._told("problem")
+    if as_json:
+        output.say(output.to_json({"ok": False, "problems": [verdict, *problems], "cautions": []}))
+    else:
+        output.say(wrapped([verdict, *(f"Problem: {text}" for text in problems)]))
+    raise SystemExit(output.NOT_OK)
 
 
 class _Wishes(NamedTuple):

@@ -32,8 +32,8 @@ class Method(NamedTuple):
     delay: str | None
     feedthrough: str | None
     multiplicative: bool | None
-    multiplicative_sensors: bool
-    correlated: bool
+    multiplicative_sensors: bool | None
+    correlated: bool | None
     directions: Path | None
     independent: bool
     known: Path | None
@@ -99,8 +99,10 @@ class Method(NamedTuple):
         directions = Directions.entrywise(n, m) if self.independent else _read_directions(self.directions, n, m)
         return {"directions": directions, "correlated": self.correlated, **known}
 
-    def estimate(self, rollouts: Rollouts, from_files: dict[str, Any]) -> Estimate | OutputEstimate:
-        shared = {"additive": self.additive is not False, **from_files}
+    def estimate(
+        self, rollouts: Rollouts, from_files: dict[str, Any], drop_outliers: bool | None
+    ) -> Estimate | OutputEstimate:
+        shared = {"additive": self.additive is not False, "drop_outliers": drop_outliers, **from_files}
         if self.network:
             return fit_network(rollouts, n_edges=self.edges, symmetric=not self.directed, **shared)
         if self.of_outputs:
@@ -110,8 +112,8 @@ class Method(NamedTuple):
                 n_states=n_states,
                 multiplicative=self.multiplicative,
                 multiplicative_sensors=self.multiplicative_sensors,
-                delay=_delay(self.delay or "0"),
-                feedthrough="auto" if self.feedthrough == "auto" else self.feedthrough is not None,
+                delay=_delay(self.delay or "auto"),
+                feedthrough=None if self.feedthrough in (None, "auto") else self.feedthrough == "yes",
                 focus=self.focus or "prediction",
                 **shared,
             )
@@ -122,7 +124,12 @@ class Method(NamedTuple):
                 "the trials have gaps, missing or dropped values, or unequal lengths, which MALS cannot take. Use "
                 "--method fit"
             )
-        return mals(sample_moments(rollouts), additive=bool(self.additive), **from_files)
+        return mals(
+            sample_moments(rollouts),
+            additive=bool(self.additive),
+            directions=from_files["directions"],
+            correlated=bool(self.correlated),
+        )
 
 
 def _is_count(text: str) -> bool:

@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxmals._core.text import printable
 from jaxmals.cli.output import what_was_read
-from jaxmals.estimation.checks.graph import doubtful
-from jaxmals.estimation.core.diagnostics import Graph, Outliers
+from jaxmals.estimation.checks.graph import Graph, doubtful
+from jaxmals.estimation.checks.outliers import Outliers
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.result import on_host
 from jaxmals.experiments import held_out
@@ -70,7 +70,8 @@ def _as_dict(estimate: Estimate | OutputEstimate, request: Request, scores: dict
             "problems": estimate._told("problem"),
             "cautions": estimate._told("caution"),
             "outliers": _outlier_list(estimate.diagnostics.outliers, estimate._channels.all),
-            "notes": request.notes + request.warnings + estimate._told("note", "detail"),
+            "notes": request.notes + request.warnings + estimate._told("note", "unchecked", "detail"),
+            "mended": list(estimate.diagnostics.mended),
             "holdout": scores,
             "read": [receipt._asdict() for receipt in request.receipts],
         }

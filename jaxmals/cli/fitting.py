@@ -9,7 +9,9 @@ from jaxmals._core import progress
 from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
 from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
-from jaxmals.estimation.core.outliers import screened
+from jaxmals.estimation.checks.held_out import HeldOut
+from jaxmals.estimation.checks.outliers import screened
+from jaxmals.estimation.checks.table import with_diagnostics
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.experiments import held_out
 from jaxmals.io import reader
@@ -23,7 +25,9 @@ class _FitCommand(click.Command):
         """`--feedthrough` is a flag unless `auto` follows it. Click would take a path that follows for its value."""
         pairs = zip(arguments, [*arguments[1:], None], strict=False)
         spelt_out = [f"{word}=yes" if word == "--feedthrough" and then != "auto" else word for word, then in pairs]
-        return super().parse_args(context, spelt_out)
+        return super().parse_args(
+            context, ["--feedthrough=no" if word == "--no-feedthrough" else word for word in spelt_out]
+        )
 
 
 @click.command("fit", cls=_FitCommand)
@@ -45,13 +49,14 @@ class _FitCommand(click.Command):
 @click.option(
     "--delay",
     metavar="N|N,M|auto",
-    help="With --outputs: the rows by which the inputs act late, or by which each does.",
+    help="With --outputs: the rows by which the inputs act late, or by which each does.  [default: auto]",
 )
 @click.option(
     "--feedthrough",
-    type=click.Choice(["yes", "auto"]),
+    type=click.Choice(["yes", "no", "auto"]),
     metavar="[auto]",
-    help="With --outputs: an input also acts on the outputs of its own row. With auto, only if the data show it.",
+    help="With --outputs: an input also acts on the outputs of its own row. --no-feedthrough rules that out.  "
+    "[default: auto]",
 )
 @click.option(
     "--multiplicative/--no-multiplicative",
@@ -59,9 +64,15 @@ class _FitCommand(click.Command):
     help="With --outputs: noise on A and B.  [default: if the data support it]",
 )
 @click.option(
-    "--multiplicative-sensors", is_flag=True, help="With --outputs: the sensors' error grows with the signal."
+    "--multiplicative-sensors/--no-multiplicative-sensors",
+    default=None,
+    help="With --outputs: the sensors' error grows with the signal.  [default: if the data show it]",
 )
-@click.option("--correlated", is_flag=True, help="The noise hits A and B together, as a lost packet does.")
+@click.option(
+    "--correlated/--no-correlated",
+    default=None,
+    help="The noise hits A and B together, as a lost packet does.  [default: if the data show it]",
+)
 @click.option(
     "--method", type=click.Choice(["fit", "mals"]), default="fit", help="Quasi-likelihood, or the paper's estimator."
 )
@@ -83,12 +94,16 @@ class _FitCommand(click.Command):
     help="Estimate an offset and additive noise.  [default: on for fit, off for mals]",
 )
 @click.option("--refinements", type=click.IntRange(0, 1000), metavar="N", help="Most passes of Fisher scoring.")
-@click.option("--drop-outliers", is_flag=True, help="Leave out the samples that would decide the fit by themselves.")
+@click.option(
+    "--drop-outliers/--keep-outliers",
+    default=None,
+    help="Leave out faults of the recording that would decide the fit.  [default: drop them, except for mals]",
+)
 @click.option(
     "--holdout",
     type=click.IntRange(min=2),
     metavar="K",
-    help="Hold out every K-th trial, or the last K-th of a single one, and score the model there.",
+    help="Hold out every K-th trial, or the last K-th of a single one, and test the model there.",
 )
 @click.option("--out", type=output.FOLDER, metavar="DIR", help="Write the model, the summary and the plots here.")
 @click.option("--full", is_flag=True, help="Also print how the search went, and cut no table short.")
@@ -98,7 +113,7 @@ class _FitCommand(click.Command):
 def fit_command(
     paths: tuple[str, ...],
     outputs: str | None,
-    drop_outliers: bool,
+    drop_outliers: bool | None,
     holdout: int | None,
     out: Path | None,
     full: bool,
@@ -124,12 +139,13 @@ def fit_command(
     if holdout is not None and not predictable:
         raise ValueError(f"--holdout takes up to {MOST_PREDICTED_CHANNELS} states and inputs, got {n} and {m}")
     from_files = method.from_files(n, m)
-    # Screening all trials at once keeps their numbers in the report, and spares the held-out score and the plots the
-    # outliers too. Otherwise each estimator but MALS screens for itself.
+    # Screening all trials at once keeps their numbers in the report, and spares the held-out score the outliers too.
+    # Otherwise each estimator but MALS screens for itself. MALS cannot take the gaps that they would leave.
     outliers = None
-    if drop_outliers or holdout is not None or method.method == "mals":
+    if holdout is not None or method.method == "mals":
         progress.report("Screening for outliers")
-        rollouts, outliers = screened(rollouts, drop_outliers, hold_gaps=method.of_outputs)
+        drop = method.method != "mals" if drop_outliers is None else drop_outliers
+        rollouts, outliers = screened(rollouts, drop, hold_gaps=method.of_outputs)
     fitted, held = (rollouts, None) if holdout is None else held_out.split(rollouts, holdout)
     if out is not None:
         output.prepare_folder(out, written)
@@ -137,14 +153,21 @@ def fit_command(
         output.say(f"Warning: {printable(message)}", aside=True)
 
     progress.report("Fitting")
-    estimate = method.estimate(fitted, from_files)
+    estimate = method.estimate(fitted, from_files, drop_outliers if outliers is None else False)
     if outliers is not None:
-        estimate = estimate.replace(diagnostics=estimate.diagnostics.replace(outliers=outliers))
+        estimate = with_diagnostics(estimate, outliers=outliers)
+    elif estimate.diagnostics.outliers is not None and estimate.diagnostics.outliers.dropped and out is not None:
+        # The plots are spared them too.
+        fitted, _ = screened(fitted, drop_outliers=True, hold_gaps=method.of_outputs)
     usable = bool(
         estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
     )
     progress.report("Judging the fit")
-    scores = fit_report.scores(estimate, fitted, held) if held is not None and usable else None
+    scores = None
+    if held is not None and usable:
+        scores = fit_report.scores(estimate, fitted, held)
+        ratios = held_out.error_ratios(estimate.system, fitted, held, for_simulation=method.focus == "simulation")
+        estimate = with_diagnostics(estimate, _figures=estimate.diagnostics._figures | HeldOut.keeping(ratios))
 
     summary = fit_report.summary(estimate, request, scores, single=rollouts.n_rollouts == 1, full=full)
     if out is not None:

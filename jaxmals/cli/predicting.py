@@ -38,7 +38,10 @@ _WRITTEN = ("predictions.csv", "predictions.png")
 def predict_command(
     model: Path, paths: tuple[str, ...], steps: int | None, running_free: bool, level: float, out: Path, **reading: Any
 ) -> None:
-    """Predict the rollouts in log files with a saved model, and write the predictions with their bands."""
+    """Predict the rollouts in log files with a saved model, and write the predictions with their bands.
+
+    The exit code is 2 for bad input, and 3 if the model's fit is not ok. The predictions are written all the same.
+    """
     from jaxmals import plots
 
     if running_free and steps is not None:
@@ -57,8 +60,9 @@ def predict_command(
     prediction = free_run(system, rollouts) if steps is None else predict(system, rollouts, steps=steps)
     if np.isinf(prediction.covariance).any() or np.isnan(prediction.covariance).any():
         request.warnings.append("some predictions overflowed, and their cells are empty")
-    if not getattr(saved, "ok", True):
-        request.warnings.append(f"{model}: its fit was not ok")
+    ok = getattr(saved, "ok", True)
+    if not ok:
+        request.warnings.append(" ".join([f"{model}: its fit was not ok.", *saved._told("problem")]))
     output.prepare_folder(out, _WRITTEN)
     for line in output.what_was_read(request.receipts):
         output.say(line, aside=True)
@@ -70,6 +74,8 @@ def predict_command(
     picture = output.as_png(plots.prediction(system, rollouts, steps=steps, figure=output.new_figure()))
     output.write_files(out, {_WRITTEN[0]: table, _WRITTEN[1]: picture})
     output.say(f"Wrote {' and '.join(_WRITTEN)} in {printable(str(out))}", aside=True)
+    if not ok:
+        raise SystemExit(output.NOT_OK)
 
 
 def _check_sample_time(path: Path, fitted: float | None, given: float | None) -> None:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmals.estimation.checks.held_out import HeldOut, run_ratios, step_ratios
 from jaxmals.filtering.likelihood import log_likelihood
-from jaxmals.filtering.prediction import free_run, warm_up
+from jaxmals.filtering.prediction import free_run, predict, warm_up
 from jaxmals.filtering.signals import prepared
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.model.rollouts import Rollouts
@@ -59,17 +61,36 @@ def output_scores(system: System | ObservedSystem, held_out: Rollouts) -> dict[s
     """After the warm-up: the mean log-density of a one-step prediction, and each channel's error in a free run."""
     rows = warm_up(system, held_out)
     start = held_out.replace(states=held_out.states.at[:, rows:].set(np.nan))
-    errors = np.asarray(held_out.states - free_run(system, held_out).mean)[:, rows:]
-    squares, counts = np.nansum(errors**2, axis=(0, 1)), np.sum(~np.isnan(errors), axis=(0, 1))
-    scores = {
-        "trials": held_out.n_rollouts,
-        "warm_up": rows,
-        "free_run_error": np.sqrt(squares / np.where(counts, counts, np.nan)),
-    }
+    scores = {"trials": held_out.n_rollouts, "warm_up": rows, "free_run_error": _free_run_error(system, held_out)}
     if isinstance(system, System):
         return scores
     (whole, n_whole), (early, n_early) = (_total_log_likelihood(system, part) for part in (held_out, start))
     return scores | {"log_likelihood": (whole - early) / (n_whole - n_early) if n_whole > n_early else np.nan}
+
+
+def error_ratios(
+    system: System | ObservedSystem, fitted: Rollouts, held_out: Rollouts, for_simulation: bool
+) -> HeldOut.Figures:
+    """Compare the errors on the held-out data with those on the fitted. A free run counts only `for_simulation`."""
+    step = step_ratios(_standardised_errors(system, fitted), _standardised_errors(system, held_out))
+    run = np.ones_like(step)
+    if for_simulation:
+        spread = np.nanstd(np.asarray(fitted.states), axis=(0, 1))
+        run = run_ratios(_free_run_error(system, fitted), _free_run_error(system, held_out), spread)
+    return HeldOut.Figures(jnp.asarray(step), jnp.asarray(run))
+
+
+def _standardised_errors(system: System | ObservedSystem, rollouts: Rollouts) -> np.ndarray:
+    prediction = predict(system, rollouts)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = (np.asarray(rollouts.states) - np.asarray(prediction.mean)) / np.asarray(prediction.deviations)
+    return errors[:, warm_up(system, rollouts) :]
+
+
+def _free_run_error(system: System | ObservedSystem, rollouts: Rollouts) -> np.ndarray:
+    errors = np.asarray(rollouts.states - free_run(system, rollouts).mean)[:, warm_up(system, rollouts) :]
+    squares, counts = np.nansum(errors**2, axis=(0, 1)), np.sum(~np.isnan(errors), axis=(0, 1))
+    return np.sqrt(squares / np.where(counts, counts, np.nan))
 
 
 def _total_log_likelihood(system: ObservedSystem, rollouts: Rollouts) -> tuple[float, int]:

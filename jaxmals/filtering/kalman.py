@@ -278,3 +278,9 @@ def innovations_of(model: FilterModel, rows: Row) -> tuple[Innovations, Gaussian
     """Those of each row, and the state after its measurements."""
     step = recomputed(functools.partial(likelihood_step, model))
     return scan(step, initial_state(model, rows), (rows, more_to_come(rows)))[1]
+
+
+def outputs_of(model: FilterModel, states: Float[Array, "time n lanes"], block: Row) -> Float[Array, "time p lanes"]:
+    """Give the outputs that the model expects of these states, under the block's inputs."""
+    expected = einsum("pn,tnl->tpl", model.C, states) + model.output_offset[:, None]
+    return expected if model.D is None else expected + einsum("pm,tml->tpl", model.D, block.inputs)

@@ -16,24 +16,18 @@ from jaxmals._core.backend import is_traced
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
-from jaxmals.estimation.core.diagnostics import (
-    BetweenRollouts,
-    Correlations,
-    CrossTerms,
-    Diagnostics,
-    Graph,
-    LongRegression,
-    Misfit,
-    Outliers,
-)
+from jaxmals.estimation.checks.differing_rollouts import BetweenRollouts
+from jaxmals.estimation.checks.error_sizes import ErrorSizes
+from jaxmals.estimation.checks.free_run import FreeRunCheck
+from jaxmals.estimation.checks.graph import Graph
+from jaxmals.estimation.checks.joint_noise import CrossTerms
+from jaxmals.estimation.checks.multiplicative_noise import NoSearch
+from jaxmals.estimation.checks.outliers import Outliers
+from jaxmals.estimation.checks.straying_means import Misfit
 from jaxmals.estimation.core.entries import Deviations, OutputDeviations, OutputErrors, StandardErrors
-from jaxmals.estimation.core.filter_diagnostics import (
-    ErrorSizes,
-    FreeRunCheck,
-    ModelDiagnostics,
-    NoSearch,
-    OutputDiagnostics,
-)
+from jaxmals.estimation.core.lag_tests import Correlations
+from jaxmals.estimation.core.structure import LongRegression
+from jaxmals.estimation.results.diagnostics import Diagnostics, ModelDiagnostics, OutputDiagnostics
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.filtering.prediction import Prediction
@@ -49,10 +43,11 @@ from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.system import System
 from jaxmals.online.beliefs import Belief
 from jaxmals.online.solution import EstimatorState
+from jaxmals.online.watch import Watch
 
 # The format stores these names and those of the records' fields. Changing one takes a new version and a
 # step in migrations.py; the files in tests/io/fixtures must keep loading.
-VERSION = 7
+VERSION = 8
 HEADER = "header.json"
 _RECORDS: dict[str, type[Record]] = {
     "Belief": Belief,
@@ -91,6 +86,7 @@ _RECORDS: dict[str, type[Record]] = {
     "Rollouts": Rollouts,
     "StandardErrors": StandardErrors,
     "System": System,
+    "Watch": Watch,
 }
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
 

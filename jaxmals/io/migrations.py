@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmals.estimation.core.diagnostics import Correlations
+from jaxmals.estimation.core.lag_tests import Correlations
+from jaxmals.online.watch import Watch
 
 Fields = dict[str, Any]
 
@@ -20,6 +21,11 @@ def migrated(record: str, fields: Fields, version: int) -> Fields:
         fields["factors"] = np.zeros_like(fields["covariance"])
     if version < 6 and record == "EstimatorState":
         fields["remainders"] = tuple(np.zeros_like(fields[name]) for name in ("mean", "noise", "spread", "count"))
+    if version < 8 and record == "EstimatorState":
+        (*batch, d, _), n = fields["mean"].shape, fields["spread"].shape[-1]
+        fields["watch"] = Watch.empty(n, fields["log_sums"].shape[-1] - n, d, fields["mean"].dtype, tuple(batch))
+    if version < 8 and record in ("Diagnostics", "ModelDiagnostics", "OutputDiagnostics"):
+        fields = fields | {"mended": (), "figures": {}}
     return fields
 
 
@@ -94,4 +100,5 @@ _NEW_FIELDS: dict[int, dict[str, Any]] = {
     5: _NEW_IN_VERSION_5,
     6: _NEW_IN_VERSION_6,
     7: _NEW_IN_VERSION_7,
+    8: {"Correlations": ("shift",)},
 }

@@ -4,10 +4,10 @@ Each keeps the triangular factor R of its rows so far, [regressors targets] = QR
 the usual inverse of a Gram matrix, R needs no first guess, keeps its digits in float32, and cannot wind up.
 """
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -15,15 +15,16 @@ from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import compiled, is_traced
 from jaxmals._core.checks import as_numbers, check_count, check_shape, check_type, checked_float_type, checked_sample
-from jaxmals._core.linalg import is_zero, outer, safe_divide, safe_norm
-from jaxmals._core.loops import scan
+from jaxmals._core.linalg import outer, safe_divide, safe_norm
 from jaxmals._core.records import Record, select, static
 from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.core.unknowns import Unknowns, full_sides
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.directions import Directions
 from jaxmals.model.sides import Side
+from jaxmals.online.running_sums import Sum, rotated_in
 from jaxmals.online.solution import EstimatorState, solved
+from jaxmals.online.watch import Watch
 
 # In a transition's size, the inputs count for this share of the states. Noise on A is what makes sizes differ most.
 _INPUT_SHARE = 0.3
@@ -47,7 +48,8 @@ class Estimator(Record):
             jnp.zeros(shape, self.forgetting.dtype) for shape in self._shapes
         )
         remainders = tuple(map(jnp.zeros_like, (mean, noise, spread, count)))
-        return EstimatorState(mean, noise, spread, log_sums, log_counts, count, remainders)
+        watch = jax.tree.map(jnp.asarray, Watch.empty(self.n_states, self.n_inputs, len(mean), mean.dtype))
+        return EstimatorState(mean, noise, spread, log_sums, log_counts, count, remainders, watch)
 
     def update(
         self,
@@ -122,9 +124,10 @@ def estimator(
 def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_next: Array) -> EstimatorState:
     n, dtype, forgetting = len(x), state.count.dtype, estimator.forgetting.astype(state.count.dtype)
     transition = jnp.concatenate([x.astype(dtype), u.astype(dtype), x_next.astype(dtype)])
-    z, following = jnp.split(jnp.where(jnp.isnan(transition), 0, transition), [n + len(u)])
+    x, u, x_next = jnp.split(jnp.where(jnp.isnan(transition), 0, transition), [n, n + len(u)])
+    z = jnp.append(x, u)
     constant = jnp.ones(int(estimator.unknowns.additive), dtype)
-    mean, noise, spread, count = map(_Sum, (state.mean, state.noise, state.spread, state.count), state._remainders)
+    mean, noise, spread, count = map(Sum, (state.mean, state.noise, state.spread, state.count), state._remainders)
     # Sums lose this share at each step, and factors the second, which is 1 − √forgetting with all its digits.
     loss = 1 - forgetting
     factor_loss = loss / (1 + jnp.sqrt(forgetting))
@@ -139,55 +142,35 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
     relative = z / sized.scale
     states, inputs = relative[:n] / n**0.5, relative[n:] * (_INPUT_SHARE / max(len(u), 1)) ** 0.5
     size = safe_norm(jnp.concatenate([states, inputs, constant]), 0)
-    z, constant, following = (safe_divide(part, size) for part in (z, constant, following))
+    z, constant, following = (safe_divide(part, size) for part in (z, constant, x_next))
 
-    # 2. Regress the next state on (x, u, 1).
-    mean, error, share = _rotated_in(mean, factor_loss, jnp.concatenate([z, constant, following]))
+    # 2. Regress the next state on (x, u, 1), and with it the candidates that the errors are tested against.
+    watch, weight = state._watch.before(x), stop_gradient(safe_divide(1.0, size))
+    targets = jnp.append(following, watch.candidates(stop_gradient(u), weight))
+    widened = Sum(*map(jnp.hstack, zip(mean, watch.projections, strict=True)))
+    widened, errors, share = rotated_in(widened, factor_loss, jnp.concatenate([z, constant, targets]))
+    (error, new), columns = jnp.split(errors, [n]), state.mean.shape[1]
+    mean = Sum(*(part[:, :columns] for part in widened))
 
     # 3. Regress the error's outer product on the terms of V. It counts less while mean and scale are unsure.
-    trust = (share * (state.count + 1) / (state.count + _SETTLING * len(state.mean))) ** 2
+    root_trust = share * (state.count + 1) / (state.count + _SETTLING * len(state.mean))
+    trust = root_trust**2
     terms = [algebra.half_vec(outer(z[side.of(n)], z[side.of(n)])) for side in estimator._sides]
     row = jnp.concatenate([*terms, constant**2, algebra.half_vec(outer(error, error))])
-    noise, _, _ = _rotated_in(noise, factor_loss, trust * row)
+    noise, _, _ = rotated_in(noise, factor_loss, trust * row)
     spread = spread.plus(trust * outer(error, error) - loss * spread.value)
     count = count.plus(1 - loss * count.value)
     remainders = tuple(part.remainder for part in (mean, noise, spread, count))
+
+    # 4. Keep what the checks need.
+    watch = watch.replace(projections=jnp.stack(widened)[..., columns:])
+    watch = watch.after(u, x_next, weight, root_trust * error, root_trust * new, loss)
     updated = sized.replace(
-        mean=mean.value, noise=noise.value, spread=spread.value, count=count.value, _remainders=remainders
+        mean=mean.value,
+        noise=noise.value,
+        spread=spread.value,
+        count=count.value,
+        _remainders=remainders,
+        _watch=stop_gradient(watch),
     )
     return select(jnp.isnan(transition).any(), state, updated)
-
-
-class _Sum(NamedTuple):
-    """A running sum with the `remainder` that rounding has left out of its `value`, after Kahan (1965)."""
-
-    value: Array
-    remainder: Array
-
-    def plus(self, change: Array) -> "_Sum":
-        pending = change + self.remainder
-        value = self.value + pending
-        return _Sum(value, pending - (value - self.value))
-
-
-def _rotated_in(
-    triangle: _Sum, loss: Float[Array, ""], row: Float[Array, " d+k"]
-) -> tuple[_Sum, Float[Array, " k"], Float[Array, ""]]:
-    """Shrink the factor by the share `loss`, and rotate one more row into it, by Givens rotations.
-
-    What is left of the row's targets comes second, and the cosines' product γ third. What is left is γ times the error
-    of the regression before this row. That makes up for the regression's own error, so it has the variance of the noise
-    alone (the recursive residual of Brown, Durbin and Evans).
-    """
-
-    def rotate(row: Array, line: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        own, k = line
-        length = safe_norm(jnp.stack([own[k], row[k]]), 0)
-        cosine, sine = jnp.where(is_zero(length), 1, safe_divide(own[k], length)), safe_divide(row[k], length)
-        rest = jnp.where(jnp.arange(len(row)) > k, cosine * row - sine * own, 0)
-        # 1 − cosine would round to zero long before this form of it does.
-        return rest, (sine * row - sine**2 / (1 + cosine) * own, cosine)
-
-    faded, size = triangle.plus(-loss * triangle.value), len(triangle.value)
-    rest, (changes, cosines) = scan(rotate, row, (faded.value, jnp.arange(size)))
-    return faded.plus(changes), rest[size:], cosines.prod()

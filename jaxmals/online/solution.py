@@ -1,23 +1,35 @@
 """The state of the recursive estimator, and the estimate that follows from it."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core.backend import compiled
 from jaxmals._core.least_squares import Conditioning, Regression, least_squares, whiten
-from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide
+from jaxmals._core.linalg import diagonal, einsum, eps, matmul, safe_divide
 from jaxmals._core.records import Record, all_finite
 from jaxmals._core.symmetric import half_size, pack_weights
-from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.checks.outliers import GrossOutliers
 from jaxmals.estimation.core.entries import entry_fields
+from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE
 from jaxmals.estimation.core.unknowns import Unknowns
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.directions import directions_by_side
 from jaxmals.model.sides import Side, in_blocks
+from jaxmals.online.watch import Watch
 
 # An entry of A or B is vague if its error alone would move the next state by this share of its size.
 _VAGUE = 0.1
+# Far from zero, noise on A stands in for additive noise. Their errors then far exceed the noise itself, and so does the
+# valid model that is made of them. So the additive noise must keep this share of the transitions to itself, or so many.
+_OWN_SHARE, _AMPLE_TRANSITIONS = 0.03, 2000
+# The errors of a state without noise gather about so many roundings of its level.
+_ROUNDINGS = 16
 
 
 class EstimatorState(Record):
@@ -35,6 +47,7 @@ class EstimatorState(Record):
     log_counts: Float[Array, " n+m"]
     count: Float[Array, ""]
     _remainders: tuple[Float[Array, "..."], ...]
+    _watch: Watch
 
     @property
     def scale(self) -> Float[Array, " n+m"]:
@@ -54,18 +67,48 @@ def solved(state: EstimatorState, unknowns: Unknowns, sides: tuple[Side, ...]) -
         variances, additive = jnp.split(noise.coefficients[:, 0], [unknowns.n_directions])
         reduced = additive.reshape(products.shape[1], int(unknowns.additive))
     parts = mean.coefficients.T, variances, reduced
+    is_additive = np.arange(len(noise.gram)) >= len(noise.gram) - unknowns.additive * (
+        1 if unknowns.directions is None else products.shape[1]
+    )
+    transitions = jnp.where(is_additive, jnp.clip(_OWN_SHARE * state.count, 1, _AMPLE_TRANSITIONS), 1)
     diagnostics = Diagnostics(
         n_rollouts=jnp.ones_like(state.count),
         n_transitions=state.count,
         finite=all_finite((state, parts)),
         dynamics=_determined(mean, _needed_by_mean(state)),
-        noise=_determined(noise, safe_divide(diagonal(noise.gram), state.count)),
+        noise=_determined(noise, transitions * safe_divide(diagonal(noise.gram), state.count)),
         scale=state.scale,
+        **_tests(*stop_gradient((state, mean))),
     )
     entries = entry_fields(parts, unknowns)
     return Estimate(
         **entries, directions=unknowns.directions, ok=diagnostics.verdict(), diagnostics=diagnostics, method="online"
     )
+
+
+def _tests(state: EstimatorState, mean: Regression) -> dict[str, Any]:
+    """Give the fields of `Diagnostics` that hold the tests of the errors."""
+    (regressors, targets), size = _split(state.mean), len(state.scale)
+    projections, sums = state._watch.projections[0], state._watch.totals
+
+    def centred(columns: Array) -> Array:
+        constant = regressors[:, size:]
+        return columns - safe_divide(matmul(constant, constant.T, columns), jnp.sum(constant**2))
+
+    channels = centred(regressors[:, :size])
+    signal, level = (jnp.linalg.norm(columns, axis=0) for columns in (centred(targets), targets))
+    noiseless = jnp.sqrt(sums.residual_squares) <= NEGLIGIBLE_NOISE * signal + _ROUNDINGS * eps(level) * level
+    slopes = matmul(projections.T, regressors, mean.whitener, mean.whitener.T)[:, :size]
+    past_residuals, other_inputs = sums._replace(products=sums.products * ~noiseless).correlations(
+        jnp.sum(projections**2, axis=0), slopes, mean.coefficients[:size].T, matmul(channels.T, channels)
+    )
+    ratio, share = state._watch.outliers(state.count)
+    return {
+        "past_residuals": past_residuals,
+        "other_inputs": other_inputs,
+        "noiseless": noiseless,
+        "_figures": GrossOutliers.keeping(GrossOutliers.Figures(ratio * ~noiseless, share)),
+    }
 
 
 def _determined(regression: Regression, needed: Float[Array, " d"]) -> Conditioning:

@@ -8,8 +8,7 @@ from jaxmals._core.backend import using_numpy
 from jaxmals._core.least_squares import Conditioning
 from jaxmals.estimation.checks import rank, recording, residuals
 from jaxmals.estimation.checks.finding import Channels
-from jaxmals.estimation.core.diagnostics import Correlations
-from jaxmals.estimation.core.lag_tests import lag_sums
+from jaxmals.estimation.core.lag_tests import Correlations, lag_sums
 from jaxmals.estimation.core.scaling import Scaling
 from jaxmals.estimation.core.significance import SIGNIFICANCE
 

@@ -1,1 +1,1 @@
-"""The checks: each takes a statistic as plain arrays, holds it to its own threshold, and words what it finds."""
+"""The checks. Each file has one, with its statistic, thresholds, wording and remedy. `table.py` puts them in order."""

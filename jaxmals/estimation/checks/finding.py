@@ -7,29 +7,30 @@ import numpy as np
 
 
 class Finding(NamedTuple):
-    """A problem makes `.ok` false. A caution doubts an assumption. A note tells what was decided or left out.
+    """One remark in a summary.
 
-    A detail has the figures behind a decision, which only a full summary gives.
+    A caution doubts an assumption. It becomes a problem if its check makes `.ok` false. A note tells what was decided,
+    and a detail has the figures behind that, which only a full summary gives. What is unchecked could not be tested.
     """
 
-    kind: Literal["problem", "caution", "note", "detail"]
+    kind: Literal["problem", "caution", "note", "unchecked", "detail"]
     text: str
 
 
-def detail(text: str, applies: Any = True) -> list[Finding]:
-    return [Finding("detail", text)] if applies else []
+def caution(text: str, applies: Any = True) -> list[Finding]:
+    return [Finding("caution", text)] if applies else []
 
 
 def note(text: str, applies: Any = True) -> list[Finding]:
     return [Finding("note", text)] if applies else []
 
 
-def problem(text: str, applies: Any = True) -> list[Finding]:
-    return [Finding("problem", text)] if applies else []
+def unchecked(text: str, applies: Any = True) -> list[Finding]:
+    return [Finding("unchecked", f"Not checked: {text}")] if applies else []
 
 
-def caution(text: str, applies: Any = True) -> list[Finding]:
-    return [Finding("caution", text)] if applies else []
+def detail(text: str, applies: Any = True) -> list[Finding]:
+    return [Finding("detail", text)] if applies else []
 
 
 class Channels(NamedTuple):
@@ -44,4 +45,5 @@ class Channels(NamedTuple):
 
 
 def listed(names: Sequence[str], marked: Any) -> str:
+    """Join the names that are marked."""
     return ", ".join(name for name, mark in zip(names, np.asarray(marked), strict=False) if mark)

@@ -1,12 +1,20 @@
-"""Checks of the graph that `fit_network` found."""
+"""The check of the graph that `fit_network` found. Its statistics come from the search, in `network/checks.py`."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
+from jaxmals._core.records import Record, static
+from jaxmals._core.text import counted
+from jaxmals.estimation.checks.check import (
+    OF_STATES,
+    Case,
+    Check,
+    Diagnostics,
+)
 from jaxmals.estimation.checks.finding import Finding
-from jaxmals.estimation.core.diagnostics import Graph
 from jaxmals.estimation.core.significance import SIGNIFICANCE
 
 # Odds of twenty to one, and of about one to three.
@@ -14,6 +22,25 @@ _SURE, _NEARLY_IN = math.log(20), -1
 _MOST_NAMED = 8
 # A missed edge leaves a weaker correlation than this.
 _LEAST_SHARED = 0.4
+
+
+class Graph(Record):
+    """What `fit_network` found. The edge (i, j) is the entry A[i, j], by which node j acts on node i.
+
+    `evidence` is the logarithm of the odds on each edge, present or not. An absent edge whose weight is `detectable`
+    would have been found 19 times in 20. `shared_noise` has the significant correlations between residuals that the
+    model lacks. `asymmetry_pvalue` tests whether the two ways of the edges have one weight, and `common_pvalue`
+    whether the nodes follow the past of what they have in common.
+    """
+
+    edges: Int[Array, "edge 2"]
+    evidence: Float[Array, "n n"]
+    detectable: Float[Array, "n n"]
+    shared_noise: Float[Array, "n n"]
+    asymmetry_pvalue: Float[Array, ""] | None
+    symmetric: bool = static()
+    count_given: bool = static()
+    common_pvalue: Float[Array, ""] | None = None
 
 
 def edge_label(graph: Graph, states: Sequence[str], row: int, column: int) -> str:
@@ -35,11 +62,11 @@ def _named(graph: Graph, states: Sequence[str], pairs: np.ndarray, order: np.nda
     return ", ".join(labels) + (f", and {len(pairs) - _MOST_NAMED} more" if len(pairs) > _MOST_NAMED else "")
 
 
-def coverage(graph: Graph, states: Sequence[str]) -> list[Finding]:
+def _coverage(graph: Graph, states: Sequence[str]) -> list[Finding]:
     """How sure the edges are, and what could have been missed."""
     edges, absent, evidence = np.asarray(graph.edges), _absent(graph), np.asarray(graph.evidence)
     kind, source = "undirected" if graph.symmetric else "directed", "as given" if graph.count_given else "by the data"
-    found = [f"Graph: {len(edges)} {kind} edge{'s' * (len(edges) != 1)}, counted {source}. The error bars assume it."]
+    found = [f"Graph: {counted(len(edges), f'{kind} edge')}, counted {source}. The error bars assume it."]
     weak = edges[doubtful(graph)]
     if len(edges):
         named = _named(graph, states, weak, evidence[*weak.T]) if len(weak) else "none"
@@ -55,7 +82,7 @@ def coverage(graph: Graph, states: Sequence[str]) -> list[Finding]:
     return [Finding("note", text) for text in found]
 
 
-def misfit(graph: Graph, states: Sequence[str]) -> list[Finding]:
+def _misfit(graph: Graph, states: Sequence[str]) -> list[Finding]:
     found, absent = [], _absent(graph)
     if graph.asymmetry_pvalue is not None and graph.asymmetry_pvalue < SIGNIFICANCE:
         found.append(
@@ -87,3 +114,13 @@ def other_causes(graph: Graph, additive: bool) -> str:
     directed = ["edges that act one way (symmetric=False, --directed)"] * graph.symmetric
     causes = [*directed, "edges that were missed", *["an offset (additive=True)"] * (not additive)]
     return f" They also make false edges. Or the cause is {', or '.join(causes)}."
+
+
+class GraphOfNetwork(Check[Diagnostics]):
+    name = "graph"
+    kinds = OF_STATES
+
+    def findings(self, d: Diagnostics, case: Case) -> list[Finding]:
+        if d.graph is None:
+            return []
+        return _coverage(d.graph, case.channels.measured) + _misfit(d.graph, case.channels.measured)

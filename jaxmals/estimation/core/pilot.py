@@ -137,6 +137,26 @@ def fit_pilot(sample: ScaledTransitions, used: Bool[Array, " sample"], origin: F
     return Pilot(coefficients, whitener, variances + floor * (xp.arange(len(terms)) < len(regressors)), count)
 
 
+def _residuals(pilot: Pilot, transitions: ScaledTransitions) -> tuple[Array, Array, Array]:
+    """Give the residuals, their variance, and the further variance that the pilot could not have seen."""
+    leverage = xp.sum(matmul(pilot.whitener, transitions.regressors) ** 2, axis=0)
+    # Noise that is too faint to see in the bulk can be large far outside it.
+    unseen = xp.sqrt(pilot.n_samples) * leverage * pilot.variances.sum(1, keepdims=True)
+    residuals = transitions.following - matmul(pilot.coefficients, transitions.regressors)
+    return residuals, matmul(pilot.variances, transitions.terms), unseen
+
+
+def weigh_jumps(pilot: Pilot, without: ScaledTransitions, jumps: Float[Array, "n batch"]) -> Float[Array, "3 batch"]:
+    """Weigh jumps of the state against the transitions that start `without` them, in squared standard deviations.
+
+    The rows are the trace that a jump should leave in the next state, and the misfit without that trace and with it.
+    """
+    residuals, variance, unseen = _residuals(pilot, without)
+    trace = matmul(pilot.coefficients[:, : len(jumps)], jumps) / without.size
+    trace = xp.clip(trace, -_VAST_TO_SQUARE, _VAST_TO_SQUARE)
+    return xp.sum(xp.stack([trace, residuals, residuals - trace]) ** 2 / (variance + unseen), axis=1)
+
+
 def judge_transitions(
     pilot: Pilot, transitions: ScaledTransitions
 ) -> tuple[Float[Array, "n batch"], Float[Array, "2 batch"]]:
@@ -145,11 +165,8 @@ def judge_transitions(
     That evidence is twice the log-odds of the next state as any sample of the bulk, against the pilot's prediction.
     Its two parts come from the predicted mean and from the predicted spread.
     """
-    leverage = xp.sum(matmul(pilot.whitener, transitions.regressors) ** 2, axis=0)
-    variance = matmul(pilot.variances, transitions.terms)
-    # Noise that is too faint to see in the bulk can be large far outside it.
-    unseen = xp.sqrt(pilot.n_samples) * leverage * pilot.variances.sum(1, keepdims=True)
-    squares = (transitions.following - matmul(pilot.coefficients, transitions.regressors)) ** 2 / (variance + unseen)
+    residuals, variance, unseen = _residuals(pilot, transitions)
+    squares = residuals**2 / (variance + unseen)
     in_bulk = xp.minimum(xp.abs(transitions.following * transitions.size), _VAST_TO_SQUARE) ** 2
     too_wide = xp.maximum(xp.log(variance) + 2 * xp.log(transitions.size), 0)
     return xp.sqrt(squares), xp.stack([xp.sum(squares - in_bulk, axis=0), too_wide.sum(0)])

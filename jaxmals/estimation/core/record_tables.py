@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmals.estimation.core.lag_tests import longest_visible_delay
 from jaxmals.estimation.core.long_regression import LagTable, Past, Windows
 from jaxmals.estimation.core.scaling import resolution
 from jaxmals.filtering.kalman import more_to_come
 
 PerInput = Bool[np.ndarray, " m"]
 
-_MOST_DELAY = 128
+# The regression looks so many lags back, unless it is told of a longer dead time.
+USUAL_REACH = 128
 # More lags of a channel than this seldom predict better. With few samples, each coefficient keeps so many of them.
 _WIDEST, _SAMPLES_PER_COEFFICIENT = 32, 6
 # The sums take the square of the columns, and the choice of windows that of the channels.
@@ -46,7 +48,7 @@ class RecordTables(NamedTuple):
         scale = np.where(spread > 0, spread, 1)
         series = (series - np.nanmean(series, axis=(0, 2))[:, None]) / scale[:, None]
 
-        reach = min(max(longest_delay, _MOST_DELAY), length * 2 // 3)
+        reach = min(max(longest_delay, USUAL_REACH), longest_visible_delay(length))
         of_inputs = min(reach + 1 + widest, (_MOST_COLUMNS - p * widest) // max(m, 1))
         lags = np.r_[np.full(p, widest + 1), np.full(m, of_inputs)]
         moves = np.cumsum(np.nansum(np.diff(series[:, p:], axis=0) ** 2, axis=(1, 2)))

@@ -16,6 +16,19 @@ _LEAST_SEQUEL = 0.1
 _LEAST_EXCITATION, _MOST_ROUNDING = 1e-3, 0.25
 
 
+def same_row_gain(record: RecordTables, k: int, apart: list[Windows]) -> float:
+    """Give about how much lower the outputs' criterion would be with this input of their own row."""
+    hint = sum(record.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart))
+    if hint <= CLEAR_LEAD:
+        return hint
+    together = record.of_outputs(np.arange(len(record.steps)) == k)
+    return max(hint, _total(_of_outputs(record, apart)) - _total(_of_outputs(record, together)))
+
+
+def _of_outputs(record: RecordTables, chosen: list[Windows]) -> list[tuple[LagTable, int, Windows]]:
+    return [*zip(record.outputs, range(len(chosen)), chosen, strict=True)]
+
+
 def is_direct(record: RecordTables, k: int, apart: list[Windows]) -> bool:
     """Whether an input acts on the outputs of its row, and not they on it.
 
@@ -23,10 +36,10 @@ def is_direct(record: RecordTables, k: int, apart: list[Windows]) -> bool:
     story takes more coefficients, since it has to undo the plant or the controller. Where that is close, the sign
     decides: a controller opposes the plant, so it fakes a jump against the response that follows.
     """
-    if sum(record.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart)) <= CLEAR_LEAD:
+    if same_row_gain(record, k, apart) <= CLEAR_LEAD:
         return False
     together = record.of_outputs(np.arange(len(record.steps)) == k)
-    without, with_input = ([*zip(record.outputs, range(len(apart)), each, strict=True)] for each in (apart, together))
+    without, with_input = _of_outputs(record, apart), _of_outputs(record, together)
     if (gain := _total(without) - _total(with_input)) <= CLEAR_LEAD:
         return False
     if _jumps_outdo_noise(record, k, gain):
@@ -56,7 +69,7 @@ def _jumps_outdo_noise(record: RecordTables, k: int, gain: float) -> bool:
 def _goes_on_alike(record: RecordTables, k: int, chosen: list[Windows]) -> bool:
     """Whether the outputs' response to a step of this input goes on in the direction in which it jumps."""
     p, length = len(record.outputs), record.inputs.widest + 1
-    regressions = [*zip(record.outputs, range(p), chosen, strict=True)]
+    regressions = _of_outputs(record, chosen)
     coefficients, signals = [LagTable.by_lag(*one) for one in regressions], np.zeros((length, len(record.scale)))
     signals[:, p + k] = 1
     for t, output in np.ndindex(length, p):

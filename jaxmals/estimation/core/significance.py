@@ -8,6 +8,8 @@ from jaxmals._core.backend import scipy_module, xp
 
 # Sound data fail each test once in a thousand fits.
 SIGNIFICANCE = 1e-3
+# Noise this far below a state's variation is what a log file's six digits leave of a state that has none.
+NEGLIGIBLE_NOISE = 3e-5
 
 
 def chance(score: Array, n_tests: Any) -> Array:

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core import draws
 from jaxmals._core.arrays import rsqrt, stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import matmul, safe_divide
+from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.transitions import Selection
 
 # The fractional parts of its multiples are as evenly spread as any can be.
@@ -55,3 +56,11 @@ def by_importance(devices: Across, importance: Float[Array, "kind rows"], count:
 
     numbers, filled = evenly_chosen(taken, count + _SPARE_ROOM * math.isqrt(count))
     return Selection(numbers.astype(xp.int32), xp.where(filled, rsqrt(chances[numbers]), 0))
+
+
+@at_once(keeps_type=True, static=("most_rollouts", "most_transitions"))
+def some_rollouts(rollouts: Rollouts, most_rollouts: int, most_transitions: int) -> Rollouts:
+    """Take evenly spaced rollouts, and cut them so that they have no more than so many transitions in all."""
+    picked = evenly_spaced(rollouts.n_rollouts, most_rollouts)
+    steps = max(most_transitions // len(range(rollouts.n_rollouts)[picked]), 1)
+    return rollouts._with(states=rollouts.states[picked, : steps + 1], inputs=rollouts.inputs[picked, :steps])

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.arrays import with_pull_back
+from jaxmals._core.arrays import slopes, with_pull_back
 from jaxmals._core.backend import xp
-from jaxmals._core.descent import Vector, begin, descend
+from jaxmals._core.descent import Matrix, Objective, Vector, begin, descend, remaining_step
 from jaxmals._core.linalg import matmul, safe_sqrt
 from jaxmals._core.loops import mapped, repeat_while, summed, when
 from jaxmals._core.records import select
@@ -26,6 +26,8 @@ from jaxmals.filtering.kalman import FilterModel, Row
 _TOLERANCE, _LOST = 0.05, 0.5
 # Each pass starts next to its optimum, and the passes converge as fast as the bias is small.
 _MOST_PASSES, _MOST_ROUNDS = 6, 8
+# The tilt may pay this many times what a quadratic loss would let it, and a nat for each unknown.
+_BEYOND_FORETOLD = 4
 # Copies of the experiment are simulated up to this many samples in all, and within these bounds.
 _SIMULATED_SAMPLES, _LEAST_COPIES, _MOST_COPIES = 2**18, 4, 16
 
@@ -69,12 +71,31 @@ def removed_if(applies: Bool[Array, ""], stage: Stage) -> tuple[Stage, Float[Arr
     return stage._replace(optimum=optimum), removed
 
 
+def _tilted(likelihood: Likelihood, tilt: Vector, optimum: Vector, curvature: Matrix) -> Objective:
+    """Pose the loss less the `tilt`, which is infinite beyond the neighbourhood of the plain loss's `optimum`.
+
+    The loss grows only with the logarithm of a variance, so a tilt along one would pay without bound far out. Near the
+    optimum it pays what the `curvature` there foretells.
+    """
+    objective, unfactored = likelihood.objective(likelihood.data.everything, tilt), likelihood.unknowns.unfactored
+    foretold = remaining_step(matmul(slopes(unfactored, optimum), tilt), curvature, objective.free) ** 2
+    most = (1 + _BEYOND_FORETOLD * foretold) * objective.free.sum(dtype=tilt.dtype)
+
+    def loss_and_gradient(point: Vector) -> tuple[Array, Vector]:
+        loss, gradient = objective.loss_and_gradient(point)
+        return xp.where(matmul(tilt, unfactored(point) - unfactored(optimum)) > most, xp.inf, loss), gradient
+
+    return objective._replace(loss_and_gradient=loss_and_gradient)
+
+
 def _without_bias(likelihood: Likelihood, biased: Optimum) -> tuple[Optimum, Float[Array, ""]]:
     """Find the point whose gradient is what the model expects. One that overflows in open loop has none nearby."""
 
+    curvature = likelihood.objective(likelihood.data.everything).curvature(biased.point)
+
     def one_pass(last: _Correction) -> _Correction:
         start = last.optimum.point
-        objective = likelihood.objective(likelihood.data.everything, tilt=expected_gradient(likelihood, start))
+        objective = _tilted(likelihood, expected_gradient(likelihood, start), biased.point, curvature)
         descent = descend(objective, begin(objective, start), _MOST_ROUNDS, label="Removing the bias")
 
         def distance(step: Vector) -> Array:

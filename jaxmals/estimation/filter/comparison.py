@@ -6,22 +6,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.backend import always, at_once, is_traced, xp
-from jaxmals.estimation.core.diagnostics import LongRegression
-from jaxmals.estimation.core.structure import Structure
+from jaxmals.estimation.core.structure import LongRegression, Structure
 from jaxmals.estimation.filter.blocks import testable
 from jaxmals.estimation.filter.stages import Stage
-from jaxmals.model.delay import Delay
 
 
 def against_regression(
     predictor: Stage,
     structure: Structure | None,
     direct: Bool[np.ndarray, " m"] | None = None,
-    chosen_delay: Delay | None = None,
 ) -> LongRegression:
     """Compare their one-step errors, and give the dead times that the regression sees.
 
-    The `direct` inputs have feedthrough in the model. A `chosen_delay` has had the regression's say already.
+    The `direct` inputs have feedthrough in the model.
     """
     data = predictor.likelihood.data
     p, m, dtype = len(data.outputs.scale), len(data.inputs.scale), data.outputs.scale.dtype
@@ -30,7 +27,6 @@ def against_regression(
         with np.errstate(all="ignore"):
             ratio, score = structure.against(np.asarray(_one_step_errors(predictor), float))
         delay = structure.dead_times(np.zeros(m, bool) if direct is None else direct)
-        delay = delay if chosen_delay is None else np.array(chosen_delay)
         figures = structure.lags, ratio, score, delay, structure.direct, structure.pure_feedback
     types: Any = np.int32, dtype, dtype, np.int32, bool, bool
     arrays: Any = map(np.asarray, figures, types)

@@ -11,10 +11,15 @@ from jaxmals._core.backend import at_once, few_numbers, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import matmul, nonzero, safe_divide, safe_sqrt
 from jaxmals._core.loops import in_turn, mapped, summed, when
-from jaxmals.estimation.checks.dependence import judge_cross_terms, judge_rollouts
-from jaxmals.estimation.core.between_rollouts import GroupSums, dispersion, n_groups
-from jaxmals.estimation.core.cross_terms import CrossScores, Sample, affordable_samples, cross_scores
-from jaxmals.estimation.core.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.checks.differing_rollouts import (
+    BetweenRollouts,
+    GroupSums,
+    dispersion,
+    judge_rollouts,
+    n_groups,
+)
+from jaxmals.estimation.checks.joint_noise import CrossScores, CrossTerms, Sample, cross_scores, judge_cross_terms
+from jaxmals.estimation.core.quadratic_terms import MOST_LAGS, affordable_samples
 from jaxmals.estimation.core.significance import chance
 from jaxmals.estimation.core.subsamples import evenly_spaced
 from jaxmals.estimation.filter.blocks import testable
@@ -25,8 +30,6 @@ from jaxmals.filtering.kalman import Row
 
 # The exact test for noise on C takes a pass of its own. It is made where a rough one has no more than this chance.
 _WORTH_TESTING = 0.01
-# Noise on a hidden state takes some steps to reach a sensor.
-_MOST_LAGS = 3
 
 
 class _Steps(NamedTuple):
@@ -75,7 +78,7 @@ def dependence_tests(stage: Stage, multiplicative: Bool[Array, ""], flawed: Bool
 
     enough = ceil_div(affordable_samples(n, m), likelihood.data.rows * likelihood.data.lanes)
     effects = matmul(model.C, xp.hstack([model.A, model.B]))
-    lags = min(ceil_div(n, p), _MOST_LAGS) if unknowns.multiplicative and m > 0 else 0
+    lags = min(ceil_div(n, p), MOST_LAGS) if unknowns.multiplicative and m > 0 else 0
     cross, rough = _noise_scores(mapped(steps_of, blocks[:enough]), effects, lags)
 
     gains = None

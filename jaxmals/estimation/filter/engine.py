@@ -3,7 +3,8 @@
 An `Estimator` brings a parametrisation, its starts and the form of its result. All else happens here.
 """
 
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
@@ -13,17 +14,20 @@ from jaxmals._core.arrays import without_derivatives
 from jaxmals._core.backend import always, at_once, in_float64, is_traced, xp
 from jaxmals._core.descent import Vector
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
-from jaxmals.estimation.core.diagnostics import LongRegression, Outliers
-from jaxmals.estimation.core.filter_diagnostics import FilterDiagnostics
-from jaxmals.estimation.core.outliers import screened
+from jaxmals.estimation.checks.check import Choices, Evidence, FilterRun, InputTimes, sample_of
+from jaxmals.estimation.checks.heavy_tails import HeavyTails
+from jaxmals.estimation.checks.outliers import Outliers, drops_outliers, screened
+from jaxmals.estimation.checks.table import Judgement, fit_and_mend, judged, judgement
+from jaxmals.estimation.core.structure import LongRegression
 from jaxmals.estimation.filter import bias
-from jaxmals.estimation.filter.blocks import Blocks, count_samples, make_blocks
+from jaxmals.estimation.filter.blocks import Blocks, count_samples, make_blocks, testable
 from jaxmals.estimation.filter.dependence_tests import DependenceTests, dependence_tests
 from jaxmals.estimation.filter.derivatives import following_the_data
 from jaxmals.estimation.filter.influences import Influences, influences_of
 from jaxmals.estimation.filter.innovation_tests import InnovationTests, innovation_tests, input_conditioning
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.stages import Search, Stage
+from jaxmals.estimation.results.diagnostics import FilterDiagnostics
 from jaxmals.estimation.results.result import Result, announced
 from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.delay import Delay, with_late_inputs
@@ -31,7 +35,7 @@ from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import everywhere, spread_over
 
 Estimate = TypeVar("Estimate", bound=Result, covariant=True)
-Choices = TypeVar("Choices")
+Decisions = TypeVar("Decisions")
 
 
 class Recording(NamedTuple):
@@ -47,11 +51,16 @@ class Recording(NamedTuple):
 
 
 class Searched(NamedTuple):
-    """What an estimator has found. Only the `given` likelihood carries the user's derivatives."""
+    """What an estimator has found. Only the `given` likelihood carries the user's derivatives.
+
+    The inputs' `times` are None if they are to be read from the model's own zeros.
+    """
 
     given: Likelihood
     search: Search
     regression: LongRegression
+    times: InputTimes | None = None
+    feedthrough_open: bool = False
 
 
 class Fit(NamedTuple):
@@ -63,28 +72,35 @@ class Fit(NamedTuple):
     diagnostics: FilterDiagnostics
 
 
-class Estimator(Protocol[Choices, Estimate]):
-    """A pytree with the arguments of one call. `Choices` are what else its search has to tell its result."""
+class Estimator(Protocol[Decisions, Estimate]):
+    """A pytree with the arguments of one call. `Decisions` are what else its search has to tell its result."""
 
-    def search(self, recording: Recording) -> tuple[Searched, Choices]:
+    def search(self, recording: Recording) -> tuple[Searched, Decisions]:
         """Find the model with the highest likelihood."""
 
-    def estimate(self, fit: Fit, given: Likelihood, choices: Choices) -> Estimate:
+    def estimate(self, fit: Fit, given: Likelihood, decisions: Decisions) -> Estimate:
         """Return to the user's terms and units."""
 
 
 def fit_through_filter(
-    estimator: Estimator[Choices, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
+    estimator_for: Callable[[Choices], Estimator[Decisions, Estimate]],
+    rollouts: Rollouts,
+    choices: Choices,
+    mesh: Mesh | None,
 ) -> Estimate:
-    """Fit checked rollouts, name the result's channels after theirs, and warn if it is not ok."""
-    estimate = _fit(estimator, rollouts, bool(drop_outliers), checked_mesh(mesh))
+    """Fit checked rollouts and mend what can be, name the result's channels after theirs, and warn if it is not ok."""
+    mesh = checked_mesh(mesh)
+
+    def fit_with(choices: Choices) -> Estimate:
+        return _fit(estimator_for(choices), rollouts, drops_outliers(choices.drop_outliers, rollouts), mesh)
+
     names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
-    return announced(estimate.replace(**names, sample_time=rollouts.sample_time))
+    return announced(fit_and_mend(fit_with, choices).replace(**names, sample_time=rollouts.sample_time))
 
 
 @in_float64(widens_closures=True)
 def _fit(
-    estimator: Estimator[Choices, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
+    estimator: Estimator[Decisions, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
 ) -> Estimate:
     # 1. Hold the inputs that were logged on change, and screen for outliers.
     progress.report("Preparing the data")
@@ -92,7 +108,9 @@ def _fit(
     kept, outliers = screened(with_held_inputs(placed), drop_outliers, hold_gaps=True, mesh=mesh)
 
     # 2. Search. This sees no derivatives.
-    (given, search, regression), choices = estimator.search(Recording(kept, rollouts.n_rollouts, mesh))
+    (given, search, regression, times, feedthrough_open), decisions = estimator.search(
+        Recording(kept, rollouts.n_rollouts, mesh)
+    )
 
     # 3. Test the innovations. 4. Remove the filter's bias.
     tested = _tested(search, without_derivatives(outliers).kept)
@@ -104,9 +122,29 @@ def _fit(
         point = following_the_data(tested.search, given, removed)
 
     # 6. Find the standard errors.
-    influences, diagnostics = _judged(tested, outliers, regression)
+    influences, diagnostics = _errors_and_figures(tested, outliers, regression)
     fit = Fit(tested.search.final, point, influences, diagnostics)
-    return everywhere(mesh, estimator.estimate(fit, given, choices))
+    estimate: Any = estimator.estimate(fit, given, decisions)
+
+    # 7. Make the remaining checks.
+    sample = everywhere(mesh, sample_of(kept))
+    outcome = _checked(without_derivatives(estimate.diagnostics), tested.search, sample, times, feedthrough_open)
+    return everywhere(mesh, judged(estimate, outcome))
+
+
+@at_once(always, static="feedthrough_open")
+def _checked(
+    diagnostics: Any, search: Search, sample: Rollouts, times: InputTimes | None, feedthrough_open: bool
+) -> Judgement:
+    model, block = search.final.model, search.final.likelihood.data.everything[0]
+
+    def run() -> FilterRun:
+        (errors, variances), states = search.final.filtered(block)
+        tested = testable(block)
+        return FilterRun(model, block, states.mean, errors * tested, xp.broadcast_to(variances, errors.shape), tested)
+
+    times = InputTimes.of(model.A, model.B, model.C, model.D) if times is None else times
+    return judgement(diagnostics, Evidence(sample, run, times, search.free_run is not None, feedthrough_open))
 
 
 class _Tested(NamedTuple):
@@ -145,13 +183,16 @@ def _may_remove_bias(search: Search) -> bool:
 
 
 @at_once(always)
-def _judged(tested: _Tested, outliers: Outliers, regression: LongRegression) -> tuple[Influences, FilterDiagnostics]:
+def _errors_and_figures(
+    tested: _Tested, outliers: Outliers, regression: LongRegression
+) -> tuple[Influences, FilterDiagnostics]:
     progress.report("Standard errors")
     search, innovations, dependence, bias_removed = tested
     final, data = search.final, search.final.likelihood.data
     influences = influences_of(search, xp.isfinite(bias_removed), dependence.between_rollouts)
     optima = [stage.optimum for stage in (search.free_run, final) if stage is not None]
     inputs, lagged_inputs = input_conditioning(data, final.unknowns.n)
+    of_innovations = innovations._asdict()
     return influences, FilterDiagnostics(
         n_rollouts=xp.asarray(data.n_rollouts, final.optimum.loss.dtype),
         n_samples=count_samples(data.everything),
@@ -168,6 +209,7 @@ def _judged(tested: _Tested, outliers: Outliers, regression: LongRegression) -> 
         constant=xp.append(data.outputs.constant, data.inputs.constant),
         inputs=inputs,
         lagged_inputs=lagged_inputs,
-        **innovations._asdict(),
+        _figures=HeavyTails.keeping(HeavyTails.Figures(of_innovations.pop("kurtosis"))),
+        **of_innovations,
         **dependence._asdict(),
     )

@@ -9,8 +9,7 @@ from jaxmals._core.arrays import collapse, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import Matrix, Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, gram, matmul, outer, psd_factor, safe_divide, safe_sqrt
-from jaxmals.estimation.core.between_rollouts import from_whole_rollouts
-from jaxmals.estimation.core.diagnostics import BetweenRollouts
+from jaxmals.estimation.checks.differing_rollouts import BetweenRollouts, from_whole_rollouts
 from jaxmals.estimation.core.sandwich import MOST_PARTS, Partition
 from jaxmals.estimation.filter.bias import n_copies, simulated_gradients
 from jaxmals.estimation.filter.blocks import count_samples, in_stretches

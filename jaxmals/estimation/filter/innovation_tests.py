@@ -5,17 +5,16 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt
-from jaxmals._core.backend import at_once, scipy_module, xp
+from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import least_damping
 from jaxmals._core.least_squares import Conditioning, gram_conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, einsum, power_of_two, safe_divide
 from jaxmals._core.loops import summed
 from jaxmals._core.precision import stored_eps
-from jaxmals.estimation.checks.residuals import not_white
-from jaxmals.estimation.core.diagnostics import INPUT_LAGS, Correlations
-from jaxmals.estimation.core.filter_diagnostics import ErrorSizes
-from jaxmals.estimation.core.lag_tests import LagSums, lag_sums
+from jaxmals.estimation.checks.error_sizes import ErrorSizes
+from jaxmals.estimation.checks.whiteness import not_white
+from jaxmals.estimation.core.lag_tests import INPUT_LAGS, Correlations, LagSums, lag_sums
 from jaxmals.estimation.core.scaling import Scaling
 from jaxmals.estimation.core.significance import SIGNIFICANCE
 from jaxmals.estimation.filter.blocks import Blocks, rounding_variance, testable
@@ -48,7 +47,7 @@ def _input_grams(block: Row, n: int) -> tuple[Array, Array]:
 
 
 class InnovationTests(NamedTuple):
-    """The fields of `FilterDiagnostics` that say whether the innovations are white, and of the expected size."""
+    """The figures that say whether the innovations are white, and of the expected size."""
 
     past_residuals: Correlations
     other_inputs: Correlations
@@ -57,6 +56,7 @@ class InnovationTests(NamedTuple):
     at_rounding: Bool[Array, " p"]
     coarse: Bool[Array, " p"]
     few_digits: Bool[Array, " p"]
+    kurtosis: Float[Array, ""]
 
     @property
     def flawed(self) -> Bool[Array, ""]:
@@ -77,6 +77,7 @@ class _Sums(NamedTuple):
     precisions: Float[Array, " p"]
     squares: Float[Array, "2 p"]
     counts: Float[Array, "2 p"]
+    fourth_powers: Float[Array, " p"]
 
 
 def innovation_tests(stage: Stage) -> InnovationTests:
@@ -92,11 +93,12 @@ def innovation_tests(stage: Stage) -> InnovationTests:
     return InnovationTests(
         past_residuals=sums.lags["past_residuals"].correlations,
         other_inputs=sums.lags["other_inputs"].correlations,
-        first_errors=_error_sizes(sums.squares[0], sums.counts[0]),
-        later_errors=_error_sizes(sums.squares[1], sums.counts[1]),
+        first_errors=ErrorSizes.of(sums.squares[0], sums.counts[0]),
+        later_errors=ErrorSizes.of(sums.squares[1], sums.counts[1]),
         at_rounding=floored & (variances < _INNOVATION_FLOORS * floor),
         coarse=variances < _ROUNDING_ERRORS * rounding_variance(data.searched),
         few_digits=_distorted_by_rounding(data.outputs, overstated, sums.precisions, counts),
+        kurtosis=safe_divide(sums.fourth_powers * sums.counts[1], sums.squares[1] ** 2).max(),
     )
 
 
@@ -112,13 +114,8 @@ def _sums(innovations: Innovations, block: Row, first_rows: int) -> _Sums:
         precisions=xp.where(tested, safe_divide(1.0, innovations.variances), 0).sum((0, 2)),
         squares=xp.sum(parts * surprises**2, (1, 3)),
         counts=parts.sum((1, 3)),
+        fourth_powers=xp.sum(parts[1] * surprises**4, (0, 2)),
     )
-
-
-def _error_sizes(squares: Float[Array, " p"], counts: Float[Array, " p"]) -> ErrorSizes:
-    """Make the two-sided χ² test."""
-    above = scipy_module("special").gammaincc(xp.maximum(counts, 1) / 2, squares / 2)
-    return ErrorSizes(xp.where(counts > 0, safe_divide(squares, counts), 1), 2 * xp.minimum(above, 1 - above))
 
 
 def _distorted_by_rounding(

@@ -14,7 +14,7 @@ from jaxmals._core.arrays import slopes, with_pull_back
 from jaxmals._core.backend import at_once, on_numpy, xp
 from jaxmals._core.blocks import even_split
 from jaxmals._core.descent import Matrix, Objective, Vector
-from jaxmals._core.linalg import clip_to_psd, einsum, matmul, sandwiched
+from jaxmals._core.linalg import clip_to_psd, matmul, sandwiched
 from jaxmals._core.loops import mapped, stacked, summed
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.filter import passes, pieces, sensitivities
@@ -24,7 +24,7 @@ from jaxmals.estimation.filter.passes import Filtered, Information
 from jaxmals.estimation.filter.settled.gradient import gradient_of
 from jaxmals.estimation.filter.settled.information import curvature_of, information_of
 from jaxmals.estimation.filter.settled.run import Run, broken_share, trial_lengths
-from jaxmals.filtering.kalman import FilterModel, Row
+from jaxmals.filtering.kalman import FilterModel, Row, outputs_of
 
 # Fewer rollouts than this may each be unlike the others, so their information is not taken from one block.
 _ENOUGH_ROLLOUTS, _ENOUGH_SAMPLES = 64, 3000
@@ -180,12 +180,6 @@ def work(block: Row, k: int, n: int) -> int:
     """Measure what the whole filter's information on k unknowns of n states costs: a covariance each, at each row."""
     rows, _, lanes = block.outputs.shape
     return rows * lanes * k * n**2
-
-
-def outputs_of(model: FilterModel, states: Float[Array, "time n lanes"], block: Row) -> Float[Array, "time p lanes"]:
-    """Give the outputs that the model expects of these states, under the block's inputs."""
-    expected = einsum("pn,tnl->tpl", model.C, states) + model.output_offset[:, None]
-    return expected if model.D is None else expected + einsum("pm,tml->tpl", model.D, block.inputs)
 
 
 def _is_at_hand(block: Row) -> bool:

@@ -13,7 +13,7 @@ from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
 from jaxmals._core.descent import damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
-from jaxmals.estimation.checks.dependence import judge_gains
+from jaxmals.estimation.checks.sensor_gains import judge_gains
 from jaxmals.estimation.filter.influences import sampled_information
 from jaxmals.estimation.filter.likelihood import Likelihood, work
 from jaxmals.estimation.filter.passes import Filtered

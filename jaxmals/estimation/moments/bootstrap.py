@@ -11,13 +11,14 @@ from jaxmals._core.backend import at_once, never
 from jaxmals._core.checks import check_count, check_key
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.precision import float_dtype
-from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.checks.table import with_diagnostics
 from jaxmals.estimation.core.entries import Parts, uncertainty_fields
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.algorithm_1 import mals_unknowns, solve_mals
 from jaxmals.estimation.moments.diagnosis import undetermined_noise
 from jaxmals.estimation.moments.regressions import regress_means, regress_noise
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.quasi_likelihood import tests_of_transitions
@@ -52,9 +53,9 @@ def bootstrap_mals(
     estimate = solve_mals(most_precise(moments), unknowns)
     integers = jax.dtypes.canonicalize_dtype(int)
     uncertainty = _spread(key, rollouts, design, unknowns, estimate.diagnostics, n_resamples, integers)
-    diagnostics = estimate.diagnostics.replace(**tests_of_transitions(rollouts, unknowns))
+    estimate = with_diagnostics(estimate, **tests_of_transitions(rollouts, unknowns))
     names = {"state_names": rollouts.state_names, "input_names": rollouts.input_names}
-    return announced(estimate._with(**uncertainty, **names, diagnostics=diagnostics, ok=diagnostics.verdict()))
+    return announced(estimate._with(**uncertainty, **names))
 
 
 @at_once(never, static=("n_resamples", "integers"))

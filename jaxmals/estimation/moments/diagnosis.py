@@ -9,10 +9,12 @@ from jaxmals._core.least_squares import Regression
 from jaxmals._core.linalg import diagonal, einsum, eps, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.symmetric import half_size
-from jaxmals.estimation.core.diagnostics import INPUT_LAGS, MOST_TESTED_STEPS, Correlations, Diagnostics, Misfit
+from jaxmals.estimation.checks.straying_means import MOST_TESTED_STEPS, Misfit
 from jaxmals.estimation.core.entries import confounded_terms
+from jaxmals.estimation.core.lag_tests import INPUT_LAGS, Correlations
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.regressions import NoiseRegression, mean_regressors, mean_residuals
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.model.moments import AnyMoments, CentralMoments, DesignMoments, centred, window
 from jaxmals.model.sides import Side
 

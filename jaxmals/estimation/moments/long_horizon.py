@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import materialise, rows, with_rows
-from jaxmals.estimation.core.diagnostics import MOST_TESTED_STEPS
+from jaxmals.estimation.checks.straying_means import MOST_TESTED_STEPS
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.moments.regressions import RankOneSums, Steps
 from jaxmals.model.directions import RankOne

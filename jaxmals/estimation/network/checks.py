@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 
 from jaxmals._core.backend import scipy_module, xp
 from jaxmals._core.least_squares import Conditioning, in_null_space
-from jaxmals.estimation.core.diagnostics import NEGLIGIBLE_NOISE, Graph
+from jaxmals.estimation.checks.graph import Graph
+from jaxmals.estimation.checks.heavy_tails import HeavyTails
 from jaxmals.estimation.core.lag_tests import lag_sums
-from jaxmals.estimation.core.significance import SIGNIFICANCE
+from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE, SIGNIFICANCE
 from jaxmals.estimation.network import stepwise
 from jaxmals.estimation.network.on_graph import MeanTerms
 from jaxmals.estimation.network.search import ChosenGraph
@@ -149,4 +150,7 @@ def residual_tests(found: ChosenGraph, inputs: Float[np.ndarray, "rollout time m
     scaled = (inputs - data.centre[data.n :]) / data.scale[data.n :]
     driving = np.pad(scaled.transpose(1, 2, 0), [(0, 1), (0, 0), (0, 0)], constant_values=np.nan)
     series: Any = surprises.transpose(1, 2, 0), measured[:, None], np.nan_to_num(driving), ~np.isnan(driving).any(1)
-    return {"noiseless": noiseless} | {name: sums.correlations for name, sums in lag_sums(*series).items()}
+    squares = standardised[~noiseless] ** 2
+    kurtosis = np.max(np.mean(squares**2, axis=1) / np.mean(squares, axis=1) ** 2, initial=0)
+    figures = {"noiseless": noiseless, "_figures": HeavyTails.keeping(HeavyTails.Figures(kurtosis))}
+    return figures | {name: sums.correlations for name, sums in lag_sums(*series).items()}

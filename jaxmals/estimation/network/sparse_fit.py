@@ -14,9 +14,8 @@ from jaxmals._core.checks import check_count, promote
 from jaxmals._core.linalg import deviations_and_correlation
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
-from jaxmals.estimation.core.diagnostics import Diagnostics
+from jaxmals.estimation.checks.outliers import drops_outliers, screened
 from jaxmals.estimation.core.entries import confounded_terms
-from jaxmals.estimation.core.outliers import screened
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.unknowns import Unknowns, checked_known
 from jaxmals.estimation.core.valid_noise import NoiseParameters
@@ -25,6 +24,7 @@ from jaxmals.estimation.network.data import NetworkData, complete_transitions
 from jaxmals.estimation.network.on_graph import MeanTerms, ScaledNoise
 from jaxmals.estimation.network.refit import refit
 from jaxmals.estimation.network.search import ChosenGraph, find_graph
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.first_regression import constant_sizes
@@ -44,7 +44,7 @@ def fit_network(
     symmetric: bool = True,
     known_B: Float[ArrayLike, "n m"] | None = None,
     additive: bool = True,
-    drop_outliers: bool = False,
+    drop_outliers: bool | None = None,
 ) -> Estimate:
     """Find which states act on each other, then estimate the weights and the noise of those edges.
 
@@ -57,14 +57,14 @@ def fit_network(
             (e_j − e_k)(e_j − e_k)ᵀ. In a directed graph, each entry of A is noisy by itself.
         known_B: B, or those of its entries that are not NaN. The others are taken to be sparse, and searched too.
         additive: also estimate an offset, and additive noise that is independent between the states.
-        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing.
+        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as for `fit`.
 
     Examples:
         >>> nodes = jm.simulate(key, jm.examples.network(8), jm.random_design(key, 50, 8), 40)
         >>> edges = jm.fit_network(nodes).edges
     """
     known = _checked(rollouts, n_edges, bool(symmetric), known_B)
-    options = n_edges, bool(symmetric), bool(additive), bool(drop_outliers)
+    options = n_edges, bool(symmetric), bool(additive), drops_outliers(drop_outliers, rollouts)
     # The search needs all the data on the host. Its result goes back to where they were.
     estimate = jax.device_put(_fit_network(jax.device_get(rollouts), known, *options), placement.device_of(rollouts))
     return announced(estimate.replace(state_names=rollouts.state_names, input_names=rollouts.input_names))

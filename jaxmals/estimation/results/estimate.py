@@ -1,6 +1,6 @@
 """What the estimators return."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +10,8 @@ from jaxmals._core.backend import always, at_once
 from jaxmals._core.checks import as_floats, check_finite
 from jaxmals._core.records import all_finite, static
 from jaxmals._core.text import counted
-from jaxmals.estimation.checks import of_outputs, of_states, residuals
+from jaxmals.estimation.checks.check import Case, InputTimes
 from jaxmals.estimation.checks.finding import Channels, Finding, note
-from jaxmals.estimation.core.diagnostics import Diagnostics
 from jaxmals.estimation.core.entries import (
     Deviations,
     Entries,
@@ -24,11 +23,11 @@ from jaxmals.estimation.core.entries import (
     entry_fields,
     uncertainty_fields,
 )
-from jaxmals.estimation.core.filter_diagnostics import FilterDiagnostics, OutputDiagnostics
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.core.valid_noise import NoiseParameters
 from jaxmals.estimation.results import characteristics, report
+from jaxmals.estimation.results.diagnostics import Diagnostics, FilterDiagnostics, OutputDiagnostics
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.result import CHANGE_THE_SYSTEM, REPORTS, Result
 from jaxmals.estimation.results.sampling import Uncertain
@@ -133,10 +132,8 @@ class Estimate(Entries, Result):
             )
         return Uncertain(self.system, self._deviations, self.diagnostics.n_transitions, _determined(self))
 
-    def _findings(self) -> list[Finding]:
-        if self.method == "online":
-            return of_states.recursive_findings(self.diagnostics, self)
-        return of_states.findings(self.diagnostics, self, self.stderr, self._channels, self._deviations is not None)
+    def _case(self) -> Case:
+        return Case(self.method, self._channels, len(self.A), self.B, self, self.stderr, self._deviations is not None)
 
     def _tables(self, full: bool, most_edges: int = report.MOST_EDGES) -> list[Table]:
         if (found := self.diagnostics.graph) is not None:
@@ -162,8 +159,6 @@ class Estimate(Entries, Result):
         )
         dropped = f", {d.n_dropped:,} more dropped for {cause}" if d.n_dropped else ""
         yield f"Data: {'exact moments' if np.isinf(d.n_rollouts) else data}{dropped}"
-        if d.finite and (verdict := residuals.noise_verdict(d, self._channels)):
-            yield f"Multiplicative noise: {verdict}"
 
     def _of_search(self) -> Iterator[str]:
         d = self.diagnostics
@@ -227,10 +222,21 @@ class OutputEstimate(OutputEntries, Result):
         line = DelayLine.of(n, self.delay, whole.initial_mean[n:], whole.initial_covariance[n:, n:])
         return belief._replace(undelayed=self._undelayed, line=line)
 
+    def _case(self) -> Case:
+        return Case(
+            method=self._maker,
+            channels=self._channels,
+            n_states=len(self.A),
+            first_effects=self.C @ self.B,
+            entries=self,
+            errors=self.stderr,
+            hidden=self.hidden,
+            for_simulation=self.focus == "simulation",
+            times=InputTimes(np.array(self.delay, int), self.D.any(0)),
+        )
+
     def _findings(self) -> list[Finding]:
-        model = of_outputs.Model(len(self.A), self.hidden, self.focus, self.directions, self.delay, self.D.any(0))
-        found = of_outputs.findings(self.diagnostics, model, self._channels)
-        return found + note(
+        return super()._findings() + note(
             "Integrator: a pole cannot be told from 1, so its time constant and the static gains have no bound.",
             self.diagnostics.finite and characteristics.may_integrate(self.A, self._deviations.A),
         )
@@ -259,7 +265,7 @@ class OutputEstimate(OutputEntries, Result):
         direct = "" if self.system.D is None else ", feedthrough"
         yield f"Model: {sizes(n, p if self.hidden else None, m)}, sensor noise{additive}{direct}"
         if any(self.delay):
-            yield f"Dead time: {of_outputs.dead_times(self.delay, self._channels.inputs, self.sample_time)}"
+            yield f"Dead time: {_dead_times(self.delay, self._channels.inputs, self.sample_time)}"
         yield data_line(d, self.sample_time)
 
     def _of_search(self) -> Iterator[str]:
@@ -270,6 +276,13 @@ def sizes(n: int, p: int | None, m: int) -> str:
     """`p` is None if the states are measured."""
     states = counted(n, "measured state") if p is None else f"{counted(n, 'hidden state')}, {counted(p, 'output')}"
     return f"{states}, {counted(m, 'input')}"
+
+
+def _dead_times(delay: Delay, inputs: Sequence[str], sample_time: float | None) -> str:
+    def told(count: int) -> str:
+        return counted(count, "step") + (f" ({count * sample_time:g} units of time)" if sample_time and count else "")
+
+    return ", ".join(f"{name} by {told(count)}" for name, count in zip(inputs, delay, strict=True))
 
 
 def data_line(d: FilterDiagnostics, sample_time: float | None) -> str:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool
 from jaxmals._core.backend import at_once
 from jaxmals._core.records import static
 from jaxmals._core.text import counted, printable
-from jaxmals.estimation.checks import of_model
-from jaxmals.estimation.checks.finding import Channels, Finding, listed
-from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics
+from jaxmals.estimation.checks.check import Case, InputTimes
+from jaxmals.estimation.checks.finding import Channels, listed
 from jaxmals.estimation.results import report
+from jaxmals.estimation.results.diagnostics import ModelDiagnostics
 from jaxmals.estimation.results.estimate import data_line, search_line, sizes
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.result import Result
@@ -62,9 +62,19 @@ class ModelEstimate(Result):
     def _uncertain(self) -> Uncertain:
         return Uncertain(self.system, self._deviations, self.diagnostics.n_samples, _determined(self.diagnostics))
 
-    def _findings(self) -> list[Finding]:
-        undetermined = listed(_labels(self.parameters), np.isinf(_flat(self.stderr)))
-        return of_model.findings(self.diagnostics, self.system, self.focus, undetermined, self._channels)
+    def _case(self) -> Case:
+        observed = as_observed(self.system)
+        A, B, C = observed.system.A, observed.system.B, observed.C
+        return Case(
+            method=self._maker,
+            channels=self._channels,
+            n_states=observed.n_states,
+            first_effects=_first_effects(A, B, C),
+            hidden=observed is self.system,
+            for_simulation=self.focus == "simulation",
+            times=InputTimes.of(A, B, C, observed.D),
+            undetermined=listed(_labels(self.parameters), np.isinf(_flat(self.stderr))),
+        )
 
     def _tables(self, full: bool) -> list[Table]:
         labels, shown = _labels(self.parameters), slice(None if full else report.MOST_ROWS)
@@ -88,6 +98,14 @@ class ModelEstimate(Result):
 @at_once()
 def _determined(d: ModelDiagnostics) -> Bool[Array, ""]:
     return d.finite & ~d.undetermined & ~d.failures()["too_few"]
+
+
+def _first_effects(A: Array, B: Array, C: Array) -> np.ndarray:
+    """Give the first value of each impulse response that is not zero."""
+    effects, reached = np.zeros((len(C), B.shape[1])), B
+    for _ in range(len(A)):
+        effects, reached = np.where(effects == 0, C @ reached, effects), A @ reached
+    return effects
 
 
 def _flat(tree: Any) -> np.ndarray:

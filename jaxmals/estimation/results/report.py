@@ -11,8 +11,7 @@ from jaxmals._core.html_tables import html_page, html_table
 from jaxmals._core.symmetric import half_indices
 from jaxmals._core.text import printable
 from jaxmals.estimation.checks.finding import Channels
-from jaxmals.estimation.checks.graph import doubtful, edge_label
-from jaxmals.estimation.core.diagnostics import Graph
+from jaxmals.estimation.checks.graph import Graph, doubtful, edge_label
 from jaxmals.estimation.core.entries import Entries
 from jaxmals.model.sides import Side, by_side
 

@@ -12,8 +12,10 @@ from jaxmals._core.arrays import without_derivatives
 from jaxmals._core.backend import is_traced, using_numpy
 from jaxmals._core.checks import check_count, check_key, is_one_verdict, known_false, or_swapped, warn
 from jaxmals._core.records import Record
-from jaxmals.estimation.checks import recording
+from jaxmals.estimation.checks import table
+from jaxmals.estimation.checks.check import Case
 from jaxmals.estimation.checks.finding import Channels, Finding
+from jaxmals.estimation.checks.heavy_tails import kurtosis_of
 from jaxmals.estimation.results import report
 from jaxmals.estimation.results.report import Table
 from jaxmals.estimation.results.sampling import Uncertain, draw_models
@@ -34,6 +36,8 @@ class Result(Record):
 
         @property
         def ok(self) -> Bool[Array, ""]: ...
+        @property
+        def diagnostics(self) -> Any: ...
         @property
         def system(self) -> Any: ...
 
@@ -74,26 +78,31 @@ class Result(Record):
 
     def _opening(self, full: bool) -> list[str]:
         findings = self._findings()
-        problems, cautions, notes, details = (
-            [finding.text for finding in findings if finding.kind == kind]
-            for kind in ("problem", "caution", "note", "detail")
-        )
+
+        def texts(*kinds: str) -> list[str]:
+            return [finding.text for finding in findings if finding.kind in kinds]
+
         return [
             f"{self._title}: {'ok' if self.ok else 'NOT OK'}",
-            self._next_step(len(problems), len(cautions)),
-            *(f"Problem: {text}" for text in problems),
-            *(f"Caution: {text}" for text in cautions),
+            self._next_step(len(texts("problem")), len(texts("caution")), all_checked=not texts("unchecked")),
+            *(f"Problem: {text}" for text in texts("problem")),
+            *(f"Caution: {text}" for text in texts("caution")),
             *self._heading(),
-            *notes,
-            *([*self._of_search(), *details] if full else []),
+            *texts("note"),
+            *texts("unchecked"),
+            *([*self._of_search(), *texts("detail")] if full else []),
         ]
 
-    def _next_step(self, problems: int, cautions: int) -> str:
+    def _next_step(self, problems: int, cautions: int, all_checked: bool) -> str:
         if not self.ok:
-            return f"Do not rely on it yet. Next: mend the problem{'s' * (problems > 1)} below, and fit again."
+            what = "problems" if problems > 1 else "problem"
+            return f"Do not rely on it yet. Next: mend the {what} below, and fit again."
         if cautions:
-            return f"It may be less accurate than it looks. Next: read the caution{'s' * (cautions > 1)} below."
-        return f"No check found a fault. Next: {self._advice}."
+            what = "cautions" if cautions > 1 else "caution"
+            return f"It may be less accurate than it looks. Next: read the {what} below."
+        if not all_checked:
+            return f"Some checks could not be made, and the others passed. Next: {self._advice}."
+        return f"No check found a {'further fault' if self.diagnostics.mended else 'fault'}. Next: {self._advice}."
 
     @property
     def _advice(self) -> str:
@@ -119,8 +128,11 @@ class Result(Record):
     def _uncertain(self) -> Uncertain:
         raise NotImplementedError
 
-    def _findings(self) -> list[Finding]:
+    def _case(self) -> Case:
         raise NotImplementedError
+
+    def _findings(self) -> list[Finding]:
+        return table.findings(self.diagnostics, self._case(), bool(self.ok))
 
     def _heading(self) -> Iterator[str]:
         raise NotImplementedError
@@ -156,12 +168,10 @@ def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
 
 
 def announced(estimate: Any) -> Any:
-    """The estimate, with a warning if it is known not to be ok. Outliers may be the cause, so they are named too."""
+    """Give the estimate, with a warning that names its problems if it is known not to be ok."""
     if known_false(estimate.ok):
-        with on_host(without_derivatives(estimate)) as found:
-            outliers = recording.outliers(found.diagnostics.outliers, found._channels)
-            causes = [*found._told("problem"), *(text for kind, text in outliers if kind == "caution")]
-        warn(" ".join([f"The {estimate._maker} estimate is not ok.", *causes]))
+        problems = without_derivatives(estimate)._told("problem")
+        warn(" ".join([f"The {estimate._maker} estimate is not ok.", *problems]))
     return estimate
 
 
@@ -170,7 +180,7 @@ def uncertain(estimate: Any) -> Uncertain:
     check_estimate(estimate)
     if np.ndim(estimate.ok):
         raise ValueError(f"estimate.ok has shape {estimate.ok.shape}, expected one estimate: use jax.vmap for a batch")
-    belief = estimate._uncertain()
+    belief = estimate._uncertain()._replace(kurtosis=kurtosis_of(estimate.diagnostics))
     if known_false(belief.determined):
         raise ValueError("the data do not determine every entry of this estimate, as its summary() explains")
     if known_false(estimate.ok):

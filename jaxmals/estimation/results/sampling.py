@@ -14,6 +14,7 @@ from jaxmals._core.loops import for_many
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import half_positions, half_size
+from jaxmals.estimation.checks.heavy_tails import samples_for_one
 from jaxmals.estimation.core.entries import Deviations, OutputDeviations
 from jaxmals.estimation.core.valid_noise import nearest_covariance
 from jaxmals.model.delay import DelayLine
@@ -22,8 +23,8 @@ from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.sides import Side, by_side, from_blocks
 from jaxmals.model.system import System, noise_fields, noises_of
 
-# Few data understate multiplicative noise and its error together, by the order of its terms over the samples. With
-# this factor, stated probabilities of stability hold on the barely stabilisable suspension.
+# Few data understate multiplicative noise and its error together, by the order of its terms over the effective
+# samples. With this factor, stated probabilities of stability hold on the barely stabilisable suspension.
 _UNDERSTATEMENT = 8.0
 # Both corrections are of first order. With hardly more samples than unknowns they stop here, so that draws stay finite.
 _MOST_UNDERSTATEMENT, _MOST_LEVERAGE = 2, 0.75
@@ -33,7 +34,7 @@ class Uncertain(NamedTuple):
     """A valid model, how chance moves its entries, the number of samples, and whether they determine every entry.
 
     For the user's own model, the `deviations` are shaped like it, with a first axis. With dead time, the
-    entries are those of the model that is `undelayed`, which has a `line` before it.
+    entries are those of the model that is `undelayed`, which has a `line` before it. The `kurtosis` is the noise's.
     """
 
     model: Any
@@ -42,6 +43,7 @@ class Uncertain(NamedTuple):
     determined: Bool[Array, ""]
     undelayed: ObservedSystem | None = None
     line: DelayLine | None = None
+    kurtosis: Float[Array, ""] | None = None
 
     def draw(self, chances: Float[Array, "... part+1"]) -> Any:
         """A valid model for each row of chances, or NaN unless `determined`. See docs/methods/uncertainty.md."""
@@ -54,7 +56,8 @@ class Uncertain(NamedTuple):
         weights = xp.where(self.determined, (chances[..., 1:] - 1) / (1 - leverage), xp.nan)
         system = plant_of(model)
         terms = xp.asarray(sum(map(_terms, noises_of(system).values())), n_samples.dtype)
-        inflation = xp.exp(chances[..., :1] * xp.minimum(_UNDERSTATEMENT * terms / n_samples, _MOST_UNDERSTATEMENT))
+        understatement = _UNDERSTATEMENT * terms * samples_for_one(promote(self).kurtosis) / n_samples
+        inflation = xp.exp(chances[..., :1] * xp.minimum(understatement, _MOST_UNDERSTATEMENT))
         if isinstance(deviations, Deviations):
             drawn: Any = _drawn_system(system, deviations, weights, inflation)
         else:

@@ -10,11 +10,11 @@ from jaxmals._core.backend import xp
 from jaxmals._core.linalg import diagonal, outer, safe_sqrt
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
-from jaxmals.estimation.core.diagnostics import Diagnostics
 from jaxmals.estimation.core.entries import confounded_terms
 from jaxmals.estimation.core.scaling import Units
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.core.valid_noise import NoiseParameters
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.estimate import Estimate, assemble_estimate
 from jaxmals.estimation.transitions.first_regression import FirstRegression
 from jaxmals.estimation.transitions.influences import WeightedFit, allowing_for
@@ -66,7 +66,7 @@ def in_users_units(
     unit = xp.concatenate(units)
     region = Region(data.basis.centre * unit, first.covariance * outer(unit, unit))
     diagnostics = diagnostics.replace(coarse=_coarse(data) | lost_in_covariances(estimate.system, region))
-    return estimate._with(diagnostics=diagnostics, ok=diagnostics.verdict()), region
+    return estimate._with(diagnostics=diagnostics), region
 
 
 def _coarse(data: WhitenedData) -> Bool[Array, " n"]:

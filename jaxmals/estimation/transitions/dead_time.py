@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxmals._core.backend import at_once, is_concrete, using_numpy
 from jaxmals._core.devices import on_automatic_axes
-from jaxmals.estimation.checks import residuals
+from jaxmals.estimation.checks.idle_inputs import idle_inputs
+from jaxmals.estimation.checks.outliers import screened
+from jaxmals.estimation.checks.whiteness import not_white
 from jaxmals.estimation.core.structure import structure_of
-from jaxmals.estimation.core.subsamples import evenly_spaced
+from jaxmals.estimation.core.subsamples import some_rollouts
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.filtering.kalman import Row
 from jaxmals.filtering.signals import rows_of
@@ -28,16 +30,18 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
         (estimate.B, estimate.stderr.B, d.known_scores, d.past_residuals, d.other_inputs, d.feedback)
     )
     with using_numpy():
-        doubted = residuals.idle_inputs(B, errors, known).any() or residuals.not_white(*tests)
-    if not doubted or (structure := structure_of(_some_rows(on_automatic_axes(rollouts)))) is None:
+        doubted = idle_inputs(B, errors, known).any() or not_white(*tests)
+    if not doubted:
+        return estimate
+    part = some_rollouts(on_automatic_axes(rollouts), max(_MOST_SAMPLES // rollouts.horizon, 1), _MOST_SAMPLES)
+    if d.outliers.dropped and int(d.outliers.count):
+        part, _ = screened(part, drop_outliers=True, hold_gaps=False)
+    if (structure := structure_of(_rows(part))) is None:
         return estimate
     delay = structure.dead_times(np.zeros(B.shape[1], bool)).clip(0).astype(np.int32)
     return estimate.replace(diagnostics=d.replace(delay=jax.device_put(delay, d.delay.sharding)))
 
 
 @at_once(keeps_type=True)
-def _some_rows(rollouts: Rollouts) -> Row:
-    steps = min(rollouts.horizon, _MOST_SAMPLES)
-    picked = evenly_spaced(rollouts.n_rollouts, max(_MOST_SAMPLES // steps, 1))
-    part = rollouts._with(states=rollouts.states[picked, : steps + 1], inputs=rollouts.inputs[picked, :steps])
-    return rows_of(part, feedthrough=False, lacks_inputs=True)
+def _rows(rollouts: Rollouts) -> Row:
+    return rows_of(rollouts, feedthrough=False, lacks_inputs=True)

@@ -7,10 +7,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import diagonal, safe_sqrt
-from jaxmals.estimation.checks.dependence import judge_cross_terms, judge_rollouts
-from jaxmals.estimation.core.between_rollouts import GroupSums, dispersion, n_groups
-from jaxmals.estimation.core.cross_terms import MOST_CHANNELS, Sample, affordable_samples, cross_scores
-from jaxmals.estimation.core.diagnostics import BetweenRollouts, CrossTerms
+from jaxmals.estimation.checks.differing_rollouts import (
+    BetweenRollouts,
+    GroupSums,
+    dispersion,
+    judge_rollouts,
+    n_groups,
+)
+from jaxmals.estimation.checks.joint_noise import CrossTerms, Sample, cross_scores, judge_cross_terms
+from jaxmals.estimation.core.quadratic_terms import MOST_CHANNELS, affordable_samples
 from jaxmals.estimation.core.subsamples import by_importance
 from jaxmals.estimation.core.unknowns import split_variances
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData

@@ -11,8 +11,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, matmul, outer, safe_sqrt
 from jaxmals._core.loops import when
-from jaxmals.estimation.core.between_rollouts import from_whole_rollouts
-from jaxmals.estimation.core.diagnostics import BetweenRollouts
+from jaxmals.estimation.checks.differing_rollouts import BetweenRollouts, from_whole_rollouts
 from jaxmals.estimation.core.entries import Parts
 from jaxmals.estimation.core.sandwich import Partition, Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, transformed_covariance

@@ -8,17 +8,19 @@ from jaxtyping import Float
 
 from jaxmals._core import progress
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, compiled, few_numbers, in_float64, is_concrete, xp
+from jaxmals._core.arrays import stop_gradient, without_derivatives
+from jaxmals._core.backend import always, at_once, compiled, few_numbers, in_float64, is_concrete, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.checks import promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
 from jaxmals._core.precision import float_dtype
-from jaxmals.estimation.core.diagnostics import Outliers
-from jaxmals.estimation.core.outliers import find_outliers
+from jaxmals.estimation.checks.check import Choices, Evidence, sample_of
+from jaxmals.estimation.checks.outliers import Outliers, drops_outliers, find_outliers
+from jaxmals.estimation.checks.table import Judgement, fit_and_mend, judged, judgement
 from jaxmals.estimation.core.scaling import Extent, Units
 from jaxmals.estimation.core.unknowns import Unknowns, known_entries
+from jaxmals.estimation.results.diagnostics import Diagnostics
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.estimation.results.result import announced
 from jaxmals.estimation.transitions.assembly import in_users_units
@@ -26,13 +28,13 @@ from jaxmals.estimation.transitions.dead_time import with_dead_times
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.residual_tests import residual_tests
 from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
-from jaxmals.estimation.transitions.weights import Weights, choose_weights, transition_cost
+from jaxmals.estimation.transitions.weights import Weights, can_be_joint, choose_weights, transition_cost
 from jaxmals.estimation.transitions.whitened import whiten_data
 from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.digits import Region, safe_to_round
 from jaxmals.model.directions import Directions, directions_from
 from jaxmals.model.rollouts import Rollouts, check_rollouts
-from jaxmals.model.shards import on_each_shard, spread_over
+from jaxmals.model.shards import everywhere, on_each_shard, spread_over
 from jaxmals.model.sides import Side
 from jaxmals.model.transitions import TransitionTable, spanned_transitions
 
@@ -46,9 +48,9 @@ def fit(
     *,
     directions: Directions | None = None,
     additive: bool = True,
-    correlated: bool = False,
+    correlated: bool | None = None,
     refinements: int | None = None,
-    drop_outliers: bool = False,
+    drop_outliers: bool | None = None,
     known_A: Float[ArrayLike, "n n"] | None = None,
     known_B: Float[ArrayLike, "n m"] | None = None,
     mesh: Mesh | None = None,
@@ -61,13 +63,14 @@ def fit(
     Args:
         directions: estimate only the variances along these, instead of the full covariances.
         additive: also estimate an offset and additive noise.
-        correlated: also estimate `reduced_AB`, for noise that hits A and B together. The data are tested for it anyway.
+        correlated: also estimate `reduced_AB`, for noise that hits A and B together. By default it is estimated if the
+            data show it.
         refinements: the most passes of Fisher scoring, with weights V⁻¹, after the two regressions with scalar
             weights. They stop at convergence. By default up to 20, and fewer for large problems. The largest get
             cheaper weights instead if each direction reaches only a few states, as in a network. With very many
             transitions, the default takes the standard errors from a selection of them, to a few per cent.
-        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. By default
-            they stay in, and the summary has a caution.
+        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing. That is the
+            default outside `jit`, `vmap` and `grad`. An estimate that keeps any is not ok.
         known_A: entries to hold fixed, with NaN at those to estimate. Their noise is estimated all the same.
         known_B: the same for B.
         mesh: shares the rollouts among all its devices, with the same estimate to rounding. Rollouts that are sharded
@@ -80,25 +83,37 @@ def fit(
     """
     check_rollouts(rollouts)
     n, m, transitions = (rollouts.states.shape[2], rollouts.inputs.shape[2], rollouts.n_rollouts * rollouts.horizon)
-    unknowns = Unknowns.of(n, m, directions, additive, correlated, float_dtype(rollouts))
-    if transitions <= n + m + unknowns.additive:
+    dtype, mesh = float_dtype(rollouts), checked_mesh(mesh)
+    if transitions <= (least := n + m + bool(additive)):
         raise ValueError(
-            f"rollouts has {transitions} transitions, expected more than {n + m + unknowns.additive} for "
-            f"n = {n} states and m = {m} inputs; check that the axes run (rollout, time, channel)"
+            f"rollouts has {transitions} transitions, expected more than {least} for n = {n} states and m = {m} "
+            "inputs; check that the axes run (rollout, time, channel)"
         )
-    unknowns = unknowns.replace(known=known_entries(known_A, known_B, n, m, float_dtype(rollouts)))
-    weights = choose_weights(refinements, n, m, unknowns, transitions)
+    known = known_entries(known_A, known_B, n, m, dtype)
     if is_concrete(rollouts):
         # A trace is spared this. It leaves those transitions out, which loses data but is not wrong.
         rollouts = with_held_inputs(on_automatic_axes(rollouts), across_gaps=False)
-    if (mesh := checked_mesh(mesh)) is None:
-        estimate = _fit_and_round(
-            on_automatic_axes(rollouts), unknowns, weights, bool(drop_outliers), rollouts.n_rollouts
-        )
-    else:
-        shared = spread_over(mesh, rollouts)
-        estimate = _fit_on_mesh(mesh, shared, unknowns, weights, bool(drop_outliers), rollouts.n_rollouts)
-    return announced(with_dead_times(estimate, rollouts))
+
+    def fit_with(choices: Choices) -> Estimate:
+        unknowns = Unknowns.of(n, m, directions, additive, bool(choices.correlated), dtype).replace(known=known)
+        weights = choose_weights(refinements, n, m, unknowns, transitions)
+        others = unknowns, weights, drops_outliers(choices.drop_outliers, rollouts), rollouts.n_rollouts
+        if mesh is None:
+            estimate = _fit_and_round(on_automatic_axes(rollouts), *others)
+        else:
+            estimate = _fit_on_mesh(mesh, spread_over(mesh, rollouts), *others)
+        estimate = with_dead_times(estimate, rollouts)
+        sample = everywhere(mesh, sample_of(on_automatic_axes(rollouts)))
+        return judged(estimate, everywhere(mesh, _measured(without_derivatives(estimate.diagnostics), sample)))
+
+    if correlated is None and (directions is not None or not can_be_joint(refinements, n, m, additive)):
+        correlated = False
+    return announced(fit_and_mend(fit_with, Choices(drop_outliers, correlated)))
+
+
+@at_once(always)
+def _measured(diagnostics: Diagnostics, sample: Rollouts) -> Judgement:
+    return judgement(diagnostics, Evidence(sample))
 
 
 @compiled(static="mesh")

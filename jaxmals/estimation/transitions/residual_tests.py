@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import stop_gradient
@@ -10,9 +10,14 @@ from jaxmals._core.backend import xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.least_squares import LEAST_NEW, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
-from jaxmals.estimation.checks.residuals import contradicts, not_white, takes_over
-from jaxmals.estimation.core.between_rollouts import GroupSums
-from jaxmals.estimation.core.diagnostics import INPUT_LAGS, NEGLIGIBLE_NOISE, RESIDUAL_LAGS, Correlations, Outliers
+from jaxmals.estimation.checks.differing_rollouts import GroupSums
+from jaxmals.estimation.checks.heavy_tails import HeavyTails
+from jaxmals.estimation.checks.input_timing import takes_over
+from jaxmals.estimation.checks.known_entries import contradicts
+from jaxmals.estimation.checks.outliers import Outliers
+from jaxmals.estimation.checks.whiteness import not_white
+from jaxmals.estimation.core.lag_tests import INPUT_LAGS, RESIDUAL_LAGS, CandidateSums
+from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE
 from jaxmals.estimation.transitions import dependence_tests
 from jaxmals.estimation.transitions.known_entries import FreeEntries
 from jaxmals.estimation.transitions.residual_basis import ResidualBasis
@@ -27,10 +32,7 @@ _SATURATION = 4
 class _TestSums(NamedTuple):
     """Over all transitions, with each candidate less its projection on the regressors."""
 
-    candidate_squares: Float[Array, " candidates"]
-    products: Float[Array, "candidates n"]
-    squared_products: Float[Array, "candidates n"]
-    residual_squares: Float[Array, " n"]
+    candidates: CandidateSums
     size_gram: Float[Array, "k k"]
     size_slopes: Float[Array, "2 n"]
     by_rollout: GroupSums | None
@@ -60,16 +62,23 @@ def residual_tests(
         of_candidates = xp.sum(new**2, axis=1), matmul(new, e.T), matmul(new**2, e.T**2)
         size_sums = _size_sums(data, block, matmul(tested.whitener, e))
         by_rollout = dependence_tests.group_sums(data.table, lengths, block, e)
-        return _TestSums(*of_candidates, xp.sum(e**2, axis=1), *size_sums, by_rollout)
+        return _TestSums(CandidateSums(*of_candidates, xp.sum(e**2, axis=1)), *size_sums, by_rollout)
 
     sums = data.sum(term, width)
-    found = _correlations(sums, data.basis.sizes.count * xp.sum(projection**2, axis=1))
-    statistic, dof = _size_test(sums.size_gram, sums.size_slopes)
+    candidates, channels = sums.candidates, np.s_[:, : n + m]
+    past_residuals, other_inputs = candidates.correlations(
+        data.basis.sizes.count * xp.sum(projection**2, axis=1),
+        matmul(projection, data.basis.to_data_units)[channels],
+        data.nominal(coefficients)[channels],
+        data.first.covariance,
+    )
+    statistic, dof = _size_test(sums.size_gram[:-n, :-n], sums.size_slopes)
     following = slice(past, past + m)
-    next_inputs = projection[following], sums.products[following].T, sums.candidate_squares[following]
+    next_inputs = projection[following], candidates.products[following].T, candidates.candidate_squares[following]
     tests: dict[str, Any] = {
-        "past_residuals": jax.tree.map(lambda a: a[:, :past].reshape(n, len(RESIDUAL_LAGS), n).swapaxes(0, 1), found),
-        "other_inputs": jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), found),
+        "past_residuals": past_residuals,
+        "other_inputs": other_inputs,
+        "_figures": HeavyTails.keeping(HeavyTails.Figures(_kurtosis(sums.size_gram, n))),
         "feedback": ~_shifted(data, tested, coefficients, *next_inputs),
         "noiseless": tested.exact,
         "known_scores": None if data.free is None else _known_scores(data, data.free, coefficients, tested.exact),
@@ -129,17 +138,6 @@ def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array
     return xp.vstack([*residuals, *inputs])
 
 
-def _correlations(sums: _TestSums, projected_squares: Float[Array, " candidates"]) -> Correlations:
-    # A candidate that is a regressor already, as a delayed input may be, has nothing left to test.
-    new = sums.candidate_squares > LEAST_NEW * projected_squares
-    sizes = safe_sqrt(sums.residual_squares[:, None] * sums.candidate_squares)
-    # Each sum is divided by its own spread, so that noise which varies in size raises no false alarm.
-    score = new * safe_divide(sums.products, safe_sqrt(sums.squared_products)).T
-    # Leaving out a regressor biases the others by its score, times the odds that they can stand in for it.
-    odds = safe_divide(projected_squares, sums.candidate_squares)
-    return Correlations(new * safe_divide(sums.products.T, sizes), score, xp.abs(score) * safe_sqrt(odds))
-
-
 def _shifted(
     data: WhitenedData,
     tested: ResidualBasis,
@@ -169,9 +167,9 @@ def _shifted(
 def _size_sums(
     data: WhitenedData, block: WhitenedBlock, e: Float[Array, "n batch"]
 ) -> tuple[Float[Array, "k k"], Float[Array, "2 n"]]:
-    """The Gram matrix of (1, noise terms, residual, its size), and the summed slopes of the last two.
+    """The Gram matrix of (1, noise terms, residual, its size, its squares), and the slopes of the third and fourth.
 
-    The size is a logarithm and the rest is bounded, so that heavy tails do no harm.
+    The size is a logarithm and the residual is bounded, so that heavy tails do their test no harm.
     """
     weight, additive = block.root**2, data.unknowns.additive
     terms = xp.vstack([block.images.squares(), block.features[: len(block.features) - additive]])
@@ -179,7 +177,7 @@ def _size_sums(
     residual = safe_divide(e, block.root)
     square = xp.mean(residual**2, axis=0)
     squashed = xp.tanh(residual / _SATURATION)
-    columns = xp.vstack([weight > 0, bounded, squashed, xp.log1p(square)])
+    columns = xp.vstack([weight > 0, bounded, squashed, xp.log1p(square), e**2])
     slopes = xp.stack([2 / len(e) * residual / (1 + square), (weight > 0) * (1 - squashed**2) / _SATURATION])
     return matmul(columns, columns.T), slopes.sum(-1)
 
@@ -194,3 +192,11 @@ def _size_test(gram: Float[Array, "k k"], slopes: Float[Array, "2 n"]) -> tuple[
     mean = safe_divide(products_with_size[0], count)
     centred, variation = products_with_size - mean * gram[:k, 0], matmul(size, gram[k:, k:], size) - count * mean**2
     return count * safe_divide(matmul(centred, inverse, centred), variation), (conditioning.rank - 1).astype(xp.int32)
+
+
+def _kurtosis(gram: Float[Array, "k k"], n: int) -> Float[Array, ""]:
+    """Give the largest among the states, from how far the squared residuals stray from their regression."""
+    k = len(gram) - 2 * n - 1
+    with_terms = gram[-n:, :k]
+    explained = xp.sum(matmul(with_terms, invert_gram(gram[:k, :k])[0]) * with_terms, axis=1)
+    return safe_divide(diagonal(gram)[-n:], explained).max()

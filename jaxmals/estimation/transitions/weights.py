@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxmals._core.checks import check_count
 from jaxmals._core.symmetric import half_size
+from jaxmals.estimation.core.quadratic_terms import MOST_CHANNELS
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.scalar_weights import ScalarWeights
@@ -44,6 +45,12 @@ def choose_weights(asked: int | None, n: int, m: int, unknowns: Unknowns, transi
     enough = max(_LEAST_SELECTED, _SELECTED_PER_UNKNOWN * size)
     worth_selecting = transitions >= _SELECTING_RATIO * enough and cost * transitions >= _WORTH_SELECTING
     return FullWeights(refinements, enough if worth_selecting else 0)
+
+
+def can_be_joint(asked: int | None, n: int, m: int, additive: bool) -> bool:
+    """Tell whether one full covariance for A and B is affordable, with the refinements that are asked for."""
+    size = _free_noise_size(Unknowns(None, {}, bool(additive), correlated=True), n, m)
+    return n + m <= MOST_CHANNELS and not (asked and size > MOST_UNKNOWNS)
 
 
 def _free_noise_size(unknowns: Unknowns, n: int, m: int) -> int:

@@ -2,23 +2,18 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmals._core.backend import at_once, xp
-from jaxmals._core.linalg import matmul, safe_divide
-from jaxmals._core.loops import scan
+from jaxmals._core.backend import xp
+from jaxmals._core.linalg import safe_divide
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
-from jaxmals.estimation.core.filter_diagnostics import FreeRunCheck
+from jaxmals.estimation.checks.free_run import FreeRunCheck, Rows, squared_errors
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.search import race, usual_starts
-from jaxmals.estimation.filter.black_box.subspace import Series
-from jaxmals.estimation.filter.likelihood import outputs_of
 from jaxmals.estimation.filter.stages import Stage, polish
-from jaxmals.filtering.kalman import FilterModel, Row, more_to_come
+from jaxmals.filtering.kalman import Row, more_to_come
 from jaxmals.filtering.prediction import warm_up_rows
-
-Rows = Bool[Array, "time #lanes"]
 
 # The dynamics for a free run are tried on this last share of each trial, after a fit to the rest.
 _HELD_OUT = 1 / 3
@@ -33,22 +28,10 @@ def error_ratio(stage: Stage, rival: Stage, block: Row, seen: Rows, judged: Rows
     counts = block.measured & (judged & ~seen & more_to_come(block))[:, None]
 
     def squares(stage: Stage) -> Float[Array, " p"]:
-        model = stage.model
-        states = _free_run(model, stage.filtered(block).states.mean, block.inputs, seen | ~more_to_come(block))
-        return xp.where(counts, (block.outputs - outputs_of(model, states, block)) ** 2, 0).sum((0, 2))
+        return squared_errors(stage.model, stage.filtered(block).states.mean, block, seen, counts)
 
     ratios = xp.where(counts.any((0, 2)), safe_divide(squares(stage), squares(rival)), 1)
     return xp.exp(xp.log(ratios).mean() / 2)
-
-
-@at_once()
-def _free_run(model: FilterModel, filtered: Series, inputs: Series, seen: Rows) -> Series:
-    def step(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        known, is_seen, forcing = row
-        state = xp.where(is_seen, known, state)
-        return matmul(model.A, state) + forcing, state
-
-    return scan(step, filtered[0], (filtered, seen, matmul(model.B, inputs) + model.offset[:, None]))[1]
 
 
 class FreeRun(NamedTuple):

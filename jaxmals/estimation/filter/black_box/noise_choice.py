@@ -15,7 +15,8 @@ from jaxmals._core.linalg import diagonal, nonzero
 from jaxmals._core.loops import summed
 from jaxmals._core.records import select
 from jaxmals._core.similarity import spectral_radius
-from jaxmals.estimation.core.filter_diagnostics import HARMLESS_RATIO, NoSearch
+from jaxmals.estimation.checks.free_run import HARMLESS_RATIO
+from jaxmals.estimation.checks.multiplicative_noise import NoSearch
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.assembly import state_range

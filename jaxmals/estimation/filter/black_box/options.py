@@ -10,6 +10,9 @@ from jaxmals._core.backend import is_concrete
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.checks import check_count
 from jaxmals._core.precision import float_dtype
+from jaxmals.estimation.checks.check import Choices
+from jaxmals.estimation.checks.dead_time import DeadTime
+from jaxmals.estimation.checks.feedthrough import Feedthrough
 from jaxmals.estimation.core.structure import Structure
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS, check_focus, check_has_samples
@@ -20,6 +23,8 @@ from jaxmals.model.rollouts import Rollouts, check_rollouts
 
 # Under constant noise the passes over the data are cheap, and the search's own algebra sets the limit.
 MOST_STATES, _MOST_UNDER_CONSTANT_NOISE = 30, 2500
+# Each step of a dead time is a state of `.system`, whose matrices take 32 MB at this many. A longer one is only named.
+MOST_CHOSEN_DELAY = 2000
 
 
 @jax.tree_util.register_static
@@ -45,11 +50,21 @@ class Options:
         """Take the long regression's choice of what is open."""
         changes: dict[str, Any] = {}
         if structure is not None and "delay" in self.open:
-            changes["delay"] = tuple(structure.dead_times(np.array(self.direct, bool)).clip(0).tolist())
+            steps = structure.dead_times(np.array(self.direct, bool)).clip(0)
+            changes["delay"] = tuple(np.where(steps > MOST_CHOSEN_DELAY, 0, steps).tolist())
         if structure is not None and "feedthrough" in self.open:
             # With a given dead time, D belongs to the row in which the input arrives.
             changes["direct"] = tuple((structure.first_lags == self.delay).tolist())
         return dataclasses.replace(self, **changes)
+
+    @property
+    def mended(self) -> tuple[str, ...]:
+        """The checks whose remedy the data have chosen."""
+        taken = {
+            DeadTime.name: "delay" in self.open and any(self.delay),
+            Feedthrough.name: "feedthrough" in self.open and any(self.direct),
+        }
+        return tuple(name for name, applies in taken.items() if applies)
 
 
 def checked_options(
@@ -70,7 +85,9 @@ def checked_options(
     if multiplicative is not None and not isinstance(multiplicative, bool):
         raise ValueError(f"multiplicative must be True, False or None, got {multiplicative!r}")
     if np.size(feedthrough) != 1 or isinstance(feedthrough, list | tuple):
-        raise ValueError(f"feedthrough must be True, False or 'auto', for all inputs at once, got {feedthrough!r}")
+        raise ValueError(
+            f"feedthrough must be None, True, False or 'auto', for all inputs at once, got {feedthrough!r}"
+        )
     if directions is not None and (n_states is not None or multiplicative is False):
         raise ValueError("directions need the channels to be the states (n_states=None), and multiplicative noise")
     if correlated and multiplicative is False:
@@ -102,8 +119,8 @@ def checked_options(
 def _left_open(rollouts: Rollouts, **choices: Any) -> frozenset[str]:
     others = {
         "n_states": "None, a number",
-        "delay": "a number of steps, one for each input,",
-        "feedthrough": "True, False",
+        "delay": "None, a number of steps, one for each input,",
+        "feedthrough": "None, True, False",
     }
     words = {name: value for name, value in choices.items() if isinstance(value, str)}
     for name, word in words.items():
@@ -111,7 +128,21 @@ def _left_open(rollouts: Rollouts, **choices: Any) -> frozenset[str]:
             raise ValueError(f"{name} must be {others[name]} or 'auto', got {word!r}")
         if not is_concrete(rollouts):
             raise ValueError(f"{name}='auto' sets array shapes: choose it outside jit, vmap and grad, and pass it")
-    return frozenset(words)
+    return frozenset(words) | {name for name in ("delay", "feedthrough") if choices[name] is None}
+
+
+def without_unaffordable(choices: Choices, options: Options, asked: Unknowns, rollouts: Rollouts) -> Choices:
+    """Close the open choices of noise that this model cannot take, or that would make it too large to fit."""
+    if choices.correlated is None:
+        possible = asked.directions is None and options.multiplicative is not False
+        joint = asked.replace(correlated=True)
+        if not possible or _count_unknowns(options, joint, rollouts, multiplicative=True) > MOST_UNKNOWNS:
+            choices = choices._replace(correlated=False)
+    if choices.multiplicative_sensors is None and _excess(
+        dataclasses.replace(options, noisy_gains=True), asked, rollouts
+    ):
+        choices = choices._replace(multiplicative_sensors=False)
+    return choices
 
 
 def _check_size(options: Options, asked: Unknowns, rollouts: Rollouts) -> None:

@@ -12,23 +12,31 @@ from jaxmals._core.arrays import stop_gradient, without_derivatives
 from jaxmals._core.backend import always, at_once, xp
 from jaxmals._core.checks import promote
 from jaxmals._core.records import Record, all_finite
-from jaxmals.estimation.core.filter_diagnostics import FreeRunCheck, OutputDiagnostics
+from jaxmals.estimation.checks.check import Choices, InputTimes
+from jaxmals.estimation.checks.free_run import FreeRunCheck
 from jaxmals.estimation.core.scaling import Units
 from jaxmals.estimation.core.structure import structure_of
 from jaxmals.estimation.core.unknowns import Unknowns
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import assembly, noise_choice, search, starts
 from jaxmals.estimation.filter.black_box.assembly import DataUnits
-from jaxmals.estimation.filter.black_box.dead_time import choose_delay
 from jaxmals.estimation.filter.black_box.free_run import for_simulation
+from jaxmals.estimation.filter.black_box.input_times import choose_input_times
 from jaxmals.estimation.filter.black_box.noise_choice import NoiseChoice
-from jaxmals.estimation.filter.black_box.options import Options, checked_options, highest_automatic_order
+from jaxmals.estimation.filter.black_box.options import (
+    MOST_CHOSEN_DELAY,
+    Options,
+    checked_options,
+    highest_automatic_order,
+    without_unaffordable,
+)
 from jaxmals.estimation.filter.black_box.state_space import DYNAMICS, StateSpace
 from jaxmals.estimation.filter.blocks import Blocks
 from jaxmals.estimation.filter.comparison import against_regression
 from jaxmals.estimation.filter.engine import Fit, Recording, Searched, fit_through_filter
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.stages import Search, Stage, polish
+from jaxmals.estimation.results.diagnostics import OutputDiagnostics
 from jaxmals.estimation.results.estimate import OutputEstimate
 from jaxmals.model.delay import longest_delay
 from jaxmals.model.digits import Region, lost_in_covariances, safe_to_round
@@ -43,13 +51,13 @@ def fit_outputs(
     n_states: int | Literal["auto"] | None = None,
     additive: bool = True,
     multiplicative: bool | None = None,
-    correlated: bool = False,
-    multiplicative_sensors: bool = False,
+    correlated: bool | None = None,
+    multiplicative_sensors: bool | None = None,
     directions: Directions | None = None,
-    delay: int | Sequence[int] | Literal["auto"] = 0,
-    feedthrough: bool | Literal["auto"] = False,
+    delay: int | Sequence[int] | Literal["auto"] | None = None,
+    feedthrough: bool | Literal["auto"] | None = None,
     focus: Literal["prediction", "simulation"] = "prediction",
-    drop_outliers: bool = False,
+    drop_outliers: bool | None = None,
     mesh: Mesh | None = None,
 ) -> OutputEstimate:
     """Estimate a system from noisy measurements y = Cx + Du + output_offset + v of it, which are `rollouts.states`.
@@ -57,16 +65,20 @@ def fit_outputs(
     It maximises the Gaussian likelihood of a Kalman filter's innovations, from several starts. Single samples may
     be missing, trials may differ in length, and the loop may be closed.
 
+    The options from `multiplicative` to `drop_outliers` that are None are left to the data, and the summary says what
+    came of them. Under `jit`, `vmap` and `grad` only the first is. The others are then off, and an estimate that needs
+    one of them is not ok.
+
     Args:
         n_states: None if the channels are the states (C = I). A number, or "auto", for up to 30 hidden states.
         additive: also estimate offsets and additive process noise.
         multiplicative: whether A and B are noisy. By default that noise stays only if the data support it.
-        correlated: let that noise hit A and B together. The data are tested for it anyway.
+        correlated: let that noise hit A and B together.
         multiplicative_sensors: also estimate noise on C, for sensors whose error grows with the signal.
         directions: estimate only the variances along these. They need `n_states=None`.
-        delay: the steps by which the inputs act late: one number, one for each input, or "auto" for up to 128. It costs
-            no unknown. `.delay` reports it, and `.system` has it as further states.
-        feedthrough: also estimate D. With "auto", only for the inputs that the data show to need it.
+        delay: the steps by which the inputs act late: one number, or one for each input. It costs no unknown. `.delay`
+            reports it, and `.system` has it as further states. "auto" is like None, but is refused under a trace.
+        feedthrough: also estimate D. With None or "auto", only for the inputs that the data show to need it.
         focus: "simulation" gives the dynamics with the least error in a free run, and then fits their noise. If
             those would grow, or run worse on unseen data, the one-step model's dynamics stay.
         drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing.
@@ -77,12 +89,24 @@ def fit_outputs(
         >>> hidden.C.shape
         (1, 2)
     """
-    noise = bool(additive), multiplicative, bool(correlated), bool(multiplicative_sensors), directions
-    options, asked = checked_options(rollouts, n_states, *noise, delay, feedthrough, focus)
-    return fit_through_filter(_BlackBox(options, asked), promote(rollouts), drop_outliers, mesh)
+
+    def estimator_for(choices: Choices) -> _BlackBox:
+        noise = (
+            bool(additive),
+            multiplicative,
+            bool(choices.correlated),
+            bool(choices.multiplicative_sensors),
+            directions,
+        )
+        return _BlackBox(*checked_options(rollouts, n_states, *noise, delay, feedthrough, focus))
+
+    choices = Choices(drop_outliers, correlated, multiplicative_sensors)
+    first = estimator_for(choices)
+    choices = without_unaffordable(choices, first.options, first.asked, rollouts)
+    return fit_through_filter(estimator_for, promote(rollouts), choices, mesh)
 
 
-class _Choices(NamedTuple):
+class _Decisions(NamedTuple):
     """What the search has decided, with the figures behind that. The `options` have the dead time and feedthrough."""
 
     options: Options
@@ -98,7 +122,7 @@ class _BlackBox(Record):
     options: Options
     asked: Unknowns
 
-    def search(self, recording: Recording) -> tuple[Searched, _Choices]:
+    def search(self, recording: Recording) -> tuple[Searched, _Decisions]:
         """Take the steps that docs/methods/outputs.md lists for the black box."""
         recorded = recording.in_blocks(self.options.additive, feedthrough=False)
 
@@ -118,18 +142,23 @@ class _BlackBox(Record):
             highest_automatic_order(options, self.asked, recording.rollouts) if "n_states" in options.open else None
         )
         predictor, order_scores = _best_predictor(without_derivatives(given), highest)
-        chosen_delay = None
-        if "delay" in options.open and structure is not None:
-            longest = longest_delay(recording.rollouts.horizon)
-            options, predictor = choose_delay(predictor, options, structure, likelihood_for, longest)
-            given, chosen_delay = likelihood_for(options), options.delay
-        regression = against_regression(predictor, structure, np.array(options.direct, bool), chosen_delay)
+        if structure is not None:
+            longest = min(longest_delay(recording.rollouts.horizon), MOST_CHOSEN_DELAY)
+            chosen, predictor = choose_input_times(predictor, options, structure, likelihood_for, longest)
+            given, options = given if chosen == options else likelihood_for(chosen), chosen
+        times = InputTimes(np.array(options.delay, np.int32), np.array(options.direct, bool))
+        regression = against_regression(predictor, structure, times.direct)
+        # Where the fits themselves have been compared, the regression has had its say.
+        if structure is not None and "delay" in options.open:
+            has_chosen = (regression.delay >= 0) & (regression.delay <= MOST_CHOSEN_DELAY) | (times.delay > 0)
+            regression = regression.replace(delay=np.where(has_chosen, times.delay, regression.delay))
 
-        stages, choices = _later_stages(predictor, options)
-        return Searched(given, stages, regression), choices._replace(order_scores=order_scores)
+        stages, decisions = _later_stages(predictor, options)
+        searched = Searched(given, stages, regression, times, "feedthrough" in options.open)
+        return searched, decisions._replace(order_scores=order_scores)
 
-    def estimate(self, fit: Fit, given: Likelihood, choices: _Choices) -> OutputEstimate:
-        return _estimate(fit, given, self.asked, choices)
+    def estimate(self, fit: Fit, given: Likelihood, decisions: _Decisions) -> OutputEstimate:
+        return _estimate(fit, given, self.asked, decisions)
 
 
 def _held(options: Options) -> tuple[str, ...]:
@@ -164,7 +193,7 @@ def _best_predictor(likelihood: Likelihood, highest: int | None) -> tuple[Stage,
 
 
 @at_once(always)
-def _later_stages(predictor: Stage, options: Options) -> tuple[Search, _Choices]:
+def _later_stages(predictor: Stage, options: Options) -> tuple[Search, _Decisions]:
     likelihood = predictor.likelihood.replace(unknowns=predictor.unknowns.replace(held=_held(options)))
 
     # 3. For a simulation, fit the dynamics to the free run instead, and hold them from here on.
@@ -190,14 +219,14 @@ def _later_stages(predictor: Stage, options: Options) -> tuple[Search, _Choices]
 
     earlier = () if free_run is None else (free_run.stage,)
     n_unknowns = xp.int32((*earlier, constant)[0].unknowns.free().sum())
-    choices = _Choices(options, None, free_run and free_run.check, choice, n_unknowns)
-    return Search(final, earlier, constant, choice.kept), choices
+    decisions = _Decisions(options, None, free_run and free_run.check, choice, n_unknowns)
+    return Search(final, earlier, constant, choice.kept), decisions
 
 
 @at_once(always)
-def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, choices: _Choices) -> OutputEstimate:
+def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, decisions: _Decisions) -> OutputEstimate:
     """Return to the data's units. Only `fit.point`, the `given` likelihood and what is `asked` have derivatives."""
-    options, noise, data = choices.options, choices.noise, fit.final.likelihood.data
+    options, noise, data = decisions.options, decisions.noise, fit.final.likelihood.data
     unknowns = fit.final.unknowns.following(given.unknowns)
     units = DataUnits(given.data.outputs.scale, given.data.inputs.scale, asked)
     stderr, deviations = assembly.errors_and_deviations(fit.final, stop_gradient(units), fit.influences)
@@ -215,10 +244,11 @@ def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, choices: _Choices) -
 
     finite = all_finite((system, deviations)) & assembly.representable(system, units, unknowns)
     shared = fit.diagnostics.replace(
-        n_unknowns=choices.n_unknowns,
+        n_unknowns=decisions.n_unknowns,
         finite=fit.diagnostics.finite & finite,
         undetermined=xp.array(False) if unknowns.hidden else ~all_finite(stderr),
         few_digits=few_digits,
+        mended=options.mended,
     )
     left_out = options.multiplicative is False
     diagnostics = OutputDiagnostics(
@@ -230,8 +260,8 @@ def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, choices: _Choices) -
         multiplicative_explodes=noise.explodes,
         no_search=noise.no_search if options.multiplicative is None else None,
         lean_noise=xp.array(options.lean_noise),
-        order_scores=choices.order_scores,
-        free_run=choices.free_run,
+        order_scores=decisions.order_scores,
+        free_run=decisions.free_run,
     )
     undelayed = None
     if any(options.delay):

@@ -16,7 +16,7 @@ from jaxmals._core.descent import Vector, begin
 from jaxmals._core.linalg import einsum, nonzero, safe_norm
 from jaxmals._core.precision import is_widened
 from jaxmals._core.records import Record, all_finite, static
-from jaxmals.estimation.core.filter_diagnostics import ModelDiagnostics
+from jaxmals.estimation.checks.check import Choices
 from jaxmals.estimation.core.structure import structure_of
 from jaxmals.estimation.filter.arguments import check_focus, check_has_samples
 from jaxmals.estimation.filter.blocks import Blocks
@@ -27,6 +27,7 @@ from jaxmals.estimation.filter.stages import Search, Stage
 from jaxmals.estimation.filter.user_model import functions, search
 from jaxmals.estimation.filter.user_model.functions import Layout
 from jaxmals.estimation.filter.user_model.parameters import UserModel
+from jaxmals.estimation.results.diagnostics import ModelDiagnostics
 from jaxmals.estimation.results.model_estimate import ModelEstimate
 from jaxmals.model.observed import ObservedSystem, plant_of
 from jaxmals.model.rollouts import Rollouts, check_rollouts
@@ -41,7 +42,7 @@ def fit_model(
     *,
     penalty: Callable[[Any], Float[Array, ""]] | None = None,
     focus: Literal["prediction", "simulation"] = "prediction",
-    drop_outliers: bool = False,
+    drop_outliers: bool | None = None,
     mesh: Mesh | None = None,
 ) -> ModelEstimate:
     """Estimate the parameters of your own model, with standard errors, by the likelihood of `fit_outputs`.
@@ -56,7 +57,7 @@ def fit_model(
         penalty: a function of the parameters that is added to the negative log-likelihood of all the data. It is
             taken for a prior: ((mass − 2) / 0.1)² / 2 says that the mass is 2 ± 0.1.
         focus: "simulation" fits the parameters that move the mean to a free run, and the others afterwards.
-        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as if they were missing.
+        drop_outliers: leave out the samples that `.diagnostics.outliers` lists, as for `fit`.
         mesh: shares the rollouts among all its devices, as for `fit`.
 
     Examples:
@@ -76,7 +77,7 @@ def fit_model(
     system_of = functions.traced_model(model, start, layout, rollouts)
     estimator = _GreyBox(system_of, functions.traced_penalty(penalty, start, layout), start, layout, focus)
     try:
-        return fit_through_filter(estimator, rollouts, drop_outliers, mesh)
+        return fit_through_filter(lambda _: estimator, rollouts, Choices(drop_outliers), mesh)
     except _UnusableStartError:
         pass
     functions.refuse_start(model, penalty, layout.tree(start))
@@ -109,7 +110,7 @@ class _GreyBox(Record):
         predictor, stages = _stages(likelihood, point, self.focus)
         return Searched(given, stages, against_regression(predictor, structure_of(likelihood.data.searched))), None
 
-    def estimate(self, fit: Fit, given: Likelihood, choices: None) -> ModelEstimate:
+    def estimate(self, fit: Fit, given: Likelihood, decisions: None) -> ModelEstimate:
         return _estimate(fit, given, self.layout, self.focus)
 
 

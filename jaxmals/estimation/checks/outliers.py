@@ -1,34 +1,46 @@
-"""Finding the samples that would decide a fit by themselves. docs/methods/checks.md describes the rules.
+"""The check for faults of the recording that would decide a fit by themselves.
 
 A fit cannot be trusted to show its own outliers, since it bends to them. So a rough pilot model is fitted to the
-bulk of the data, and every transition is judged against that.
+bulk of the data, and every transition is judged against that. docs/methods/checks.md describes the rules.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import collapse, largest, stop_gradient
-from jaxmals._core.backend import at_once, few_numbers, xp
+from jaxmals._core.backend import at_once, few_numbers, is_concrete, xp
 from jaxmals._core.blocks import materialise, rows, scan_blocks
 from jaxmals._core.devices import Across
+from jaxmals._core.linalg import matmul
 from jaxmals._core.loops import repeat, when
-from jaxmals.estimation.core.diagnostics import Outliers
+from jaxmals._core.records import Record
+from jaxmals.estimation.checks.check import (
+    AnyDiagnostics,
+    Case,
+    Check,
+    Choices,
+    Verdict,
+)
+from jaxmals.estimation.checks.finding import Channels, Finding, caution, listed, note
 from jaxmals.estimation.core.pilot import (
     Bulk,
+    Pilot,
     ScaledTransitions,
     fit_pilot,
     gross_limits,
     judge_transitions,
     pilot_sample,
+    weigh_jumps,
 )
 from jaxmals.filtering.signals import held
 from jaxmals.model.rollouts import Rollouts
 from jaxmals.model.shards import on_each_shard
 from jaxmals.model.transitions import TransitionTable, block_size
 
-_MOST_LISTED = 100
+_MOST_LISTED, _MOST_NAMED = 100, 5
 # Distances from a channel's median, in units of the distance within which three quarters of its samples lie.
 _FAR, _ABSURD = 8.0, 100.0
 # In standard deviations. A residual this large that leads to a far state is gross, however heavy the tails.
@@ -41,6 +53,39 @@ _FEW, _LONE_SHARE, _RARE_SHARE = 3, 0.02, 0.005
 _LEADING_SHARE = 0.25
 # With fewer samples than this for each of its coefficients, the pilot cannot judge.
 _SAMPLES_PER_COEFFICIENT = 5
+# A true jump shows in the next state by at least this share of what the mean dynamics carry on, though they are noisy.
+_LEAST_TRACE = 0.1
+# A jump that cannot be followed up is taken for true unless it is this many times as large as any that was.
+_BEYOND_PRECEDENT = 3
+# A burst of wrong values is followed back over this many samples.
+_LONGEST_BURST = 16
+# The recursive estimator has taken in an outlier if one error is this many times as large as the others of the
+# largest, and has this share of all their squares.
+_RECURSIVE_RATIO, _RECURSIVE_SHARE = 15, 0.05
+
+
+class Outliers(Record):
+    """The faults of the recording that would decide a fit by themselves, and whether they were `dropped`.
+
+    The worst hundred have a row of `places`, (rollout, step, channel) with the inputs counted after the states, and
+    an entry of `values`. Rows beyond `count` hold −1.
+    """
+
+    count: Int[Array, ""]
+    places: Int[Array, "100 3"]
+    values: Float[Array, " 100"]
+    dropped: Bool[Array, ""]
+
+    @property
+    @at_once()
+    def kept(self) -> Bool[Array, ""]:
+        """Whether any are in the fit."""
+        return (self.count > 0) & xp.logical_not(self.dropped)
+
+
+def drops_outliers(choice: bool | None, rollouts: Rollouts) -> bool:
+    """Tell whether to drop them. The screen comes before the fit, so an open choice needs no second one."""
+    return is_concrete(rollouts) if choice is None else bool(choice)
 
 
 def find_outliers(
@@ -77,12 +122,14 @@ def find_outliers(
     # The few samples of a channel that is otherwise constant alone set its coefficients.
     lone = (n_moves > 0) & (n_moves <= xp.minimum(_FEW, _LONE_SHARE * n_live))
 
-    # 4. Lay each transition that fails on the value most likely to be wrong.
+    # 4. Lay each transition that fails on the value most likely to be wrong, unless the plant carries on from that.
     def listed() -> tuple[Array, Outliers]:
         z = bulk.measure(values)
         far = xp.abs(z) > _FAR
         gross = live & (_padded(scores) > xp.where(_next(far[:n]), xp.minimum(limits, _GROSS_IF_FAR), limits))
-        found = _blame(z, live, gross, _padded(evidence), devices) | (lone[:, None] & live & (z != 0))
+        causes, jumps = _blame(z, live, gross, _padded(evidence), devices)
+        wrong = _not_borne_out(pilot, bulk, z, live, jumps, _previous(_padded(scores)), gross.any(0), devices)
+        found = causes | xp.pad(wrong, [(0, channels - n), (0, 0)]) | (lone[:, None] & live & (z != 0))
         everything = found | (far & _same_as_worst(values, z, found, devices))
         if recorded is not None:
             everything = xp.vstack([everything[:n] & recorded, everything[n:]])
@@ -153,8 +200,8 @@ def _blame(
     gross: Bool[Array, "n rows"],
     evidence: Array,
     devices: Across,
-) -> Bool[Array, "n+m rows"]:
-    """The values that account for the transitions that failed."""
+) -> tuple[Bool[Array, "n+m rows"], Bool[Array, "n rows"]]:
+    """Mark the values that what follows them refutes, and the states that jump beyond what led up to them."""
     n, distance = len(gross), xp.abs(z)
     far = distance > _FAR
     # Nothing leads up to an input or a first state, so only what follows can refute it.
@@ -170,8 +217,46 @@ def _blame(
     # A wrong state also fails the transition that starts from it, which says nothing against the state after it.
     arrivals = _previous(gross)
     accounted_for = arrivals.any(0) | causes.any(0)
-    effects = arrivals & (far[:n] | ~_previous(accounted_for))
-    return xp.vstack([causes[:n] | effects, causes[n:]])
+    return causes, arrivals & (far[:n] | ~_previous(accounted_for))
+
+
+def _not_borne_out(
+    pilot: Pilot,
+    bulk: Bulk,
+    z: Float[Array, "n+m rows"],
+    live: Bool[Array, " rows"],
+    jumps: Bool[Array, "n rows"],
+    sizes: Float[Array, "n rows"],
+    fails_next: Bool[Array, " rows"],
+    devices: Across,
+) -> Bool[Array, "n rows"]:
+    """Mark the jumps that are wrong readings. A rare draw of the noise moves the plant, and shows in the next state.
+
+    `sizes` are the jumps in standard deviations, and `fails_next` marks the rows whose own transition is gross.
+    """
+    (n, total), predicted = jumps.shape, matmul(pilot.coefficients[:, :-1], z) + pilot.coefficients[:, -1:]
+    repaired = xp.vstack([xp.where(jumps, _previous(predicted), z[:n]), z[n:]])
+
+    def weigh(indices: Int[Array, " batch"], _: Array) -> tuple[None, Array]:
+        as_read, without = (rows(series, indices[0], len(indices) + 1, axis=1) for series in (z, repaired))
+        transitions = ScaledTransitions.of(without[:, :-1], as_read[:n, 1:], bulk.origin)
+        return None, weigh_jumps(pilot, transitions, (as_read - without)[:n, :-1])
+
+    trace, if_wrong, if_true = _padded(scan_blocks(weigh, total - 1, block_size(total - 1, 32 * len(z)))[1])
+    usual = _STRONG_EVIDENCE + 2 * n
+    # No draw repeats exactly, but a logger's code does.
+    stuck = (jumps & (xp.abs(z[:n]) > _FAR) & (z[:n] == _next(z[:n]))).any(0)
+    shows = (if_wrong > usual + _LEAST_TRACE**2 * trace) & (~fails_next | (if_true < if_wrong))
+    borne_out = live & shows & ~stuck
+    # A trace of twice the usual misfit could not have been missed.
+    refuted = live & ~borne_out & ((trace > 2**2 * usual) | stuck)
+
+    # A jump that nothing follows on does no harm as a regressor. The error bars cover it, unless it is vast.
+    precedent = devices.max(xp.where(jumps & borne_out, sizes, 0).max())
+    vast = (jumps & (sizes > xp.maximum(_GROSS_IF_FAR, _BEYOND_PRECEDENT * precedent))).any(0)
+    wrong = jumps.any(0) & (refuted | (vast & ~borne_out))
+    # A wrong value bears nothing out.
+    return jumps & repeat(_LONGEST_BURST, lambda _, wrong: wrong | (jumps.any(0) & live & _next(wrong)), wrong)
 
 
 def _same_as_worst(
@@ -204,3 +289,95 @@ def _listed(
         values=xp.where(worst < 0, 0, seen),
         dropped=xp.array(False),
     )
+
+
+def _listed_inputs(d: AnyDiagnostics, n_inputs: int) -> Bool[Array, "*batch 100 m"]:
+    """Mark the input that each listed outlier belongs to."""
+    assert d.outliers is not None
+    assert d.past_residuals is not None
+    return d.outliers.places[..., 2:] == d.past_residuals.score.shape[-1] + xp.arange(n_inputs)
+
+
+def has_outliers(d: AnyDiagnostics) -> Any:
+    """Tell whether outliers are in the fit. Large inputs are none if the long regression shows that they act."""
+    if d.outliers is None:
+        return np.False_
+    if d.kind == "states" or d.regression is None:
+        return d.outliers.kept
+    acting = d.regression.delay[..., None, :] >= 0
+    return d.outliers.kept & ((_listed_inputs(d, acting.shape[-1]) & acting).sum((-2, -1)) < d.outliers.count)
+
+
+def _listing(outliers: Outliers, channels: Channels) -> str:
+    count = int(outliers.count)
+    worst = zip(outliers.places[: min(count, _MOST_NAMED)], outliers.values, strict=False)
+    named = [
+        f"{channels.all[k]} = {value:.6g} in rollout {rollout}, step {step}" for (rollout, step, k), value in worst
+    ]
+    more = f"; and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""
+    return f"{'; '.join(named)}{more} (counted from 0)."
+
+
+class GrossOutliers(Check[Any]):
+    name = "outliers"
+
+    class Figures(NamedTuple):
+        """The recursive estimator's largest error in each state.
+
+        That is `ratio` times the least of the few dozen largest, and has a `share` of all squared errors.
+        """
+
+        ratio: Float[Array, " n"]
+        share: Float[Array, " n"]
+
+    def fails(self, d: AnyDiagnostics) -> Verdict | None:
+        if self.figures(d) is not None:
+            return self._taken_in(d).any(-1)
+        if d.outliers is None and d.kind == "states" and d.misfit is not None:
+            return d.misfit.spike.max(-1) >= 0
+        return None if d.outliers is None else has_outliers(d)
+
+    def _taken_in(self, d: AnyDiagnostics) -> Bool[Array, "*batch n"]:
+        ratio, share = self.figures(d)
+        return (ratio > _RECURSIVE_RATIO) & (share > _RECURSIVE_SHARE)
+
+    def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:
+        if self.figures(d) is not None:
+            return caution(
+                f"An outlier decides this estimate: one error in {listed(case.channels.measured, self._taken_in(d))} "
+                f"was over {_RECURSIVE_RATIO} times as large as nearly all others. Pass NaN for a bad reading, and "
+                "start again from init() or wait until it is forgotten. jaxmals.fit tells it from a rare draw of the "
+                "noise.",
+                self.fails(d),
+            )
+        if d.outliers is None and d.kind == "states" and d.misfit is not None:
+            # Moments show an outlier only as a step at which a variance jumps.
+            steps = d.misfit.spike
+            return caution(
+                f"Outliers can decide this estimate: the variance of {case.channels.measured[steps.argmax()]} jumps at "
+                f"step {steps.max()} (counted from 0). jaxmals.fit names the rollout, and leaves it out.",
+                self.fails(d),
+            )
+        if d.outliers is None or d.outliers.count == 0:
+            return []
+        listing = _listing(d.outliers, case.channels)
+        if d.outliers.dropped:
+            return note(f"Outliers left out: {listing}")
+        if not has_outliers(d):
+            return note(f"Large inputs, kept as the outputs respond to them: {listing}")
+        dropping = "use jaxmals.fit" if case.method == "mals" else "pass drop_outliers=True (--drop-outliers)"
+        return caution(
+            f"Outliers can decide this estimate: {listing} If they are faults of the recording, {dropping}, which "
+            "leaves them out. If they are real, record more like them."
+        )
+
+    def remedy(self, d: AnyDiagnostics, choices: Choices) -> Choices:
+        """Put outliers back if an input shows no effect without them. They may be pulses that act late."""
+        if choices.drop_outliers is not None or d.outliers is None or d.constant is None or not d.outliers.count:
+            return choices
+        idle = d.constant[d.past_residuals.score.shape[-1] :]  # type: ignore[union-attr]
+        if d.kind != "states" and d.regression is not None and d.regression.lags > 0:
+            idle = idle | (d.regression.delay < 0)
+        # Any other outlier would have to come back with them.
+        only_those = (_listed_inputs(d, len(idle)) & idle).sum() == d.outliers.count
+        return choices._replace(drop_outliers=False) if only_those else choices
