@@ -24,8 +24,8 @@ from jaxmals.estimation.checks.check import (
     InputTimes,
     Verdict,
 )
-from jaxmals.estimation.checks.finding import Finding, caution, note
-from jaxmals.estimation.core.lag_tests import at_all_lags
+from jaxmals.estimation.checks.finding import Finding, caution, listed, note
+from jaxmals.estimation.core.lag_tests import LAST_INPUT, NEXT_INPUT, at_all_lags
 from jaxmals.estimation.core.structure import FAR_WORSE, WORSE
 from jaxmals.filtering.kalman import more_to_come
 
@@ -66,6 +66,24 @@ def _late_effects(run: FilterRun) -> Int[Array, " m"]:
     return xp.argmax(sizes, axis=0).astype(xp.int32)
 
 
+def acts_early(d: AnyDiagnostics, case: Case) -> Bool[Any, " m"]:
+    """Mark the inputs whose next value the residuals follow in the direction of its effect, and its last against it.
+
+    A smooth input changes alike before and after each step, so both lags show, and only the signs tell.
+    """
+    if (other := d.other_inputs) is None:
+        return np.zeros(len(case.channels.inputs), bool)
+    along = np.where(other.significant, other.correlation * np.sign(case.first_effects), 0)
+    return ((along[LAST_INPUT] < 0) & (along[NEXT_INPUT] > 0)).any(0) & (along[LAST_INPUT] <= 0).all(0)
+
+
+def early_remark(names: str) -> str:
+    return (
+        f"{names} seems to act early, as an input does that changes between samples or is logged late. Drive each step "
+        "with the mean of its row's input and the next."
+    )
+
+
 def _late(delay: Int[Any, " m"], marked: Any, inputs: Sequence[str]) -> str:
     phrases = (f"{inputs[k]} seems to act {counted(delay[k], 'step')} late" for k in np.flatnonzero(marked).tolist())
     return ", and ".join(phrases)
@@ -102,6 +120,9 @@ class DeadTime(Check[Any]):
 
     def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:
         inputs = case.channels.inputs
+        # The regression can fit a smooth input at almost any lag, so it does not show which way the timing is off.
+        if self.fails(d) and (early := acts_early(d, case)).any():
+            return caution(f"Timing: {early_remark(listed(inputs, early))}")
         if d.kind == "states":
             if d.delay is None or not d.delay.any():
                 return []

@@ -3,26 +3,25 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import xp
 from jaxmals._core.text import counted
 from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Diagnostics, FilterDiagnostics, Verdict
-from jaxmals.estimation.checks.dead_time import missed_dead_times
+from jaxmals.estimation.checks.dead_time import acts_early, early_remark, missed_dead_times
 from jaxmals.estimation.checks.differing_rollouts import differ
 from jaxmals.estimation.checks.feedthrough import missed_feedthrough
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
 from jaxmals.estimation.checks.joint_noise import is_curved
 from jaxmals.estimation.checks.known_entries import contradicts
 from jaxmals.estimation.checks.resolution import unresolved
-from jaxmals.estimation.core.lag_tests import INPUT_LAGS, Correlations
+from jaxmals.estimation.core.lag_tests import INPUT_LAGS, NEXT_INPUT, Correlations
 
 # An input that explains half of the residuals' variance is taken for their cause.
 TELLING_CORRELATION = 0.7
 # A late input takes over between these shares of B. Feedback and a spread of poles oppose B, or are slight beside it.
 _LEAST_SHARE_OF_B, _MOST_SHARE_OF_B = 0.25, 2
 
-_NEXT = INPUT_LAGS.index(-1)
 _IS_NEXT = np.equal(INPUT_LAGS, -1)[:, None, None]
 
 
@@ -71,11 +70,8 @@ def timing_remark(d: AnyDiagnostics, case: Case, suspects: Bool[Any, "lag n m"] 
             f"{seen}, the next input. Unless a controller sets {name} from the state, it is logged a row late, and B "
             "is wrong. Move it up a row: a row's input must drive the step to the next row."
         )
-    if _acts_early(d.other_inputs, place, case.first_effects):
-        return (
-            f"{seen}, against its effect. The input seems to act early, as one does that changes between samples or "
-            "is logged late. Use the mean of each row's input and the next."
-        )
+    if acts_early(d, case)[place[2]]:
+        return f"{seen}, against its effect. {early_remark(name)}"
     if case.own_model:
         remedy = "delay it in the data, or by states of the model"
     elif case.method == "fit_outputs":
@@ -86,16 +82,6 @@ def timing_remark(d: AnyDiagnostics, case: Case, suspects: Bool[Any, "lag n m"] 
     if abs(correlation) < TELLING_CORRELATION:
         return f"{seen}. A hidden state or sensor noise does this, or the input may {late}: then {remedy}."
     return f"{seen}. The input seems to {late}, which makes B wrong: {remedy}."
-
-
-def _acts_early(other_inputs: Correlations, place: tuple[int, ...], effects: Float[Any, "p m"]) -> bool:
-    """Tell whether the residuals follow the next input in the direction of its effect, and an earlier one against it.
-
-    A smooth input changes alike before and after each step, so both lags show, and only the signs tell.
-    """
-    lag, row, column = place
-    along = other_inputs.correlation[:, row, column] * np.sign(effects[row, column])
-    return bool(other_inputs.significant[_NEXT, row, column] and along[lag] < 0 < along[_NEXT])
 
 
 class InputTiming(Check[Any]):
@@ -130,13 +116,13 @@ def _under_feedback(d: Diagnostics, case: Case) -> list[Finding]:
         return []
     significant = d.other_inputs.significant.any(1)
     # A smooth input that fails at other lags fails at this one too, and has its caution already.
-    names = listed(case.channels.inputs, significant[_NEXT] & (significant.sum(0) == 1) & d.feedback)
+    names = listed(case.channels.inputs, significant[NEXT_INPUT] & (significant.sum(0) == 1) & d.feedback)
     return unchecked(f"whether {names} is logged a row late, since it seems to be under feedback.", names)
 
 
 def _same_row(d: FilterDiagnostics, case: Case) -> list[Finding]:
     """The next input of a step is that of the row in which its outputs are measured."""
-    names = listed(case.channels.inputs, d.other_inputs.significant[_NEXT].any(0))
+    names = listed(case.channels.inputs, d.other_inputs.significant[NEXT_INPUT].any(0))
     remedy = "a model with D" if case.own_model else "feedthrough=True (--feedthrough)"
     return unchecked(
         f"why {names} and the outputs of the same row move together. Under feedback that is as it should be; "

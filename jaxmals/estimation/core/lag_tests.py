@@ -17,6 +17,7 @@ from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 # The lags at which residuals are compared with earlier ones, and with the inputs. Lag −1 is the next input.
 RESIDUAL_LAGS = (1, 2, 3)
 INPUT_LAGS = (-1, 1, 2, 3, 4, 5, 6, 7, 8)
+NEXT_INPUT, LAST_INPUT = INPUT_LAGS.index(-1), INPUT_LAGS.index(1)
 
 # With a million transitions even a harmless correlation is significant. It is worth telling if it moves the estimates
 # by a standard error, or if it is large enough to change the standard errors themselves by a tenth.

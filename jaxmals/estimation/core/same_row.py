@@ -1,5 +1,7 @@
 """Why an input and the outputs of its own row move together: by feedthrough, or by feedback."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxmals.estimation.core.long_regression import CLEAR_LEAD, LEAST_VARIANCE, LagTable, Windows
@@ -16,13 +18,32 @@ _LEAST_SEQUEL = 0.1
 _LEAST_EXCITATION, _MOST_ROUNDING = 1e-3, 0.25
 
 
-def same_row_gain(record: RecordTables, k: int, apart: list[Windows]) -> float:
-    """Give about how much lower the outputs' criterion would be with this input of their own row."""
-    hint = sum(record.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart))
-    if hint <= CLEAR_LEAD:
-        return hint
-    together = record.of_outputs(np.arange(len(record.steps)) == k)
-    return max(hint, _total(_of_outputs(record, apart)) - _total(_of_outputs(record, together)))
+class _Stories(NamedTuple):
+    """The outputs regressed `together` with an input of their own row, which takes `gain` off their criterion.
+
+    The whole record's criterion is then lower than under feedback by the first lead if the input follows no output,
+    and by the second if it follows those of earlier rows.
+    """
+
+    together: list[Windows]
+    gain: float
+    in_open_loop: float
+    in_closed_loop: float
+
+    @classmethod
+    def of(cls, record: RecordTables, k: int, apart: list[Windows]) -> "_Stories":
+        together = record.of_outputs(np.arange(len(record.steps)) == k)
+        without, with_input = _of_outputs(record, apart), _of_outputs(record, together)
+        feedback = [*without, record.of_input(k, 0)]
+        rivals = [[*with_input, record.of_input(k, lag)] for lag in (None, 1)]
+        # An exact relation has no finite criterion, so only its coefficients can count.
+        exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*with_input, feedback[-1]))
+        leads = (_total(feedback, exact) - _total(rival, exact) for rival in rivals)
+        return cls(together, _total(without) - _total(with_input), *leads)
+
+    @property
+    def allow_feedthrough(self) -> bool:
+        return self.in_open_loop > -_BENEFIT_OF_DOUBT or self.in_closed_loop > _BENEFIT_OF_DOUBT
 
 
 def _of_outputs(record: RecordTables, chosen: list[Windows]) -> list[tuple[LagTable, int, Windows]]:
@@ -36,22 +57,20 @@ def is_direct(record: RecordTables, k: int, apart: list[Windows]) -> bool:
     story takes more coefficients, since it has to undo the plant or the controller. Where that is close, the sign
     decides: a controller opposes the plant, so it fakes a jump against the response that follows.
     """
-    if same_row_gain(record, k, apart) <= CLEAR_LEAD:
+    if sum(record.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart)) <= CLEAR_LEAD:
         return False
-    together = record.of_outputs(np.arange(len(record.steps)) == k)
-    without, with_input = _of_outputs(record, apart), _of_outputs(record, together)
-    if (gain := _total(without) - _total(with_input)) <= CLEAR_LEAD:
+    stories = _Stories.of(record, k, apart)
+    if stories.gain <= CLEAR_LEAD:
         return False
-    if _jumps_outdo_noise(record, k, gain):
+    if _jumps_outdo_noise(record, k, stories.gain) or stories.in_open_loop > _BENEFIT_OF_DOUBT:
         return True
-    feedback = [*without, record.of_input(k, 0)]
-    open_loop, late_feedback = ([*with_input, record.of_input(k, lag)] for lag in (None, 1))
-    # An exact relation has no finite criterion, so only its coefficients can count.
-    exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*with_input, feedback[-1]))
-    in_open_loop, in_closed_loop = (_total(feedback, exact) - _total(one, exact) for one in (open_loop, late_feedback))
-    if _goes_on_alike(record, k, together):
-        return in_open_loop > -_BENEFIT_OF_DOUBT or in_closed_loop > _BENEFIT_OF_DOUBT
-    return in_open_loop > _BENEFIT_OF_DOUBT
+    return stories.allow_feedthrough and _goes_on_alike(record, k, stories.together)
+
+
+def feedback_gain(record: RecordTables, apart: list[Windows], k: int) -> float:
+    """Give the nats that a model with feedthrough could owe to feedback, or infinity if that is the clear story."""
+    stories = _Stories.of(record, k, apart)
+    return max(stories.gain, 0) / 2 if stories.allow_feedthrough else np.inf
 
 
 def _jumps_outdo_noise(record: RecordTables, k: int, gain: float) -> bool:

@@ -1,6 +1,7 @@
 """What long regressions say of a plant: its dead times, feedthrough and feedback, and how well it can be predicted."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxmals._core.records import Record
 from jaxmals.estimation.core.lag_tests import at_all_lags
 from jaxmals.estimation.core.long_regression import CLEAR_LEAD, LEAST_VARIANCE, Windows
 from jaxmals.estimation.core.record_tables import USUAL_REACH, PerInput, RecordTables
-from jaxmals.estimation.core.same_row import is_direct, is_pure_feedback, same_row_gain
+from jaxmals.estimation.core.same_row import feedback_gain, is_direct, is_pure_feedback
 from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 from jaxmals.filtering.kalman import Row, more_to_come
 
@@ -55,8 +56,8 @@ class LongRegression(Record):
 class Structure(NamedTuple):
     """For each input, the first lag at which it acts on any output, or −1; and whether it follows from the outputs.
 
-    Its `rivals` are later first lags that do about as well. Its `worth` is what it takes off Schwarz's criterion. If it
-    is not direct, `feedback_gain` is what the outputs' log-likelihood would yet gain from the input of their own row.
+    Its `rivals` are later first lags that do about as well. Its `worth` is what it takes off Schwarz's criterion.
+    `feedback_gain` gives the log-likelihood that its feedthrough could owe to feedback.
 
     `errors` are the regression's own, made as much larger as Schwarz's criterion charges for its coefficients, of which
     a channel has up to `lags`. They are NaN where it has none. Those below `least_error` are not resolved.
@@ -65,7 +66,7 @@ class Structure(NamedTuple):
     first_lags: Int[np.ndarray, " m"]
     rivals: list[list[int]]
     worth: Float[np.ndarray, " m"]
-    feedback_gain: Float[np.ndarray, " m"]
+    feedback_gain: Callable[[int], float]
     pure_feedback: PerInput
     errors: Float[np.ndarray, "time p lanes"]
     least_error: Float[np.ndarray, " p"]
@@ -144,7 +145,7 @@ def _structure(block: Row, longest_delay: int) -> Structure | None:
     return Structure(
         rivals=rivals,
         worth=worth.max(0),
-        feedback_gain=np.array([0 if direct[k] else same_row_gain(record, k, apart) / 2 for k in range(m)]),
+        feedback_gain=functools.partial(feedback_gain, record, apart),
         first_lags=np.nan_to_num(first.min(0), posinf=-1).astype(int),
         pure_feedback=np.array([not direct[k] and is_pure_feedback(record, k) for k in range(m)], bool),
         errors=errors,

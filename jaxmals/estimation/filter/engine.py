@@ -29,6 +29,7 @@ from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.stages import Search, Stage
 from jaxmals.estimation.results.diagnostics import FilterDiagnostics
 from jaxmals.estimation.results.result import Result, announced
+from jaxmals.filtering.kalman import Gaussian
 from jaxmals.filtering.on_change import with_held_inputs
 from jaxmals.model.delay import Delay, with_late_inputs
 from jaxmals.model.rollouts import Rollouts
@@ -53,7 +54,8 @@ class Recording(NamedTuple):
 class Searched(NamedTuple):
     """What an estimator has found. Only the `given` likelihood carries the user's derivatives.
 
-    The inputs' `times` are None if they are to be read from the model's own zeros.
+    The inputs' `times` are None if they are to be read from the model's own zeros. A model for simulation is
+    checked from the `first_state` that the user gets, if that is wider than the fitted one.
     """
 
     given: Likelihood
@@ -61,6 +63,7 @@ class Searched(NamedTuple):
     regression: LongRegression
     times: InputTimes | None = None
     feedthrough_open: bool = False
+    first_state: Gaussian | None = None
 
 
 class Fit(NamedTuple):
@@ -108,9 +111,8 @@ def _fit(
     kept, outliers = screened(with_held_inputs(placed), drop_outliers, hold_gaps=True, mesh=mesh)
 
     # 2. Search. This sees no derivatives.
-    (given, search, regression, times, feedthrough_open), decisions = estimator.search(
-        Recording(kept, rollouts.n_rollouts, mesh)
-    )
+    searched, decisions = estimator.search(Recording(kept, rollouts.n_rollouts, mesh))
+    given, search = searched.given, searched.search
 
     # 3. Test the innovations. 4. Remove the filter's bias.
     tested = _tested(search, without_derivatives(outliers).kept)
@@ -122,24 +124,31 @@ def _fit(
         point = following_the_data(tested.search, given, removed)
 
     # 6. Find the standard errors.
-    influences, diagnostics = _errors_and_figures(tested, outliers, regression)
+    influences, diagnostics = _errors_and_figures(tested, outliers, searched.regression)
     fit = Fit(tested.search.final, point, influences, diagnostics)
     estimate: Any = estimator.estimate(fit, given, decisions)
 
     # 7. Make the remaining checks.
-    sample = everywhere(mesh, sample_of(kept))
-    outcome = _checked(without_derivatives(estimate.diagnostics), tested.search, sample, times, feedthrough_open)
+    figures, sample = without_derivatives(estimate.diagnostics), everywhere(mesh, sample_of(kept))
+    outcome = _checked(figures, tested.search, sample, searched.times, searched.first_state, searched.feedthrough_open)
     return everywhere(mesh, judged(estimate, outcome))
 
 
 @at_once(always, static="feedthrough_open")
 def _checked(
-    diagnostics: Any, search: Search, sample: Rollouts, times: InputTimes | None, feedthrough_open: bool
+    diagnostics: Any,
+    search: Search,
+    sample: Rollouts,
+    times: InputTimes | None,
+    first_state: Gaussian | None,
+    feedthrough_open: bool,
 ) -> Judgement:
-    model, block = search.final.model, search.final.likelihood.data.everything[0]
+    likelihood, model = search.final.likelihood, search.final.model
+    model = model if first_state is None else model._replace(initial=first_state)
+    block = likelihood.data.everything[0]
 
     def run() -> FilterRun:
-        (errors, variances), states = search.final.filtered(block)
+        (errors, variances), states = likelihood.filtered(model, block)
         tested = testable(block)
         return FilterRun(model, block, states.mean, errors * tested, xp.broadcast_to(variances, errors.shape), tested)
 

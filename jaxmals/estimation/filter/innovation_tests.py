@@ -14,7 +14,7 @@ from jaxmals._core.loops import summed
 from jaxmals._core.precision import stored_eps
 from jaxmals.estimation.checks.error_sizes import ErrorSizes
 from jaxmals.estimation.checks.whiteness import not_white
-from jaxmals.estimation.core.lag_tests import INPUT_LAGS, Correlations, LagSums, lag_sums
+from jaxmals.estimation.core.lag_tests import NEXT_INPUT, Correlations, LagSums, lag_sums
 from jaxmals.estimation.core.scaling import Scaling
 from jaxmals.estimation.core.significance import SIGNIFICANCE
 from jaxmals.estimation.filter.blocks import Blocks, rounding_variance, testable
@@ -66,7 +66,7 @@ class InnovationTests(NamedTuple):
     @property
     def open_loop(self) -> Bool[Array, ""]:
         """Whether no input seems to follow the innovations of its row."""
-        return xp.all(self.other_inputs.pvalues[INPUT_LAGS.index(-1)] > SIGNIFICANCE)
+        return xp.all(self.other_inputs.pvalues[NEXT_INPUT] > SIGNIFICANCE)
 
 
 class _Sums(NamedTuple):

@@ -262,7 +262,7 @@ class OutputEstimate(OutputEntries, Result):
         additive = "" if self.offset is None else ", offsets and additive noise"
         additive = " that grows with the signal" * (self.reduced_C is not None) + additive
         additive = additive + ", noise on A and B together" * bool(self._correlated and d.multiplicative)
-        direct = "" if self.system.D is None else ", feedthrough"
+        direct = ", feedthrough" if self.D.any() else ""
         yield f"Model: {sizes(n, p if self.hidden else None, m)}, sensor noise{additive}{direct}"
         if any(self.delay):
             yield f"Dead time: {_dead_times(self.delay, self._channels.inputs, self.sample_time)}"

@@ -66,6 +66,7 @@ class Uncertain(NamedTuple):
             drawn = _drawn_observed(model, drawn, deviations, weights)
         if self.line is not None:
             drawn, model = self.line.before(drawn), self.model
+            drawn = drawn._with(D=None) if model.D is None else drawn
         stack = chances.shape[:-1]
         return jax.tree.map(lambda one, own: xp.broadcast_to(one, (*stack, *own.shape)), drawn, model)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals import algebra
 from jaxmals._core.arrays import slopes
-from jaxmals._core.backend import at_once, few_numbers, xp
+from jaxmals._core.backend import always, at_once, few_numbers, xp
 from jaxmals._core.checks import known_false
 from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero, or_zeros, outer
@@ -26,7 +26,7 @@ from jaxmals.estimation.filter.influences import Influences
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.stages import Stage
 from jaxmals.estimation.results.valid_model import with_noise
-from jaxmals.filtering.kalman import Gaussian, Row
+from jaxmals.filtering.kalman import FilterModel, Gaussian, Row
 from jaxmals.model.delay import Delay, DelayLine
 from jaxmals.model.directions import directions_from
 from jaxmals.model.noise import CovarianceNoise
@@ -136,20 +136,30 @@ def entries_and_system(
         covariance = in_units(unknowns.sensor_noise(point), units.outputs, x)
         noise_C = CovarianceNoise._unchecked(covariance=covariance, shape=record.C.shape)
 
-    searched = likelihood.data.searched
-    states = likelihood.filtered(model, searched).states
-    allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
-    initial_covariance = model.initial.covariance + allowance * state_range(states, model.initial.mean, searched)
+    initial = _widened_start(likelihood, model)
     return entries, ObservedSystem._unchecked(
         system=with_noise(record, valid if unknowns.multiplicative or with_zero_noise else None),
         C=entries["C"],
         sensor_covariance=entries["sensor_covariance"],
         D=entries["D"] if unknowns.feedthrough else None,
         output_offset=entries["output_offset"] if unknowns.hidden or unknowns.feedthrough else None,
-        initial_mean=x * (model.initial.mean + model.state_origin),
-        initial_covariance=initial_covariance * outer(x, x),
+        initial_mean=x * (initial.mean + model.state_origin),
+        initial_covariance=initial.covariance * outer(x, x),
         noise_C=noise_C,
     )
+
+
+def _widened_start(likelihood: Likelihood, model: FilterModel) -> Gaussian:
+    unknowns, searched = likelihood.unknowns, likelihood.data.searched
+    spread = state_range(likelihood.filtered(model, searched).states, model.initial.mean, searched)
+    allowance = xp.minimum(_TRIALS_PER_UNKNOWN * (unknowns.n + 1) / unknowns.n_rollouts, _MOST_ALLOWANCE) ** 2
+    return model.initial._replace(covariance=model.initial.covariance + allowance * spread)
+
+
+@at_once(always)
+def first_state(stage: Stage) -> Gaussian:
+    """Give the first state that the user's `.system` has, in the units of the search."""
+    return _widened_start(stage.likelihood, stage.model)
 
 
 @at_once(lambda states, first, block: few_numbers(block))

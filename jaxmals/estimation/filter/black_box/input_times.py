@@ -16,7 +16,7 @@ from jaxmals._core.arrays import rsqrt, without_derivatives
 from jaxmals._core.backend import always, at_once, using_numpy, xp
 from jaxmals._core.loops import picked
 from jaxmals.estimation.core.lag_tests import NOTICEABLE_CORRELATION, at_all_lags, longest_visible_delay
-from jaxmals.estimation.core.structure import FAR_WORSE, Structure
+from jaxmals.estimation.core.structure import FAR_WORSE, WORSE, Structure
 from jaxmals.estimation.filter.black_box.options import Options
 from jaxmals.estimation.filter.black_box.search import race
 from jaxmals.estimation.filter.blocks import count_samples, testable
@@ -37,11 +37,11 @@ _NEARBY_ROWS = 3
 
 
 class _Candidate(NamedTuple):
-    """A structure, the best predictor with it, and that one's loss at each row."""
+    """A structure, the best predictor with it, and that one's loss at each row that it measures, or NaN."""
 
     options: Options
     stage: Stage
-    losses: Float[np.ndarray, " time"]
+    losses: Float[np.ndarray, "time lanes"]
 
     @classmethod
     def of(cls, options: Options, stage: Stage) -> "_Candidate":
@@ -51,8 +51,8 @@ class _Candidate(NamedTuple):
         return rival if rival.lead_over(self) > least_lead else self
 
     def lead_over(self, other: "_Candidate") -> float:
-        """Compare their log-likelihoods, on the rows at which both know all their inputs."""
-        return (other.losses - self.losses)[max(*self.options.delay, *other.options.delay) + 1 :].sum()
+        """Compare their log-likelihoods, on the rows that both measure and know all inputs of."""
+        return np.nansum((other.losses - self.losses)[max(*self.options.delay, *other.options.delay) + 1 :])
 
 
 class _Comparison:
@@ -73,10 +73,10 @@ class _Comparison:
             options = dataclasses.replace(options, direct=_with(options.direct, k, direct))
         if options not in self.fits:
             label = f"Dead time {', '.join(map(str, options.delay))}"
-            to_beat = float(start.stage.optimum.loss) + self.price
-            self.fits[options] = _Candidate.of(
-                options, _refitted(label, start.stage, without_derivatives(self.likelihood_for(options)), to_beat)
-            )
+            given = without_derivatives(self.likelihood_for(options))
+            # With feedthrough, the last row of a trial is not measured.
+            to_beat = float(np.nansum(start.losses[np.asarray(given.data.searched.measured).any(1)])) + self.price
+            self.fits[options] = _Candidate.of(options, _refitted(label, start.stage, given, to_beat))
         return self.fits[options]
 
     def climbed(self, best: _Candidate, k: int, stride: int) -> _Candidate:
@@ -110,9 +110,12 @@ def choose_input_times(
         elif structure.first_lags[k] < 0 and _is_slow(np.asarray(block.inputs)[:, k]):
             chosen = _guessed_delay(comparison, chosen, k)
     if "feedthrough" in options.open:
-        hinted, gap = _signs_of_misfit(chosen.stage, structure)
-        for k in np.flatnonzero((hinted | np.array(chosen.options.delay, bool)) & ~structure.pure_feedback).tolist():
-            chosen = _with_any_jump(comparison, chosen, k, gap, structure.feedback_gain[k])
+        hinted, least = _signs_of_misfit(chosen.stage, structure)
+        worth_trying = (hinted | np.array(chosen.options.delay, bool)) & ~structure.pure_feedback
+        for k in np.flatnonzero(worth_trying & ~np.array(chosen.options.direct)).tolist():
+            # Behind a dead time, the choice is only which step is nearest, and any clear gain settles that.
+            matters = 0 if chosen.options.delay[k] else least
+            chosen = _with_any_jump(comparison, chosen, k, max(2 * comparison.price, matters), structure)
     return chosen.options, chosen.stage
 
 
@@ -136,19 +139,22 @@ def _guessed_delay(comparison: _Comparison, without: _Candidate, k: int) -> _Can
     return without.unless_beaten(comparison.climbed(best, k, _FIRST_STRIDE), 2 * comparison.price)
 
 
-def _with_any_jump(comparison: _Comparison, plain: _Candidate, k: int, gap: float, feedback_gain: float) -> _Candidate:
-    """Try feedthrough when the input arrives, and a step later, which stands for a fraction of a step.
+def _with_any_jump(
+    comparison: _Comparison, plain: _Candidate, k: int, least: float, structure: Structure
+) -> _Candidate:
+    """Try feedthrough when the input arrives, a step later for a fraction of a step, and in place of the dead time.
 
-    It must close half of any `gap` to the regression, or it would only take up a little of some other misfit. Within
-    the input's own row it must also gain clearly more than feedback could fake.
+    It must gain the `least` that matters. Within the input's own row it must gain that beyond what feedback could fake.
     """
-    if plain.options.direct[k]:
-        return plain
-    steps, least = plain.options.delay[k], max(2 * comparison.price, gap / 2)
-    best = plain.unless_beaten(comparison.moved(plain, k, steps, True), least + (0 if steps else 2 * feedback_gain))
-    if "delay" in plain.options.open:
-        later = comparison.moved(plain, k, steps + 1, True)
-        best = best.unless_beaten(later, least if best is plain else comparison.price)
+    own = plain.options.delay[k]
+    best, most = plain, least
+    for steps in dict.fromkeys((own, own + 1, 0) if "delay" in plain.options.open else (own,)):
+        faked = 0 if steps else structure.feedback_gain(k)
+        if (
+            faked < np.inf
+            and (lead := (rival := comparison.moved(plain, k, steps, True)).lead_over(plain)) > most + faked
+        ):
+            best, most = rival, lead - faked
     return best
 
 
@@ -157,12 +163,18 @@ def _is_slow(values: Float[np.ndarray, "time lanes"]) -> bool:
 
 
 def _signs_of_misfit(stage: Stage, structure: Structure) -> tuple[Bool[np.ndarray, " m"], float]:
-    """Mark the inputs whose timing may be off, and give the nats by which the regression predicts better."""
+    """Mark the inputs whose timing may be off, and give the nats that a change must gain to matter.
+
+    It must lower the errors noticeably, and close half of any gap to the regression. Otherwise it would only take up a
+    little of some other misfit.
+    """
     regression = against_regression(stage, structure)
-    gap = float(count_samples([stage.likelihood.data.searched])) * np.log(np.maximum(regression.ratio, 1)).sum()
+    for_each_sample = max(math.log(WORSE), np.log(np.maximum(regression.ratio, 1)).sum() / 2)
     with using_numpy():
         beaten = regression.beats(FAR_WORSE)
-    return np.asarray(_followed_inputs(stage)) | beaten, float(gap)
+    return np.asarray(_followed_inputs(stage)) | beaten, float(
+        for_each_sample * count_samples([stage.likelihood.data.searched])
+    )
 
 
 @at_once(always)
@@ -186,6 +198,8 @@ def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> St
 
 
 @at_once(always)
-def _losses(stage: Stage) -> Float[Array, " time"]:
+def _losses(stage: Stage) -> Float[Array, "time lanes"]:
     block = stage.likelihood.data.searched
-    return stage.filtered(block).innovations.negative_log_density(block.measured).sum(1)
+    return xp.where(
+        block.measured.any(1), stage.filtered(block).innovations.negative_log_density(block.measured), xp.nan
+    )

@@ -154,7 +154,8 @@ class _BlackBox(Record):
             regression = regression.replace(delay=np.where(has_chosen, times.delay, regression.delay))
 
         stages, decisions = _later_stages(predictor, options)
-        searched = Searched(given, stages, regression, times, "feedthrough" in options.open)
+        first_state = assembly.first_state(stages.final) if options.focus == "simulation" else None
+        searched = Searched(given, stages, regression, times, "feedthrough" in options.open, first_state)
         return searched, decisions._replace(order_scores=order_scores)
 
     def estimate(self, fit: Fit, given: Likelihood, decisions: _Decisions) -> OutputEstimate:
@@ -266,6 +267,9 @@ def _estimate(fit: Fit, given: Likelihood, asked: Unknowns, decisions: _Decision
     undelayed = None
     if any(options.delay):
         undelayed, system = assembly.with_dead_time(system, options.delay, given.data, noise.kept)
+        if not any(direct and not steps for direct, steps in zip(options.direct, options.delay, strict=True)):
+            # Feedthrough behind a dead time reads a state, so a row does not need its own input.
+            system = system._with(D=None)
     return OutputEstimate(
         **entries,
         system=system,
