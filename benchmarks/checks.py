@@ -1,4 +1,4 @@
-"""How often each caution is raised: on sound data of many kinds, and on data with the fault that it is for."""
+"""How often `fit` and the recursive estimator find, mend or refuse: on sound data of many kinds, and on faulty data."""
 
 import functools
 import warnings
@@ -7,17 +7,18 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxmals as jm
-from benchmarks.common import repeated_fit, report
+from benchmarks.common import report
+from benchmarks.recursive import recursive_fit
 
 A, B = np.array([[0.8, 0.2], [-0.1, 0.7]]), np.array([[0.5], [1.0]])
 Rng = np.random.Generator
 Data = tuple[np.ndarray, np.ndarray]
-CAUTIONS = {
-    "outliers": "Outliers can decide",
+FINDINGS = {
+    "outliers": "Outliers left out",
     "not white": "are not white",
     "input timing": "follow u1 at lag",
     "detected": "noise: detected",
-    "correlated": "correlated=True",
+    "correlated": "Mended: the noise hits",
     "rollouts differ": "The rollouts differ",
     "not ok": "NOT OK",
 }
@@ -67,6 +68,11 @@ def _smooth(rng: Rng, shape: tuple) -> np.ndarray:
     )
 
 
+def _mostly_small(rng: Rng, shape: tuple) -> np.ndarray:
+    """One draw in 2,000 is thirty times as large."""
+    return rng.normal(size=shape) * np.where(rng.random(shape) < 5e-4, 30, 1)
+
+
 MULTIPLICATIVE = {
     "Gaussian": _kind(),
     "few samples": _kind(shape=(10, 20)),
@@ -76,6 +82,10 @@ MULTIPLICATIVE = {
     "no additive noise": _kind(on_A=0.4, additive=0.0),
     "Laplace noise": _kind(noise=lambda rng, shape: rng.laplace(size=shape)),
     "Student noise, 5 degrees": _kind(noise=lambda rng, shape: rng.standard_t(5, shape)),
+    "Student noise, 3 degrees": _kind(noise=lambda rng, shape: rng.standard_t(3, shape)),
+    "log-normal noise": _kind(noise=lambda rng, shape: (rng.lognormal(size=shape) - np.e**0.5) / 2),
+    "rare large draws": _kind(noise=_mostly_small),
+    "rare large draws, one trial": _kind(noise=_mostly_small, shape=(1, 4000)),
     "packet loss": _kind(on_A=0.0, on_B=B, additive=0.01, noise=lambda rng, shape: (rng.random(shape) > 0.05) - 0.95),
     "growing": _kind(np.array([[1.5, 0.3], [-0.2, 0.7]]), shape=(100, 35)),
     "decaying from far": _kind(start=1000.0, shape=(20, 150)),
@@ -191,25 +201,30 @@ FAULTY = {
     "smooth input 2 steps late": shifted(2, MULTIPLICATIVE["smooth input"]),
     "sensor noise of 0.1": _blurred(0.1),
     "sensor noise of 0.2": _blurred(0.2),
+    "sensor noise of 0.5": _blurred(0.5),
     "Ā and B̄ correlated by 0.1": correlated(0.1),
     "Ā and B̄ correlated by 0.3": correlated(0.3),
     "Ā and B̄ correlated by 1": correlated(1.0),
     "B differs by 0.1": units(0.0, 0.1),
     "A differs by 0.03": units(0.03, 0.0),
+    "A differs by 0.05 among 200": units(0.05, 0.0, (200, 20)),
 }
 
 
 def rates(make: Callable[[Rng], Data], seed: int, repeats: int, dtype: type = np.float64) -> dict[str, float]:
-    """The share of fits, in percent, whose summary has each caution."""
+    """The share of fits, in percent, whose summary has each finding, and the share that are mended or refused."""
     rng, found = np.random.default_rng(seed), []
-    # Only a plain call computes in float64 for float32 data.
-    fit = jm.fit if dtype is np.float32 else repeated_fit
+    estimator = jm.online.estimator(2, 1, dtype=dtype)
     for _ in range(repeats):
+        rollouts = jm.Rollouts(*(series.astype(dtype) for series in make(rng)))
         with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
-            estimate = fit(jm.Rollouts(*(series.astype(dtype) for series in make(rng))))
-        text = " ".join(estimate.summary().partition("\n\n")[0].split())
-        found.append([phrase in text for phrase in CAUTIONS.values()])
-    return dict(zip(CAUTIONS, 100 * np.mean(found, axis=0), strict=True))
+            estimate = jm.fit(rollouts)
+        text, d = " ".join(estimate.summary().partition("\n\n")[0].split()), estimate.diagnostics
+        touched = bool(d.mended or d.outliers.count or not estimate.ok)
+        failed = recursive_fit(estimator, rollouts).diagnostics.failures()
+        misfit = any(failed[name] for name in ("outliers", "whiteness", "input_timing"))
+        found.append([*(phrase in text for phrase in FINDINGS.values()), touched, misfit])
+    return dict(zip([*FINDINGS, "mended or refused", "recursive refused"], 100 * np.mean(found, axis=0), strict=True))
 
 
 def study(seed: int = 0, repeats: int = 300) -> dict[str, dict[str, float]]:

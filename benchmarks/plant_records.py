@@ -1,4 +1,4 @@
-"""`fit_outputs` on simulated plant tests: the structure that it chooses, and how often each caution is raised."""
+"""`fit_outputs` on simulated plant tests: the structure that it chooses, and how often it mends or refuses."""
 
 import warnings
 from collections.abc import Callable
@@ -20,11 +20,11 @@ INPUTS: dict[str, Callable[[Rng, int], np.ndarray]] = {
     "binary": lambda rng, rows: np.repeat(rng.choice([-1.0, 1.0], rows // 5), 5),
     "smooth": lambda rng, rows: lfilter([0.4], [1, -0.9], rng.normal(size=rows)),
 }
-CAUTIONS = {
-    "dead time": "Caution: Dead time",
-    "feedthrough": "Caution: Feedthrough",
+FINDINGS = {
+    "dead time": "Mended: the data show the dead time",
+    "feedthrough": "Mended: the data show feedthrough",
     "missed": "Caution: Something is missed",
-    "pure feedback": "Caution: Pure feedback",
+    "pure feedback": "Problem: Pure feedback",
     "coarse": "Caution: Coarse steps",
     "not ok": "NOT OK",
 }
@@ -40,13 +40,24 @@ def random_plant(rng: Rng, order: int, slowest: float = 0.95) -> Plant:
 
 
 def open_loop(
-    rng: Rng, order: int, inputs: str, delay: Any = (0,), direct: float = 0.0, rows: int = 2000, noise: float = 0.03
+    rng: Rng,
+    order: int,
+    inputs: str,
+    delay: Any = (0,),
+    direct: float = 0.0,
+    rows: int = 2000,
+    noise: float = 0.03,
+    tails: float | None = None,
 ) -> jm.Rollouts:
-    """A record that begins in mid-run. `direct` and the sensor's `noise` are shares of the output's spread."""
+    """A record that begins in mid-run. `direct` and the sensor's `noise` are shares of the output's spread.
+
+    With `tails`, a load on the input has Student's distribution with so many degrees.
+    """
     b, a = random_plant(rng, order)
     u = np.stack([INPUTS[inputs](rng, rows + 200) for _ in delay], axis=1)
     acting = sum(np.roll(channel, steps) for channel, steps in zip(u.T, delay, strict=True))
-    y = lfilter(b, a, acting + rng.choice([0, noise]) * rng.normal(size=len(u)))
+    load = rng.choice([0, noise]) * rng.normal(size=len(u)) if tails is None else 0.2 * rng.standard_t(tails, len(u))
+    y = lfilter(b, a, acting + load)
     y = y + y.std() * (direct * acting / acting.std() + noise * rng.normal(size=len(u)))
     return jm.Rollouts(20 + y[200:], u[200:])
 
@@ -93,6 +104,7 @@ SOUND: dict[str, Callable[[Rng], tuple[jm.Rollouts, int]]] = {
     "open loop": lambda rng: (open_loop(rng, n := rng.integers(1, 4), _any_input(rng)), n),
     "200 rows": lambda rng: (open_loop(rng, 2, "binary", rows=200), 2),
     "two inputs": lambda rng: (open_loop(rng, 2, _any_input(rng), (0, 0)), 2),
+    "heavy tails": lambda rng: (open_loop(rng, n := rng.integers(1, 4), _any_input(rng), tails=3), n),
     "gaps": lambda rng: (with_gaps(rng, open_loop(rng, 2, _any_input(rng))), 2),
     "feedback with dither": lambda rng: (closed_loop(rng, "dither"), 1),
     "feedback with set points": lambda rng: (closed_loop(rng, "set points"), 1),
@@ -111,22 +123,23 @@ def _fit(rollouts: jm.Rollouts, order: int, **options: Any) -> jm.OutputEstimate
         return jm.fit_outputs(rollouts, n_states=int(order), multiplicative=False, **options)
 
 
-def cautions(make: Callable[[Rng], tuple[jm.Rollouts, int]], seed: int, repeats: int) -> dict[str, float]:
-    """The share of fits, in percent, that have each caution. The last is that in which "auto" takes feedthrough."""
+def findings(make: Callable[[Rng], tuple[jm.Rollouts, int]], seed: int, repeats: int) -> dict[str, float]:
+    """The share of fits, in percent, that have each finding, and the share that are mended or refused."""
     rng, found = np.random.default_rng(seed), []
     for _ in range(repeats):
         estimate = _fit(*make(rng))
-        text = " ".join(estimate.summary().split())
-        found.append([*(phrase in text for phrase in CAUTIONS.values()), estimate.diagnostics.regression.direct.any()])
-    return dict(zip([*CAUTIONS, "direct"], 100 * np.mean(found, axis=0), strict=True))
+        text, d = " ".join(estimate.summary().split()), estimate.diagnostics
+        touched = bool(d.mended or d.outliers.count or not estimate.ok)
+        found.append([*(phrase in text for phrase in FINDINGS.values()), touched])
+    return dict(zip([*FINDINGS, "mended or refused"], 100 * np.mean(found, axis=0), strict=True))
 
 
 def dead_times(inputs: str, n_inputs: int, seed: int, repeats: int) -> dict[str, float]:
-    """How often, in percent, "auto" finds all dead times of a plant of order 1 to 3. A fifth of them are zero."""
+    """How often, in percent, a fit finds all dead times of a plant of order 1 to 3. A fifth of them are zero."""
     rng, errors = np.random.default_rng([seed, n_inputs, list(INPUTS).index(inputs)]), []
     for _ in range(repeats):
         order, delay = rng.integers(1, 4), rng.integers(1, 101, n_inputs) * (rng.random(n_inputs) > 0.2)
-        estimate = _fit(open_loop(rng, order, inputs, delay), order, delay="auto", feedthrough="auto")
+        estimate = _fit(open_loop(rng, order, inputs, delay), order)
         errors.append(np.abs(delay - estimate.delay).max())
     return {"right": 100 * np.mean(np.equal(errors, 0)), "largest error": max(errors)}
 
@@ -149,8 +162,8 @@ def study(seed: int = 0) -> Rows:
     rows = {f"dead time, {name} input": dead_times(name, 1, seed, 50) for name in INPUTS}
     rows["dead time, two binary inputs"] = dead_times("binary", 2, seed, 50)
     rows |= {f"clean data, order {order}": clean_data(order, seed, 20) for order in (4, 6)}
-    rows |= {name: cautions(make, seed, 100) for name, make in SOUND.items()}
-    return rows | {name: cautions(make, seed, 40) for name, make in FAULTY.items()}
+    rows |= {name: findings(make, seed, 100) for name, make in SOUND.items()}
+    return rows | {name: findings(make, seed, 40) for name, make in FAULTY.items()}
 
 
 if __name__ == "__main__":

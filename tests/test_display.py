@@ -90,10 +90,13 @@ def test_controllers_show_their_matrices():
 
 def test_a_summary_opens_with_the_verdict_and_the_next_step(rollouts, estimate):
     spoiled = jm.fit(rollouts.replace(states=rollouts.states.at[3, 4, 0].set(-999)))
+    few = jm.fit(rollouts.select(slice(8)))
     constant = quietly(jm.fit, rollouts.replace(inputs=0 * rollouts.inputs))
     for result, verdict, step, then in [
         (estimate, "ok", "No check found a fault. Next:", "Model: 2 states, 1 input"),
-        (spoiled, "ok", "read the caution", "Caution: "),
+        (spoiled, "ok", "No check found a further fault.", "Model: "),
+        (jm.mals(jm.sample_moments(rollouts)), "ok", "Some checks could not be made", "Model: "),
+        (few, "ok", "read the caution", "Caution: "),
         (constant, "NOT OK", "Do not rely on it", "Problem: "),
     ]:
         first, second, third = result.summary().splitlines()[:3]

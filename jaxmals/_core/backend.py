@@ -51,7 +51,7 @@ def _with_nan_for_failure(factorise: Callable[..., Any]) -> Callable[..., Any]:
 
 _FAILING = ("cholesky", "eigh", "eigvals", "eigvalsh", "inv", "pinv", "solve", "svd")
 _LINALG = vars(np.linalg) | {name: _with_nan_for_failure(getattr(np.linalg, name)) for name in _FAILING}
-_NUMPY = vars(np) | {"linalg": SimpleNamespace(**_LINALG)}
+_NUMPY = vars(np) | {"linalg": SimpleNamespace(**_LINALG), "fft": np.fft}
 
 
 class _Namespace:

@@ -48,11 +48,11 @@ def test_outliers_are_named_by_their_trial_and_dropped(tmp_path):
     table.loc[13 * 7 + 5, "velocity"] = -999
     table.to_csv(tmp_path / "log.csv", index=False)
     kept, dropped = (
-        json.loads(run("fit", tmp_path / "log.csv", *COLUMNS, "--holdout", 3, "--json", *flag).stdout)
-        for flag in ([], ["--drop-outliers"])
+        json.loads(run("fit", tmp_path / "log.csv", *COLUMNS, "--holdout", 3, "--json", *flag, code=code).stdout)
+        for flag, code in ((["--keep-outliers"], 3), ([], 0))
     )
     assert kept["outliers"] == dropped["outliers"] == [{"rollout": 7, "step": 5, "channel": "velocity", "value": -999}]
-    assert "velocity = -999 in rollout 7, step 5" in kept["cautions"][0]
+    assert "velocity = -999 in rollout 7, step 5" in kept["problems"][0]
     assert "Outliers left out" in dropped["notes"][0]
     assert (dropped["n_dropped"], dropped["cautions"]) == (2, [])
     coded = json.loads(run("fit", tmp_path / "log.csv", *COLUMNS, "--holdout", 3, "--json", "--missing", -999).stdout)
@@ -96,8 +96,13 @@ def test_joint_noise_from_a_file_to_a_gain(key, tmp_path):
     np.savez(tmp_path / "log.npz", x=rollouts.states, u=rollouts.inputs)
     np.savez(tmp_path / "directions.npz", AB=jitter().directions.AB)
     fit = ["fit", tmp_path / "log.npz", "--states", "x", "--inputs", "u", "--json"]
-    refused = json.loads(run(*fit, "--out", tmp_path, code=3).stdout)
-    assert refused["problems"][0] in json.loads(run("control", tmp_path / "model.npz", "--json").stdout)["cautions"][-1]
+    refused = json.loads(run(*fit, "--no-correlated", "--out", tmp_path, code=3).stdout)
+    design = json.loads(run("control", tmp_path / "model.npz", "--json", "--out", tmp_path, code=3).stdout)
+    assert refused["problems"][0] in design["problems"]
+    assert "K" not in design
+    assert not list(tmp_path.glob("controller*"))
+    data = [tmp_path / "log.npz", "--states", "x", "--inputs", "u", "--out", tmp_path]
+    assert "--correlated" in run("predict", tmp_path / "model.npz", *data, code=3).stderr
     assert "--correlated" in refused["problems"][0]
     assert refused["reduced_AB"] is None
     assert "--correlated does not go with" in run(*fit, "--correlated", "--independent", code=2).stderr
@@ -105,7 +110,8 @@ def test_joint_noise_from_a_file_to_a_gain(key, tmp_path):
 
     along = json.loads(run(*fit, "--directions", tmp_path / "directions.npz").stdout)
     assert abs(along["variances_AB"][0] - 0.35**2) < 5 * along["stderr"]["variances_AB"][0]
-    full = json.loads(run(*fit, "--correlated", "--out", tmp_path).stdout)
+    full = json.loads(run(*fit, "--out", tmp_path).stdout)
+    assert full["mended"] == ["correlated"]
     assert_close(full["reduced_AB"], jitter().reduced_AB, 0.2)
     assert_close(json.loads(run("control", tmp_path / "model.npz", "--json").stdout)["K"], [[-0.126, 0.578]], 0.15)
 

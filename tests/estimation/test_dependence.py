@@ -13,21 +13,24 @@ from tests.support import assert_close, assert_within_errors, experiment, headin
 LOSSY = jm.System([[0.6]], [[0.6]], noise_AB=jm.DirectionalNoise([[[-1.5, 1.0]]], [0.24]), additive_covariance=[[0.01]])
 
 
-def test_a_lossy_link_is_refused_until_it_is_modelled(key):
+def test_a_lossy_link_is_modelled_or_refused(key):
     rollouts, _ = experiment(key, LOSSY, 10, 400, noise=jm.Bernoulli(0.4))
     with pytest.warns(jm.ResultWarning, match="correlated=True"):
-        refused = jm.fit(rollouts)
+        refused = jm.fit(rollouts, correlated=False)
     with pytest.warns(jm.ResultWarning, match="not ok, so its draws"):
         jm.stability_probability(key, refused, [[0.6]])
-    estimate = jm.fit(rollouts, correlated=True)
+    estimate = jm.fit(rollouts)
     assert estimate.ok
+    assert estimate.diagnostics.mended == ("correlated",)
+    assert "Mended: the noise hits A and B together" in heading(estimate)
+    assert_close(estimate.reduced_AB, jm.fit(rollouts, correlated=True).reduced_AB)
     assert "Caution" not in heading(estimate)
     assert jm.mean_square_radius(LOSSY, jm.lqr(estimate.system, 1.0, 0.01).K) < 1
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.1, 0.4, 0.9])
 def test_only_a_correlation_that_matters_is_a_problem(rng, precision, correlation):
-    estimate = fit(checks.correlated(correlation, (1000, 20))(rng))
+    estimate = fit(checks.correlated(correlation, (1000, 20))(rng), correlated=False)
     assert bool(estimate.ok) == (correlation < 0.2)
     if (found := estimate.diagnostics.cross_terms).pvalue < 1e-3:
         assert abs(found.correlation - correlation) < 0.15
@@ -35,7 +38,7 @@ def test_only_a_correlation_that_matters_is_a_problem(rng, precision, correlatio
 
 def test_beside_other_misfit_it_is_a_caution(rng):
     x, u = checks.correlated(1.0, (1000, 20))(rng)
-    estimate = fit((x + 0.1 * rng.normal(size=x.shape), u))
+    estimate = fit((x + 0.1 * rng.normal(size=x.shape), u), correlated=False)
     assert estimate.ok
     assert all(phrase in heading(estimate) for phrase in ("not white", "seem correlated", "correlated=True"))
 
@@ -151,19 +154,24 @@ def test_mals_still_names_a_true_delay(rng):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("n_states", [None, pytest.param(1, marks=pytest.mark.slow)])
-def test_fit_outputs_names_a_sensors_gain(key, n_states):
-    estimate = jm.fit_outputs(experiment(key, gain_noise(1), 50, 60)[0], n_states=n_states)
-    assert "multiplicative_sensors=True" in heading(estimate)
-    assert "correlated=True" not in heading(estimate)
+def test_fit_outputs_takes_up_a_sensors_gain(key, n_states):
+    rollouts, _ = experiment(key, gain_noise(1), 50, 60)
+    with pytest.warns(jm.ResultWarning, match="multiplicative_sensors=True"):
+        refused = jm.fit_outputs(rollouts, n_states=n_states, multiplicative_sensors=False)
+    assert "correlated=True" not in heading(refused)
+    estimate = jm.fit_outputs(rollouts, n_states=n_states)
+    assert estimate.ok
+    assert estimate.diagnostics.mended == ("sensor_gains",)
+    assert_close(estimate.reduced_C / estimate.C**2, [[0.04]], 0.3)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_fit_outputs_tells_joint_noise_from_a_sensors_gain(key):
     rollouts, _ = experiment(key, jm.ObservedSystem(jitter(), np.eye(2), 0.02), 20, 200)
-    found = heading(quietly(jm.fit_outputs, rollouts))
-    assert "correlated=True" in found
-    assert "multiplicative_sensors=True" not in found
+    estimate = jm.fit_outputs(rollouts)
+    assert estimate.diagnostics.mended == ("correlated",)
+    assert_within_errors(estimate, jitter(), ("reduced_AB",))
 
 
 @pytest.mark.slow
@@ -182,7 +190,9 @@ def test_traced_and_on_a_mesh_the_findings_are_the_same(rng):
     mesh = jax.make_mesh((3,), ("rollouts",), devices=jax.devices()[:3])
     for make in (checks.units(0.03, 0.3, (20, 100)), checks.correlated(1.0, (20, 100))):
         rollouts = jm.Rollouts(*make(rng))
-        shared, alone = (jax.device_get(quietly(jm.fit, rollouts, mesh=on, refinements=0)) for on in (mesh, None))
+        shared, alone = (
+            jax.device_get(quietly(jm.fit, rollouts, mesh=on, refinements=0, correlated=False)) for on in (mesh, None)
+        )
         assert heading(shared).split("Condition")[0] == heading(alone).split("Condition")[0]
         assert_close(shared.diagnostics.between_rollouts.ratio, alone.diagnostics.between_rollouts.ratio, 0.1)
         assert_close(shared.diagnostics.cross_terms.correlation, alone.diagnostics.cross_terms.correlation, 1e-6)

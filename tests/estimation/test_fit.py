@@ -17,6 +17,7 @@ from tests.support import (
     directional_system,
     experiment,
     full_system,
+    quietly,
     words,
 )
 
@@ -180,7 +181,7 @@ def test_additive_noise_alone_is_not_called_multiplicative(key):
 def test_cautions_in_words(key, rng):
     rollouts = data(key)
     blurred = rollouts.replace(states=rollouts.states + rng.normal(size=rollouts.states.shape))
-    assert "residuals are not white" in words(jm.fit(blurred).summary())
+    failing(blurred, "residuals are not white")
     few = rollouts.replace(states=rollouts.states.at[8:].set(np.nan))
     assert "Too few samples" in jm.fit(few).summary()
     faint = jm.simulate(key, SYSTEM, jm.InputDesign(1e-3 * rng.normal(size=(12, 1))), 1000, gain=[[0.2, -0.3]])
@@ -227,7 +228,10 @@ def test_data_without_noise(key):
 
 def test_unusable_data(key):
     rollouts = data(key)
-    failed = failing(rollouts.replace(states=rollouts.states.at[5, 5, 0].set(np.inf)), "not finite")
+    overflowed = rollouts.replace(states=rollouts.states.at[5, 5, 0].set(np.inf))
+    assert jm.fit(overflowed).diagnostics.outliers.count == 1
+    failed = quietly(jm.fit, overflowed, drop_outliers=False)
+    assert "Problem: The data are not finite" in failed.summary()
     with pytest.raises(ValueError, match=r"its summary\(\) says why"):
         jm.lqr(failed.system, 1.0, 1.0)
     failing(rollouts.replace(states=rollouts.states.at[:, ::2].set(np.nan)), "Too few samples")

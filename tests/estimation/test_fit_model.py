@@ -200,7 +200,7 @@ def test_bad_arguments_are_named(rollouts):
     [
         ("late", "Dead time: u1 seems to act 6 steps late"),
         ("start", "do not start where"),
-        ("spike", "Outliers can decide"),
+        ("spike", "Outliers left out"),
     ],
 )
 def test_faults_are_told_in_the_terms_of_a_model(rollouts, fault, told):

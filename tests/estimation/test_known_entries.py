@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxmals as jm
-from tests.support import assert_close, assert_within_errors, experiment, heading, quietly
+from tests.support import assert_close, assert_within_errors, experiment, quietly
 
 pytestmark = pytest.mark.xdist_group("known")
 FREE = np.nan
@@ -24,7 +24,8 @@ def test_known_entries_stay_and_the_rest_gains(key):
     # At the free optimum, holding an entry changes nothing.
     again = jm.fit(rollouts, known_A=[[FREE, nothing.A[0, 1]], [FREE, FREE]])
     assert np.all(np.abs(again.A - nothing.A) < 0.2 * nothing.stderr.A)
-    assert "contradict the known entry x1 <- x2 of A" in heading(jm.fit(rollouts, known_A=[[FREE, 0.5], [FREE, FREE]]))
+    with pytest.warns(jm.ResultWarning, match="contradict the known entry x1 <- x2 of A"):
+        jm.fit(rollouts, known_A=[[FREE, 0.5], [FREE, FREE]])
 
 
 def test_an_integrator_and_pure_feedback(key):

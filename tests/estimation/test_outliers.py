@@ -33,7 +33,7 @@ def places(outliers):
         ((3, 7, 2), np.inf),
     ],
 )
-def test_an_outlier_is_named_and_can_be_dropped(rng, place, value):
+def test_an_outlier_is_named_and_dropped(rng, place, value):
     x, u = checks.experiment(rng)
     series, index = (x, place) if place[2] < 2 else (u, (*place[:2], 0))
     series[index] = np.nan
@@ -41,12 +41,12 @@ def test_an_outlier_is_named_and_can_be_dropped(rng, place, value):
     series[index] = value
     named = f"{('x1', 'x2', 'u1')[place[2]]} = {value:g} in rollout {place[0]}, step {place[1]} "
 
-    dropped = jm.fit(jm.Rollouts(x, u), drop_outliers=True)
+    dropped = jm.fit(jm.Rollouts(x, u))
     assert places(dropped.diagnostics.outliers) == [place]
     assert_fields_close(dropped, clean, 1e-4)
     assert f"Outliers left out: {named}" in words(dropped.summary())
-    kept = quietly(jm.fit, jm.Rollouts(x, u))
-    assert f"Caution: Outliers can decide this estimate: {named}" in words(kept.summary())
+    kept = quietly(jm.fit, jm.Rollouts(x, u), drop_outliers=False)
+    assert f"Problem: Outliers can decide this estimate: {named}" in words(kept.summary())
 
 
 @pytest.mark.parametrize("pulses", [5, 25])
@@ -90,7 +90,7 @@ def test_a_lone_sample_of_an_idle_input_is_named(rng):
 def test_outliers_are_placed_in_long_data_and_by_the_bootstrap(key, rng):
     x, u = checks.experiment(rng, shape=(4000, 20))
     x[3999, 11, 1] = 70
-    estimate = jm.bootstrap_mals(key, jm.Rollouts(x, u), n_resamples=2)
+    estimate = quietly(jm.bootstrap_mals, key, jm.Rollouts(x, u), n_resamples=2)
     assert "x2 = 70 in rollout 3999, step 11 " in words(estimate.summary())
 
 

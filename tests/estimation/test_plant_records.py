@@ -38,13 +38,15 @@ def assert_gains(estimate, expected):
     assert np.all(errors < 0.1)
 
 
-@pytest.mark.parametrize("delay", [12, 100])
+@pytest.mark.parametrize("delay", [12, 100, 400])
 def test_a_dead_time_is_named_and_found(rng, delay):
     record = noisy(rng, lag(u := held(rng), delay), u)
-    assert f"Caution: Dead time: u1 seems to act {delay} steps late" in heading(constant_fit(record))
-    found = constant_fit(record, delay="auto", feedthrough="auto")
+    with pytest.warns(jm.ResultWarning, match=f"Dead time: u1 seems to act {delay} steps late"):
+        without = constant_fit(record, delay=0, feedthrough=False)
+    found = constant_fit(record)
+    assert "Mended: the data show the dead time" in heading(found)
     assert found.delay == (delay,)
-    assert found.diagnostics.n_unknowns == constant_fit(record).diagnostics.n_unknowns
+    assert found.diagnostics.n_unknowns == without.diagnostics.n_unknowns
     assert found.system.D is None
     assert "Caution: Dead time" not in heading(found)
     assert_gains(found, 2)
@@ -98,22 +100,23 @@ def test_a_given_dead_time_has_derivatives(rng):
 
 def test_fit_names_a_dead_time_beyond_its_own_lags(rng):
     for u in (rng.normal(size=ROWS), held(rng, 20)):
-        estimate = jm.fit(jm.Rollouts(lag(u + 0.1 * rng.normal(size=ROWS), 30), u))
-        assert "u1 seems to act 30 steps late" in heading(estimate)
+        estimate = quietly(jm.fit, jm.Rollouts(lag(u + 0.1 * rng.normal(size=ROWS), 30), u))
+        assert "Problem: Dead time: u1 seems to act 30 steps late" in heading(estimate)
         assert "at lag 8" not in heading(estimate)
 
 
 def test_feedthrough_is_named_and_taken(rng):
     record = noisy(rng, 0.5 * (u := held(rng)) + lag(u), u)
-    assert "Caution: Feedthrough: u1" in heading(constant_fit(record))
-    assert_gains(constant_fit(record, feedthrough="auto"), 2.5)
+    with pytest.warns(jm.ResultWarning, match="Feedthrough: u1"):
+        constant_fit(record, feedthrough=False)
+    assert_gains(constant_fit(record), 2.5)
 
 
 @pytest.mark.parametrize("excitation", ["dither", "set points", "none"])
 def test_feedback_is_not_feedthrough_and_needs_excitation(rng, excitation):
     estimate = quietly(constant_fit, plant_records.closed_loop(rng, excitation, ROWS), feedthrough="auto")
     assert estimate.system.D is None
-    assert ("Caution: Pure feedback" in heading(estimate)) == (excitation == "none")
+    assert ("Problem: Pure feedback" in heading(estimate)) == (excitation == "none")
 
 
 @pytest.mark.slow

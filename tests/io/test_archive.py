@@ -92,7 +92,7 @@ def test_an_interrupted_write_leaves_the_old_file(saved, monkeypatch):
 
 def test_a_newer_version_is_refused(saved):
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
-        jm.load(rewritten(saved, {"header.json": lambda text: text.replace(b'"version": 7', b'"version": 99')}))
+        jm.load(rewritten(saved, {"header.json": lambda text: text.replace(b'"version": 8', b'"version": 99')}))
 
 
 def test_damage_is_noticed_or_harmless(saved):

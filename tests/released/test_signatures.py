@@ -12,6 +12,8 @@ import jaxmals as jm
 from jaxmals.cli import main
 
 RELEASES = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in Path(__file__).parent.glob("*.json")}
+# CHANGELOG.md tells how to get the former defaults of these.
+LEFT_TO_THE_DATA = {"correlated", "delay", "drop_outliers", "feedthrough", "multiplicative_sensors"}
 each_release = pytest.mark.parametrize("release", sorted(RELEASES))
 
 
@@ -32,7 +34,8 @@ def test_functions_classes_and_methods(release):
         assert positional[: len(by_position)] == by_position, name
         for key, default in defaults.items():
             assert key in now, (name, key)
-            assert not default or repr(now[key].default) == default, (name, key)
+            opened = now[key].default is None and name.startswith("fit") and key in LEFT_TO_THE_DATA
+            assert not default or opened or repr(now[key].default) == default, (name, key)
         required = {
             key for key, value in now.items() if value.default is value.empty and value.kind < value.VAR_KEYWORD
         }

@@ -27,9 +27,10 @@ else:
 Kind = Literal["states", "outputs", "model"]
 OF_STATES: tuple[Kind, ...] = ("states",)
 THROUGH_FILTER: tuple[Kind, ...] = ("outputs", "model")
+ALL_KINDS = OF_STATES + THROUGH_FILTER
 
 # A check that measures its own figures asks only for a large effect, which so many data show.
-_SAMPLED_ROLLOUTS, _SAMPLED_TRANSITIONS = 512, 2**16
+_SAMPLED_ROLLOUTS, _SAMPLED_TRANSITIONS = 2048, 2**16
 
 Verdict = Bool[Array, "*batch"]
 Checked = TypeVar("Checked", bound="AnyDiagnostics")
@@ -147,13 +148,13 @@ class Check(Generic[Checked]):
     Attributes:
         name: its key in `failures()`, and in a saved file.
         kinds: the kinds of diagnostics that it applies to.
-        decisive: whether its failure voids the checks that follow it in the table.
+        decisive_for: the kinds for which its failure voids the checks that follow it in the table.
         Figures: the named tuple that `measure` gives.
     """
 
     name: ClassVar[str]
-    kinds: ClassVar[tuple[Kind, ...]] = (*OF_STATES, *THROUGH_FILTER)
-    decisive: ClassVar[bool] = False
+    kinds: ClassVar[tuple[Kind, ...]] = ALL_KINDS
+    decisive_for: ClassVar[tuple[Kind, ...]] = ()
     Figures: ClassVar[Any]
 
     def measure(self, d: Checked, evidence: Evidence) -> Any:

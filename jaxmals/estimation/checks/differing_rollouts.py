@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.arrays import add_at, collapse
+from jaxmals._core.arrays import add_at, collapse, rsqrt
 from jaxmals._core.backend import scipy_module, xp
 from jaxmals._core.least_squares import whiten
 from jaxmals._core.linalg import einsum, matmul, psd_power, safe_divide, safe_sqrt
@@ -38,8 +38,8 @@ _LASTING_SHARE = 0.25
 _ENOUGH_ROLLOUTS = 10
 # The lean is known to first order in the units' relative spread, and counts only up to this spread.
 _MOST_SPREAD = 0.3
-# From this lean on, 95 % intervals cover less than about 90 %. The fit's weights halve the lean of plain least squares.
-_MOST_LEAN = 1.3
+# In standard errors. From this lean on, 95 % intervals cover less than about 85 %.
+_MOST_LEAN = 1
 
 
 class BetweenRollouts(Record):
@@ -148,11 +148,14 @@ def _lean(rollouts: Rollouts, count: Float[Array, ""]) -> Float[Array, ""]:
     live = xp.isfinite(steps).all(2, keepdims=True)
     total = xp.maximum(live.sum(dtype=steps.dtype), 1)
     steps = xp.where(live, steps - xp.where(live, steps, 0).sum((0, 1)) / total, 0)
-    steps = safe_divide(steps, xp.abs(steps[..., : steps.shape[2] - n]).max((0, 1))[np.r_[: steps.shape[2] - n, :n]])
+    spreads = xp.abs(steps[..., :-n]).sum((0, 1)) / total
+    steps = safe_divide(steps, xp.append(spreads, spreads[:n]))
 
     def moment(a: Array, b: Array) -> Array:
         return matmul(collapse(a, 0, 2).T, collapse(b, 0, 2)) / total
 
+    # As in `fit`, each transition is divided by its size, so that the few largest do not decide.
+    steps = steps * rsqrt(1 + xp.mean(steps[..., :-n] ** 2, axis=2, keepdims=True))
     whitener = whiten(moment(steps[..., :n], steps[..., :n]))[0]
     z = xp.concatenate([matmul(steps[..., :n], whitener.T), steps[..., n:-n]], axis=2)
     following = matmul(steps[..., -n:], whitener.T)
@@ -168,7 +171,7 @@ def _lean(rollouts: Rollouts, count: Float[Array, ""]) -> Float[Array, ""]:
     )
     products = (first - first.mean()) * (second - second.mean())
     # What chance could give counts as nothing.
-    lasting = xp.where(products.mean() > 2 * products.std() / len(products) ** 0.5, products.mean(), 0)
+    lasting = xp.where(products.mean() > 2 * first.std() * second.std() / len(products) ** 0.5, products.mean(), 0)
     return safe_sqrt(count) * xp.minimum(safe_divide(lasting, xp.std(first + second) / 2), _MOST_SPREAD)
 
 
@@ -176,7 +179,7 @@ class DifferingRollouts(Check[Any]):
     name = "differing_rollouts"
 
     class Figures(NamedTuple):
-        """How far the estimate would `lean` towards the slow units under equal weights, in standard errors."""
+        """By how much the estimate may `lean` towards the slow units, in standard errors."""
 
         lean: Float[Array, ""]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Verdict
+from jaxmals.estimation.checks.check import THROUGH_FILTER, AnyDiagnostics, Case, Check, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution, listed
 
 
@@ -15,7 +15,7 @@ def _distorted(d: AnyDiagnostics) -> Bool[Array, "*batch p"] | None:
 
 class FewDigits(Check[Any]):
     name = "few_digits"
-    decisive = True
+    decisive_for = THROUGH_FILTER
 
     def fails(self, d: AnyDiagnostics) -> Verdict | None:
         distorted = _distorted(d)

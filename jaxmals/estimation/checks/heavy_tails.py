@@ -9,8 +9,11 @@ from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check
 from jaxmals.estimation.checks.finding import Finding, note
 
 _GAUSSIAN_KURTOSIS = 3
-# A summary tells of the tails if it takes this many samples to match a Gaussian one.
-_NOTABLE = 4
+# A sample that has missed the largest draws understates the tails along with the variance. With this factor on its
+# excess kurtosis, stated probabilities of stability hold under log-normal noise.
+_UNSEEN_EXCESS = 3
+# A summary tells of the tails from this kurtosis on, which is that of Student's t with five degrees of freedom.
+_NOTABLE_KURTOSIS = 9
 
 
 def kurtosis_of(d: AnyDiagnostics) -> Float[Array, ""] | None:
@@ -22,7 +25,8 @@ def samples_for_one(kurtosis: Float[Array, ""] | None) -> Float[Array, ""] | flo
     """Give how many samples say as much of a variance as one Gaussian sample. A square has the variance κ − 1."""
     if kurtosis is None:
         return 1.0
-    return (xp.maximum(xp.nan_to_num(kurtosis), _GAUSSIAN_KURTOSIS) - 1) / (_GAUSSIAN_KURTOSIS - 1)
+    excess = _UNSEEN_EXCESS * xp.maximum(xp.nan_to_num(kurtosis) - _GAUSSIAN_KURTOSIS, 0)
+    return 1 + excess / (_GAUSSIAN_KURTOSIS - 1)
 
 
 class HeavyTails(Check[Any]):
@@ -34,10 +38,9 @@ class HeavyTails(Check[Any]):
         kurtosis: Float[Array, ""]
 
     def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:
-        if (count := samples_for_one(kurtosis_of(d))) < _NOTABLE:
+        if (kurtosis := kurtosis_of(d)) is None or not kurtosis >= _NOTABLE_KURTOSIS:
             return []
         return note(
-            f"Heavy tails: the noise has a kurtosis of {kurtosis_of(d):.3g}, so {count:.0f} samples say "
-            "as much of its size as one Gaussian sample. The draws allow for that, but not for noise that is too rare "
-            "to have been seen."
+            f"Heavy tails: the noise has a kurtosis of {kurtosis:.3g}, so a few samples decide its size. The draws "
+            "allow for that, but not for noise that is too rare to have been seen."
         )

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import batched
-from jaxmals._core.arrays import collapse
+from jaxmals._core.arrays import collapse, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.devices import ALONE
-from jaxmals._core.linalg import matmul, safe_divide, safe_sqrt
+from jaxmals._core.linalg import safe_divide, safe_sqrt
 from jaxmals._core.loops import in_turn
 from jaxmals.estimation.checks.check import Case, Check, Evidence, ModelDiagnostics, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
@@ -36,12 +36,15 @@ _SHARE_OF_STEPS, _SHARE_OF_ERRORS = 0.05, 0.1
 
 
 def _explained(
-    channels: Float[Array, "k batch"], squares: Float[Array, "p batch"], root: Float[Array, " batch"]
+    channels: Float[Array, "k batch"], errors: Float[Array, "p batch"], tested: Float[Array, "p batch"]
 ) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-    """Give the chance of each output's largest score, and the standard deviation of what the terms explain."""
+    """Give the chance of each output's largest score, and the share of its variance by which the terms move that."""
+    root = tested.max(0)
     regressors = xp.vstack([whitened(channels, root, ALONE), root])
     count = xp.maximum(root.sum(), 1)
-    surprises = (squares - matmul(squares, root)[:, None] / count) * root
+    # A wrong mean also gives errors that grow with the signals, but these keep their sign.
+    squares = tested * unexplained(errors, regressors, inner_products(regressors, regressors, ALONE), ALONE) ** 2
+    surprises = safe_divide(squares * tested.sum(1, keepdims=True), squares.sum(1, keepdims=True)) - tested
     terms = batched.packed_square(regressors)
     # Bounded terms keep the few largest steps from deciding the test.
     bounded = terms[:-1] / (1 + xp.mean(regressors**2, axis=0))
@@ -49,7 +52,9 @@ def _explained(
     left = xp.sum(unexplained(surprises, terms, inner_products(terms, terms, ALONE), ALONE) ** 2, axis=1)
     # Each term explains one sample's share by chance.
     explained = xp.sum(surprises**2, axis=1) - left * safe_divide(count, count - n_terms)
-    return chance(scores.max(1), n_terms * len(squares)), safe_sqrt(xp.maximum(explained, 0) / count)
+    return chance(scores.max(1), n_terms * len(squares)), safe_sqrt(xp.maximum(explained, 0) * count) / xp.maximum(
+        tested.sum(1), 1
+    )
 
 
 class MissingNoise(Check[ModelDiagnostics]):
@@ -74,24 +79,24 @@ class MissingNoise(Check[ModelDiagnostics]):
         channels = xp.concatenate([states if n + m <= MOST_CHANNELS else filtered, block.inputs], axis=1)
         if channels.shape[1] > MOST_CHANNELS:
             return None
-        # An output that was not measured counts with its expected size. The first rows only show the first state.
-        squares = xp.where(tested, errors**2 / variances, d.later_errors.ratio[:, None])
+        # The first rows only show the first state.
         usable = tested.any(1) & (xp.cumsum(block.measured.any(1), axis=0) > ceil_div(n, p))
         chosen, filled = evenly_chosen(usable.ravel(), affordable_samples(channels.shape[1], 0))
 
         def sample(series: Float[Array, "time k lanes"]) -> Float[Array, "k batch"]:
             return xp.where(filled, collapse(series.swapaxes(0, 1), 1)[:, chosen], 0)
 
-        def at_lag(lag: Array) -> tuple[Array, Array]:
-            return _explained(sample(xp.roll(channels, lag, axis=0)), sample(squares), filled.astype(errors.dtype))
+        standardised = sample(errors * rsqrt(variances)), sample(tested.astype(errors.dtype))
 
-        pvalues, sizes = in_turn(at_lag, 1 + xp.arange(min(ceil_div(n, p), MOST_LAGS)))
+        def at_lag(lag: Array) -> tuple[Array, Array]:
+            return _explained(sample(xp.roll(channels, lag, axis=0)), *standardised)
+
+        pvalues, shares = in_turn(at_lag, 1 + xp.arange(min(ceil_div(n, p), MOST_LAGS)))
         predicted_steps = xp.where(tested, block.outputs - errors - xp.roll(filtered, 1, axis=0), 0)
-        total, in_steps = sample(squares).sum(1), sample(predicted_steps**2).sum(1)
         return self.Figures(
             pvalue=xp.minimum(pvalues.min(0) * len(pvalues), 1),
-            share=safe_divide(sizes.max(0) * filled.sum(dtype=total.dtype), total),
-            steps=safe_divide(in_steps, sample(errors**2).sum(1)),
+            share=shares.max(0),
+            steps=safe_divide(sample(predicted_steps**2).sum(1), sample(errors**2).sum(1)),
         )
 
     def _lacking(self, d: ModelDiagnostics) -> Bool[Array, "*batch p"]:

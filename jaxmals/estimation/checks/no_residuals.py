@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxmals.estimation.checks.check import (
+    ALL_KINDS,
     AnyDiagnostics,
     Case,
     Check,
@@ -14,7 +15,7 @@ from jaxmals.estimation.checks.order import or_fewer_states
 
 class NoResiduals(Check[Any]):
     name = "too_few"
-    decisive = True
+    decisive_for = ALL_KINDS
 
     def fails(self, d: AnyDiagnostics) -> Verdict | None:
         if d.kind != "states":

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Verdict
+from jaxmals.estimation.checks.check import ALL_KINDS, AnyDiagnostics, Case, Check, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution
 
 _REMEDIES = {
@@ -14,7 +14,7 @@ _REMEDIES = {
 
 class NotFinite(Check[Any]):
     name = "not_finite"
-    decisive = True
+    decisive_for = ALL_KINDS
 
     def fails(self, d: AnyDiagnostics) -> Verdict:
         return ~d.finite

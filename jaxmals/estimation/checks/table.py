@@ -134,7 +134,7 @@ def findings(d: AnyDiagnostics, case: Case, ok: bool) -> list[Finding]:
         is_problem = not ok and bool(check.fails(d))
         for finding in check.findings(d, case):
             told.append(finding._replace(kind="problem") if is_problem and finding.kind == "caution" else finding)
-        if is_problem and check.decisive:
+        if is_problem and d.kind in check.decisive_for:
             break
     return told
 

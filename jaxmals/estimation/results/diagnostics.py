@@ -29,6 +29,9 @@ class Figures(Record):
     mended: tuple[str, ...] = static(default=())
     _figures: dict[str, dict[str, Array]] = dataclasses.field(default_factory=dict)
 
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._shown().items() if name != "mended" or self.mended}
+
     @at_once()
     def failures(self: Any) -> dict[str, Bool[Array, ""]]:
         """Each condition that makes `.ok` false, by name."""

@@ -102,7 +102,9 @@ class Result(Record):
             return f"It may be less accurate than it looks. Next: read the {what} below."
         if not all_checked:
             return f"Some checks could not be made, and the others passed. Next: {self._advice}."
-        return f"No check found a {'further fault' if self.diagnostics.mended else 'fault'}. Next: {self._advice}."
+        outliers = self.diagnostics.outliers
+        mended = self.diagnostics.mended or (outliers is not None and outliers.count > 0)
+        return f"No check found a {'further fault' if mended else 'fault'}. Next: {self._advice}."
 
     @property
     def _advice(self) -> str:

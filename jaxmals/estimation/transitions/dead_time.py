@@ -4,12 +4,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxmals._core.backend import at_once, is_concrete, using_numpy
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals.estimation.checks.idle_inputs import idle_inputs
 from jaxmals.estimation.checks.outliers import screened
 from jaxmals.estimation.checks.whiteness import not_white
+from jaxmals.estimation.core.long_regression import CLEAR_LEAD
+from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE
 from jaxmals.estimation.core.structure import structure_of
 from jaxmals.estimation.core.subsamples import some_rollouts
 from jaxmals.estimation.results.estimate import Estimate
@@ -38,8 +41,39 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
         part, _ = screened(part, drop_outliers=True, hold_gaps=False)
     if (structure := structure_of(_rows(part))) is None:
         return estimate
-    delay = structure.dead_times(np.zeros(B.shape[1], bool)).clip(0).astype(np.int32)
+    proposed = structure.dead_times(np.zeros(B.shape[1], bool)).clip(0).tolist()
+    states, inputs = np.asarray(part.states, float), np.asarray(part.inputs, float)
+    delay = np.array([steps * _fits_better(states, inputs, k, steps) for k, steps in enumerate(proposed)], np.int32)
     return estimate.replace(diagnostics=d.replace(delay=jax.device_put(delay, d.delay.sharding)))
+
+
+def _fits_better(
+    states: Float[np.ndarray, "rollout time+1 n"], inputs: Float[np.ndarray, "rollout time m"], k: int, steps: int
+) -> bool:
+    """Tell whether the transitions follow input k clearly better once it is delayed by so many steps.
+
+    Unlike the long regression, this divides each by its size, so that the last steps of a growing state do not decide.
+    """
+    if not steps:
+        return False
+    n = states.shape[2]
+    parts = states[:, steps + 1 :], inputs[:, :-steps, k : k + 1], states[:, steps:-1], inputs[:, steps:]
+    table = np.concatenate(parts, axis=2)
+    table = table[np.isfinite(table).all(2)]
+    if len(table) <= table.shape[1]:
+        return False
+    table = table - np.median(table, axis=0)
+    spreads = np.abs(table).mean(0)
+    table = np.c_[table / np.where(spreads > 0, spreads, 1), np.ones(len(table))]
+    following, late, regressors = np.split(
+        table / np.linalg.norm(table[:, n:], axis=1, keepdims=True), [n, n + 1], axis=1
+    )
+    delayed = np.where(np.arange(regressors.shape[1]) == n + k, late, regressors)
+    before, after = (
+        np.sum((following - z @ np.linalg.lstsq(z, following)[0]) ** 2, axis=0) for z in (regressors, delayed)
+    )
+    noisy = before > NEGLIGIBLE_NOISE**2 * np.sum(following**2, axis=0)
+    return bool(len(table) * np.log(before[noisy] / np.maximum(after[noisy], np.finfo(float).tiny)).sum() > CLEAR_LEAD)
 
 
 @at_once(keeps_type=True)
