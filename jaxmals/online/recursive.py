@@ -164,7 +164,7 @@ def _updated(estimator: Estimator, state: EstimatorState, x: Array, u: Array, x_
 
     # 4. Keep what the checks need.
     watch = watch.replace(projections=jnp.stack(widened)[..., columns:])
-    watch = watch.after(u, x_next, weight, root_trust * error, root_trust * new, loss)
+    watch = watch.after(x, u, x_next, weight, root_trust * error, root_trust * new, loss)
     updated = sized.replace(
         mean=mean.value,
         noise=noise.value,

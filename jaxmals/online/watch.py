@@ -16,28 +16,32 @@ from jaxmals.online.running_sums import Sum
 _LONGEST_LAG = max(INPUT_LAGS)
 # An outlier stands out from this many largest errors, or from the largest quarter while there are few.
 _LARGEST, _LARGEST_SHARE = 32, 0.25
+# An error has moved the plant, and is no wrong reading, if this share of it is still there one step later.
+_LASTING_SHARE = 0.2
 
 
 class Watch(Record):
     """The last few transitions of the present trial, and the sums of the tests.
 
     Attributes:
-        reached: the state that the last transition led to. One that starts elsewhere begins a new trial.
+        states: where the last transition started, and where it led. One that starts elsewhere begins a new trial.
         errors: the last errors, newest first.
         inputs: the last inputs.
         weights: the inverse sizes of those transitions, and zero before the trial began.
         projections: the candidates' columns of the mean's triangular factor, with their remainder.
         sums: those of `CandidateSums`, each with its remainder.
         largest: the largest squared errors in each state, which fade like all else.
+        suspects: the largest of them that did not last, and then the latest, which is yet to be followed up.
     """
 
-    reached: Float[Array, " n"]
+    states: Float[Array, "2 n"]
     errors: Float[Array, "lag n"]
     inputs: Float[Array, "lag m"]
     weights: Float[Array, " lag"]
     projections: Float[Array, "2 d candidate"]
     sums: tuple[Float[Array, "2 ..."], ...]
     largest: Float[Array, "rank n"]
+    suspects: Float[Array, "2 n"]
 
     @classmethod
     def empty(cls, n: int, m: int, d: int, dtype: np.dtype, batch: tuple[int, ...] = ()) -> "Watch":
@@ -45,13 +49,13 @@ class Watch(Record):
             return np.zeros((*batch, *shape), dtype)
 
         k = len(RESIDUAL_LAGS) * n + len(INPUT_LAGS) * m
-        recent = zeros(n), zeros(_LONGEST_LAG, n), zeros(_LONGEST_LAG, m), zeros(_LONGEST_LAG)
+        recent = zeros(2, n), zeros(_LONGEST_LAG, n), zeros(_LONGEST_LAG, m), zeros(_LONGEST_LAG)
         sums = zeros(2, k), zeros(2, k, n), zeros(2, k, n), zeros(2, n)
-        return cls(*recent, zeros(2, d, k), sums, zeros(_LARGEST, n))
+        return cls(*recent, zeros(2, d, k), sums, zeros(_LARGEST, n), zeros(2, n))
 
     def before(self, x: Float[Array, " n"]) -> "Watch":
         """Forget the last transitions unless the next one, which starts at x, follows on them."""
-        return self.replace(weights=self.weights * jnp.all(x == self.reached))
+        return self.replace(weights=self.weights * jnp.all(x == self.states[1]))
 
     def candidates(self, u: Float[Array, " m"], weight: Float[Array, ""]) -> Float[Array, " candidate"]:
         """Give those of `fit` for a transition of this weight. The next input is not known yet, and counts as zero."""
@@ -62,8 +66,9 @@ class Watch(Record):
 
     def after(
         self,
+        x: Float[Array, " n"],
         u: Float[Array, " m"],
-        reached: Float[Array, " n"],
+        x_next: Float[Array, " n"],
         weight: Float[Array, ""],
         error: Float[Array, " n"],
         new: Float[Array, " candidate"],
@@ -79,13 +84,17 @@ class Watch(Record):
         # Each rank takes the new square, unless that is smaller than its own or larger than the one above.
         faded = (1 - loss) * self.largest
         largest = jnp.clip(error**2, faded, jnp.vstack([jnp.full_like(error, jnp.inf), faded[:-1]]))
+        # No draw of the noise repeats exactly, but a logger's code does.
+        lasts = (jnp.abs(x_next - self.states[0]) > _LASTING_SHARE * jnp.abs(self.errors[0])) & (x_next != x)
+        refuted = jnp.maximum(self.suspects[0], jnp.where(lasts & (self.weights[0] > 0), 0, self.suspects[1]))
         return self.replace(
-            reached=reached,
+            states=jnp.stack([x, x_next]),
             errors=jnp.vstack([safe_divide(error, weight), self.errors[:-1]]),
             inputs=jnp.vstack([u, self.inputs[:-1]]),
             weights=jnp.append(weight, self.weights[:-1]),
             sums=tuple(map(jnp.stack, sums)),
             largest=largest,
+            suspects=jnp.stack([(1 - loss) * refuted, error**2]),
         )
 
     @property
@@ -94,5 +103,7 @@ class Watch(Record):
 
     def outliers(self, count: Float[Array, ""]) -> GrossOutliers.Figures:
         rank = jnp.minimum(_LARGEST_SHARE * count, _LARGEST - 1).astype(jnp.int32)
-        ratio = jnp.sqrt(safe_divide(self.largest[0], self.largest[rank]))
-        return GrossOutliers.Figures(ratio, safe_divide(self.largest[0], self.totals.residual_squares))
+        worst = self.suspects.max(0)
+        return GrossOutliers.Figures(
+            jnp.sqrt(safe_divide(worst, self.largest[rank])), safe_divide(worst, self.totals.residual_squares)
+        )

@@ -68,7 +68,8 @@ def timing_remark(d: AnyDiagnostics, case: Case, suspects: Bool[Any, "lag n m"] 
     if lag < 0:
         return (
             f"{seen}, the next input. Unless a controller sets {name} from the state, it is logged a row late, and B "
-            "is wrong. Move it up a row: a row's input must drive the step to the next row."
+            "is wrong. Move it up a row: a row's input must drive the step to the next row. If it changes between "
+            "samples, take the mean of the two."
         )
     if acts_early(d, case)[place[2]]:
         return f"{seen}, against its effect. {early_remark(name)}"
@@ -94,7 +95,7 @@ class InputTiming(Check[Any]):
         telling = xp.abs(d.other_inputs.correlation) > TELLING_CORRELATION
         harmful = telling if d.other_inputs.shift is None else d.other_inputs.moves_estimate
         # On a plant that is not linear, this may still be the best linear model.
-        harmful = harmful & (telling | ~xp.asarray(is_curved(d))[..., None, None, None])
+        harmful = harmful & (telling | _IS_NEXT | ~xp.asarray(is_curved(d))[..., None, None, None])
         return (_suspects(d) & harmful).any((-3, -2, -1)) & ~contradicts(d.known_scores)
 
     def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:

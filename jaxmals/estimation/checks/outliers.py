@@ -244,8 +244,9 @@ def _not_borne_out(
 
     trace, if_wrong, if_true = _padded(scan_blocks(weigh, total - 1, block_size(total - 1, 32 * len(z)))[1])
     usual = _STRONG_EVIDENCE + 2 * n
+    far = xp.abs(z[:n]) > _FAR
     # No draw repeats exactly, but a logger's code does.
-    stuck = (jumps & (xp.abs(z[:n]) > _FAR) & (z[:n] == _next(z[:n]))).any(0)
+    stuck = (jumps & far & (z[:n] == _next(z[:n]))).any(0)
     shows = (if_wrong > usual + _LEAST_TRACE**2 * trace) & (~fails_next | (if_true < if_wrong))
     borne_out = live & shows & ~stuck
     # A trace of twice the usual misfit could not have been missed.
@@ -255,8 +256,11 @@ def _not_borne_out(
     precedent = devices.max(xp.where(jumps & borne_out, sizes, 0).max())
     vast = (jumps & (sizes > xp.maximum(_GROSS_IF_FAR, _BEYOND_PRECEDENT * precedent))).any(0)
     wrong = jumps.any(0) & (refuted | (vast & ~borne_out))
-    # A wrong value bears nothing out.
-    return jumps & repeat(_LONGEST_BURST, lambda _, wrong: wrong | (jumps.any(0) & live & _next(wrong)), wrong)
+
+    # Wrong values may bear each other out. But a burst of them ends with a jump back, and a wrong one vouches for none.
+    bursts = repeat(_LONGEST_BURST, lambda _, bursts: bursts | (far & _previous(bursts & far & live)), jumps)
+    wrong = wrong | (fails_next & (bursts & far & ~_next(far) & ~_next(_next(far))).any(0))
+    return bursts & repeat(_LONGEST_BURST, lambda _, wrong: wrong | (bursts.any(0) & live & _next(wrong)), wrong)
 
 
 def _same_as_worst(
@@ -322,7 +326,7 @@ class GrossOutliers(Check[Any]):
     name = "outliers"
 
     class Figures(NamedTuple):
-        """The recursive estimator's largest error in each state.
+        """The recursive estimator's largest error in each state that the next state has not borne out.
 
         That is `ratio` times the least of the few dozen largest, and has a `share` of all squared errors.
         """
@@ -346,8 +350,7 @@ class GrossOutliers(Check[Any]):
             return caution(
                 f"An outlier decides this estimate: one error in {listed(case.channels.measured, self._taken_in(d))} "
                 f"was over {_RECURSIVE_RATIO} times as large as nearly all others. Pass NaN for a bad reading, and "
-                "start again from init() or wait until it is forgotten. jaxmals.fit tells it from a rare draw of the "
-                "noise.",
+                "start again from init() or wait until it is forgotten.",
                 self.fails(d),
             )
         if d.outliers is None and d.kind == "states" and d.misfit is not None:

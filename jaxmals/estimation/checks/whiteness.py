@@ -47,9 +47,10 @@ def _cause_in_states(d: Diagnostics, case: Case) -> str:
         return "The fault above may be the cause."
     if differ(d):
         return "The differences between the rollouts may be the cause, or sensor noise, a hidden state or nonlinearity."
+    early = " So does an outlier among the first transitions." if case.method == "online" else ""
     return (
         "Sensor noise, a hidden state, drift or nonlinearity does this. jaxmals.fit_outputs (--outputs) allows for the "
-        f"first two.{'' if d.graph is None else other_causes(d.graph, case.additive)}"
+        f"first two.{early}{'' if d.graph is None else other_causes(d.graph, case.additive)}"
     )
 
 
