@@ -57,17 +57,19 @@ def _through_sensors(
 def differing(
     make: Callable[[checks.Rng], checks.Data], fit: Callable[..., Any], repeats: int, seed: int
 ) -> dict[str, float]:
-    """In percent: how often the intervals hold the mean plant, and how often the difference is named."""
+    """In percent: how often the intervals hold the mean plant, the difference is named, and the fit is refused."""
     rng, found = np.random.default_rng(seed), []
     for _ in range(repeats):
         estimate = fit(jm.Rollouts(*make(rng)))
         named = 100 * bool(estimate.diagnostics.between_rollouts.differ)
-        found.append([_covered(estimate, "A", checks.A), _covered(estimate, "B", checks.B), named])
-    return dict(zip(("A covered", "B covered", "named"), np.mean(found, axis=0), strict=True))
+        found.append(
+            [_covered(estimate, "A", checks.A), _covered(estimate, "B", checks.B), named, 100 * (not estimate.ok)]
+        )
+    return dict(zip(("A covered", "B covered", "named", "refused"), np.mean(found, axis=0), strict=True))
 
 
 def named_by_fit_outputs(make: Callable[[checks.Rng], checks.Data], repeats: int, seed: int) -> dict[str, float]:
-    rng, phrases = np.random.default_rng(seed), ("correlated=True", "multiplicative_sensors=True", "rollouts differ")
+    rng, phrases = np.random.default_rng(seed), ("hits A and B together", "noise on C was fitted", "rollouts differ")
     summaries = (" ".join(jm.fit_outputs(jm.Rollouts(*make(rng))).summary().split()) for _ in range(repeats))
     return dict(zip(phrases, 100 * np.mean([[p in text for p in phrases] for text in summaries], axis=0), strict=True))
 

@@ -45,8 +45,7 @@ def stability_probability(
     """The share of the systems of `estimate.sample(key, n_samples)` that K stabilises in mean square.
 
     K is the gain of u = −Kx, a `Regulator` with any integral action or, for a model with sensors, a `Compensator`. The
-    share is only as good as the estimate's error bars, so heed the cautions in its summary. By default it takes 1,000
-    draws.
+    draws allow for heavy tails, but not for noise that is too rare to be in the data. By default there are 1,000.
 
     Examples:
         >>> print(jm.stability_probability(key, estimate, jm.lqr(estimate.system, 1.0, 1.0)))

@@ -127,8 +127,8 @@ class DeadTime(Check[Any]):
             if d.delay is None or not d.delay.any():
                 return []
             return caution(
-                f"Dead time: {_late(d.delay, d.delay, inputs)}, which makes B wrong. Use jaxmals.fit_outputs "
-                "(--outputs), which takes that up, or delay the input in the data."
+                f"Dead time: {_late(d.delay, d.delay, inputs)}, which makes B wrong. Hidden states can do that too. "
+                "Use jaxmals.fit_outputs (--outputs), which takes up both, or delay the input in the data."
             )
         assert case.times is not None
         own_remedy = "Delay the input in the data, or by states of the model."
