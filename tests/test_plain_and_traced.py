@@ -16,6 +16,7 @@ from tests.support import (
     compilations,
     experiment,
     heading,
+    quietly,
 )
 
 PLANT = jm.examples.two_state()
@@ -90,7 +91,7 @@ def test_fit_under_vmap(key, options):
     each = [experiment(key, PLANT, 12, 200)[0] for key in jax.random.split(key, 2)]
     batch = jax.vmap(lambda data: jm.fit(data, **options))(jax.tree.map(lambda *leaves: jnp.stack(leaves), *each))
     for k, rollouts in enumerate(each):
-        traced, plain = jax.tree.map(lambda leaf, k=k: leaf[k], batch), jm.fit(rollouts, **options)
+        traced, plain = jax.tree.map(lambda leaf, k=k: leaf[k], batch), quietly(jm.fit, rollouts, **options)
         for name in ("stderr", "system"):
             assert_fields_close(getattr(traced, name), getattr(plain, name), 1e-7)
         assert_close(batch.reduced_A[k], plain.reduced_A, 1e-7)

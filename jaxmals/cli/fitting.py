@@ -156,9 +156,9 @@ def fit_command(
     estimate = method.estimate(fitted, from_files, drop_outliers if outliers is None else False)
     if outliers is not None:
         estimate = with_diagnostics(estimate, outliers=outliers)
-    elif estimate.diagnostics.outliers is not None and estimate.diagnostics.outliers.dropped and out is not None:
+    elif out is not None and (own := estimate.diagnostics.outliers) is not None and own.dropped and own.count:
         # The plots are spared them too.
-        fitted, _ = screened(fitted, drop_outliers=True, hold_gaps=method.of_outputs)
+        fitted, _ = screened(fitted, drop_outliers=True, hold_gaps=method.of_outputs, keep_inputs=bool(own.inputs_kept))
     usable = bool(
         estimate.diagnostics.finite and (isinstance(estimate, OutputEstimate) or estimate.diagnostics.n_transitions > 0)
     )

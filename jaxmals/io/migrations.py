@@ -100,5 +100,5 @@ _NEW_FIELDS: dict[int, dict[str, Any]] = {
     5: _NEW_IN_VERSION_5,
     6: _NEW_IN_VERSION_6,
     7: _NEW_IN_VERSION_7,
-    8: {"Correlations": ("shift",)},
+    8: {"Correlations": ("shift",), "CrossTerms": ("curvature",), "Outliers": ("inputs_kept",)},
 }

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmals._core.backend import is_traced
 from jaxmals._core.devices import Across
 from jaxmals._core.records import static
 from jaxmals.model.rollouts import Rollouts
@@ -45,4 +47,12 @@ def on_each_shard(mesh: Mesh, function: Callable[..., Any], rollouts: Rollouts, 
 
 def everywhere(mesh: Mesh | None, tree: Any) -> Any:
     """Whole on every device, so that each process can read it."""
-    return tree if mesh is None else jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec())
+    if not (sharding.is_fully_addressable or is_traced(tree)):
+        # What each process has worked out for itself cannot be sent to the others, and need not be.
+        tree = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if getattr(leaf, "is_fully_addressable", False) else leaf, tree
+        )
+    return jax.device_put(tree, sharding)

@@ -30,8 +30,9 @@ class Watch(Record):
         weights: the inverse sizes of those transitions, and zero before the trial began.
         projections: the candidates' columns of the mean's triangular factor, with their remainder.
         sums: those of `CandidateSums`, each with its remainder.
-        largest: the largest squared errors in each state, which fade like all else.
-        suspects: the largest of them that did not last, and then the latest, which is yet to be followed up.
+        largest: the largest squared errors in each state that were not refuted. They fade like all else.
+        verdicts: in each state, the sum of those squares, the largest that did not last, and the latest, which is yet
+            to be followed up.
     """
 
     states: Float[Array, "2 n"]
@@ -41,7 +42,7 @@ class Watch(Record):
     projections: Float[Array, "2 d candidate"]
     sums: tuple[Float[Array, "2 ..."], ...]
     largest: Float[Array, "rank n"]
-    suspects: Float[Array, "2 n"]
+    verdicts: Float[Array, "3 n"]
 
     @classmethod
     def empty(cls, n: int, m: int, d: int, dtype: np.dtype, batch: tuple[int, ...] = ()) -> "Watch":
@@ -51,7 +52,7 @@ class Watch(Record):
         k = len(RESIDUAL_LAGS) * n + len(INPUT_LAGS) * m
         recent = zeros(2, n), zeros(_LONGEST_LAG, n), zeros(_LONGEST_LAG, m), zeros(_LONGEST_LAG)
         sums = zeros(2, k), zeros(2, k, n), zeros(2, k, n), zeros(2, n)
-        return cls(*recent, zeros(2, d, k), sums, zeros(_LARGEST, n), zeros(2, n))
+        return cls(*recent, zeros(2, d, k), sums, zeros(_LARGEST, n), zeros(3, n))
 
     def before(self, x: Float[Array, " n"]) -> "Watch":
         """Forget the last transitions unless the next one, which starts at x, follows on them."""
@@ -81,20 +82,21 @@ class Watch(Record):
         terms = CandidateSums(new**2, outer(new, error), outer(new, error) ** 2, error**2)
         losses = CandidateSums(loss, loss, loss * (2 - loss), loss)
         sums = (Sum(*kept).plus(term - own * kept[0]) for kept, term, own in zip(self.sums, terms, losses, strict=True))
-        # Each rank takes the new square, unless that is smaller than its own or larger than the one above.
-        faded = (1 - loss) * self.largest
-        largest = jnp.clip(error**2, faded, jnp.vstack([jnp.full_like(error, jnp.inf), faded[:-1]]))
+        (total, worst, latest), follows = self.verdicts, self.weights[0] > 0
         # No draw of the noise repeats exactly, but a logger's code does.
         lasts = (jnp.abs(x_next - self.states[0]) > _LASTING_SHARE * jnp.abs(self.errors[0])) & (x_next != x)
-        refuted = jnp.maximum(self.suspects[0], jnp.where(lasts & (self.weights[0] > 0), 0, self.suspects[1]))
+        # The last error of a trial is neither borne out nor refuted, and counts on both sides.
+        trusted, doubted = jnp.where(lasts | ~follows, latest, 0), jnp.where(lasts & follows, 0, latest)
+        # Each rank takes the new square, unless that is smaller than its own or larger than the one above.
+        largest = jnp.clip(trusted, self.largest, jnp.vstack([jnp.full_like(error, jnp.inf), self.largest[:-1]]))
         return self.replace(
             states=jnp.stack([x, x_next]),
             errors=jnp.vstack([safe_divide(error, weight), self.errors[:-1]]),
             inputs=jnp.vstack([u, self.inputs[:-1]]),
             weights=jnp.append(weight, self.weights[:-1]),
             sums=tuple(map(jnp.stack, sums)),
-            largest=largest,
-            suspects=jnp.stack([(1 - loss) * refuted, error**2]),
+            largest=(1 - loss) * largest,
+            verdicts=jnp.stack([(1 - loss) * (total + trusted), (1 - loss) * jnp.maximum(worst, doubted), error**2]),
         )
 
     @property
@@ -103,7 +105,5 @@ class Watch(Record):
 
     def outliers(self, count: Float[Array, ""]) -> GrossOutliers.Figures:
         rank = jnp.minimum(_LARGEST_SHARE * count, _LARGEST - 1).astype(jnp.int32)
-        worst = self.suspects.max(0)
-        return GrossOutliers.Figures(
-            jnp.sqrt(safe_divide(worst, self.largest[rank])), safe_divide(worst, self.totals.residual_squares)
-        )
+        total, worst = self.verdicts[0], self.verdicts[1:].max(0)
+        return GrossOutliers.Figures(jnp.sqrt(safe_divide(worst, self.largest[rank])), safe_divide(worst, total))

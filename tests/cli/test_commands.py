@@ -172,7 +172,7 @@ def test_a_failed_write_prints_no_result_and_keeps_the_old_files(tmp_path, monke
 @pytest.mark.slow
 def test_measured_temperatures_with_their_gaps(measured_data):
     files = sorted((measured_data / "tclab").glob("*.csv"))
-    summary = words(run("fit", *files, "--time", "Time", "--states", "T1,T2", "--inputs", "Q1").stdout)
+    summary = words(run("fit", *files, "--time", "Time", "--states", "T1,T2", "--inputs", "Q1", code=3).stdout)
     assert "12 rollouts, 10,790 transitions, 10 more dropped" in summary
     assert summary.count("in time,") == 3
 

@@ -62,9 +62,11 @@ def test_a_burst_of_wrong_readings_does_not_bear_itself_out(rng, burst):
 def test_pulses_behind_a_dead_time_are_no_outliers(rng):
     u = 1e-3 * rng.normal(size=ROWS)
     u[[200, 500, 800]] = 10, -8, 12
-    estimate = constant_fit(noisy(rng, lag(u, 10), u, 0.02))
+    y = lag(u, 10)
+    y[100] = -999
+    estimate = constant_fit(noisy(rng, y, u, 0.02))
     assert estimate.delay == (10,)
-    assert "Large inputs, kept as the outputs respond to them" in heading(estimate)
+    assert "the inputs were kept, as the outputs respond to them" in heading(estimate)
     assert_gains(estimate, 2)
 
 
@@ -162,6 +164,39 @@ def test_the_recursive_estimator_refuses_an_outlier_until_it_is_forgotten(rng, s
     assert not refused.ok
     assert "an outlier" in heading(refused).lower()
     assert bool(online(x, u, forgetting=0.97).ok) == (step < ROWS / 2)
+
+
+def test_many_outliers_do_not_hide_each_other_from_the_recursive_estimator(rng):
+    x = driven(rng, u := rng.normal(size=3000))
+    x[100::50] = -999
+    assert "outliers" in failed(online(x, u))
+
+
+def test_fit_refuses_feedthrough_and_a_jump_of_a_sensors_zero(rng):
+    x = driven(rng, u := rng.normal(size=2000))
+    assert "input_timing" in failed(quietly(jm.fit, jm.Rollouts(x + u, u)))
+    assert "whiteness" in failed(quietly(jm.fit, jm.Rollouts(x + 2 * (np.arange(2000) > 1000), u)))
+
+
+@pytest.mark.parametrize("estimator", [jm.fit, constant_fit], ids=["fit", "fit_outputs"])
+def test_an_input_that_is_logged_rows_late_is_refused_and_a_slow_controller_is_not(rng, estimator):
+    x = driven(rng, u := held(rng))
+    with pytest.warns(jm.ResultWarning, match="logged 3 rows late"):
+        estimator(jm.Rollouts(x, np.roll(u, 3)))
+    x, u = 0.1 * rng.normal(size=(2, ROWS))
+    for t in range(ROWS - 1):
+        u[t] -= 0.5 * x[t - 2] * (t >= 2)
+        x[t + 1] += 0.8 * x[t] + 0.4 * u[t]
+    assert quietly(estimator, jm.Rollouts(x, u)).ok
+
+
+@pytest.mark.parametrize("delay", [0, 3, 13])
+def test_a_square_wave_from_rest_shows_its_dead_time(rng, delay):
+    u = np.where(np.arange(ROWS) % 20 < 10, 1.0, -1.0)
+    estimate = constant_fit(noisy(rng, lag(u, delay), u))
+    assert estimate.delay == (delay,)
+    assert ("repeats itself or its negative every 10 steps" in heading(estimate)) == (delay > 0)
+    assert_gains(estimate, 2)
 
 
 def test_the_recursive_estimator_refuses_noise_that_a_level_hides(rng):

@@ -111,7 +111,7 @@ def test_what_the_data_cannot_show_is_said(rng):
     with pytest.warns(jm.ResultWarning, match="dependent channels"):
         jm.fit_network(rolled_out(rng, ring(), np.eye(N, 2), inputs=twins))
     clean = rolled_out(rng, ring(), np.eye(N))
-    assert "contradict the known entry" in heading(jm.fit_network(clean, known_B=1.1 * np.eye(N)))
+    assert "contradict the known entry" in heading(quietly(jm.fit_network, clean, known_B=1.1 * np.eye(N)))
     assert "is correlated" in heading(jm.fit_network(rolled_out(rng, ring(), np.ones((N, 1))).replace(inputs=None)))
     feedback = -clean.states[:, :-1] @ rng.normal(size=(N, N))
     with pytest.warns(jm.ResultWarning, match="under feedback add excitation"):
@@ -138,7 +138,7 @@ def test_the_residuals_of_all_rollouts_are_tested(rng):
     clean = rolled_out(rng, ring(), np.eye(N), count=1500)
     states = np.array(clean.states)
     states[1400:] += rng.normal(size=states[1400:].shape)
-    assert "not white" in heading(jm.fit_network(clean.replace(states=states)))
+    assert "Problem: The residuals are not white" in heading(quietly(jm.fit_network, clean.replace(states=states)))
 
 
 @pytest.mark.parametrize("shared", [0, 3])

@@ -173,7 +173,12 @@ def test_outliers_and_constant_inputs_are_reported(key):
         idle = constant_fit(rollouts.replace(inputs=0 * rollouts.inputs + 3))
     assert np.isinf(figures(idle)["static_gains"][1]).all()
     with pytest.warns(jm.ResultWarning, match="not finite"):
-        assert "NOT OK" in constant_fit(rollouts.replace(states=rollouts.states.at[0, 3].set(np.inf))).summary()
+        assert (
+            "NOT OK"
+            in constant_fit(
+                rollouts.replace(states=rollouts.states.at[0, 3].set(np.inf)), drop_outliers=False
+            ).summary()
+        )
 
 
 @pytest.mark.slow

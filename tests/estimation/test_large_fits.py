@@ -11,7 +11,7 @@ from jaxmals.estimation.transitions import quasi_likelihood
 from jaxmals.estimation.transitions.full_weights import FullWeights
 from jaxmals.estimation.transitions.weights import choose_weights
 from jaxmals.model import shards
-from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_within_errors
+from tests.support import assert_close, assert_fields_close, assert_lowers_for_cuda, assert_within_errors, quietly
 
 pytestmark = [pytest.mark.slow, pytest.mark.compiles_long]
 FIELDS = ("A", "B", "offset", "variances_A", "variances_B", "additive_covariance")
@@ -79,7 +79,9 @@ def test_a_selection_changes_neither_estimates_nor_errors_by_much(key):
 
     assert np.abs(selected.diagnostics.other_inputs.score).max() < 5
     late = rollouts.replace(inputs=np.roll(rollouts.inputs, 1, axis=1))
-    assert np.abs(jm.fit(late, directions=system.directions).diagnostics.other_inputs.correlation[0]).max() > 0.5
+    assert (
+        np.abs(quietly(jm.fit, late, directions=system.directions).diagnostics.other_inputs.correlation[0]).max() > 0.5
+    )
 
 
 @pytest.mark.study

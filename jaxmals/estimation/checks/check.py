@@ -37,11 +37,15 @@ Checked = TypeVar("Checked", bound="AnyDiagnostics")
 
 
 class Choices(NamedTuple):
-    """The options that a remedy may set. None is a choice that is still open, and all else is kept."""
+    """The options that a remedy may set. None is a choice that is still open, and all else is kept.
+
+    `keep_inputs` spares the inputs when outliers are dropped.
+    """
 
     drop_outliers: bool | None = False
     correlated: bool | None = False
     multiplicative_sensors: bool | None = False
+    keep_inputs: bool = False
 
 
 class FilterRun(NamedTuple):
@@ -149,12 +153,14 @@ class Check(Generic[Checked]):
         name: its key in `failures()`, and in a saved file.
         kinds: the kinds of diagnostics that it applies to.
         decisive_for: the kinds for which its failure voids the checks that follow it in the table.
+        remedy_mends: whether `.diagnostics.mended` names it once its remedy is taken.
         Figures: the named tuple that `measure` gives.
     """
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[Kind, ...]] = ALL_KINDS
     decisive_for: ClassVar[tuple[Kind, ...]] = ()
+    remedy_mends: ClassVar[bool] = True
     Figures: ClassVar[Any]
 
     def measure(self, d: Checked, evidence: Evidence) -> Any:

@@ -25,7 +25,7 @@ from jaxmals.estimation.checks.check import (
     Verdict,
 )
 from jaxmals.estimation.checks.finding import Finding, caution, listed, note
-from jaxmals.estimation.core.lag_tests import LAST_INPUT, NEXT_INPUT, at_all_lags
+from jaxmals.estimation.core.lag_tests import LAST_INPUT, NEXT_INPUT, at_all_lags, repetitions
 from jaxmals.estimation.core.structure import FAR_WORSE, WORSE
 from jaxmals.filtering.kalman import more_to_come
 
@@ -98,10 +98,14 @@ class DeadTime(Check[Any]):
     name = "dead_time"
 
     class Figures(NamedTuple):
-        """The inputs whose dead time the regression has `missed`. If there was none, the errors may show `further`."""
+        """The inputs whose dead time the regression has `missed`. If there was none, the errors may show `further`.
+
+        An input whose dead time the data have chosen may have a `repetition`, in steps.
+        """
 
         missed: Bool[Array, " m"]
         further: Int[Array, " m"]
+        repetition: Int[Any, " m"]
 
     def measure(self, d: AnyDiagnostics, evidence: Evidence) -> Figures | None:
         run, times = evidence.run, evidence.times
@@ -110,7 +114,11 @@ class DeadTime(Check[Any]):
         # The errors of a free run are far from white, which this test needs.
         testable = (d.regression.lags == 0) & ~d.at_rounding.any() & (not evidence.for_simulation)
         further = when(testable, lambda: _late_effects(run()), lambda: xp.zeros(len(times.delay), xp.int32))
-        return self.Figures(missed_dead_times(d, times), further)
+        repetition: Any = xp.zeros_like(further)
+        if self.name in d.mended:
+            block = run().block
+            repetition = repetitions(np.asarray(block.inputs), np.asarray(more_to_come(block))) * (times.delay > 0)
+        return self.Figures(missed_dead_times(d, times), further, repetition.astype(np.int32))
 
     def fails(self, d: AnyDiagnostics) -> Verdict | None:
         if d.kind == "states":
@@ -146,6 +154,11 @@ class DeadTime(Check[Any]):
                 "be far off. "
                 + (own_remedy if case.own_model else f"Pass {_as_option(delay)}, or fit outside jit and vmap.")
             )
-        return note(
-            "Mended: the data show the dead time above. delay=0 (--delay 0) fits without.", self.name in d.mended
+        if self.name not in d.mended:
+            return []
+        k = int(figures.repetition.argmax())
+        return note("Mended: the data show the dead time above. delay=0 (--delay 0) fits without.") + caution(
+            f"{inputs[k]} repeats itself or its negative every {counted(figures.repetition[k], 'step')}. So a dead "
+            "time that is longer by so many may fit too, perhaps with the opposite gain. If it is, pass delay.",
+            figures.repetition[k],
         )

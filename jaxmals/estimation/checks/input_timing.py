@@ -12,7 +12,7 @@ from jaxmals.estimation.checks.dead_time import acts_early, early_remark, missed
 from jaxmals.estimation.checks.differing_rollouts import differ
 from jaxmals.estimation.checks.feedthrough import missed_feedthrough
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
-from jaxmals.estimation.checks.joint_noise import is_curved
+from jaxmals.estimation.checks.joint_noise import is_nonlinear
 from jaxmals.estimation.checks.known_entries import contradicts
 from jaxmals.estimation.checks.resolution import unresolved
 from jaxmals.estimation.core.lag_tests import INPUT_LAGS, NEXT_INPUT, Correlations
@@ -67,9 +67,9 @@ def timing_remark(d: AnyDiagnostics, case: Case, suspects: Bool[Any, "lag n m"] 
     seen = f"The residuals of {state} follow {name} at lag {lag} (correlation {correlation:.2g})"
     if lag < 0:
         return (
-            f"{seen}, the next input. Unless a controller sets {name} from the state, it is logged a row late, and B "
-            "is wrong. Move it up a row: a row's input must drive the step to the next row. If it changes between "
-            "samples, take the mean of the two."
+            f"{seen}, the next input, which makes B wrong unless a controller sets {name} from the state. If it is "
+            "logged a row late, move it up: a row's input must drive the step to the next row. If it changes between "
+            "samples, or reaches the sensors at once, use jaxmals.fit_outputs (--outputs)."
         )
     if acts_early(d, case)[place[2]]:
         return f"{seen}, against its effect. {early_remark(name)}"
@@ -95,7 +95,7 @@ class InputTiming(Check[Any]):
         telling = xp.abs(d.other_inputs.correlation) > TELLING_CORRELATION
         harmful = telling if d.other_inputs.shift is None else d.other_inputs.moves_estimate
         # On a plant that is not linear, this may still be the best linear model.
-        harmful = harmful & (telling | _IS_NEXT | ~xp.asarray(is_curved(d))[..., None, None, None])
+        harmful = harmful & (telling | _IS_NEXT | ~xp.asarray(is_nonlinear(d))[..., None, None, None])
         return (_suspects(d) & harmful).any((-3, -2, -1)) & ~contradicts(d.known_scores)
 
     def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:

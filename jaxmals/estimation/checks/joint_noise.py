@@ -39,6 +39,8 @@ from jaxmals.estimation.core.significance import SIGNIFICANCE, chance
 
 # A weaker correlation moves the noise's share of a mean-square radius by less than a fifth.
 _LEAST_CORRELATION = 0.2
+# Any misfit bends the residuals a little. Nonlinearity is a main cause of theirs from this correlation on.
+_CLEAR_CURVATURE = 0.3
 
 
 class CrossTerms(Record):
@@ -46,6 +48,7 @@ class CrossTerms(Record):
 
     It is `found` if it is significant, matters, and the model lacks it. It is `alone` if the residuals are
     otherwise sound, and not `curved` by nonlinearity. Under pure feedback its terms are not `separable`.
+    `curvature` is the largest correlation of the residuals with a term of degree two.
     """
 
     correlation: Float[Array, ""]
@@ -54,6 +57,7 @@ class CrossTerms(Record):
     found: Bool[Array, ""]
     curved: Bool[Array, ""]
     alone: Bool[Array, ""]
+    curvature: Float[Array, ""] | None = None
 
 
 class Sample(NamedTuple):
@@ -73,7 +77,7 @@ class CrossScores(NamedTuple):
     """For each pair of errors, the largest score of a cross term, and the correlation of Āx with B̄u behind it.
 
     `n_tests` counts the scores, and is zero if no cross term can be told from the others. `curvature` is the largest of
-    `n_curvatures` scores of the errors themselves, which show a plant that is not linear.
+    `n_curvatures` scores of the errors themselves, which show a plant that is not linear. They come from `n_samples`.
     """
 
     scores: Float[Array, " pairs"]
@@ -81,11 +85,14 @@ class CrossScores(NamedTuple):
     n_tests: Float[Array, ""]
     curvature: Float[Array, ""]
     n_curvatures: Float[Array, ""]
+    n_samples: Float[Array, ""]
 
     def joined(self) -> "CrossScores":
         """A stack of tests as one."""
         pairs = self.scores.ravel(), self.correlations.ravel()
-        return CrossScores(*pairs, self.n_tests.sum(), self.curvature.max(), self.n_curvatures.sum())
+        return CrossScores(
+            *pairs, self.n_tests.sum(), self.curvature.max(), self.n_curvatures.sum(), self.n_samples.max()
+        )
 
 
 def cross_scores(
@@ -155,9 +162,12 @@ def _test(
     of_products, of_surprises = (
         matmul(inner_products(targets, terms, devices), inverse) for targets in (products, surprises)
     )
-    variances = safe_divide(*devices.sum((xp.sum(surprises_left**2, axis=1), xp.sum(one > 0, dtype=one.dtype))))
+    squares, count = devices.sum((xp.sum(surprises_left**2, axis=1), xp.sum(one > 0, dtype=one.dtype)))
+    variances = safe_divide(squares, count)
     correlations = _correlations(of_products, of_surprises, inverse, variances, len(x), len(u))
-    return CrossScores(scores.max(1), correlations, n_cross * len(scores), curvatures.max(), n_terms * len(errors))
+    return CrossScores(
+        scores.max(1), correlations, n_cross * len(scores), curvatures.max(), n_terms * len(errors), count
+    )
 
 
 def _correlations(
@@ -199,12 +209,15 @@ def judge_cross_terms(scores: CrossScores, modelled: bool, other_misfit: Bool[Ar
         found=counts[pair] & (not modelled),
         curved=curved,
         alone=~(other_misfit | curved),
+        curvature=safe_divide(scores.curvature, safe_sqrt(scores.n_samples)),
     )
 
 
-def is_curved(d: AnyDiagnostics) -> Any:
-    """Tell whether the residuals show a plant that is not linear."""
-    return np.False_ if d.cross_terms is None else d.cross_terms.curved
+def is_nonlinear(d: AnyDiagnostics) -> Any:
+    """Tell whether the residuals show a plant that is clearly not linear."""
+    if d.cross_terms is None or d.cross_terms.curvature is None:
+        return np.False_
+    return d.cross_terms.curved & (d.cross_terms.curvature > _CLEAR_CURVATURE)
 
 
 class JointNoise(Check[Any]):
@@ -215,9 +228,10 @@ class JointNoise(Check[Any]):
         return None if d.cross_terms is None else d.cross_terms.found & d.cross_terms.alone
 
     def findings(self, d: AnyDiagnostics, case: Case) -> list[Finding]:
+        doubt = "" if d.cross_terms is None or d.cross_terms.alone else " Other misfit may have faked it."
         mended = note(
             "Mended: the noise hits A and B together, so one covariance was fitted for both. correlated=False "
-            "(--no-correlated) fits them apart.",
+            f"(--no-correlated) fits them apart.{doubt}",
             self.name in d.mended,
         )
         return mended + _inseparable(d, case) + _correlated(d.cross_terms, case) + _not_tested(d, case)

@@ -17,6 +17,8 @@ from jaxmals._core.linalg import safe_divide, safe_sqrt
 from jaxmals._core.loops import in_turn
 from jaxmals.estimation.checks.check import Case, Check, Evidence, ModelDiagnostics, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
+from jaxmals.estimation.checks.input_timing import mistimed_structure
+from jaxmals.estimation.checks.whiteness import not_white
 from jaxmals.estimation.core.quadratic_terms import (
     MOST_CHANNELS,
     MOST_LAGS,
@@ -111,9 +113,15 @@ class MissingNoise(Check[ModelDiagnostics]):
     def findings(self, d: ModelDiagnostics, case: Case) -> list[Finding]:
         if (figures := self.figures(d)) is None:
             return unchecked("whether the data have multiplicative noise that the model lacks.")
-        # A sensor whose gain varies has the same effect, and is told already.
-        if not (lacking := self._lacking(d)).any() or (d.noisy_gains is not None and d.noisy_gains.any()):
+        # A sensor whose gain varies has the same effect, and so has a dead time. Both are told already.
+        told = mistimed_structure(d, case) or (d.noisy_gains is not None and d.noisy_gains.any())
+        if told or not (lacking := self._lacking(d)).any():
             return []
+        if not_white(d.past_residuals, d.other_inputs, feedback=True):
+            return caution(
+                f"The errors in {listed(case.channels.measured, lacking)} grow with the signals, and are not white. "
+                "The model lacks a dead time, a state or multiplicative noise. See what jaxmals.fit_outputs finds."
+            )
         return caution(
             f"The data have multiplicative noise that the model lacks: the variance of the errors in "
             f"{listed(case.channels.measured, lacking)} follows the state and the input, by "

@@ -68,13 +68,14 @@ class Outliers(Record):
     """The faults of the recording that would decide a fit by themselves, and whether they were `dropped`.
 
     The worst hundred have a row of `places`, (rollout, step, channel) with the inputs counted after the states, and
-    an entry of `values`. Rows beyond `count` hold −1.
+    an entry of `values`. Rows beyond `count` hold −1. With `inputs_kept`, only the readings were dropped.
     """
 
     count: Int[Array, ""]
     places: Int[Array, "100 3"]
     values: Float[Array, " 100"]
     dropped: Bool[Array, ""]
+    inputs_kept: Bool[Array, ""] | None = None
 
     @property
     @at_once()
@@ -144,9 +145,12 @@ def find_outliers(
     return when(suspicious & (pilot.n_samples >= _SAMPLES_PER_COEFFICIENT * (channels + 1)), listed, none)
 
 
-@at_once(lambda rollouts, *_, mesh=None, **__: mesh is None and few_numbers(rollouts), static=("hold_gaps", "mesh"))
+@at_once(
+    lambda rollouts, *_, mesh=None, **__: mesh is None and few_numbers(rollouts),
+    static=("hold_gaps", "keep_inputs", "mesh"),
+)
 def screened(
-    rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool, *, mesh: Mesh | None = None
+    rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool, *, keep_inputs: bool = False, mesh: Mesh | None = None
 ) -> tuple[Rollouts, Outliers]:
     """The rollouts, without their outliers if so asked, and the list of these.
 
@@ -154,23 +158,26 @@ def screened(
     """
 
     def of_shard(shard: Rollouts, drop_outliers: bool) -> tuple[dict[str, Array], Outliers]:
-        kept, outliers = _screened(shard, drop_outliers, hold_gaps)
+        kept, outliers = _screened(shard, drop_outliers, hold_gaps, keep_inputs)
         return {"states": kept.states, "inputs": kept.inputs}, outliers
 
     if mesh is None:
-        return _screened(rollouts, drop_outliers, hold_gaps)
+        return _screened(rollouts, drop_outliers, hold_gaps, keep_inputs)
     series, outliers = on_each_shard(mesh, of_shard, rollouts, drop_outliers)
     return rollouts._with(**series), outliers
 
 
-def _screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool) -> tuple[Rollouts, Outliers]:
+def _screened(rollouts: Rollouts, drop_outliers: bool, hold_gaps: bool, keep_inputs: bool) -> tuple[Rollouts, Outliers]:
     recorded, whole = ~xp.isnan(rollouts.states), rollouts
     if hold_gaps:
         filled = held(rollouts.states.transpose(1, 2, 0))[0].transpose(2, 0, 1)
         whole = rollouts._with(states=xp.where(recorded.any(2, keepdims=True), filled, xp.nan))
     suspect, outliers = find_outliers(TransitionTable.of(whole), collapse(recorded, 0, 2).T)
     dropped = (suspect & drop_outliers).T.reshape(*recorded.shape[:2], -1)
-    return _without(rollouts, dropped), outliers.replace(dropped=xp.asarray(drop_outliers))
+    kept, outliers = _without(rollouts, dropped), outliers.replace(dropped=xp.asarray(drop_outliers))
+    if keep_inputs:
+        return kept._with(inputs=rollouts.inputs), outliers.replace(inputs_kept=xp.array(True))
+    return kept, outliers
 
 
 def _without(rollouts: Rollouts, mask: Bool[Array, "rollout time+1 n+m"]) -> Rollouts:
@@ -309,7 +316,10 @@ def has_outliers(d: AnyDiagnostics) -> Any:
     if d.kind == "states" or d.regression is None:
         return d.outliers.kept
     acting = d.regression.delay[..., None, :] >= 0
-    return d.outliers.kept & ((_listed_inputs(d, acting.shape[-1]) & acting).sum((-2, -1)) < d.outliers.count)
+    of_inputs = _listed_inputs(d, acting.shape[-1])
+    if d.outliers.inputs_kept is not None:
+        return (of_inputs & ~acting).any((-2, -1))
+    return d.outliers.kept & ((of_inputs & acting).sum((-2, -1)) < d.outliers.count)
 
 
 def _listing(outliers: Outliers, channels: Channels) -> str:
@@ -324,11 +334,12 @@ def _listing(outliers: Outliers, channels: Channels) -> str:
 
 class GrossOutliers(Check[Any]):
     name = "outliers"
+    remedy_mends = False
 
     class Figures(NamedTuple):
         """The recursive estimator's largest error in each state that the next state has not borne out.
 
-        That is `ratio` times the least of the few dozen largest, and has a `share` of all squared errors.
+        That is `ratio` times the least of the few dozen largest, and has a `share` of the others' summed squares.
         """
 
         ratio: Float[Array, " n"]
@@ -364,10 +375,10 @@ class GrossOutliers(Check[Any]):
         if d.outliers is None or d.outliers.count == 0:
             return []
         listing = _listing(d.outliers, case.channels)
-        if d.outliers.dropped:
-            return note(f"Outliers left out: {listing}")
         if not has_outliers(d):
-            return note(f"Large inputs, kept as the outputs respond to them: {listing}")
+            if d.outliers.kept or d.outliers.inputs_kept:
+                return note(f"Far values, of which the inputs were kept, as the outputs respond to them: {listing}")
+            return note(f"Outliers left out: {listing}")
         dropping = "use jaxmals.fit" if case.method == "mals" else "pass drop_outliers=True (--drop-outliers)"
         return caution(
             f"Outliers can decide this estimate: {listing} If they are faults of the recording, {dropping}, which "
@@ -381,6 +392,7 @@ class GrossOutliers(Check[Any]):
         idle = d.constant[d.past_residuals.score.shape[-1] :]  # type: ignore[union-attr]
         if d.kind != "states" and d.regression is not None and d.regression.lags > 0:
             idle = idle | (d.regression.delay < 0)
-        # Any other outlier would have to come back with them.
-        only_those = (_listed_inputs(d, len(idle)) & idle).sum() == d.outliers.count
-        return choices._replace(drop_outliers=False) if only_those else choices
+        if not (_listed_inputs(d, len(idle)) & idle).any():
+            return choices
+        # A few pulses leave `fit` no error bars, so it is not ok either way. With them it has at least its B.
+        return choices._replace(drop_outliers=False) if d.kind == "states" else choices._replace(keep_inputs=True)

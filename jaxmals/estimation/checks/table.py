@@ -29,6 +29,7 @@ from jaxmals.estimation.checks.idle_inputs import IdleInputs
 from jaxmals.estimation.checks.input_timing import InputTiming
 from jaxmals.estimation.checks.joint_noise import JointNoise
 from jaxmals.estimation.checks.known_entries import KnownEntries
+from jaxmals.estimation.checks.late_logging import LateLogging
 from jaxmals.estimation.checks.missing_noise import MissingNoise
 from jaxmals.estimation.checks.multiplicative_noise import MultiplicativeNoise
 from jaxmals.estimation.checks.no_residuals import NoResiduals
@@ -67,6 +68,7 @@ CHECKS: tuple[Check[Any], ...] = (
     FilterBias(),
     FreeRunning(),
     # Does the model describe the data? A fault that can cause others comes before them.
+    LateLogging(),
     KnownEntries(),
     PureFeedback(),
     DeadTime(),
@@ -155,7 +157,7 @@ def fit_and_mend(fit: Callable[[Choices], Estimate], choices: Choices) -> Estima
         untried.remove(check)
         other: Any = fit(other_choices)
         if other.ok or not estimate.ok:
-            applied = (*applied, check.name)
+            applied += (check.name,) if check.remedy_mends else ()
             estimate = other._with(diagnostics=other.diagnostics.replace(mended=other.diagnostics.mended + applied))
             choices = other_choices
     return estimate

@@ -12,7 +12,7 @@ from jaxmals.estimation.checks.differing_rollouts import differ
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
 from jaxmals.estimation.checks.graph import other_causes
 from jaxmals.estimation.checks.input_timing import TELLING_CORRELATION, mistimed, mistimed_structure, timing_remark
-from jaxmals.estimation.checks.joint_noise import is_curved
+from jaxmals.estimation.checks.joint_noise import is_nonlinear
 from jaxmals.estimation.checks.known_entries import contradicts
 from jaxmals.estimation.checks.order import try_more_states
 from jaxmals.estimation.checks.outliers import has_outliers
@@ -87,7 +87,7 @@ class Whiteness(Check[Any]):
         else:
             of_sensors = (diagonal(past.significant[..., 0, :, :]) & (own_last < 0)).any(-1)
             # For a plant that is not linear, or for units that differ, this may still be the best linear model.
-            excused = (is_curved(d) | differ(d)) & ~of_sensors
+            excused = (is_nonlinear(d) | differ(d)) & ~of_sensors
             moved = past.moves_estimate.any((-3, -2, -1)) & ~excused
         return moved & ~contradicts(d.known_scores)
 

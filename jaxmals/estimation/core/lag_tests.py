@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import at_once, xp
 from jaxmals._core.blocks import padded_length
@@ -27,8 +27,12 @@ _BEYOND_ERROR_BARS, _SHIFT_THAT_MATTERS = 3, 0.05
 # A lightly damped state changes much in each step, but its damping hangs on far less. So no step counts for more than
 # this share of the state.
 _LARGEST_STEP = 0.2
+# Beyond this autocorrelation the sum over the lags is no longer known even roughly.
+_MOST_PERSISTENCE = 0.9
 # A dead time can be seen while this share of a trial is left for the response.
 _LEFT_TO_RESPOND = 1 / 3
+# An input repeats itself if its autocorrelation falls below the first size, and then returns beyond the second.
+_UNLIKE, _ALIKE = 0.5, 0.9
 
 
 class Correlations(Record):
@@ -119,10 +123,11 @@ class CandidateSums(NamedTuple):
         shares = xp.maximum(safe_divide(size(slopes, on_A), steps), safe_divide(size(slopes, on_B), driven))
         shift = new * shares * xp.abs(safe_divide(self.products.T, self.candidate_squares))
 
-        every, past = (
-            Correlations(new * safe_divide(self.products.T, sizes), score, bias, shift),
-            len(RESIDUAL_LAGS) * n,
-        )
+        correlation, past = new * safe_divide(self.products.T, sizes), len(RESIDUAL_LAGS) * n
+        # Residuals that persist have their effect again at each further lag, as a geometric series.
+        persistence = xp.clip(diagonal(correlation[:, :n]), 0, _MOST_PERSISTENCE)[:, None]
+        repeats = xp.where(np.arange(len(new)) < past, 1 / (1 - persistence), 1)
+        every = Correlations(correlation, score, bias * repeats, shift * repeats)
         return (
             jax.tree.map(lambda a: a[:, :past].reshape(n, len(RESIDUAL_LAGS), n).swapaxes(0, 1), every),
             jax.tree.map(lambda a: a[:, past:].reshape(n, len(INPUT_LAGS), m).swapaxes(0, 1), every),
@@ -199,3 +204,23 @@ def at_all_lags(
     correlation = safe_divide(products, safe_sqrt(of_news * of_errors))
     score = safe_divide(products, safe_sqrt(squared_products))
     return Correlations(correlation, score, None), safe_divide(products, of_news)
+
+
+def repetitions(
+    inputs: Float[np.ndarray, "time m lanes"], driving: Bool[np.ndarray, "time lanes"]
+) -> Int[np.ndarray, " m"]:
+    """Give the steps after which each input repeats itself or its negative, or zero. This runs on the host only."""
+    live = np.asarray(driving, float)[:, None]
+    centred = live * (inputs - np.sum(live * inputs, (0, 2), keepdims=True) / max(live.sum(), 1))
+
+    def lagged_sums(series: np.ndarray) -> Float[np.ndarray, "lag m"]:
+        length = padded_length(2 * len(series))
+        spectra = np.abs(np.fft.rfft(series, length, axis=0)) ** 2
+        # It takes three stretches to tell a repetition from a step up and a step down.
+        return np.fft.irfft(spectra.sum(2), length, axis=0)[: int(live.any((1, 2)).sum()) // 3 + 1]
+
+    covariances = lagged_sums(centred) / np.maximum(lagged_sums(live), 1)
+    likeness = np.abs(covariances) / np.where(covariances[0] > 0, covariances[0], np.inf)
+    has_changed = np.minimum.accumulate(likeness, axis=0) < _UNLIKE
+    peaks = has_changed & (likeness > _ALIKE) & (likeness >= np.roll(likeness, -1, axis=0))
+    return peaks.argmax(0)

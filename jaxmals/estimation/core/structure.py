@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import is_concrete, using_numpy
 from jaxmals._core.records import Record
-from jaxmals.estimation.core.lag_tests import at_all_lags
+from jaxmals.estimation.core.lag_tests import at_all_lags, repetitions
 from jaxmals.estimation.core.long_regression import CLEAR_LEAD, LEAST_VARIANCE, Windows
 from jaxmals.estimation.core.record_tables import USUAL_REACH, PerInput, RecordTables
 from jaxmals.estimation.core.same_row import feedback_gain, is_direct, is_pure_feedback
@@ -56,8 +56,9 @@ class LongRegression(Record):
 class Structure(NamedTuple):
     """For each input, the first lag at which it acts on any output, or −1; and whether it follows from the outputs.
 
-    Its `rivals` are later first lags that do about as well. Its `worth` is what it takes off Schwarz's criterion.
-    `feedback_gain` gives the log-likelihood that its feedthrough could owe to feedback.
+    Its `rivals` are later first lags that do about as well, and its `worth` is what it takes off Schwarz's criterion.
+    `feedback_gain` gives the log-likelihood that its feedthrough could owe to feedback. `repetitions` are the steps
+    after which each repeats itself or its negative, or zero.
 
     `errors` are the regression's own, made as much larger as Schwarz's criterion charges for its coefficients, of which
     a channel has up to `lags`. They are NaN where it has none. Those below `least_error` are not resolved.
@@ -68,6 +69,7 @@ class Structure(NamedTuple):
     worth: Float[np.ndarray, " m"]
     feedback_gain: Callable[[int], float]
     pure_feedback: PerInput
+    repetitions: Int[np.ndarray, " m"]
     errors: Float[np.ndarray, "time p lanes"]
     least_error: Float[np.ndarray, " p"]
     lags: int
@@ -97,7 +99,7 @@ def structure_of(block: Row, longest_delay: int = 0) -> Structure | None:
         block = jax.tree.map(np.asarray, block)
         if (near := _structure(block, longest_delay)) is None or not (skips := _lags_to_skip(block, near)).any():
             return near
-        far = _structure(_moved_down(block, skips), longest_delay)
+        far = _structure(moved_down(block, skips), longest_delay)
         if far is None or far.against(near.errors)[1].max() < _FAR_PEAK:
             return near
         return far._replace(
@@ -116,12 +118,15 @@ def _lags_to_skip(block: Row, near: Structure) -> Int[np.ndarray, " m"]:
     return np.where(beyond, peaks - USUAL_REACH // 2, 0)
 
 
-def _moved_down(block: Row, steps: Int[np.ndarray, " m"]) -> Row:
-    """Delay each input by so many rows. Those from before the record count as bridged, so their rows are left out."""
+def moved_down(block: Row, steps: Int[np.ndarray, " m"]) -> Row:
+    """Delay each input by so many rows. Those from beyond the record count as bridged, so their rows are left out."""
     sources = np.arange(len(block.inputs))[:, None, None] - steps[:, None]
-    inputs: Any = np.take_along_axis(np.asarray(block.inputs), sources.clip(0), axis=0)
+    within = sources.clip(0, len(sources) - 1)
+    inputs: Any = np.take_along_axis(np.asarray(block.inputs), within, axis=0)
     variance = np.zeros_like(inputs) if block.input_variance is None else block.input_variance
-    bridged = np.take_along_axis(variance, sources.clip(0), axis=0) + (sources < 0)
+    bridged = np.take_along_axis(variance + ~np.asarray(more_to_come(block))[:, None], within, axis=0) + (
+        sources != within
+    )
     return block._replace(inputs=inputs, input_variance=bridged)
 
 
@@ -142,12 +147,15 @@ def _structure(block: Row, longest_delay: int) -> Structure | None:
         charge = len(table.places) ** (windows.width.sum() / len(table.places) / 2)
         errors[table.places[:, 0], k, table.places[:, 1]] = table.errors(k, windows) * charge * record.scale[k]
     rivals = [_rivals(record, j, k, chosen[k]) if first[k, j] < np.inf else [] for j, k in enumerate(first.argmin(0))]
+    periods = repetitions(np.asarray(block.inputs), np.asarray(more_to_come(block)))
     return Structure(
         rivals=rivals,
         worth=worth.max(0),
         feedback_gain=functools.partial(feedback_gain, record, apart),
         first_lags=np.nan_to_num(first.min(0), posinf=-1).astype(int),
-        pure_feedback=np.array([not direct[k] and is_pure_feedback(record, k) for k in range(m)], bool),
+        # The outputs tell where in its cycle a periodic input is, though it does not follow them.
+        pure_feedback=np.array([not (direct[k] or periods[k]) and is_pure_feedback(record, k) for k in range(m)], bool),
+        repetitions=periods,
         errors=errors,
         least_error=record.scale[:p] * LEAST_VARIANCE**0.5,
         lags=max(windows.width.max() for windows in chosen),

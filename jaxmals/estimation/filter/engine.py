@@ -95,7 +95,9 @@ def fit_through_filter(
     mesh = checked_mesh(mesh)
 
     def fit_with(choices: Choices) -> Estimate:
-        return _fit(estimator_for(choices), rollouts, drops_outliers(choices.drop_outliers, rollouts), mesh)
+        return _fit(
+            estimator_for(choices), rollouts, drops_outliers(choices.drop_outliers, rollouts), choices.keep_inputs, mesh
+        )
 
     names = {"output_names": rollouts.state_names, "input_names": rollouts.input_names}
     return announced(fit_and_mend(fit_with, choices).replace(**names, sample_time=rollouts.sample_time))
@@ -103,12 +105,18 @@ def fit_through_filter(
 
 @in_float64(widens_closures=True)
 def _fit(
-    estimator: Estimator[Decisions, Estimate], rollouts: Rollouts, drop_outliers: bool, mesh: Mesh | None
+    estimator: Estimator[Decisions, Estimate],
+    rollouts: Rollouts,
+    drop_outliers: bool,
+    keep_inputs: bool,
+    mesh: Mesh | None,
 ) -> Estimate:
     # 1. Hold the inputs that were logged on change, and screen for outliers.
     progress.report("Preparing the data")
     placed = on_automatic_axes(rollouts) if mesh is None else spread_over(mesh, rollouts)
-    kept, outliers = screened(with_held_inputs(placed), drop_outliers, hold_gaps=True, mesh=mesh)
+    kept, outliers = screened(
+        with_held_inputs(placed), drop_outliers, hold_gaps=True, keep_inputs=keep_inputs, mesh=mesh
+    )
 
     # 2. Search. This sees no derivatives.
     searched, decisions = estimator.search(Recording(kept, rollouts.n_rollouts, mesh))

@@ -103,7 +103,7 @@ class Result(Record):
         if not all_checked:
             return f"Some checks could not be made, and the others passed. Next: {self._advice}."
         outliers = self.diagnostics.outliers
-        mended = self.diagnostics.mended or (outliers is not None and outliers.count > 0)
+        mended = self.diagnostics.mended or (outliers is not None and outliers.count > 0 and not outliers.inputs_kept)
         return f"No check found a {'further fault' if mended else 'fault'}. Next: {self._advice}."
 
     @property

@@ -1,4 +1,4 @@
-"""Looking for a dead time that is longer than the lags which `fit` tests its residuals against."""
+"""What a long regression adds to the tests of `fit`: a longer dead time, and feedthrough that passes for feedback."""
 
 from typing import Any
 
@@ -30,10 +30,10 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
         return estimate
     d = estimate.diagnostics
     B, errors, known, *tests = jax.device_get(
-        (estimate.B, estimate.stderr.B, d.known_scores, d.past_residuals, d.other_inputs, d.feedback)
+        (estimate.B, estimate.stderr.B, d.known_scores, d.past_residuals, d.other_inputs)
     )
     with using_numpy():
-        doubted = idle_inputs(B, errors, known).any() or not_white(*tests)
+        doubted = idle_inputs(B, errors, known).any() or not_white(*tests, feedback=False)
     if not doubted:
         return estimate
     part = some_rollouts(on_automatic_axes(rollouts), max(_MOST_SAMPLES // rollouts.horizon, 1), _MOST_SAMPLES)
@@ -44,7 +44,8 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
     proposed = structure.dead_times(np.zeros(B.shape[1], bool)).clip(0).tolist()
     states, inputs = np.asarray(part.states, float), np.asarray(part.inputs, float)
     delay = np.array([steps * _fits_better(states, inputs, k, steps) for k, steps in enumerate(proposed)], np.int32)
-    return estimate.replace(diagnostics=d.replace(delay=jax.device_put(delay, d.delay.sharding)))
+    delay, feedback = jax.device_put((delay, np.asarray(d.feedback) & ~structure.direct), d.delay.sharding)
+    return estimate.replace(diagnostics=d.replace(delay=delay, feedback=feedback))
 
 
 def _fits_better(
@@ -65,13 +66,14 @@ def _fits_better(
     table = table - np.median(table, axis=0)
     spreads = np.abs(table).mean(0)
     table = np.c_[table / np.where(spreads > 0, spreads, 1), np.ones(len(table))]
-    following, late, regressors = np.split(
-        table / np.linalg.norm(table[:, n:], axis=1, keepdims=True), [n, n + 1], axis=1
-    )
-    delayed = np.where(np.arange(regressors.shape[1]) == n + k, late, regressors)
-    before, after = (
-        np.sum((following - z @ np.linalg.lstsq(z, following)[0]) ** 2, axis=0) for z in (regressors, delayed)
-    )
+    table = table / np.linalg.norm(table[:, n:], axis=1, keepdims=True)
+    following, late, regressors = np.split(table, [n, n + 1], axis=1)
+
+    def unexplained(regressors: np.ndarray) -> Float[np.ndarray, " n"]:
+        return np.sum((following - regressors @ np.linalg.lstsq(regressors, following)[0]) ** 2, axis=0)
+
+    before = unexplained(regressors)
+    after = unexplained(np.where(np.arange(regressors.shape[1]) == n + k, late, regressors))
     noisy = before > NEGLIGIBLE_NOISE**2 * np.sum(following**2, axis=0)
     return bool(len(table) * np.log(before[noisy] / np.maximum(after[noisy], np.finfo(float).tiny)).sum() > CLEAR_LEAD)
 

@@ -30,6 +30,8 @@ _LEAST_CLIMB = 0.1
 # After a few noisy steps, the regression may see no effect at all. These dead times are then tried, and longer ones at
 # this ratio, and the best is moved by strides that halve.
 _GUESSES, _GUESS_RATIO, _FIRST_STRIDE = (4, 12, 24, 48, 72, 96, 120), 1.3, 8
+# A periodic input is tried at so many dead times within one repetition.
+_PHASES = 8
 # An input that is correlated less with its last value changes so often that the regression would see any effect.
 _SLOW_INPUT = 0.9
 # The errors hint at a fraction of a step, or at feedthrough, if they follow an input within so many rows.
@@ -56,7 +58,7 @@ class _Candidate(NamedTuple):
 
 
 class _Comparison:
-    """Fits of one order under other input times. Each is made once, from the best before it."""
+    """Fits of one order under other input times. Each starts from the best before it, and is kept."""
 
     def __init__(self, likelihood_for: Callable[[Options], Likelihood], longest: int, price: float) -> None:
         self.likelihood_for = likelihood_for
@@ -64,14 +66,16 @@ class _Comparison:
         self.price = price
         self.fits: dict[Options, _Candidate] = {}
 
-    def moved(self, start: _Candidate, k: int, steps: int, direct: bool | None = None) -> _Candidate:
+    def moved(
+        self, start: _Candidate, k: int, steps: int, direct: bool | None = None, anew: bool = False
+    ) -> _Candidate:
         """Fit with another dead time for input k. The search ends once it cannot come near the `start`."""
         if not 0 <= steps <= self.longest:
             return start
         options = dataclasses.replace(start.options, delay=_with(start.options.delay, k, steps))
         if direct is not None:
             options = dataclasses.replace(options, direct=_with(options.direct, k, direct))
-        if options not in self.fits:
+        if anew or options not in self.fits:
             label = f"Dead time {', '.join(map(str, options.delay))}"
             given = without_derivatives(self.likelihood_for(options))
             # With feedthrough, the last row of a trial is not measured.
@@ -105,10 +109,12 @@ def choose_input_times(
     comparison = _Comparison(likelihood_for, longest, math.log(count_samples([block])) / 2)
     comparison.fits[options] = chosen = _Candidate.of(options, predictor)
     for k in range(len(options.delay)) if "delay" in options.open else ():
-        if options.delay[k]:
+        if structure.repetitions[k]:
+            chosen = _delay_of_periodic(comparison, chosen, k, int(structure.repetitions[k]))
+        elif options.delay[k]:
             chosen = _nearby_delay(comparison, chosen, k, structure)
         elif structure.first_lags[k] < 0 and _is_slow(np.asarray(block.inputs)[:, k]):
-            chosen = _guessed_delay(comparison, chosen, k)
+            chosen = _guessed_delay(comparison, chosen, k, _wide_guesses(longest))
     if "feedthrough" in options.open:
         hinted, least = _signs_of_misfit(chosen.stage, structure)
         worth_trying = (hinted | np.array(chosen.options.delay, bool)) & ~structure.pure_feedback
@@ -129,14 +135,33 @@ def _nearby_delay(comparison: _Comparison, proposed: _Candidate, k: int, structu
     return comparison.moved(best, k, 0).unless_beaten(best, 2 * comparison.price)
 
 
-def _guessed_delay(comparison: _Comparison, without: _Candidate, k: int) -> _Candidate:
-    best, guesses = without, list(_GUESSES)
-    while (longer := round(guesses[-1] * _GUESS_RATIO)) <= longest_visible_delay(comparison.longest):
+def _delay_of_periodic(comparison: _Comparison, proposed: _Candidate, k: int, repetition: int) -> _Candidate:
+    """The outputs' own past predicts the effect of a periodic input, so the regression's lag is only one more guess."""
+    phases = np.linspace(0, repetition, _PHASES, endpoint=False, dtype=int).tolist()
+    guesses = [proposed.options.delay[k] % repetition, *phases]
+    best = _guessed_delay(comparison, comparison.moved(proposed, k, 0), k, guesses)
+    # Whole repetitions show only in the first rows, and only if the plant was at rest before them.
+    while (later := comparison.moved(best, k, best.options.delay[k] + repetition)) is not best:
+        if np.nansum(best.losses - later.losses) < 2 * comparison.price:
+            break
+        best = later
+    return best
+
+
+def _wide_guesses(longest: int) -> list[int]:
+    guesses = list(_GUESSES)
+    while (longer := round(guesses[-1] * _GUESS_RATIO)) <= longest_visible_delay(longest):
         guesses.append(longer)
+    return guesses
+
+
+def _guessed_delay(comparison: _Comparison, without: _Candidate, k: int, guesses: list[int]) -> _Candidate:
+    best = without
     for steps in guesses:
         best = best.unless_beaten(comparison.moved(best, k, steps), comparison.price)
+    stride = min(max(max(guesses) // _PHASES, 1), _FIRST_STRIDE)
     # Guesses have many more chances to gain by luck.
-    return without.unless_beaten(comparison.climbed(best, k, _FIRST_STRIDE), 2 * comparison.price)
+    return without.unless_beaten(comparison.climbed(best, k, stride), 2 * comparison.price)
 
 
 def _with_any_jump(
@@ -150,11 +175,15 @@ def _with_any_jump(
     best, most = plain, least
     for steps in dict.fromkeys((own, own + 1, 0) if "delay" in plain.options.open else (own,)):
         faked = 0 if steps else structure.feedback_gain(k)
-        if (
-            faked < np.inf
-            and (lead := (rival := comparison.moved(plain, k, steps, True)).lead_over(plain)) > most + faked
-        ):
-            best, most = rival, lead - faked
+        if faked == np.inf:
+            continue
+        rival = comparison.moved(plain, k, steps, direct=True)
+        if (lead := rival.lead_over(plain) - faked) > most:
+            best, most = rival, lead
+    if best is not plain and "delay" in plain.options.open:
+        # Feedthrough also holds the whole dead times on either side, of which the climb may have missed one.
+        for steps in (best.options.delay[k] - 1, best.options.delay[k]) if best.options.delay[k] else ():
+            best = comparison.moved(best, k, steps, direct=False, anew=True).unless_beaten(best, 2 * comparison.price)
     return best
 
 
@@ -172,9 +201,8 @@ def _signs_of_misfit(stage: Stage, structure: Structure) -> tuple[Bool[np.ndarra
     for_each_sample = max(math.log(WORSE), np.log(np.maximum(regression.ratio, 1)).sum() / 2)
     with using_numpy():
         beaten = regression.beats(FAR_WORSE)
-    return np.asarray(_followed_inputs(stage)) | beaten, float(
-        for_each_sample * count_samples([stage.likelihood.data.searched])
-    )
+    n_samples = count_samples([stage.likelihood.data.searched])
+    return np.asarray(_followed_inputs(stage)) | beaten, float(for_each_sample * n_samples)
 
 
 @at_once(always)
@@ -200,6 +228,5 @@ def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> St
 @at_once(always)
 def _losses(stage: Stage) -> Float[Array, "time lanes"]:
     block = stage.likelihood.data.searched
-    return xp.where(
-        block.measured.any(1), stage.filtered(block).innovations.negative_log_density(block.measured), xp.nan
-    )
+    losses = stage.filtered(block).innovations.negative_log_density(block.measured)
+    return xp.where(block.measured.any(1), losses, xp.nan)

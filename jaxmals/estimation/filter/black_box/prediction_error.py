@@ -91,13 +91,8 @@ def fit_outputs(
     """
 
     def estimator_for(choices: Choices) -> _BlackBox:
-        noise = (
-            bool(additive),
-            multiplicative,
-            bool(choices.correlated),
-            bool(choices.multiplicative_sensors),
-            directions,
-        )
+        joint, noisy_gains = bool(choices.correlated), bool(choices.multiplicative_sensors)
+        noise = bool(additive), multiplicative, joint, noisy_gains, directions
         return _BlackBox(*checked_options(rollouts, n_states, *noise, delay, feedthrough, focus))
 
     choices = Choices(drop_outliers, correlated, multiplicative_sensors)
