@@ -12,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmals as jm
+from benchmarks.recursive import recursive_fit
 from jaxmals._core.records import Record
 from tests.support import experiment, heading, quietly
 
@@ -95,7 +96,7 @@ def test_a_summary_opens_with_the_verdict_and_the_next_step(rollouts, estimate):
     for result, verdict, step, then in [
         (estimate, "ok", "No check found a fault. Next:", "Model: 2 states, 1 input"),
         (spoiled, "ok", "No check found a further fault.", "Model: "),
-        (jm.mals(jm.sample_moments(rollouts)), "ok", "Some checks could not be made", "Model: "),
+        (recursive_fit(jm.online.estimator(2, 1), rollouts), "ok", "Some checks could not be made", "Model: "),
         (few, "ok", "read the caution", "Caution: "),
         (constant, "NOT OK", "Do not rely on it", "Problem: "),
     ]:

@@ -80,9 +80,9 @@ def test_the_lag_of_an_input_is_named(rng, lag, phrase, estimator):
     assert phrase in heading(estimator(checks.shifted(lag, lambda rng: checks.experiment(rng, shape=shape))(rng)))
 
 
-def test_an_input_beyond_the_tested_lags_has_no_effect(rng):
-    make = checks.shifted(-3, lambda rng: checks.experiment(rng, inputs=lambda rng, shape: rng.normal(size=shape)))
-    assert sum("No effect of u1" in heading(fit(make(rng))) for _ in range(5)) >= 4
+def test_an_input_of_other_trials_has_no_effect(rng):
+    data = (checks.experiment(rng, inputs=lambda rng, shape: rng.normal(size=shape)) for _ in range(5))
+    assert sum("No effect of u1" in heading(fit((x, u[::-1]))) for x, u in data) >= 4
 
 
 @pytest.mark.parametrize("kind", ["weak feedback", "strong feedback", "PI feedback"])

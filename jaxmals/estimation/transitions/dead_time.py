@@ -29,11 +29,11 @@ def with_dead_times(estimate: Any, rollouts: Rollouts) -> Estimate:
     if not (rollouts.inputs.size and is_concrete(estimate)):
         return estimate
     d = estimate.diagnostics
-    B, errors, known, *tests = jax.device_get(
+    B, errors, known, past, other_inputs = jax.device_get(
         (estimate.B, estimate.stderr.B, d.known_scores, d.past_residuals, d.other_inputs)
     )
     with using_numpy():
-        doubted = idle_inputs(B, errors, known).any() or not_white(*tests, feedback=False)
+        doubted = idle_inputs(B, errors, known).any() or not_white(past, other_inputs, feedback=False)
     if not doubted:
         return estimate
     part = some_rollouts(on_automatic_axes(rollouts), max(_MOST_SAMPLES // rollouts.horizon, 1), _MOST_SAMPLES)

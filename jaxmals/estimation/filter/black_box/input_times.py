@@ -118,6 +118,9 @@ def choose_input_times(
     if "feedthrough" in options.open:
         hinted, least = _signs_of_misfit(chosen.stage, structure)
         worth_trying = (hinted | np.array(chosen.options.delay, bool)) & ~structure.pure_feedback
+        if "delay" not in options.open:
+            # Feedthrough is no remedy for a given dead time that is off by more than a step.
+            worth_trying &= (structure.first_lags < 0) | np.isin(structure.first_lags - options.delay, (0, 1))
         for k in np.flatnonzero(worth_trying & ~np.array(chosen.options.direct)).tolist():
             # Behind a dead time, the choice is only which step is nearest, and any clear gain settles that.
             matters = 0 if chosen.options.delay[k] else least
