@@ -116,7 +116,8 @@ def test_what_the_data_cannot_show_is_said(rng):
     feedback = -clean.states[:, :-1] @ rng.normal(size=(N, N))
     with pytest.warns(jm.ResultWarning, match="under feedback add excitation"):
         jm.fit_network(clean.replace(inputs=feedback))
-    assert "not white" in heading(jm.fit_network(clean.replace(states=clean.states + rng.normal(size=(30, 101, N)))))
+    blurred = clean.replace(states=clean.states + rng.normal(size=(30, 101, N)))
+    assert "Problem: The residuals are not white" in heading(quietly(jm.fit_network, blurred))
 
 
 def test_bad_arguments(rng):
