@@ -1,7 +1,5 @@
 """Why an input and the outputs of its own row move together: by feedthrough, or by feedback."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxmals.estimation.core.long_regression import CLEAR_LEAD, LEAST_VARIANCE, LagTable, Windows
@@ -18,32 +16,32 @@ _LEAST_SEQUEL = 0.1
 _LEAST_EXCITATION, _MOST_ROUNDING = 1e-3, 0.25
 
 
-class _Stories(NamedTuple):
-    """The outputs regressed `together` with an input of their own row, which takes `gain` off their criterion.
+class _Stories:
+    """Feedback against feedthrough, for an input that moves with the outputs of its own row.
 
-    The whole record's criterion is then lower than under feedback by the first lead if the input follows no output,
-    and by the second if it follows those of earlier rows.
+    The outputs are regressed `together` with it, which takes `gain` off their criterion.
     """
 
-    together: list[Windows]
-    gain: float
-    in_open_loop: float
-    in_closed_loop: float
+    def __init__(self, record: RecordTables, k: int, apart: list[Windows]) -> None:
+        self.record = record
+        self.k = k
+        self.together = record.of_outputs(np.arange(len(record.steps)) == k)
+        self.without = _of_outputs(record, apart)
+        self.with_input = _of_outputs(record, self.together)
+        self.gain = _total(self.without) - _total(self.with_input)
 
-    @classmethod
-    def of(cls, record: RecordTables, k: int, apart: list[Windows]) -> "_Stories":
-        together = record.of_outputs(np.arange(len(record.steps)) == k)
-        without, with_input = _of_outputs(record, apart), _of_outputs(record, together)
-        feedback = [*without, record.of_input(k, 0)]
-        rivals = [[*with_input, record.of_input(k, lag)] for lag in (None, 1)]
+    def lead(self, earliest_output: int | None) -> float:
+        """Give the lead of feedthrough over feedback, if the input follows the outputs from this lag on or never."""
+        feedback = [*self.without, self.record.of_input(self.k, 0)]
         # An exact relation has no finite criterion, so only its coefficients can count.
-        exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*with_input, feedback[-1]))
-        leads = (_total(feedback, exact) - _total(rival, exact) for rival in rivals)
-        return cls(together, _total(without) - _total(with_input), *leads)
+        exact = any(LagTable.variance(*one) == LEAST_VARIANCE for one in (*self.with_input, feedback[-1]))
+        return _total(feedback, exact) - _total(
+            [*self.with_input, self.record.of_input(self.k, earliest_output)], exact
+        )
 
     @property
     def allow_feedthrough(self) -> bool:
-        return self.in_open_loop > -_BENEFIT_OF_DOUBT or self.in_closed_loop > _BENEFIT_OF_DOUBT
+        return self.lead(None) > -_BENEFIT_OF_DOUBT or self.lead(1) > _BENEFIT_OF_DOUBT
 
 
 def _of_outputs(record: RecordTables, chosen: list[Windows]) -> list[tuple[LagTable, int, Windows]]:
@@ -59,17 +57,17 @@ def is_direct(record: RecordTables, k: int, apart: list[Windows]) -> bool:
     """
     if sum(record.outputs[j].hint(j, windows, len(apart) + k) for j, windows in enumerate(apart)) <= CLEAR_LEAD:
         return False
-    stories = _Stories.of(record, k, apart)
+    stories = _Stories(record, k, apart)
     if stories.gain <= CLEAR_LEAD:
         return False
-    if _jumps_outdo_noise(record, k, stories.gain) or stories.in_open_loop > _BENEFIT_OF_DOUBT:
+    if _jumps_outdo_noise(record, k, stories.gain) or stories.lead(None) > _BENEFIT_OF_DOUBT:
         return True
     return stories.allow_feedthrough and _goes_on_alike(record, k, stories.together)
 
 
 def feedback_gain(record: RecordTables, apart: list[Windows], k: int) -> float:
     """Give the nats that a model with feedthrough could owe to feedback, or infinity if that is the clear story."""
-    stories = _Stories.of(record, k, apart)
+    stories = _Stories(record, k, apart)
     return max(stories.gain, 0) / 2 if stories.allow_feedthrough else np.inf
 
 

@@ -95,6 +95,16 @@ def _cut(
     )
 
 
+@at_once(static="count", keeps_type=True)
+def without_first_rows(data: Blocks, count: int) -> Blocks:
+    """Begin each trial so many rows later, in the same shapes and units."""
+
+    def later(block: Row) -> Row:
+        return jax.tree.map(lambda series: xp.pad(series[count:], [(0, count), (0, 0), (0, 0)]), block)
+
+    return data.replace(everything=tuple(map(later, data.everything)), searched=later(data.searched))
+
+
 @at_once()
 def count_samples(blocks: Sequence[Row]) -> Float[Array, ""]:
     """Count the rows with a measurement."""

@@ -36,6 +36,8 @@ _PHASES = 8
 _SLOW_INPUT = 0.9
 # The errors hint at a fraction of a step, or at feedthrough, if they follow an input within so many rows.
 _NEARBY_ROWS = 3
+# A longer dead time is seldom a false one, so its filter must be compiled in any case.
+_MOST_SKIPPED = 16
 
 
 class _Candidate(NamedTuple):
@@ -80,7 +82,7 @@ class _Comparison:
             given = without_derivatives(self.likelihood_for(options))
             # With feedthrough, the last row of a trial is not measured.
             to_beat = float(np.nansum(start.losses[np.asarray(given.data.searched.measured).any(1)])) + self.price
-            self.fits[options] = _Candidate.of(options, _refitted(label, start.stage, given, to_beat))
+            self.fits[options] = _Candidate.of(options, refitted(label, start.stage, given, to_beat))
         return self.fits[options]
 
     def climbed(self, best: _Candidate, k: int, stride: int) -> _Candidate:
@@ -90,6 +92,18 @@ class _Comparison:
                 best = best.unless_beaten(self.moved(best, k, before.options.delay[k] + step), _LEAST_CLIMB)
             stride = stride // 2 if best is before else stride
         return best
+
+
+def rows_to_skip(options: Options, structure: Structure | None) -> int:
+    """Give the first rows that the comparisons can do without, if those are all that a short dead time leaves unknown.
+
+    The trials then have no gaps, and need no compiled filter. A chain of lags often gets such a dead time proposed.
+    """
+    if structure is None or "delay" not in options.open or not any(options.delay) or structure.repetitions.any():
+        return 0
+    rows = max(options.delay) + _NEARBY_ROWS
+    # The regression has left out only first rows that show little.
+    return rows if rows <= _MOST_SKIPPED and np.isnan(structure.errors[: 2 * rows]).all() else 0
 
 
 def choose_input_times(
@@ -222,7 +236,7 @@ def _with(values: tuple[Any, ...], k: int, value: Any) -> tuple[Any, ...]:
 
 
 @at_once(always, static="label")
-def _refitted(label: str, start: Stage, given: Likelihood, to_beat: float) -> Stage:
+def refitted(label: str, start: Stage, given: Likelihood, to_beat: float = np.inf) -> Stage:
     """Fit the same model to the `given` data, with their feedthrough."""
     unknowns = given.unknowns.replace(n=start.unknowns.n, held=start.unknowns.held)
     return race(label, Likelihood(unknowns, given.data), [unknowns.pack(start.fields)], 1, to_beat)

@@ -1,5 +1,6 @@
 """`fit_outputs`: the parametrisation of all state-space models on the engine."""
 
+import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.estimation.filter.black_box import assembly, noise_choice, search, starts
 from jaxmals.estimation.filter.black_box.assembly import DataUnits
 from jaxmals.estimation.filter.black_box.free_run import for_simulation
-from jaxmals.estimation.filter.black_box.input_times import choose_input_times
+from jaxmals.estimation.filter.black_box.input_times import choose_input_times, refitted, rows_to_skip
 from jaxmals.estimation.filter.black_box.noise_choice import NoiseChoice
 from jaxmals.estimation.filter.black_box.options import (
     MOST_CHOSEN_DELAY,
@@ -31,7 +32,7 @@ from jaxmals.estimation.filter.black_box.options import (
     without_unaffordable,
 )
 from jaxmals.estimation.filter.black_box.state_space import DYNAMICS, StateSpace
-from jaxmals.estimation.filter.blocks import Blocks
+from jaxmals.estimation.filter.blocks import Blocks, without_first_rows
 from jaxmals.estimation.filter.comparison import against_regression
 from jaxmals.estimation.filter.engine import Fit, Recording, Searched, fit_through_filter
 from jaxmals.estimation.filter.likelihood import Likelihood
@@ -121,26 +122,32 @@ class _BlackBox(Record):
         """Take the steps that docs/methods/outputs.md lists for the black box."""
         recorded = recording.in_blocks(self.options.additive, feedthrough=False)
 
-        def likelihood_for(options: Options) -> Likelihood:
+        def likelihood_for(options: Options, skipped: int = 0) -> Likelihood:
             data = recorded
             if any(options.delay + options.direct):
                 data = recording.in_blocks(options.additive, any(options.direct), options.delay)
-            return _parametrised(data, self.asked, options)
+            return _parametrised(without_first_rows(data, skipped) if skipped else data, self.asked, options)
 
-        # 1. Let a long regression choose what is left to it.
+        # 1. Let a long regression propose what is left to the data.
         structure = structure_of(without_derivatives(recorded.searched), max(self.options.delay, default=0))
-        options = self.options.with_structure(structure)
+        options = proposed = self.options.with_structure(structure)
 
-        # 2. Find the best predictor with constant noise, and hold it against the regression.
-        given = likelihood_for(options)
+        # 2. Find the best predictor with constant noise, settle the inputs' times, and hold it against the regression.
+        skipped = rows_to_skip(proposed, structure)
+        given = likelihood_for(proposed, skipped)
         highest = (
             highest_automatic_order(options, self.asked, recording.rollouts) if "n_states" in options.open else None
         )
         predictor, order_scores = _best_predictor(without_derivatives(given), highest)
         if structure is not None:
             longest = min(longest_delay(recording.rollouts.horizon), MOST_CHOSEN_DELAY)
-            chosen, predictor = choose_input_times(predictor, options, structure, likelihood_for, longest)
-            given, options = given if chosen == options else likelihood_for(chosen), chosen
+            aligned = structure._replace(errors=np.roll(structure.errors, -skipped, axis=0))
+            posed = functools.partial(likelihood_for, skipped=skipped)
+            options, predictor = choose_input_times(predictor, proposed, aligned, posed, longest)
+        if skipped or options != proposed:
+            given = likelihood_for(options)
+        if skipped:
+            predictor = refitted("Constant noise", predictor, without_derivatives(given))
         times = InputTimes(np.array(options.delay, np.int32), np.array(options.direct, bool))
         regression = against_regression(predictor, structure, times.direct)
         # Where the fits themselves have been compared, the regression has had its say.
