@@ -67,9 +67,8 @@ def solved(state: EstimatorState, unknowns: Unknowns, sides: tuple[Side, ...]) -
         variances, additive = jnp.split(noise.coefficients[:, 0], [unknowns.n_directions])
         reduced = additive.reshape(products.shape[1], int(unknowns.additive))
     parts = mean.coefficients.T, variances, reduced
-    is_additive = np.arange(len(noise.gram)) >= len(noise.gram) - unknowns.additive * (
-        1 if unknowns.directions is None else products.shape[1]
-    )
+    n_additive = unknowns.additive * (1 if unknowns.directions is None else products.shape[1])
+    is_additive = np.arange(len(noise.gram)) >= len(noise.gram) - n_additive
     transitions = jnp.where(is_additive, jnp.clip(_OWN_SHARE * state.count, 1, _AMPLE_TRANSITIONS), 1)
     diagnostics = Diagnostics(
         n_rollouts=jnp.ones_like(state.count),
