@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import chirp, lfilter
 
 import jaxmals as jm
-from benchmarks import checks, plant_records
+from benchmarks import checks, grey_box, plant_records
 from benchmarks.recursive import recursive_fit
 from jaxmals.estimation.checks.heavy_tails import kurtosis_of
 from tests.cli.test_commands import run
@@ -224,6 +224,12 @@ def test_a_model_that_lacks_the_datas_multiplicative_noise_is_refused(key, side)
     with pytest.warns(jm.ResultWarning, match="multiplicative noise that the model lacks"):
         jm.fit_model(model, truth, rollouts)
     assert jm.fit_model(model, truth | {"variance": 0.1}, rollouts).ok
+
+
+@pytest.mark.slow
+def test_the_coarse_sensors_of_a_measured_rig_are_no_missing_noise(measured_data):
+    fitted, _ = grey_box.lab_logs(measured_data)
+    assert jm.fit_model(grey_box.lab, grey_box.LAB_START, fitted).ok
 
 
 def test_a_smooth_input_acts_early_and_is_not_called_late(rng):

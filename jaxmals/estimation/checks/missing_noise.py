@@ -33,7 +33,7 @@ from jaxmals.estimation.core.subsamples import evenly_chosen
 from jaxmals.filtering.kalman import outputs_of
 
 # Noise matters to a controller if it is more than a twentieth of the variance of the steps that the model predicts,
-# and a tenth of that of its errors. Coarse readings and slight nonlinearity stay below the second.
+# and a tenth of that of its errors. Slight nonlinearity stays below the second.
 _SHARE_OF_STEPS, _SHARE_OF_ERRORS = 0.05, 0.1
 
 
@@ -103,7 +103,9 @@ class MissingNoise(Check[ModelDiagnostics]):
 
     def _lacking(self, d: ModelDiagnostics) -> Bool[Array, "*batch p"]:
         figures = self.figures(d)
-        return (figures.pvalue < SIGNIFICANCE) & (figures.share > _SHARE_OF_ERRORS) & ~d.at_rounding
+        # Errors that are mostly rounding vanish while the signal rests, whatever the plant's noise.
+        rounded = d.at_rounding if d.coarse is None else d.at_rounding | d.coarse
+        return (figures.pvalue < SIGNIFICANCE) & (figures.share > _SHARE_OF_ERRORS) & ~rounded
 
     def fails(self, d: ModelDiagnostics) -> Verdict | None:
         if (figures := self.figures(d)) is None:
