@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import add_at, stop_gradient
 from jaxmals._core.backend import at_once, on_numpy, xp
-from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, or_zeros, safe_divide, sandwiched
+from jaxmals._core.linalg import block_diag, diagonal, eps, matmul, or_zeros, outer, safe_divide, sandwiched
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.records import select
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square
@@ -35,14 +35,15 @@ _PASSES_AT_ONCE = 1000
 
 
 class CoupledGains(NamedTuple):
-    """The gains; what a unit of noise costs in the state, P + P̂, and in its estimate, P̂; and E[z zᵀ] for z = (x, u)."""
+    """The gains; what a unit of noise costs in the state, P + P̂, and in its estimate, P̂; and the moments of (x, u)."""
 
     K: Gain
     L: Float[Array, "n p"]
     feedforward: Float[Array, " m"]
     state_cost: Square
     estimate_cost: Square
-    second: Float[Array, "n+m n+m"]
+    mean: Float[Array, " n+m"]
+    covariance: Float[Array, "n+m n+m"]
 
 
 class Iteration(NamedTuple):
@@ -94,9 +95,10 @@ def _weights(observed: ObservedSystem, goal: Goal, gains: CoupledGains) -> Float
 
 def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> CoupledGains:
     plant, n, (nominal, dual) = observed.system, observed.n_states, _nominal_pair(observed, goal)
-    W, V = step_covariance(plant, last.second), observed.sensor_covariance
+    second = last.covariance + outer(last.mean, last.mean)
+    W, V = step_covariance(plant, second), observed.sensor_covariance
     if observed.noise_C is not None:
-        V = V + noise_spread(observed.noise_C, last.second[:n, :n])
+        V = V + noise_spread(observed.noise_C, second[:n, :n])
     weights = _weights(observed, goal, last)
     control, P, K, KGK = _newton_step(nominal, last.K, weights)
     of_sensors = sandwiched(xp.vstack([_summing(observed, goal), xp.eye(len(V), dtype=V.dtype)]), V)
@@ -114,8 +116,8 @@ def one_pass(observed: ObservedSystem, goal: Goal, last: CoupledGains) -> Couple
 
     point = best_operating_point(plant, control, last.K, P + P_hat, _noise_cost(observed, goal, gains), goal)
     of_estimate = sandwiched(state_to_z(K), S_hat)
-    second = add_at(while_waiting + of_estimate + point.second_moment, np.s_[:n, :n], S)
-    return gains._replace(feedforward=point.feedforward, second=second)
+    covariance = add_at(while_waiting + of_estimate, np.s_[:n, :n], S)
+    return gains._replace(feedforward=point.feedforward, mean=point.mean, covariance=covariance)
 
 
 def with_whole_lines(short: Shortened, solution: CoupledGains) -> CoupledGains:
@@ -140,9 +142,8 @@ def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, 
     stabilisable, detectable = control.assured_radius < 1, estimation.assured_radius < 1
 
     nothing, unknown = xp.zeros_like(goal.Q), xp.asarray(xp.inf, goal.Q.dtype)
-    start = CoupledGains(
-        control.K, estimation.K.T, xp.zeros_like(goal.R[0]), nothing, nothing, 0 * block_diag(goal.Q, goal.R)
-    )
+    at_rest = 0 * block_diag(goal.Q, goal.R)
+    start = CoupledGains(control.K, estimation.K.T, xp.zeros_like(goal.R[0]), nothing, nothing, at_rest[0], at_rest)
     last = Iteration(start, xp.stack([nothing[0]] * 2), unknown, unknown, xp.int32(0), xp.int32(0))
     most = xp.int32(_MOST_PASSES) * (stabilisable & detectable)
     if on_numpy():
@@ -162,8 +163,9 @@ def _iterate(observed: ObservedSystem, goal: Goal, first: Iteration, most: Int[A
 
     def improve(last: Iteration) -> Iteration:
         solution = one_pass(observed, goal, last.solution)
+        # The mean counts only through the noise that it causes. With inputs to spare, rounding moves it at no cost.
         before, sizes = (
-            xp.abs(diagonal(xp.stack([s.state_cost, s.second[:n, :n]]))) for s in (last.solution, solution)
+            xp.abs(diagonal(xp.stack([s.state_cost, s.covariance[:n, :n]]))) for s in (last.solution, solution)
         )
         # A moment may tend to zero, or be rounding error beside the others, and then never settles relative to itself.
         peaks = xp.maximum(last.peaks, sizes)

@@ -57,9 +57,12 @@ class OperatingPoint(NamedTuple):
     input: Float[Array, " m"]
 
     @property
+    def mean(self) -> Float[Array, " n+m"]:
+        return xp.concatenate([self.state, self.input])
+
+    @property
     def second_moment(self) -> Float[Array, "n+m n+m"]:
-        z = xp.concatenate([self.state, self.input])
-        return outer(z, z)
+        return outer(self.mean, self.mean)
 
 
 def checked_goal(system: System, Q: Square, R: Array, target: ArrayLike | None, input_target: InputTarget) -> Goal:

@@ -93,6 +93,18 @@ def test_an_output_is_held_at_its_target():
     assert jm.lqg(rig(0, 0), C.T @ C, 0.3, output_target=[45]).mean_output[0] < 44.9
 
 
+def test_an_input_to_spare_does_not_hold_up_the_solution(rng):
+    for _ in range(5):
+        system = jm.System(A, rng.normal(size=(2, 2)), additive_covariance=1e-4 * np.eye(2))
+        observed = jm.ObservedSystem(system, C, 1e-3)
+        found, at_rest = (jm.lqg(observed, C.T @ C, 1, output_target=[y], input_target="mean") for y in (1, 0))
+        assert found.ok
+        assert found.mean_output[0] == pytest.approx(1)
+        # Without multiplicative noise, the set point has no say in the gains.
+        assert found.diagnostics.iterations == at_rest.diagnostics.iterations
+        assert_close(found.K, at_rest.K)
+
+
 @pytest.mark.slow
 def test_an_output_without_a_static_gain_takes_no_input(precision):
     sensors = np.array([[1.0, -0.5]])
