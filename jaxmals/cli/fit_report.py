@@ -5,7 +5,7 @@ from typing import Any
 from jaxmals._core.text import printable
 from jaxmals.cli.output import what_was_read
 from jaxmals.estimation.checks.graph import Graph, doubtful
-from jaxmals.estimation.checks.outliers import Outliers
+from jaxmals.estimation.core.outliers import Outliers
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.estimation.results.result import on_host
 from jaxmals.experiments import held_out

@@ -10,8 +10,8 @@ from jaxmals._core.text import printable
 from jaxmals.cli import fit_report, models, options, output
 from jaxmals.cli.estimators import MOST_PREDICTED_CHANNELS, Method
 from jaxmals.estimation.checks.held_out import HeldOut
-from jaxmals.estimation.checks.outliers import screened
 from jaxmals.estimation.checks.table import with_diagnostics
+from jaxmals.estimation.core.outliers import screened
 from jaxmals.estimation.results.estimate import Estimate, OutputEstimate
 from jaxmals.experiments import held_out
 from jaxmals.io import reader

@@ -5,7 +5,7 @@ from scipy import signal, stats
 
 import jaxmals as jm
 from benchmarks import checks
-from jaxmals.estimation.checks.outliers import screened
+from jaxmals.estimation.core.outliers import screened
 from tests.support import assert_close, assert_fields_close, quietly, words
 
 pytestmark = pytest.mark.xdist_group("fit")

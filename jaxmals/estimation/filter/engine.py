@@ -16,8 +16,8 @@ from jaxmals._core.descent import Vector
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals.estimation.checks.check import Choices, Evidence, FilterRun, InputTimes, sample_of
 from jaxmals.estimation.checks.heavy_tails import HeavyTails
-from jaxmals.estimation.checks.outliers import Outliers, drops_outliers, screened
 from jaxmals.estimation.checks.table import Judgement, fit_and_mend, judged, judgement
+from jaxmals.estimation.core.outliers import Outliers, drops_outliers, screened
 from jaxmals.estimation.core.structure import LongRegression
 from jaxmals.estimation.filter import bias
 from jaxmals.estimation.filter.blocks import Blocks, count_samples, make_blocks, testable

@@ -14,8 +14,8 @@ from jaxmals._core.checks import check_count, promote
 from jaxmals._core.linalg import deviations_and_correlation
 from jaxmals._core.precision import stored_type
 from jaxmals._core.records import all_finite
-from jaxmals.estimation.checks.outliers import drops_outliers, screened
 from jaxmals.estimation.core.entries import confounded_terms
+from jaxmals.estimation.core.outliers import drops_outliers, screened
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.unknowns import Unknowns, checked_known
 from jaxmals.estimation.core.valid_noise import NoiseParameters

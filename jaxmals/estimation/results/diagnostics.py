@@ -16,9 +16,9 @@ from jaxmals.estimation.checks.free_run import FreeRunCheck
 from jaxmals.estimation.checks.graph import Graph
 from jaxmals.estimation.checks.joint_noise import CrossTerms
 from jaxmals.estimation.checks.multiplicative_noise import NoSearch
-from jaxmals.estimation.checks.outliers import Outliers
 from jaxmals.estimation.checks.straying_means import Misfit, misfit_pvalue
 from jaxmals.estimation.core.lag_tests import Correlations
+from jaxmals.estimation.core.outliers import Outliers
 from jaxmals.estimation.core.structure import LongRegression
 
 

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from jaxmals._core.backend import at_once, is_concrete, using_numpy
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals.estimation.checks.idle_inputs import idle_inputs
-from jaxmals.estimation.checks.outliers import screened
 from jaxmals.estimation.checks.whiteness import not_white
 from jaxmals.estimation.core.long_regression import CLEAR_LEAD
+from jaxmals.estimation.core.outliers import screened
 from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE
 from jaxmals.estimation.core.structure import structure_of
 from jaxmals.estimation.core.subsamples import some_rollouts

@@ -16,8 +16,8 @@ from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
 from jaxmals._core.precision import float_dtype
 from jaxmals.estimation.checks.check import Choices, Evidence, sample_of
-from jaxmals.estimation.checks.outliers import Outliers, drops_outliers, find_outliers
 from jaxmals.estimation.checks.table import Judgement, fit_and_mend, judged, judgement
+from jaxmals.estimation.core.outliers import Outliers, drops_outliers, find_outliers
 from jaxmals.estimation.core.scaling import Extent, Units
 from jaxmals.estimation.core.unknowns import Unknowns, known_entries
 from jaxmals.estimation.results.diagnostics import Diagnostics

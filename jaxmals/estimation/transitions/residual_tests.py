@@ -14,9 +14,9 @@ from jaxmals.estimation.checks.differing_rollouts import GroupSums
 from jaxmals.estimation.checks.heavy_tails import HeavyTails
 from jaxmals.estimation.checks.input_timing import takes_over
 from jaxmals.estimation.checks.known_entries import contradicts
-from jaxmals.estimation.checks.outliers import Outliers
 from jaxmals.estimation.checks.whiteness import not_white
 from jaxmals.estimation.core.lag_tests import INPUT_LAGS, RESIDUAL_LAGS, CandidateSums
+from jaxmals.estimation.core.outliers import Outliers
 from jaxmals.estimation.core.significance import NEGLIGIBLE_NOISE
 from jaxmals.estimation.transitions import dependence_tests
 from jaxmals.estimation.transitions.known_entries import FreeEntries
