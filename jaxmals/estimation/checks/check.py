@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NamedTuple, T
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmals._core.arrays import without_derivatives
+from jaxmals._core.arrays import rsqrt, without_derivatives
 from jaxmals._core.backend import xp
 from jaxmals._core.loops import repeat
 from jaxmals.estimation.checks.finding import Channels, Finding
 from jaxmals.estimation.core.entries import Entries
+from jaxmals.estimation.core.lag_tests import Correlations, at_all_lags
 from jaxmals.estimation.core.subsamples import some_rollouts
-from jaxmals.filtering.kalman import FilterModel, Row
+from jaxmals.filtering.kalman import FilterModel, Row, more_to_come
 from jaxmals.model.directions import Directions
 from jaxmals.model.rollouts import Rollouts
 
@@ -60,6 +61,10 @@ class FilterRun(NamedTuple):
     errors: Float[Array, "time p lanes"]
     variances: Float[Array, "time p lanes"]
     tested: Bool[Array, "time p lanes"]
+
+    def against_inputs(self) -> tuple[Correlations, Float[Array, "lag p m"]]:
+        """Give the correlations of the standardised errors with the inputs at all lags, and the slopes."""
+        return at_all_lags(self.errors * rsqrt(self.variances), self.block.inputs, more_to_come(self.block))
 
 
 class InputTimes(NamedTuple):
@@ -136,6 +141,10 @@ class Case(NamedTuple):
     @property
     def own_model(self) -> bool:
         return self.method == "fit_model"
+
+    @property
+    def allows_fewer_states(self) -> bool:
+        return self.method == "fit_outputs" and self.hidden and self.n_states > 1
 
     @property
     def directions(self) -> Directions | None:

@@ -18,6 +18,7 @@ from jaxmals.estimation.checks.check import (
     AnyDiagnostics,
     Case,
     Check,
+    Diagnostics,
     Evidence,
     FilterDiagnostics,
     FilterRun,
@@ -25,7 +26,7 @@ from jaxmals.estimation.checks.check import (
     Verdict,
 )
 from jaxmals.estimation.checks.finding import Finding, caution, listed, note
-from jaxmals.estimation.core.lag_tests import LAST_INPUT, NEXT_INPUT, at_all_lags, repetitions
+from jaxmals.estimation.core.lag_tests import LAST_INPUT, NEXT_INPUT, repetitions
 from jaxmals.estimation.core.structure import FAR_WORSE, WORSE
 from jaxmals.filtering.kalman import more_to_come
 
@@ -40,6 +41,11 @@ def outdone_by_regression(d: FilterDiagnostics) -> Verdict:
     """
     assert d.regression is not None
     return d.regression.beats(FAR_WORSE if d.kind == "model" else WORSE) & ~d.at_rounding.any()
+
+
+def has_dead_time(d: Diagnostics) -> bool:
+    """Tell whether a fit to measured states has found one for any input."""
+    return d.delay is not None and bool(d.delay.any())
 
 
 def missed_dead_times(d: FilterDiagnostics, times: InputTimes) -> Bool[Array, " m"]:
@@ -58,7 +64,7 @@ def first_step_in_deviations(run: FilterRun) -> Float[Array, "p m"]:
 
 def _late_effects(run: FilterRun) -> Int[Array, " m"]:
     """Give the dead time at which the errors follow each input more than the model follows it at once, or zero."""
-    lagged, slopes = at_all_lags(run.errors * rsqrt(run.variances), run.block.inputs, more_to_come(run.block))
+    lagged, slopes = run.against_inputs()
     counts = lagged.significant & (xp.abs(lagged.correlation) > _LEAST_CORRELATION)
     counts = counts & (xp.abs(slopes) > xp.abs(first_step_in_deviations(run)))
     # The row of an input and the next are no dead time.

@@ -16,13 +16,7 @@ from jaxmals._core.least_squares import whiten
 from jaxmals._core.linalg import einsum, matmul, psd_power, safe_divide, safe_sqrt
 from jaxmals._core.loops import when
 from jaxmals._core.records import Record
-from jaxmals.estimation.checks.check import (
-    AnyDiagnostics,
-    Case,
-    Check,
-    Evidence,
-    Verdict,
-)
+from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Evidence, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution
 from jaxmals.estimation.core.sandwich import MOST_PARTS
 from jaxmals.estimation.core.significance import SIGNIFICANCE

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool
 
-from jaxmals._core.arrays import rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.loops import when
 from jaxmals.estimation.checks.check import (
@@ -22,8 +21,6 @@ from jaxmals.estimation.checks.check import (
 )
 from jaxmals.estimation.checks.dead_time import first_step_in_deviations, outdone_by_regression
 from jaxmals.estimation.checks.finding import Finding, caution, listed, note
-from jaxmals.estimation.core.lag_tests import at_all_lags
-from jaxmals.filtering.kalman import more_to_come
 
 # Without the regression, a jump counts if it has this correlation with the errors, and so a tenth of their variance.
 _LEAST_CORRELATION = 0.3
@@ -41,7 +38,7 @@ def _jumps(run: FilterRun) -> Bool[Array, " m"]:
 
     Feedback also ties the two together, but a controller acts against the plant.
     """
-    lagged, _ = at_all_lags(run.errors * rsqrt(run.variances), run.block.inputs, more_to_come(run.block))
+    lagged, _ = run.against_inputs()
     along = xp.where(lagged.significant[0], lagged.correlation[0] * xp.sign(first_step_in_deviations(run)), 0)
     return (along.max(0) > _LEAST_CORRELATION) & (along.min(0) >= 0)
 

@@ -44,7 +44,7 @@ class FewSamples(Check[Any]):
         else:
             count, unit = d.n_samples, ""
             needed = _needed_samples(d, case)
-            remedy = ", or use fewer states" if d.kind == "outputs" and case.hidden and case.n_states > 1 else ""
+            remedy = ", or use fewer states" if case.allows_fewer_states else ""
         if case.method == "online":
             return caution(f"Few transitions count, where about {needed} are needed.", count < needed)
         return caution(

@@ -8,12 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmals._core.records import Record, static
 from jaxmals._core.text import counted
-from jaxmals.estimation.checks.check import (
-    OF_STATES,
-    Case,
-    Check,
-    Diagnostics,
-)
+from jaxmals.estimation.checks.check import OF_STATES, Case, Check, Diagnostics
 from jaxmals.estimation.checks.finding import Finding
 from jaxmals.estimation.core.significance import SIGNIFICANCE
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals.estimation.checks.check import OF_STATES, Case, Check, Diagnostics
+from jaxmals.estimation.checks.dead_time import has_dead_time
 from jaxmals.estimation.checks.differing_rollouts import differ
 from jaxmals.estimation.checks.finding import Finding, caution, listed
 from jaxmals.estimation.checks.input_timing import timing_remark
@@ -28,8 +29,7 @@ class IdleInputs(Check[Diagnostics]):
     def findings(self, d: Diagnostics, case: Case) -> list[Finding]:
         if case.entries is None or case.errors is None or case.method == "mals":
             return []
-        has_dead_time = d.delay is not None and d.delay.any()
-        if has_dead_time or timing_remark(d, case) or differ(d) or contradicts(d.known_scores):
+        if has_dead_time(d) or timing_remark(d, case) or differ(d) or contradicts(d.known_scores):
             return []
         names = listed(case.channels.inputs, idle_inputs(case.entries.B, case.errors.B, d.known_scores))
         return caution(

@@ -18,14 +18,9 @@ from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqr
 from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
 from jaxmals._core.symmetric import full_size, half_indices, half_positions, half_size
-from jaxmals.estimation.checks.check import (
-    AnyDiagnostics,
-    Case,
-    Check,
-    Choices,
-    Verdict,
-)
+from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Choices, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution, note, unchecked
+from jaxmals.estimation.core.lag_tests import INPUT_LAGS
 from jaxmals.estimation.core.quadratic_terms import (
     MOST_CHANNELS,
     NEAREST_INPUTS,
@@ -291,6 +286,6 @@ def _not_tested(d: AnyDiagnostics, case: Case) -> list[Finding]:
         return []
     modelled = not case.channels.inputs or (case.entries is not None and case.entries._correlated)
     correlated = "" if modelled else "whether the noise on A and on B is correlated, or "
-    other = "whether an input acts more than 8 steps late"
+    other = f"whether an input acts more than {max(INPUT_LAGS)} steps late"
     other = other if case.method == "online" else "whether the rollouts come from plants that differ"
     return unchecked(f"{correlated}{other}. {remedies[case.method]}")

@@ -2,13 +2,7 @@
 
 from typing import Any
 
-from jaxmals.estimation.checks.check import (
-    ALL_KINDS,
-    AnyDiagnostics,
-    Case,
-    Check,
-    Verdict,
-)
+from jaxmals.estimation.checks.check import ALL_KINDS, AnyDiagnostics, Case, Check, Verdict
 from jaxmals.estimation.checks.finding import Finding, caution
 from jaxmals.estimation.checks.order import or_fewer_states
 

@@ -28,8 +28,7 @@ def try_more_states(d: AnyDiagnostics, case: Case) -> str:
 
 def or_fewer_states(d: AnyDiagnostics, case: Case) -> str:
     """Give the clause that advises fewer states, if they could help."""
-    can_be_fewer = d.kind == "outputs" and case.hidden and case.n_states > 1
-    return ", or use fewer states" if can_be_fewer and not _needs_more_states(d, case) else ""
+    return ", or use fewer states" if case.allows_fewer_states and not _needs_more_states(d, case) else ""
 
 
 class Order(Check[OutputDiagnostics]):

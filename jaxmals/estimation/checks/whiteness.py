@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from jaxmals._core.linalg import diagonal
 from jaxmals.estimation.checks.check import AnyDiagnostics, Case, Check, Diagnostics, FilterDiagnostics, Verdict
+from jaxmals.estimation.checks.dead_time import has_dead_time
 from jaxmals.estimation.checks.differing_rollouts import differ
 from jaxmals.estimation.checks.finding import Finding, caution, listed, unchecked
 from jaxmals.estimation.checks.graph import other_causes
@@ -42,7 +43,7 @@ def cause_of_misfit(d: FilterDiagnostics, case: Case) -> str:
 
 def _cause_in_states(d: Diagnostics, case: Case) -> str:
     strongest = 0 if d.other_inputs is None else np.abs(d.other_inputs.correlation).max(initial=0)
-    late = (timing_remark(d, case) and strongest > TELLING_CORRELATION) or (d.delay is not None and d.delay.any())
+    late = (timing_remark(d, case) and strongest > TELLING_CORRELATION) or has_dead_time(d)
     if late or has_outliers(d):
         return "The fault above may be the cause."
     if differ(d):
