@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmals._core import symmetric
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.arrays import stop_gradient
+from jaxmals._core.arrays import collapse, stop_gradient, taken
 from jaxmals._core.backend import usual_promotion, xp
 from jaxmals._core.checks import as_floats, check_count, check_shape
 from jaxmals._core.linalg import einsum, eps, matmul, nonzero, outer
@@ -60,13 +60,13 @@ def half_vec(matrix: Float[ArrayLike, "... n n"]) -> Float[Array, "... half_n"]:
     array = xp.asarray(matrix)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(f"matrix has shape {array.shape}, expected (..., n, n)")
-    return array[..., *symmetric.half_indices(array.shape[-1])]
+    return taken(collapse(array, -2), symmetric.half_places(array.shape[-1]), -1)
 
 
 def unhalf_vec(vector: Float[ArrayLike, "... half_n"]) -> Float[Array, "... n n"]:
     """The symmetric matrix with this half-vectorisation: unvec(Q vector)."""
     array = xp.atleast_1d(xp.asarray(vector))
-    return array[..., symmetric.half_positions(symmetric.full_size(array.shape[-1], "vector"))]
+    return taken(array, symmetric.half_positions(symmetric.full_size(array.shape[-1], "vector")), -1)
 
 
 def P(n: int) -> Float[Array, "half_n n*n"]:

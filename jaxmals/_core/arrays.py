@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import compiled, is_traced, on_numpy, xp
@@ -41,6 +42,17 @@ def _differentiable_if_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Ar
     return differentiable_if(converged, solution), factor * tangents[1]
 
 
+def moving_jvp(function: Callable[..., Tree], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Tree:
+    """Give the tangent of `jax.jvp`, in a rule that gets `symbolic_zeros`. What does not move is not differentiated."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> Tree:
+        return function(*structure.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
+
+
 def rsqrt(x: Array) -> Array:
     return 1 / xp.sqrt(x) if on_numpy() else lax.rsqrt(x)
 
@@ -49,6 +61,13 @@ def collapse(array: Either, start: int, stop: int | None = None) -> Either:
     """The axes from `start` up to `stop` as one."""
     after = () if stop is None else array.shape[stop:]
     return array.reshape(*array.shape[:start], math.prod(array.shape[start:stop]), *after)
+
+
+def taken(array: Either, indices: Int[np.ndarray, "..."], axis: int = 0) -> Either:
+    """Give the entries at these indices along an axis. JAX traces this with a tenth of the work of `array[indices]`."""
+    if on_numpy() or isinstance(array, np.ndarray):
+        return array[(slice(None),) * (axis % array.ndim) + (indices,)]
+    return jnp.take(array, indices, axis, mode="clip")
 
 
 def set_at(array: Array, index: Any, values: Any) -> Array:
@@ -85,6 +104,21 @@ def largest(values: Float[Array, " items"], count: int) -> tuple[Float[Array, " 
         return top, places
     places = xp.argsort(-values, stable=True)[:count]
     return values[places], places
+
+
+def extremes(
+    values: Float[Array, "k items"], used: Bool[Array, "k items"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """Give the least and the greatest used value of each row, or else infinities. None that is used may be NaN."""
+    if on_numpy():
+        return values.min(1, where=used, initial=np.inf), values.max(1, where=used, initial=-np.inf)
+
+    def joined(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.select(a[0] < b[0], a[0], b[0]), lax.select(a[1] > b[1], a[1], b[1])
+
+    # As one reduction this is one kernel. For each of two, XLA would write out a copy of all the values.
+    none = np.array(np.inf, values.dtype), np.array(-np.inf, values.dtype)
+    return lax.reduce(tuple(jnp.where(used, values, other) for other in none), none, joined, (1,))
 
 
 def running_maximum(series: Array) -> Array:

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -205,6 +205,23 @@ def at_once(
 def compiled(static: str | Sequence[str] = (), wide: bool = False) -> Callable[[Function], Function]:
     """`jit`, for a pass over the data that code on NumPy may call too. It computes in the type that it is given."""
     return at_once(never, static, wide, keeps_type=True)
+
+
+def traced_once(function: Function, static: str | Sequence[str] = ()) -> Function:
+    """Mark a step of a larger program, which JAX then traces, batches and differentiates once for each shape.
+
+    A derivative passes over the whole step if none of its arguments moves. On NumPy the mark does nothing.
+    """
+
+    @functools.cache
+    def jitted(_widened: bool) -> Callable[..., Any]:
+        return jax.jit(functools.wraps(function)(functools.partial(function)), static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return (function if _on_numpy.get() else jitted(is_widened()))(*arguments, **named)
+
+    return cast(Function, call)
 
 
 @contextlib.contextmanager

@@ -6,11 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmals._core.backend import on_numpy, xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.arrays import collapse, taken
+from jaxmals._core.backend import on_numpy, traced_once, xp
+from jaxmals._core.blocks import materialise, materialise_large
 from jaxmals._core.linalg import SHORT_AXIS, einsum, matmul, safe_divide
 from jaxmals._core.loops import scan
-from jaxmals._core.symmetric import full_size, half_indices, half_positions, pack_weights
+from jaxmals._core.symmetric import full_size, half_indices, half_places, half_positions, pack_weights
 
 
 def times(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Float[Array, "i j batch"]:
@@ -31,7 +32,7 @@ def trace(matrices: Float[Array, "n n batch"]) -> Float[Array, " batch"]:
 
 
 def half(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
-    return matrices[half_indices(len(matrices))]
+    return taken(collapse(matrices, 0, 2), half_places(len(matrices)))
 
 
 def pack(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
@@ -41,15 +42,16 @@ def pack(matrices: Float[Array, "n n ..."]) -> Float[Array, "half_n ..."]:
 
 def unpack(packed: Float[Array, "half_n k"]) -> Float[Array, "n n k"]:
     n = full_size(len(packed), "packed")
-    return (packed / pack_weights(n, packed.dtype)[:, None])[half_positions(n)]
+    return taken(packed / pack_weights(n, packed.dtype)[:, None], half_positions(n))
 
 
 def packed_square(vectors: Float[Array, "n batch"]) -> Float[Array, "half_n batch"]:
     """pack(v vᵀ)."""
     i, j = half_indices(len(vectors))
-    return vectors[i] * vectors[j] * pack_weights(len(vectors), vectors.dtype)[:, None]
+    return taken(vectors, i) * taken(vectors, j) * pack_weights(len(vectors), vectors.dtype)[:, None]
 
 
+@functools.partial(traced_once, static="stored_as")
 def invert(
     matrices: Float[Array, "n n batch"], stored_as: np.dtype | None = None
 ) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
@@ -65,7 +67,7 @@ def invert(
         own = (xp.arange(n) == k)[:, None]
         pivot = xp.where(swept[k, k] < rounding[k], 0, swept[k, k])
         column = xp.where(own, -1, swept[k])
-        column, scaled, own = materialise((column, column * safe_divide(1.0, pivot), own))
+        column, scaled, own = materialise_large((column, column * safe_divide(1.0, pivot), own))
         return xp.where(own[:, None] | own, 0, swept) - scaled[:, None] * column, pivot
 
     negated, pivots = scan(sweep, matrices, xp.arange(n))

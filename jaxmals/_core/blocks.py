@@ -19,6 +19,10 @@ Tree = TypeVar("Tree")
 Each = TypeVar("Each")
 
 
+# Fewer numbers than this are computed again in microseconds, and a fence takes milliseconds to compile.
+_WORTH_WRITING_OUT = 2**13
+
+
 def block_budget() -> int:
     """How many numbers a block may hold: a CPU's cache, or enough to keep an accelerator busy."""
     return 2**18 if on_numpy() or placement.platform() == "cpu" else 2**24
@@ -48,6 +52,11 @@ def materialise(tree: Tree) -> Tree:
         return lax.cond(always, lambda a: a, lax.optimization_barrier, arrays)
 
     return lax.platform_dependent(tree, cpu=fence, default=lambda arrays: arrays)
+
+
+def materialise_large(tree: Tree) -> Tree:
+    """Do `materialise` in a pass over the data, unless the data are so few that compiling it would cost more."""
+    return tree if on_numpy() or sum(map(np.size, jax.tree.leaves(tree))) < _WORTH_WRITING_OUT else materialise(tree)
 
 
 def sum_blocks(term: Callable[[Int[Array, " block"], Bool[Array, " block"]], Tree], count: int, size: int) -> Tree:
@@ -101,6 +110,8 @@ def even_windows(count: int, most: int) -> tuple[Int[np.ndarray, " windows"], in
 
 
 def rows(array: Array, start: Array | int, count: int, axis: int = 0) -> Array:
+    if count == array.shape[axis]:
+        return array
     if on_numpy():
         return array[(slice(None),) * axis + (slice(start, start + count),)]
     return _window(array, start, count, axis)

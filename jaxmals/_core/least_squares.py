@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, usual_promotion, xp
+from jaxmals._core.backend import at_once, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import block_budget, even_split, materialise, rows
 from jaxmals._core.linalg import (
     deviations_and_correlation,
@@ -135,6 +135,7 @@ def _least_squares_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
     return jax.jvp(solve, primals[2:], tangents[2:])
 
 
+@traced_once
 def invert_gram(
     gram: Float[Array, "d d"], squares: Float[Array, " d"] | None = None
 ) -> tuple[Float[Array, "d d"], Conditioning]:
@@ -148,6 +149,7 @@ def invert_gram(
     return psd_power(scaled, -1) / scale[:, None] / scale, gram_conditioning(scaled)
 
 
+@traced_once
 def whiten(covariance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
     """W such that W covariance Wᵀ projects onto the directions that vary, and the correlation matrix."""
     deviations, correlation = deviations_and_correlation(covariance)
@@ -164,6 +166,7 @@ def centring_error(removed: Array, of_raw_data: bool = False) -> Array:
     return stop_gradient(least_variation**2 / least_eigenvalue(removed) * removed)
 
 
+@traced_once
 def gram_conditioning(scaled: Float[Array, "d d"]) -> Conditioning:
     values, vectors = xp.linalg.eigh(stop_gradient(scaled))
     return _conditioning(safe_sqrt(values), vectors, significant(values))

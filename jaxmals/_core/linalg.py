@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import set_at, stop_gradient
-from jaxmals._core.backend import on_numpy, usual_promotion, xp
+from jaxmals._core.arrays import collapse, set_at, stop_gradient
+from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
 from jaxmals._core.precision import stored_eps
@@ -94,25 +94,34 @@ def is_zero(x: Array) -> Array:
     return abs(x) < np.finfo(x.dtype).tiny
 
 
+@traced_once
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and gradient zero at and below zero. NaN stays NaN."""
     return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
+@traced_once
 def safe_divide(a: Array | float, b: Array) -> Array:
     """a / b, with value and gradient zero where b is zero."""
     return xp.where(is_zero(b), 0, a / nonzero(b))
+
+
+def half_power(x: Array, exponent: float) -> Array:
+    """Raise x to a multiple of one half. A general power takes several times as long to compile."""
+    return x ** int(exponent) if exponent % 1 == 0 else xp.sqrt(x) ** int(2 * exponent)
 
 
 def or_zeros(array: Array | None, shape: int | tuple[int, ...], dtype: np.dtype) -> Array:
     return xp.zeros(shape, dtype) if array is None else array
 
 
+@traced_once
 def nonzero(scale: Array) -> Array:
     """A scale that is safe to divide by."""
     return xp.where(is_zero(scale), 1, scale)
 
 
+@traced_once
 def power_of_two(size: Array) -> Array:
     """The largest power of two up to `size`, or 1 for zero. Scaling by it rounds nothing."""
     info, whole = xp.finfo(size.dtype), f"uint{8 * size.dtype.itemsize}"
@@ -121,7 +130,10 @@ def power_of_two(size: Array) -> Array:
 
 
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
-    return xp.diagonal(matrix, axis1=-2, axis2=-1)
+    """As a slice it fuses with what reads it. `jnp.diagonal` gathers, which takes a kernel of its own."""
+    if on_numpy():
+        return xp.diagonal(matrix, axis1=-2, axis2=-1)
+    return lax.slice_in_dim(collapse(matrix, -2), 0, None, matrix.shape[-1] + 1, axis=-1)
 
 
 def block_diag(*matrices: Float[Array, "_ _"]) -> Float[Array, "size size"]:
@@ -138,6 +150,7 @@ def safe_norm(array: Array, axis: int) -> Array:
     return unit * safe_sqrt(xp.sum((array / xp.expand_dims(unit, axis)) ** 2, axis=axis))
 
 
+@traced_once
 def deviations_and_correlation(covariance: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The standard deviations and the correlation matrix, whose row is zero for a constant."""
     deviations = safe_sqrt(diagonal(covariance))
@@ -239,6 +252,7 @@ def _spectral_map_jvp(
     return matmul(vectors * mapped, vectors.T), matmul(vectors, weights * change, vectors.T)
 
 
+@traced_once
 def clip_to_psd(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """The nearest positive semidefinite matrix."""
     return spectral_map(lambda values: xp.maximum(values, 0), matrix)
@@ -255,15 +269,16 @@ def least_eigenvalue(like: Array) -> float:
 
 
 def significant(eigenvalues: Float[Array, " d"]) -> Bool[Array, " d"]:
-    """Which eigenvalues stand clear of the rounding error of a Gram matrix with entries of order one."""
-    return eigenvalues > least_eigenvalue(eigenvalues) * eigenvalues.max(initial=1)
+    """Tell which ascending eigenvalues stand clear of the rounding error of a Gram matrix with entries of order one."""
+    return eigenvalues > least_eigenvalue(eigenvalues) * xp.maximum(eigenvalues[-1:], 1)
 
 
+@functools.partial(traced_once, static="exponent")
 def psd_power(matrix: Float[Array, "d d"], exponent: float) -> Float[Array, "d d"]:
     """A power of a positive semidefinite matrix of order one on its range, and zero on its null space."""
 
     def power(values: Array) -> Array:
         kept = significant(values)
-        return xp.where(kept, xp.where(kept, values, 1) ** exponent, 0)
+        return xp.where(kept, half_power(xp.where(kept, values, 1), exponent), 0)
 
     return spectral_map(power, matrix)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmals._core.arrays import overwritten
 from jaxmals._core.backend import xp
+from jaxmals._core.krylov import Subspace
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched
 from jaxmals._core.loops import repeat, repeat_while
 from jaxmals._core.records import select
@@ -41,12 +42,9 @@ class _Powers(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The latest directions, with their `images` under the equation's map, which are orthonormal."""
-
     X: Square
     residual: Square
-    directions: Float[Array, "kept n*n"]
-    images: Float[Array, "kept n*n"]
+    subspace: Subspace
     error: Float[Array, ""]
     milestone: Float[Array, ""]
     stalled: Int[Array, ""]
@@ -73,30 +71,20 @@ def solve(
         direction = xp.where((slot == 0) & (last.steps > 0), last.X, powers.total(last.residual))
         if like is not None:
             direction = xp.where(last.steps == 0, like, direction)
-        direction, image = direction.ravel(), left_side(direction).ravel()
-        current = xp.arange(_DIRECTIONS_KEPT) < slot
-        overlap = current * matmul(last.images, image)
-        direction, image = direction - matmul(overlap, last.directions), image - matmul(overlap, last.images)
-        size = nonzero(xp.linalg.norm(image))
-        directions, images = (
-            overwritten(last.directions, slot, direction / size),
-            overwritten(last.images, slot, image / size),
-        )
-
-        X = last.X + matmul(images[slot], last.residual.ravel()) * directions[slot].reshape(S.shape)
+        subspace = last.subspace.extended(slot, direction.ravel(), left_side(direction).ravel())
+        X = last.X + matmul(subspace.images[slot], last.residual.ravel()) * subspace.directions[slot].reshape(S.shape)
         residual = S - left_side(X)
         error = xp.linalg.norm(residual) / nonzero(xp.linalg.norm(X) + xp.linalg.norm(S))
         milestone, stalled = select(
             error < last.milestone / 2, (error, 0 * last.stalled), (last.milestone, last.stalled + 1)
         )
-        return _Search(X, residual, directions, images, error, milestone, stalled, last.steps + 1)
+        return _Search(X, residual, subspace, error, milestone, stalled, last.steps + 1)
 
     def worth_another(last: _Search) -> Array:
         patience = xp.where(last.error < 64 * tolerance, 2, 4 * _DIRECTIONS_KEPT)
         return (last.error > tolerance) & (last.stalled < patience) & (last.steps < _MOST_STEPS)
 
-    none, one = xp.zeros((_DIRECTIONS_KEPT, S.size), S.dtype), xp.ones((), S.dtype)
-    # The directions and the images are overwritten in place, so they must not share an array.
-    start = _Search(xp.zeros_like(S), S, none, xp.zeros_like(none), one, one, xp.int32(0), xp.int32(0))
+    one = xp.ones((), S.dtype)
+    start = _Search(xp.zeros_like(S), S, Subspace.empty(_DIRECTIONS_KEPT, S), one, one, xp.int32(0), xp.int32(0))
     last = repeat_while(worth_another, step, start)
     return xp.where(last.error < 256 * tolerance, unit * last.X, xp.nan)

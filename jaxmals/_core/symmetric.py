@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmals._core.arrays import collapse
+from jaxmals._core.arrays import collapse, taken
 
 
 def half_size(n: int) -> int:
@@ -27,6 +27,13 @@ def half_indices(n: int) -> tuple[Int[np.ndarray, " half"], Int[np.ndarray, " ha
     columns, rows = np.triu_indices(n)
     # JAX remembers how it has converted an array, also once its 64-bit mode has changed.
     return rows.astype(np.int32), columns.astype(np.int32)
+
+
+@functools.lru_cache
+def half_places(n: int) -> Int[np.ndarray, " half"]:
+    """Where each entry of a half-vectorisation lies in the matrix, once that is flattened row by row."""
+    rows, columns = half_indices(n)
+    return rows * n + columns
 
 
 @functools.lru_cache
@@ -60,12 +67,12 @@ def reduced_units(rows: Float[Array, " n"], columns: Float[Array, " k"]) -> Floa
 def reduced_of(covariance: Float[Array, "... rows*cols rows*cols"], rows: int, cols: int) -> Array:
     """The map half_vec(X) ↦ half_vec(E[M X Mᵀ]), from Cov(vec M)."""
     entries, (straight, crossed) = collapse(covariance, -2), _places_in_covariance(rows, cols)
-    return (entries[..., straight] + entries[..., crossed]) * (multiplicity(cols, covariance.dtype) / 2)
+    return (taken(entries, straight, -1) + taken(entries, crossed, -1)) * (multiplicity(cols, covariance.dtype) / 2)
 
 
 def covariance_of(reduced: Float[Array, "... half_rows half_cols"], rows: int, cols: int) -> Array:
     """The Cov(vec M) of least norm that has this reduced matrix."""
-    return collapse(reduced / multiplicity(cols, reduced.dtype), -2)[..., _places_in_reduced(rows, cols)]
+    return taken(collapse(reduced / multiplicity(cols, reduced.dtype), -2), _places_in_reduced(rows, cols), -1)
 
 
 @functools.lru_cache(maxsize=8)

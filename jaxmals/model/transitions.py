@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import collapse
 from jaxmals._core.backend import xp
-from jaxmals._core.blocks import block_budget, even_split, materialise, rows, scan_blocks
+from jaxmals._core.blocks import block_budget, even_split, materialise_large, rows, scan_blocks
 from jaxmals._core.devices import Across
 from jaxmals._core.records import Record, static
 from jaxmals.model.rollouts import Rollouts
@@ -63,8 +63,8 @@ class TransitionTable(Record):
         def columns(numbers: Int[Array, " batch"], _: Array) -> tuple[None, tuple[Array, Array, Array]]:
             rollout, step = xp.divmod(numbers, horizon + 1)
             driving = xp.take(inputs, numbers - rollout, axis=0, mode="clip")
-            x, u = materialise((rows(states, numbers[0], len(numbers)), driving))
-            z = materialise(xp.vstack([x.T, xp.where(step < horizon, u.T, xp.nan)]))
+            x, u = materialise_large((rows(states, numbers[0], len(numbers)), driving))
+            z = materialise_large(xp.vstack([x.T, xp.where(step < horizon, u.T, xp.nan)]))
             return None, (z, ~xp.isnan(z).any(0) & (step < horizon), ~xp.isnan(z[:n]).any(0))
 
         # XLA transposes a whole array by reading all of it once for each channel.
@@ -110,7 +110,7 @@ class TransitionTable(Record):
         size = block_size(total, max(width, 16 * len(self.values)))
 
         def transitions(z: Array, following: Array, live: Array, numbers: Array) -> Transitions:
-            return Transitions(*materialise((xp.where(live, z, 0), xp.where(live, following, 0), live)), numbers)
+            return Transitions(*materialise_large((xp.where(live, z, 0), xp.where(live, following, 0), live)), numbers)
 
         def block(indices: Array, fresh: Array) -> tuple[Tree, Each]:
             if selection is None:

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import collapse, largest, stop_gradient
-from jaxmals._core.backend import at_once, few_numbers, is_concrete, xp
-from jaxmals._core.blocks import materialise, rows, scan_blocks
+from jaxmals._core.backend import at_once, few_numbers, is_concrete, traced_once, xp
+from jaxmals._core.blocks import materialise_large, rows, scan_blocks
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import matmul
 from jaxmals._core.loops import repeat, when
@@ -84,7 +84,12 @@ def find_outliers(
 
     States that were not `recorded` are only filled in, and never listed.
     """
-    values, live, n, devices = stop_gradient(table.values), table.live, table.n_states, table.devices
+    return _find_outliers(stop_gradient(table), recorded)
+
+
+@traced_once
+def _find_outliers(table: TransitionTable, recorded: Bool[Array, "n rows"] | None) -> tuple[Array, Outliers]:
+    values, live, n, devices = table.values, table.live, table.n_states, table.devices
     channels, total = values.shape
 
     # 1. Find the bulk of each channel.
@@ -95,15 +100,15 @@ def find_outliers(
     # 2. Fit the pilot to transitions without a far value.
     z, following = bulk.measure(now), bulk.measure(then)[:n]
     ordinary = real & (xp.abs(xp.vstack([z, following])) <= _FAR).all(0)
-    pilot = fit_pilot(materialise(ScaledTransitions.of(z, following, bulk.origin)), ordinary, bulk.origin[:n])
+    pilot = fit_pilot(materialise_large(ScaledTransitions.of(z, following, bulk.origin)), ordinary, bulk.origin[:n])
 
     # 3. Judge every transition by it.
     def judge(indices: Int[Array, " batch"], fresh: Bool[Array, " batch"]) -> tuple[tuple[Array, Array], Any]:
         z = bulk.measure(rows(values, indices[0], len(indices) + 1, axis=1))
-        transitions = materialise(ScaledTransitions.of(z[:, :-1], z[:n, 1:], bulk.origin))
+        transitions = materialise_large(ScaledTransitions.of(z[:, :-1], z[:n, 1:], bulk.origin))
         moving = fresh & rows(live, indices[0], len(indices)) & (z[:, :-1] != 0)
         counts = moving.sum(1, dtype=xp.int32), (xp.abs(z) > _FAR).any().astype(xp.int32)
-        return counts, materialise(judge_transitions(pilot, transitions))
+        return counts, materialise_large(judge_transitions(pilot, transitions))
 
     counts, (scores, evidence) = scan_blocks(judge, total - 1, block_size(total - 1, 32 * channels))
     (n_moves, n_far), n_live = devices.sum(counts), devices.sum(live.sum())

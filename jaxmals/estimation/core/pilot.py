@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import add_at
 from jaxmals._core.backend import xp
-from jaxmals._core.blocks import ceil_div, materialise
+from jaxmals._core.blocks import ceil_div, materialise_large
 from jaxmals._core.devices import Across
 from jaxmals._core.linalg import is_zero, least_eigenvalue, matmul, nonzero, psd_power
 from jaxmals._core.loops import repeat, when
@@ -82,7 +82,7 @@ class Bulk(NamedTuple):
         return -(self.centre / self.spread)[:, 0]
 
     def measure(self, values: Float[Array, "n+m batch"]) -> Float[Array, "n+m batch"]:
-        return materialise(xp.clip(xp.nan_to_num((values - self.centre) / self.spread), -_VAST, _VAST))
+        return materialise_large(xp.clip(xp.nan_to_num((values - self.centre) / self.spread), -_VAST, _VAST))
 
 
 def pilot_sample(

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jaxmals._core.arrays import collapse, stop_gradient
+from jaxmals._core.arrays import collapse, extremes, stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
 from jaxmals._core.linalg import nonzero, power_of_two, safe_divide, safe_sqrt
-from jaxmals._core.loops import in_turn
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.symmetric import reduced_units
 from jaxmals.estimation.core.unknowns import Unknowns
@@ -27,14 +26,9 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, values: Float[Array, "k samples"], used: Bool[Array, "..."], devices: Across = ALONE) -> "Extent":
-        def peaks(pair: tuple[Array, Array]) -> list[Array]:
-            values, used = pair
-            return [xp.where(used & xp.isfinite(values), signed, -xp.inf).max(-1) for signed in (-values, values)]
-
-        # A channel at a time, since XLA would write out a copy of all the data for each maximum.
-        channels = stop_gradient(values), xp.broadcast_to(used, values.shape)
-        negated_lowest, highest = map(devices.max, in_turn(peaks, channels) if len(values) else peaks(channels))
-        return cls(-negated_lowest, highest)
+        values = stop_gradient(values)
+        lowest, highest = extremes(values, used & xp.isfinite(values))
+        return cls(-devices.max(-lowest), devices.max(highest))
 
     @property
     def level(self) -> Float[Array, " k"]:

@@ -2,39 +2,38 @@
 
 For the coefficients, the score is zero. The noise is the valid part Π(z) of the splitting's iterate z, and the cone
 holds it back by just its score: z − Π(z) = score / damping. This is Robinson's normal map.
+
+All but the scores is small, and is linearised once, into matrices. The scores take a pass over the data.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import lu_factor, lu_solve
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float
 
 from jaxmals._core import batched
-from jaxmals._core.arrays import differentiable_if
+from jaxmals._core.arrays import moving_jvp
 from jaxmals._core.devices import Across
-from jaxmals._core.linalg import eps, matmul, nonzero, safe_divide
-from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, lift, valid_part
-from jaxmals.estimation.transitions.equations import NoiseEquations
+from jaxmals._core.krylov import Vector, solve_near_identity
+from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, coordinates, valid_part
 from jaxmals.estimation.transitions.evaluation import (
     Evaluation,
     WhitenedModel,
-    centred_noise,
     inverse_information,
     scores,
 )
 from jaxmals.estimation.transitions.whitened import WhitenedData
 
-Vector = Float[Array, " k"]
 Linear = Callable[[Vector], Vector]
 
 # Each product takes a pass over the data. With Fisher's information for a guide, about ten reach the tolerance.
-_PRODUCTS_IN_ROUND, _MOST_ROUNDS = 30, 4
+_PRODUCTS_KEPT, _MOST_PRODUCTS = 30, 120
 # The search for valid noise is at rest once it moves by no more than float32 can show. It may creep for a long way.
 _AT_REST, _MOST_TO_SETTLE = 1e-6, 30_000
 # It could not have crossed a direction whose curvature is below the inverse of that number.
@@ -43,99 +42,107 @@ _FLAT = 1 / _MOST_TO_SETTLE
 _MOST_DISTANCE, _MOST_RESIDUAL = 0.1, 0.05
 
 
-def at_optimum(
-    data: WhitenedData, model: WhitenedModel, iterate: NoiseParameters, evaluation: Evaluation
+def slope_of_optimum(
+    data: WhitenedData, change: Any, model: WhitenedModel, iterate: NoiseParameters, evaluation: Evaluation
 ) -> tuple[WhitenedModel, NoiseParameters]:
-    """The model and the iterate, with the derivatives that keep them optimal. `evaluation` is one near the model."""
-    uncentring, dtype = data.features.centring(-1), data.colour.dtype
+    """Tell how the model and the iterate move for this `change` of the data. `evaluation` is one near the model."""
+    n, columns, uncentring = len(data.colour), data.columns, data.features.centring(-1)
+    evaluation = lax.stop_gradient(evaluation)
     equations = evaluation.equations.with_features(uncentring)
-    damping = equations.damping(len(data.colour), data.columns)
-    model, iterate = _settled(model, iterate, equations, data.columns)
-    inverse = inverse_information(data, evaluation.information)
-    start, unravel = ravel_pytree((_packed(iterate), model.coefficients))
 
-    def unpacked(point: Vector) -> tuple[WhitenedModel, NoiseParameters]:
-        packed, coefficients = unravel(point)
-        z = NoiseParameters(
-            packed.variances, tuple(batched.unpack(part[:, None])[..., 0] for part in packed.covariances)
-        )
-        noise = jax.tree.map(lambda own, now, then: own + (now - then), model.noise, valid_part(z), valid_part(iterate))
-        return WhitenedModel(coefficients, noise), z
+    # Far from zero the data hardly tell additive noise from noise on A, and the search only creeps from one to the
+    # other. That hardly moves the estimate. But its derivative depends on the edges of the cone at which it ends.
+    settled = equations.best_valid(lax.stop_gradient(iterate), n, columns, _MOST_TO_SETTLE, _AT_REST).iterate
+    iterate = jax.tree.map(lambda now, end: end + (now - lax.stop_gradient(now)), iterate, settled)
 
-    def conditions(point: Vector, scores_of: Callable[[WhitenedModel], tuple[Array, ReducedNoise]]) -> Vector:
-        moved, z = unpacked(point)
-        score, (of_variances, of_reduced) = scores_of(moved)
-        push = jax.tree.map(safe_divide, ReducedNoise(of_variances, matmul(of_reduced, uncentring.T)), damping)
-        of_noise = jax.tree.map(
-            lambda z, valid, pushed: z - valid - pushed,
-            z,
-            valid_part(z),
-            lift(push, len(data.colour), tuple(data.columns)),
-        )
-        # As the change that a scoring step makes, this also holds the known entries.
-        coefficients = moved.coefficients.ravel()
-        of_mean = coefficients - matmul(inverse, score.ravel() + matmul(evaluation.information, coefficients))
-        return ravel_pytree((_packed(of_noise), of_mean))[0]
+    # A point holds Θ and z. The likelihood sees only Θ and the coordinates φ of Π(z), which are its parameters.
+    point, as_model = _flattened(WhitenedModel(model.coefficients, iterate))
+    _, as_parameters = ravel_pytree((jnp.zeros_like(model.coefficients), equations.right))
 
-    def by_fisher(moved: WhitenedModel) -> tuple[Array, ReducedNoise]:
-        """The scores if the information were the Hessian."""
-        of_mean = matmul(evaluation.information, (model.coefficients - moved.coefficients).ravel())
-        explained = evaluation.equations.times(centred_noise(data, moved.noise))
-        return of_mean, jax.tree.map(jnp.subtract, evaluation.equations.right, explained)
+    def valid_point(point: Vector) -> Vector:
+        coefficients, z = as_model(point)
+        return _flattened(WhitenedModel(coefficients, valid_part(z)))[0]
 
-    identity = jnp.eye(len(start), dtype=dtype)
-    slopes, mismatch = jax.jacfwd(lambda point: (conditions(point, by_fisher),) * 2, has_aux=True)(start)
-    distance = jnp.abs(jnp.linalg.solve(*lax.stop_gradient((slopes + _FLAT * identity, mismatch)))).max()
+    def parameters_of(point: Vector) -> Vector:
+        coefficients, noise = as_model(point)
+        return ravel_pytree((coefficients, coordinates(noise, n)))[0]
 
+    def score(data: WhitenedData, parameters: Vector) -> Vector:
+        coefficients, (variances, reduced) = as_parameters(parameters)
+        of_mean, of_noise = scores(data, coefficients, ReducedNoise(variances, matmul(reduced, uncentring)))
+        return ravel_pytree((of_mean, of_noise.variances, matmul(of_noise.reduced, uncentring.T)))[0]
+
+    valid, of_valid = _with_jacobian(valid_point, point)
+    parameters, to_parameters = _with_jacobian(parameters_of, valid)
+    of_parameters = matmul(to_parameters, of_valid)
+
+    by_damping = jnp.diag(safe_divide(1.0, ravel_pytree(equations.damping(columns))[0]))
+
+    def push_of(data: WhitenedData) -> Float[Array, "k parameters"]:
+        """Give the map from scores to the step that they ask for. It leaves the known entries as they are."""
+        return matmul(to_parameters.T, block_diag(inverse_information(data, evaluation.information), by_damping))
+
+    # The conditions are point − aim = 0. For Θ, the aim is where a step of scoring ends.
+    size, identity = model.coefficients.size, jnp.eye(len(point), dtype=point.dtype)
+    of_coefficients = block_diag(evaluation.information, jnp.zeros_like(by_damping))
+    push, valid_noise = push_of(data), valid.at[:size].set(0)
+
+    def aim(data: WhitenedData) -> Vector:
+        return valid_noise + matmul(push_of(data), score(data, parameters) + matmul(of_coefficients, parameters))
+
+    without_scores = identity - of_valid.at[:size].set(0) - matmul(push, of_coefficients, of_parameters)
+
+    # If the information were the Hessian, these would be the conditions and their slopes.
+    expected = jnp.pad(ravel_pytree(equations.right)[0] - matmul(equations.matrix, parameters[size:]), (size, 0))
+    mismatch = point - valid - matmul(push, expected)
+    by_fisher = without_scores + matmul(push, block_diag(evaluation.information, equations.matrix), of_parameters)
     # What the data leave open, as they do a part of each covariance, stays where it is.
-    ridge = eps(start) ** (2 / 3)
-    guide = slopes + ridge * identity
-    point = lax.custom_root(
-        lambda point: conditions(point, lambda moved: scores(data, moved)),
-        start,
-        solve=lambda _, found: found,
-        tangent_solve=lambda slope, right: _solved(lambda v: slope(v) + ridge * v, right, guide, data.table.devices),
-    )
-    return unpacked(differentiable_if(distance < _MOST_DISTANCE, point))
+    ridge = eps(point) ** (2 / 3)
+    guide, cautious = jnp.linalg.inv(lax.stop_gradient(by_fisher) + jnp.stack([ridge * identity, _FLAT * identity]))
+    distance = jnp.abs(matmul(cautious, lax.stop_gradient(mismatch))).max()
+
+    _, of_scores = jax.linearize(functools.partial(score, data), parameters)
+
+    def linearised(step: Vector) -> Vector:
+        return matmul(without_scores, step) + ridge * step - matmul(push, of_scores(matmul(of_parameters, step)))
+
+    step = _solved(linearised, moving_jvp(aim, (data,), (change,)), guide, data.table.devices)
+    step = step * jnp.where(distance < _MOST_DISTANCE, 1, jnp.nan).astype(step.dtype)
+    return as_model(matmul(of_valid, step)), as_model(step).noise
 
 
-def _settled(
-    model: WhitenedModel, iterate: NoiseParameters, equations: NoiseEquations, columns: list[int]
-) -> tuple[WhitenedModel, NoiseParameters]:
-    """Take the search for valid noise to its end.
+def _flattened(model: WhitenedModel) -> tuple[Vector, Callable[[Vector], WhitenedModel]]:
+    """Give the model as a vector with each covariance packed, and the way back."""
+    variances, covariances = model.noise
+    vector, unravel = ravel_pytree((model.coefficients, variances, [batched.pack(part) for part in covariances]))
 
-    Far from zero the data hardly tell additive noise from noise on A, and the search only creeps from one to the other.
-    That hardly moves the estimate. But its derivative depends on the edges of the cone at which the noise ends.
-    """
-    start, equations = lax.stop_gradient((iterate, equations))
-    end = equations.best_valid(start, len(model.coefficients), columns, _MOST_TO_SETTLE, _AT_REST)
+    def as_model(vector: Vector) -> WhitenedModel:
+        coefficients, variances, packed = unravel(vector)
+        covariances = tuple(batched.unpack(part[:, None])[..., 0] for part in packed)
+        return WhitenedModel(coefficients, NoiseParameters(variances, covariances))
 
-    def moved(own: NoiseParameters, target: NoiseParameters) -> NoiseParameters:
-        return jax.tree.map(lambda now, then: now + lax.stop_gradient(then - now), own, target)
-
-    return model._replace(noise=moved(model.noise, end.valid)), moved(iterate, end.iterate)
+    return vector, as_model
 
 
-def _packed(noise: NoiseParameters) -> NoiseParameters:
-    return NoiseParameters(noise.variances, tuple(map(batched.pack, noise.covariances)))
+def _with_jacobian(function: Linear, point: Vector) -> tuple[Vector, Float[Array, "j k"]]:
+    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
+    return value, jacobian
 
 
 def _solved(linear: Linear, right: Vector, guide: Float[Array, "k k"], devices: Across) -> Vector:
-    """linear⁻¹ right, by GMRES, or NaN if that does not converge. The matrix `guide` is near that map."""
-    factors = lu_factor(guide)
+    """Give linear⁻¹ right, or NaN if the search does not converge. The matrix `guide` is near that inverse."""
 
-    def solve(product: Linear, right: Vector, transposed: int = 0) -> Vector:
+    def solver(guide: Float[Array, "k k"]) -> Callable[[Linear, Vector], Vector]:
         # In reverse mode each device holds a share of a vector, but all must take the same steps.
         def guided(vector: Vector) -> Vector:
-            return lu_solve(factors, devices.sum(vector) / devices.size, transposed)
+            return matmul(guide, devices.sum(vector) / devices.size)
 
-        # JAX's GMRES takes any vector below rounding error for zero.
-        target = guided(right)
-        unit, limits = nonzero(jnp.abs(target).max()), {"restart": _PRODUCTS_IN_ROUND, "maxiter": _MOST_ROUNDS}
-        found, _ = gmres(
-            lambda v: guided(product(v)), target / unit, tol=eps(right) ** 0.5, solve_method="incremental", **limits
-        )
-        residual = jnp.linalg.norm(guided(product(found)) - target / unit)
-        return jnp.where(residual <= _MOST_RESIDUAL * jnp.linalg.norm(target / unit), unit * found, jnp.nan)
+        def solve(product: Linear, right: Vector) -> Vector:
+            solution, residual = solve_near_identity(
+                lambda vector: guided(product(vector)), guided(right), eps(right) ** 0.5, _PRODUCTS_KEPT, _MOST_PRODUCTS
+            )
+            return jnp.where(residual <= _MOST_RESIDUAL, solution, jnp.nan)
 
-    return lax.custom_linear_solve(linear, right, solve, functools.partial(solve, transposed=1))
+        return solve
+
+    return lax.custom_linear_solve(linear, right, solver(guide), solver(guide.T))

@@ -1,18 +1,18 @@
 """The normal equations of the noise regression, solved freely or over valid covariances."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmals._core.arrays import collapse, stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.least_squares import Conditioning, centring_error, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul
 from jaxmals._core.records import Record
-from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.core import valid_noise
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, Splitting
 
@@ -22,6 +22,27 @@ _DAMPING = 0.1
 _MOST_ITERATIONS = 200
 # An entry of a null vector of order one that is below this is rounding error.
 _NEGLIGIBLE_ENTRY = 1e-3
+
+
+class NoiseInverse(NamedTuple):
+    """The inverse of the equations' matrix, with Φ eliminated first. It takes one right side or a stack of them."""
+
+    own: Float[Array, "r r"]
+    eliminated: Float[Array, "r half_n*p"]
+    free: Float[Array, "size size"]
+    conditioning: Conditioning
+
+    @traced_once
+    def __call__(self, right: ReducedNoise) -> ReducedNoise:
+        variances = matmul(right.variances - matmul(collapse(right.reduced, -2), self.eliminated.T), self.own)
+        rows = _rows(right.reduced, shared=len(self.free) == right.reduced.shape[-1])
+        alone = matmul(rows, self.free).reshape(right.reduced.shape)
+        return ReducedNoise(variances, alone - matmul(variances, self.eliminated).reshape(alone.shape))
+
+
+def _rows(matrix: Float[Array, "... half_n p"], shared: bool) -> Float[Array, "... rows size"]:
+    """Give the rows that Φ's block acts on. Unless they have one `shared` block, all of Φ is one row."""
+    return matrix if shared else collapse(matrix, -2)
 
 
 class NoiseEquations(Record):
@@ -37,47 +58,53 @@ class NoiseEquations(Record):
     right: ReducedNoise
     feature_mean: Float[Array, " p"] | None = None
 
-    def solver(
-        self, damping: ReducedNoise | None = None
-    ) -> tuple[Callable[[ReducedNoise], ReducedNoise], Conditioning]:
-        """A function that applies (H + diag damping)⁻¹ to one right side or a stack of them, by eliminating Φ first."""
+    @traced_once
+    def inverse(self, damping: ReducedNoise | None = None) -> NoiseInverse:
+        """Give (H + diag damping)⁻¹."""
         own = self.own if damping is None else self.own + xp.diag(damping.variances)
-        free_inverse, free_conditioning = self.free_inverse(
-            None if damping is None else xp.atleast_2d(self._rows(damping.reduced))[0]
-        )
+        of_free = None if damping is None else xp.atleast_2d(_rows(damping.reduced, self.free.ndim == 2))[0]
+        free_inverse, free_conditioning = self._free_inverse(of_free)
         coupling = collapse(self.coupling, 1)
-        eliminated = matmul(self._rows(self.coupling), free_inverse).reshape(coupling.shape)
+        eliminated = matmul(_rows(self.coupling, self.free.ndim == 2), free_inverse).reshape(coupling.shape)
         own_inverse, own_conditioning = invert_gram(own - matmul(eliminated, coupling.T), diagonal(own))
+        conditioning = jax.tree.map(xp.append, own_conditioning, free_conditioning)
+        return NoiseInverse(own_inverse, eliminated, free_inverse, conditioning)
 
-        def solve(right: ReducedNoise) -> ReducedNoise:
-            variances = matmul(right.variances - matmul(collapse(right.reduced, -2), eliminated.T), own_inverse)
-            alone = matmul(self._rows(right.reduced), free_inverse).reshape(right.reduced.shape)
-            return ReducedNoise(variances, alone - matmul(variances, eliminated).reshape(alone.shape))
+    @property
+    def matrix(self) -> Float[Array, "r+size r+size"]:
+        """H itself, for matrix weights."""
+        coupling = collapse(self.coupling, 1)
+        return xp.block([[self.own, coupling], [coupling.T, self._free_matrix]])
 
-        return solve, jax.tree.map(xp.append, own_conditioning, free_conditioning)
+    @property
+    def _free_matrix(self) -> Float[Array, "size size"]:
+        size = math.prod(self.free.shape[: self.free.ndim // 2])
+        return self.free.reshape(size, size)
 
-    def free_inverse(
+    def _free_inverse(
         self, damping: Float[Array, " size"] | None = None
     ) -> tuple[Float[Array, "size size"], Conditioning]:
         """The inverse of Φ's block, as a matrix."""
-        size = math.prod(self.free.shape[: self.free.ndim // 2])
-        free = self.free.reshape(size, size) + (0 if damping is None else xp.diag(damping))
-        if self.feature_mean is None or size == 0:
+        free = self._free_matrix + (0 if damping is None else xp.diag(damping))
+        if self.feature_mean is None or free.size == 0:
             return invert_gram(free)
         squares = diagonal(free).reshape(-1, len(self.feature_mean))
         removed = squares[:, -1:] * self.feature_mean**2
         return invert_gram(free, (squares + centring_error(removed, of_raw_data=True)).ravel())
 
-    def _rows(self, matrix: Float[Array, "... half_n p"]) -> Float[Array, "... rows size"]:
-        """The rows that Φ's block acts on: all of Φ as one row, for matrix weights."""
-        return matrix if self.free.ndim == 2 else collapse(matrix, -2)
+    def for_matrix_weights(self) -> "NoiseEquations":
+        """Give equations for scalar weights the shape of those for matrix weights."""
+        rows = xp.eye(len(self.right.reduced), dtype=self.free.dtype)
+        return self.replace(free=rows[:, None, :, None] * self.free[:, None])
 
+    @traced_once
     def with_features(self, change: Float[Array, "p p"]) -> "NoiseEquations":
         """The same equations for the features `change @ features`."""
         free = einsum("pa,ab,qb->pq" if self.free.ndim == 2 else "pa,hakb,qb->hpkq", change, self.free, change)
         right = ReducedNoise(self.right.variances, matmul(self.right.reduced, change.T))
         return NoiseEquations(self.own, matmul(self.coupling, change.T), free, right)
 
+    @traced_once
     def times(self, noise: ReducedNoise) -> ReducedNoise:
         """H noise."""
         variances = matmul(self.own, noise.variances) + einsum("rhp,hp->r", self.coupling, noise.reduced)
@@ -89,18 +116,18 @@ class NoiseEquations(Record):
         image = self.times(step)
         return xp.sum(step.variances * image.variances) + xp.sum(step.reduced * image.reduced)
 
-    def null_vector(self, apply_inverse: Callable[[ReducedNoise], ReducedNoise]) -> ReducedNoise:
+    def null_vector(self, inverse: NoiseInverse) -> ReducedNoise:
         """A generic member of H's null space, of order one. It touches every unknown that is not determined."""
         rng = np.random.default_rng(0)
         vector = jax.tree.map(lambda part: xp.asarray(rng.uniform(1, 2, part.shape), part.dtype), self.right)
         # The second projection removes the rounding error of the first.
         for _ in range(2):
-            vector = jax.tree.map(xp.subtract, vector, apply_inverse(self.times(vector)))
+            vector = jax.tree.map(xp.subtract, vector, inverse(self.times(vector)))
         return jax.tree.map(lambda part: stop_gradient(xp.where(xp.abs(part) > _NEGLIGIBLE_ENTRY, part, 0)), vector)
 
-    def damping(self, n: int, columns: Sequence[int]) -> ReducedNoise:
+    def damping(self, columns: Sequence[int]) -> ReducedNoise:
         """That of the proximal step in `best_valid`."""
-        curvature = diagonal(self.free) if self.free.ndim == 2 else einsum("hphp->p", self.free) / half_size(n)
+        curvature = xp.atleast_2d(diagonal(self._free_matrix).reshape(self.free.shape[self.free.ndim // 2 :])).mean(0)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
         means = [
             xp.full_like(part, part.sum() / max(len(part), 1)) for part in valid_noise.split_columns(curvature, columns)
@@ -119,11 +146,11 @@ class NoiseEquations(Record):
         tolerance: float = 0.0,
     ) -> Splitting:
         """Towards the valid point that fits these equations best."""
-        damping = self.damping(n, columns)
-        solve, _ = self.solver(damping)
+        damping = self.damping(columns)
+        inverse = self.inverse(damping)
 
         def pull(point: ReducedNoise) -> ReducedNoise:
-            proximal = solve(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
+            proximal = inverse(jax.tree.map(lambda right, d, p: right + d * p, self.right, damping, point))
             return ReducedNoise(proximal.variances - point.variances, proximal.reduced - point.reduced)
 
         return valid_noise.best_valid(start, n, pull, most, tolerance)

@@ -1,5 +1,6 @@
 """A pass over the data with the weights V⁻¹ of one model: its likelihood, and the normal equations of a step."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, stop_gradient
-from jaxmals._core.backend import xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.elementary import vector_log
 from jaxmals._core.least_squares import invert_gram
 from jaxmals._core.linalg import block_diag, diagonal, einsum, matmul
@@ -62,13 +63,28 @@ def floor(data: WhitenedData) -> Float[Array, ""]:
     return xp.minimum(_HIGHEST_FLOOR, variance_floor(data.count))
 
 
+@traced_once
 def centred_noise(data: WhitenedData, noise: NoiseParameters) -> ReducedNoise:
     variances, reduced = valid_noise.coordinates(noise, len(data.colour))
     return ReducedNoise(variances, matmul(reduced, data.features.centring(-1)))
 
 
 def weights(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> Float[Array, "n n batch"]:
-    return batched.invert(_floored(data, block, noise))[0]
+    V = _floored(data, block, noise)
+    return batched.invert(V)[0] if on_numpy() else _inverse(V)
+
+
+@jax.custom_jvp
+def _inverse(V: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
+    return batched.invert(V)[0]
+
+
+@_inverse.defjvp
+@usual_promotion()
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Two products take the place of a way back through the elimination."""
+    P = _inverse(*primals)
+    return P, -batched.times(batched.times(P, *tangents), P)
 
 
 def _floored(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> Float[Array, "n n batch"]:
@@ -81,27 +97,31 @@ def width(data: WhitenedData) -> int:
     return data.width + d * d + n * n * p + len(data.directions) ** 2
 
 
+@traced_once
 def _score_sums(
     data: WhitenedData, block: WhitenedBlock, P: Float[Array, "n n batch"], weighted_e: Float[Array, "n batch"]
 ) -> tuple[Float[Array, "n d"], ReducedNoise]:
     """P e zᵀ for the coefficients, and for the noise the products of P (e eᵀ − V) P with the terms of V."""
     # The model's own V is P⁻¹ less the floor.
-    surprise = materialise(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
+    surprise = materialise_large(batched.pack(weighted_e[:, None] * weighted_e - P + floor(data) * batched.times(P, P)))
     of_noise = ReducedNoise(batched.total(block.images.quadratic(surprise)), matmul(surprise, block.features.T))
     return matmul(weighted_e, block.regressors.T), of_noise
 
 
-def scores(data: WhitenedData, model: WhitenedModel) -> tuple[Float[Array, "n d"], ReducedNoise]:
-    """They alone decide where the refinements end."""
-    noise = centred_noise(data, model.noise)
+@traced_once
+def scores(
+    data: WhitenedData, coefficients: Float[Array, "n d"], noise: ReducedNoise
+) -> tuple[Float[Array, "n d"], ReducedNoise]:
+    """They alone decide where the refinements end. The noise is that of the centred features."""
 
     def term(block: WhitenedBlock) -> tuple[Array, ReducedNoise]:
-        P, e = materialise(weights(data, block, noise)), block.residuals(model.coefficients)
-        return _score_sums(data, block, P, materialise(batched.times(P, e[:, None])[:, 0]))
+        P, e = materialise_large(weights(data, block, noise)), block.residuals(coefficients)
+        return _score_sums(data, block, P, materialise_large(batched.times(P, e[:, None])[:, 0]))
 
     return data.sum(term, 2 * data.width)
 
 
+@functools.partial(traced_once, static="selected")
 def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluation:
     """The loss and the score from all transitions. The far costlier information may be from about `selected` of them.
 
@@ -110,9 +130,9 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
     (n, d), noise = model.coefficients.shape, centred_noise(data, model.noise)
 
     def term(block: WhitenedBlock) -> tuple[tuple[Array, Array, ReducedNoise, _Curvature | None], Array | None]:
-        e, V = block.residuals(model.coefficients), materialise(_floored(data, block, noise))
-        P, pivots = materialise(batched.invert_definite(V) if selected else batched.invert(V))
-        weighted_e = materialise(batched.times(P, e[:, None])[:, 0])
+        e, V = block.residuals(model.coefficients), materialise_large(_floored(data, block, noise))
+        P, pivots = materialise_large(batched.invert_definite(V) if selected else batched.invert(V))
+        weighted_e = materialise_large(batched.times(P, e[:, None])[:, 0])
         # The trace makes the loss agree with the score, which allows for the floor.
         losses = xp.sum(vector_log(pivots) + e * weighted_e, axis=0) + floor(data) * batched.trace(P)
         sums = stop_gradient(xp.where(block.root > 0, losses, 0).sum()), *_score_sums(data, block, P, weighted_e)
@@ -133,6 +153,7 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
     return Evaluation(loss, full_kron(curvature.nominal, n, d), score, equations, selection)
 
 
+@traced_once
 def inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
     """The inverse over the changes of the coefficients that leave the known entries as they are."""
     if data.free is None:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import rsqrt, stop_gradient
-from jaxmals._core.backend import xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.backend import traced_once, xp
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.least_squares import Conditioning, gram_conditioning, whiten
 from jaxmals._core.linalg import (
     diagonal,
@@ -58,12 +58,13 @@ class TransitionSizes(Record):
     def typical_values(self) -> Float[Array, " n+m"]:
         return self.scale * xp.sqrt(self.typical)
 
+    @traced_once
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
         n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
         square = squares[:n].mean(0) + self.typical * (squares[n:].sum(0) / max(len(block.u), 1) + self.additive)
         usable = block.live & ~(square < _smallest(square))
-        return materialise(xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0))
+        return materialise_large(xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0))
 
 
 def _smallest(array: Array) -> float:
@@ -112,8 +113,11 @@ class FirstRegression(NamedTuple):
     free: FreeEntries | None
 
 
-def first_regression(table: TransitionTable, additive: bool, known: Float[Array, "n n+m"] | None) -> FirstRegression:
-    sizes, n = TransitionSizes.of(table, additive), table.n_states
+@traced_once
+def first_regression(
+    table: TransitionTable, sizes: TransitionSizes, known: Float[Array, "n n+m"] | None
+) -> FirstRegression:
+    n, additive = table.n_states, sizes.additive
 
     def stacked(block: Transitions) -> Array:
         return xp.vstack([block.z, block.following])
@@ -156,6 +160,7 @@ def constant_sizes(table: TransitionTable) -> Bool[Array, " m"]:
     return (most >= 0) & (least >= _SAME_SIZE * most)
 
 
+@traced_once
 def whiten_about_origin(
     covariance: Float[Array, "d d"], mean: Float[Array, " d"]
 ) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:

@@ -7,15 +7,16 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from jaxmals._core import batched
-from jaxmals._core.arrays import collapse, stop_gradient
-from jaxmals._core.backend import on_numpy, usual_promotion, xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.arrays import collapse, moving_jvp, stop_gradient
+from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
-from jaxmals._core.loops import placeholder, repeat_while, when
+from jaxmals._core.loops import placeholder, repeat_while, when, when_any
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
-from jaxmals.estimation.transitions.derivatives import at_optimum
+from jaxmals.estimation.transitions.derivatives import slope_of_optimum
+from jaxmals.estimation.transitions.equations import NoiseInverse
 from jaxmals.estimation.transitions.evaluation import (
     Evaluation,
     WhitenedModel,
@@ -36,7 +37,7 @@ from jaxmals.estimation.transitions.influences import (
     undetermined_entries,
     valid_in_data_units,
 )
-from jaxmals.estimation.transitions.scalar_weights import first_valid_noise, noise_equations
+from jaxmals.estimation.transitions.scalar_weights import constant_noise, noise_equations
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # Refinement stops when the parameters move by less than this many standard errors, in root mean square.
@@ -56,57 +57,64 @@ class FullWeights(Record):
     refinements: int = static()
     selected: int = static(default=0)
 
+    @property
+    def reaches_optimum(self) -> bool:
+        return self.refinements >= _ENOUGH_TO_SETTLE
+
     def solve(self, data: WhitenedData) -> WeightedFit:
         """The unconstrained noise is one scoring step from the valid one."""
-        reaches_optimum = self.refinements >= _ENOUGH_TO_SETTLE and not on_numpy()
-        last = _optimum(self, data) if reaches_optimum else self.refine(data)
+        last = _optimum(self, data) if self.reaches_optimum and not on_numpy() else self.refine(data)
         (coefficients, valid), equations = last.candidate, last.evaluation.equations
-        solve, conditioning = equations.solver()
-        noise = solve(equations.right)
+        inverse = equations.inverse()
+        noise = inverse(equations.right)
         return WeightedFit(
             coefficients=coefficients,
             noise=data.noise_in_data_units(noise),
             valid_noise=valid_in_data_units(data, valid),
-            spread=functools.partial(_spread, data, last, noise),
-            conditioning=conditioning,
-            undetermined=undetermined_entries(data, equations.null_vector(solve), conditioning),
+            spread=functools.partial(_spread, data, last, inverse, noise),
+            conditioning=inverse.conditioning,
+            undetermined=undetermined_entries(*stop_gradient((data, equations, inverse))),
             refinements=last.passes,
             last_step=last.step_size,
         )
 
     def refine(self, data: WhitenedData) -> "Scoring":
         step, start = functools.partial(self._step, data), self._start(data, self._tolerance(data))
-        return repeat_while(lambda last: last.step_size > last.tolerance, step, start, most=self.refinements)
+        return repeat_while(lambda last: last.step_size > last.tolerance, step, start, most=self.refinements + 1)
 
     def _tolerance(self, data: WhitenedData) -> Float[Array, ""]:
-        dear = self.selected or self.refinements < _ENOUGH_TO_SETTLE
+        dear = self.selected or not self.reaches_optimum
         rounding = _ROUNDING * eps(data.colour) * xp.sqrt(stop_gradient(data.count))
         return xp.clip(rounding, _LOOSEST if dear else _TIGHTEST, _LOOSEST)
 
     def _start(self, data: WhitenedData, tolerance: Float[Array, ""]) -> "Scoring":
-        """From steps 2 and 3."""
-        splitting, one = first_valid_noise(data, noise_equations(data)), xp.ones((), data.colour.dtype)
-        model = WhitenedModel(xp.zeros_like(data.baseline), splitting.valid)
-        room = placeholder(lambda: evaluate(data, model, self.selected))
-        return Scoring(model, one * xp.inf, room, model, one, splitting.iterate, one * xp.inf, tolerance, xp.int32(0))
+        """Pose step 3 as a step of scoring that comes before the first pass, so that it needs no solver of its own."""
+        model, one = WhitenedModel(xp.zeros_like(data.baseline), constant_noise(data)), xp.ones((), data.colour.dtype)
+        scalar = Evaluation(
+            loss=one * xp.inf,
+            information=xp.eye(data.baseline.size, dtype=one.dtype),
+            score=xp.zeros_like(data.baseline),
+            equations=noise_equations(data).for_matrix_weights(),
+            selection=placeholder(lambda: evaluate(data, model, self.selected).selection) if self.selected else None,
+        )
+        return Scoring(model, scalar, model, one, model.noise, one * xp.inf, tolerance, passes=xp.int32(-1))
 
     def _step(self, data: WhitenedData, last: "Scoring") -> "Scoring":
-        new = evaluate(data, last.candidate, self.selected)
+        new = when_any(last.passes >= 0, lambda: evaluate(data, last.candidate, self.selected), lambda: last.evaluation)
         rounding = 8 * eps(new.loss) * len(data.colour) * data.count
-        accepted = (new.loss <= last.loss + rounding) | (last.passes == 0)
+        accepted = (new.loss <= last.evaluation.loss + rounding) | (last.passes <= 0)
         shortened = last._replace(fraction=last.fraction * _SHORTENING)
         following = when(accepted, lambda: _proposed(data, last, new), lambda: shortened)
         return following._replace(passes=last.passes + 1)
 
 
 class Scoring(NamedTuple):
-    """The `best` model with its loss and evaluation, and the `fraction` of the way to the `proposal` to try next.
+    """The `best` model with its evaluation, and the `fraction` of the way to the `proposal` to try next.
 
     That whole way is `distance` standard errors long. `splitting` is where the search for valid noise stands.
     """
 
     best: WhitenedModel
-    loss: Float[Array, ""]
     evaluation: Evaluation
     proposal: WhitenedModel
     fraction: Float[Array, ""]
@@ -116,6 +124,7 @@ class Scoring(NamedTuple):
     passes: Int[Array, ""]
 
     @property
+    @traced_once
     def candidate(self) -> WhitenedModel:
         """Valid like both ends, since the valid models are a convex set."""
         return jax.tree.map(lambda a, b: a + self.fraction * (b - a), self.best, self.proposal)
@@ -130,21 +139,24 @@ def _optimum(weights: FullWeights, data: WhitenedData) -> Scoring:
     return weights.refine(data)
 
 
-@_optimum.defjvp
 @usual_promotion()
 def _optimum_jvp(weights: FullWeights, primals: tuple[WhitenedData], tangents: Any) -> tuple[Scoring, Scoring]:
     """The last models are all but the same, so each moves as the optimum does."""
-    last = _optimum(weights, *primals)
+    (data,), (change,) = primals, tangents
+    last = _optimum(weights, data)
+    slopes = slope_of_optimum(data, change, last.candidate, last.splitting, last.evaluation)
 
-    def following(data: WhitenedData) -> Scoring:
-        model, splitting = at_optimum(data, last.candidate, last.splitting, last.evaluation)
-        best = jax.tree.map(lambda own, now, then: own + (now - then), last.best, model, last.candidate)
+    def following(data: WhitenedData, best: WhitenedModel, splitting: NoiseParameters) -> Scoring:
         evaluation = evaluate(data, best, weights.selected)
-        return last._replace(best=best, proposal=model, splitting=splitting, evaluation=evaluation)
+        return last._replace(best=best, proposal=best, splitting=splitting, evaluation=evaluation)
 
-    return last, jax.jvp(following, primals, tangents)[1]
+    return last, moving_jvp(following, (data, last.best, last.splitting), (change, *slopes))
 
 
+_optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
+
+
+@traced_once
 def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     """A scoring step from the candidate that has just been evaluated: H⁻¹ score, with the noise kept valid."""
     model = last.candidate
@@ -156,22 +168,21 @@ def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     change = centred_noise(data, jax.tree.map(xp.subtract, splitting.valid, model.noise))
     energy = matmul(step, new.score.ravel()) + new.equations.energy(change) / 2
     distance = stop_gradient(safe_sqrt(energy / (step.size + change.variances.size + change.reduced.size)))
+    distance = xp.where(last.passes < 0, xp.inf, distance)
     whole_way = xp.ones_like(distance)
-    return Scoring(model, new.loss, new, proposal, whole_way, splitting.iterate, distance, last.tolerance, last.passes)
+    return Scoring(model, new, proposal, whole_way, splitting.iterate, distance, last.tolerance, last.passes)
 
 
-def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollouts: int) -> Spread:
+def _spread(
+    data: WhitenedData, last: Scoring, noise_inverse: NoiseInverse, noise: ReducedNoise, whole_rollouts: int
+) -> Spread:
     """The sandwich under the weights of the best model. Selected transitions are scaled to stand for all."""
     coefficients, weighting = last.candidate.coefficients, centred_noise(data, last.best.noise)
-    solve, _ = last.evaluation.equations.solver()
 
     def term(block: WhitenedBlock) -> tuple[Variances, Any]:
-        e, P = block.residuals(coefficients), weights(data, block, weighting)
-        left = materialise(batched.times(P, materialise(e[:, None] * e - block.covariance(noise))))
-        P = P * block.source.root_counts
-        surprises = materialise(Surprises(batched.times(P, e[:, None])[:, 0], batched.times(left, P)))
+        surprises = _surprises(data, block, coefficients, weighting, noise)
         score_squares = kron_sum(batched.half(surprises.mean[:, None] * surprises.mean), block.regressors)
-        variances = Variances(score_squares, *noise_variances(data, solve, block, surprises))
+        variances = Variances(score_squares, *noise_variances(data, noise_inverse, block, surprises))
         return variances, scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
 
     variances, scores = data.sum(term, width(data), None if whole_rollouts else last.evaluation.selection)
@@ -182,4 +193,18 @@ def _spread(data: WhitenedData, last: Scoring, noise: ReducedNoise, whole_rollou
     if scores is None:
         return variances.spread(None)
     of_mean = matmul(collapse(scores[0], 1), per_score).reshape(scores[0].shape)
-    return variances.spread((of_mean, *data.noise_in_data_units(solve(scores[1]))))
+    return variances.spread((of_mean, *data.noise_in_data_units(noise_inverse(scores[1]))))
+
+
+@traced_once
+def _surprises(
+    data: WhitenedData,
+    block: WhitenedBlock,
+    coefficients: Float[Array, "n d"],
+    weighting: ReducedNoise,
+    noise: ReducedNoise,
+) -> Surprises:
+    e, P = block.residuals(coefficients), weights(data, block, weighting)
+    left = materialise_large(batched.times(P, materialise_large(e[:, None] * e - block.covariance(noise))))
+    P = P * block.source.root_counts
+    return materialise_large(Surprises(batched.times(P, e[:, None])[:, 0], batched.times(left, P)))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals import algebra
 from jaxmals._core import batched
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.linalg import deviations_and_correlation, diagonal, matmul, outer, safe_sqrt
 from jaxmals._core.loops import when
@@ -15,6 +15,7 @@ from jaxmals.estimation.checks.differing_rollouts import BetweenRollouts, from_w
 from jaxmals.estimation.core.entries import Parts
 from jaxmals.estimation.core.sandwich import Partition, Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, transformed_covariance
+from jaxmals.estimation.transitions.equations import NoiseEquations, NoiseInverse
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # An entry is undetermined if, through it, a null vector changes V by this share of the residuals' variance.
@@ -82,13 +83,14 @@ def allowing_for(between: BetweenRollouts | None, fitted: WeightedFit) -> Spread
     return when(between.differ, of_rollouts, lambda: spread)
 
 
+@traced_once
 def noise_variances(
-    data: WhitenedData, solve: Callable[[ReducedNoise], ReducedNoise], block: WhitenedBlock, surprises: Surprises
+    data: WhitenedData, inverse: NoiseInverse, block: WhitenedBlock, surprises: Surprises
 ) -> tuple[Float[Array, "r r"], Float[Array, "half_n p"]]:
     """The squared influences of a block's transitions on the noise parameters, summed."""
     packed = batched.pack(surprises.covariance)
     scores = ReducedNoise(block.images.quadratic(packed).T, outer(packed.T, block.features.T))
-    variances, reduced = data.noise_in_data_units(solve(scores))
+    variances, reduced = data.noise_in_data_units(inverse(scores))
     return matmul(variances.T, variances), batched.total(xp.moveaxis(reduced, 0, -1) ** 2)
 
 
@@ -99,11 +101,11 @@ def valid_in_data_units(data: WhitenedData, valid: NoiseParameters) -> NoisePara
     return NoiseParameters(valid.variances / data.direction_sizes**2, covariances)
 
 
-def undetermined_entries(
-    data: WhitenedData, null_vector: ReducedNoise, conditioning: Conditioning
-) -> tuple[Array, Array]:
+@traced_once
+def undetermined_entries(data: WhitenedData, equations: NoiseEquations, inverse: NoiseInverse) -> tuple[Array, Array]:
     """Masks of the entries of which nothing is known, although they may not vary between samples."""
     n, dependent, scale = len(data.colour), data.first.conditioning.dependent, data.basis.sizes.scale
+    null_vector = equations.null_vector(inverse)
     additive_column = xp.zeros(int(data.unknowns.additive), bool)
     sides = [side.of(n) for side in data.unknowns.sides]
     of_dependent = [algebra.half_vec(dependent[side] | dependent[side, None]) for side in sides]
@@ -112,6 +114,6 @@ def undetermined_entries(
     change = data.noise_in_data_units(null_vector)[1] * xp.concatenate([*typical, ~additive_column])
     noise = safe_sqrt(diagonal(data.residuals.covariance))
     touched = xp.abs(change) > _NOTICEABLE * algebra.half_vec(outer(noise, noise))[:, None]
-    lost_rank = conditioning.dependent.any()
+    lost_rank = inverse.conditioning.dependent.any()
     reduced = xp.concatenate([*of_dependent, additive_column]) | (lost_rank & touched)
     return lost_rank & (null_vector.variances != 0), reduced

@@ -10,7 +10,6 @@ from jaxmals._core import progress
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import stop_gradient, without_derivatives
 from jaxmals._core.backend import always, at_once, compiled, few_numbers, in_float64, is_concrete, xp
-from jaxmals._core.blocks import materialise
 from jaxmals._core.checks import promote
 from jaxmals._core.devices import checked_mesh, on_automatic_axes
 from jaxmals._core.linalg import power_of_two
@@ -97,7 +96,7 @@ def fit(
     def fit_with(choices: Choices) -> Estimate:
         unknowns = Unknowns.of(n, m, directions, additive, bool(choices.correlated), dtype).replace(known=known)
         weights = choose_weights(refinements, n, m, unknowns, transitions)
-        others = unknowns, weights, drops_outliers(choices.drop_outliers, rollouts), rollouts.n_rollouts
+        others = drops_outliers(choices.drop_outliers, rollouts), unknowns, weights, rollouts.n_rollouts
         if mesh is None:
             estimate = _fit_and_round(on_automatic_axes(rollouts), *others)
         else:
@@ -116,12 +115,15 @@ def _measured(diagnostics: Diagnostics, sample: Rollouts) -> Judgement:
     return judgement(diagnostics, Evidence(sample))
 
 
-@compiled(static="mesh")
-def _fit_on_mesh(mesh: Mesh, rollouts: Rollouts, *others: Any) -> Estimate:
-    return on_each_shard(mesh, lambda shard, *others: (None, _fit(shard, *others)[0]), rollouts, *others)[1]
+@compiled(static=("mesh", "drop_outliers"))
+def _fit_on_mesh(mesh: Mesh, rollouts: Rollouts, drop_outliers: bool, *others: Any) -> Estimate:
+    def of_shard(shard: Rollouts, *others: Any) -> tuple[None, Estimate]:
+        return None, _fit(shard, drop_outliers, *others)[0]
+
+    return on_each_shard(mesh, of_shard, rollouts, *others)[1]
 
 
-def _is_small(rollouts: Rollouts, unknowns: Unknowns, weights: Weights, *_: Any) -> bool:
+def _is_small(rollouts: Rollouts, _drop_outliers: bool, unknowns: Unknowns, weights: Weights, *_: Any) -> bool:
     (count, horizon, m), n = rollouts.inputs.shape, rollouts.states.shape[2]
     cost = transition_cost(unknowns, n, m) if isinstance(weights, FullWeights) else n**2 * (n + m)
     return few_numbers(rollouts) and count * horizon * (cost + _COST_OF_ANY_TRANSITION) <= _MOST_WORK_AT_ONCE
@@ -133,15 +135,15 @@ def _fit_and_round(rollouts: Rollouts, *others: Any) -> Estimate:
     return estimate._with(_valid=safe_to_round(estimate.system, region))
 
 
-@at_once(_is_small, wide=True)
+@at_once(_is_small, static="drop_outliers", wide=True)
 def _fit(
-    rollouts: Rollouts, unknowns: Unknowns, weights: Weights, drop_outliers: bool, n_rollouts: int
+    rollouts: Rollouts, drop_outliers: bool, unknowns: Unknowns, weights: Weights, n_rollouts: int
 ) -> tuple[Estimate, Region]:
     """The steps of docs/methods/fit.md. On a mesh, the rollouts are one device's share of `n_rollouts`."""
     # 1. Screen for outliers, and change to units of order one.
     table, units, outliers = _screened_and_scaled(rollouts, drop_outliers)
     # 2. Regress x⁺ on (x, u, 1), each transition divided by its size.
-    data = whiten_data(table, units.of_unknowns(unknowns))
+    data = whiten_data(table, units.of_unknowns(unknowns), isinstance(weights, FullWeights) and weights.reaches_optimum)
     # 3. Regress the residuals' outer products on the terms of V, and 4. repeat both with weights from V.
     fitted = weights.solve(data)
 
@@ -160,9 +162,9 @@ def _screened_and_scaled(rollouts: Rollouts, drop_outliers: bool) -> tuple[Trans
     """Powers of two round nothing."""
     table = TransitionTable.of(rollouts)
     suspect, outliers = find_outliers(table)
-    scale = power_of_two(Extent.of(table.values, ~suspect, table.devices).level)
-    # Under a caller's `jit` the switch is a constant, and XLA would slowly work out the whole mask as it compiles.
-    dropped = suspect & materialise(drop_outliers)
+    # A fit that keeps them must not depend on the screen, so that it is compiled only if the verdict is used.
+    dropped = suspect if drop_outliers else xp.zeros_like(suspect)
+    scale = power_of_two(Extent.of(table.values, ~dropped, table.devices).level)
     scaled = table.without(dropped).replace(values=table.values / scale[:, None])
     return scaled, Units(*xp.split(scale, [table.n_states])), outliers.replace(dropped=xp.asarray(drop_outliers))
 

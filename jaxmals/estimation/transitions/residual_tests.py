@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.backend import traced_once, xp
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.least_squares import LEAST_NEW, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.differing_rollouts import GroupSums
@@ -42,7 +42,13 @@ def residual_tests(
     data: WhitenedData, coefficients: Float[Array, "n d"], variances: Float[Array, " r"], outliers: Outliers
 ) -> dict[str, Any]:
     """The fields of `Diagnostics` that hold the tests."""
-    data, coefficients, variances = stop_gradient((data, coefficients, variances))
+    return _residual_tests(*stop_gradient((data, coefficients, variances)), outliers)
+
+
+@traced_once
+def _residual_tests(
+    data: WhitenedData, coefficients: Float[Array, "n d"], variances: Float[Array, " r"], outliers: Outliers
+) -> dict[str, Any]:
     n, m, signal = len(coefficients), data.table.n_inputs, data.first.signal
     tested = ResidualBasis.of(data.residuals.covariance, data.rounding + NEGLIGIBLE_NOISE * signal, signal)
     past, lengths = len(RESIDUAL_LAGS) * n, data.table.lengths
@@ -57,7 +63,7 @@ def residual_tests(
 
     def term(block: WhitenedBlock) -> _TestSums:
         e = residuals(block)
-        new = materialise(_candidates(block, e) - matmul(projection, block.regressors))
+        new = materialise_large(_candidates(block, e) - matmul(projection, block.regressors))
         # A CPU copies the right factor of a product into another layout, so the many candidates stand on the left.
         of_candidates = xp.sum(new**2, axis=1), matmul(new, e.T), matmul(new**2, e.T**2)
         size_sums = _size_sums(data, block, matmul(tested.whitener, e))
@@ -132,7 +138,7 @@ def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array
         return joined[lag] * (block.root if lag < 0 else xp.minimum(block.root, earlier(block.root, lag)))
 
     weights = {lag: weight(lag) for lag in sorted({*RESIDUAL_LAGS, *INPUT_LAGS})}
-    weights, unweighted, u = materialise((weights, safe_divide(e, block.root), u))
+    weights, unweighted, u = materialise_large((weights, safe_divide(e, block.root), u))
     residuals = [earlier(unweighted, lag) * weights[lag] for lag in RESIDUAL_LAGS]
     inputs = [(earlier(u, lag) - u) * weights[lag] for lag in INPUT_LAGS]
     return xp.vstack([*residuals, *inputs])

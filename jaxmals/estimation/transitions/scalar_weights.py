@@ -4,13 +4,14 @@ import functools
 from typing import Any
 
 from jaxmals._core import batched
+from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul
 from jaxmals._core.records import Record
 from jaxmals.estimation.core.sandwich import Spread
-from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, Splitting
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.estimation.transitions.directional import packed_coupling
-from jaxmals.estimation.transitions.equations import NoiseEquations
+from jaxmals.estimation.transitions.equations import NoiseEquations, NoiseInverse
 from jaxmals.estimation.transitions.influences import (
     Surprises,
     Variances,
@@ -28,15 +29,17 @@ class ScalarWeights(Record):
 
     def solve(self, data: WhitenedData) -> WeightedFit:
         equations = noise_equations(data)
-        solve, conditioning = equations.solver()
-        noise, coefficients = solve(equations.right), xp.zeros_like(data.baseline)
+        inverse = equations.inverse()
+        noise, coefficients = inverse(equations.right), xp.zeros_like(data.baseline)
+        uncentred = equations.with_features(data.features.centring(-1))
+        valid = uncentred.best_valid(constant_noise(data), len(data.colour), data.columns).valid
         return WeightedFit(
             coefficients=coefficients,
             noise=data.noise_in_data_units(noise),
-            valid_noise=valid_in_data_units(data, first_valid_noise(data, equations).valid),
-            spread=functools.partial(_spread, data, equations, noise),
-            conditioning=conditioning,
-            undetermined=undetermined_entries(data, equations.null_vector(solve), conditioning),
+            valid_noise=valid_in_data_units(data, valid),
+            spread=functools.partial(_spread, data, inverse, noise),
+            conditioning=inverse.conditioning,
+            undetermined=undetermined_entries(*stop_gradient((data, equations, inverse))),
             refinements=xp.int32(0),
             last_step=xp.zeros((), coefficients.dtype),
         )
@@ -55,23 +58,21 @@ def noise_equations(data: WhitenedData) -> NoiseEquations:
     return total.replace(feature_mean=data.features.mean, coupling=packed_coupling(total.coupling))
 
 
-def first_valid_noise(data: WhitenedData, equations: NoiseEquations) -> Splitting:
-    """The search starts from constant noise, and stays there wherever the data cannot tell the difference."""
+def constant_noise(data: WhitenedData) -> NoiseParameters:
+    """Give the start of the search for valid noise, which stays there wherever the data cannot tell the difference."""
     n, dtype = len(data.colour), data.colour.dtype
     covariances = [xp.zeros((n * cols, n * cols), dtype) for cols in data.columns]
     if data.unknowns.additive:
         covariances[-1] = xp.eye(n, dtype=dtype)
-    start = NoiseParameters(xp.zeros_like(data.direction_sizes), tuple(covariances))
-    return equations.with_features(data.features.centring(-1)).best_valid(start, n, data.columns)
+    return NoiseParameters(xp.zeros_like(data.direction_sizes), tuple(covariances))
 
 
-def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise, whole_rollouts: int) -> Spread:
+def _spread(data: WhitenedData, inverse: NoiseInverse, noise: ReducedNoise, whole_rollouts: int) -> Spread:
     """With scalar weights an influence is an outer product, so its square sums as a matrix product.
 
     Nothing of the size of all parameters is then formed for each transition.
     """
-    solve, _ = equations.solver()
-    per_feature = matmul(data.features.to_data_units.T, equations.free_inverse()[0])
+    per_feature = matmul(data.features.to_data_units.T, inverse.free)
 
     def term(block: WhitenedBlock) -> tuple[Variances, Any]:
         e = block.targets
@@ -82,11 +83,11 @@ def _spread(data: WhitenedData, equations: NoiseEquations, noise: ReducedNoise, 
             reduced = matmul(data.coloured(surprises.covariance) ** 2, matmul(per_feature, block.features).T ** 2)
             of_noise = xp.zeros((0, 0), e.dtype), reduced
         else:
-            of_noise = noise_variances(data, solve, block, surprises)
+            of_noise = noise_variances(data, inverse, block, surprises)
         return Variances(nominal, *of_noise), scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
 
     variances, scores = data.sum(term, data.width)
     if scores is None:
         return variances.spread(None)
     of_mean = data.nominal_in_data_units(scores[0] / data.count)
-    return variances.spread((of_mean, *data.noise_in_data_units(solve(scores[1]))))
+    return variances.spread((of_mean, *data.noise_in_data_units(inverse(scores[1]))))

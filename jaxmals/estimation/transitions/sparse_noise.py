@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.least_squares import Conditioning, invert_gram
 from jaxmals._core.linalg import diagonal, matmul, safe_divide, safe_sqrt
 from jaxmals._core.loops import picked, scan
@@ -87,7 +87,7 @@ class SparseNoise(Record):
 
     def state_weights(self, sample: NoiseSample, values: Float[Array, " unknown"], floor: Array) -> Array:
         """1 / Vᵢᵢ, of shape (n, batch)."""
-        return materialise(1 / (self.variances.predict(sample.signals, xp.maximum(values, 0)) + floor))
+        return materialise_large(1 / (self.variances.predict(sample.signals, xp.maximum(values, 0)) + floor))
 
     def _groups(self, sample: NoiseSample, values: Array, floor: Array) -> list[tuple[TiedRegressions, Array, Array]]:
         """Each group of regressions, with its targets and their weights."""

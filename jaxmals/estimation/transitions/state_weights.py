@@ -9,7 +9,7 @@ from jaxmals import algebra
 from jaxmals._core import batched
 from jaxmals._core.arrays import set_at
 from jaxmals._core.backend import xp
-from jaxmals._core.blocks import materialise
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import clip_to_psd, diagonal, einsum, matmul, outer, psd_power, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
@@ -58,7 +58,7 @@ class _ByState(Record):
         leverage = xp.sum(block.regressors**2, axis=0) / self.data.count
         if self.data.free is not None:
             leverage = leverage * diagonal(self.data.free.projectors).mean(1, keepdims=True)
-        return materialise(
+        return materialise_large(
             NoiseSample(self.residuals(block) / xp.sqrt(1 - xp.minimum(leverage, _MOST_LEVERAGE)), sizes**2)
         )
 

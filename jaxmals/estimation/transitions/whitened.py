@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxmals import algebra
 from jaxmals._core import batched
-from jaxmals._core.arrays import add_at, collapse, set_at, stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.arrays import add_at, collapse, set_at, stop_gradient, taken
+from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.linalg import block_diag, diagonal, einsum, eps, matmul, psd_power, safe_sqrt
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import Record, static
@@ -21,6 +21,7 @@ from jaxmals.estimation.transitions.directional import Images, images_of, whiten
 from jaxmals.estimation.transitions.first_regression import (
     FirstRegression,
     RegressorBasis,
+    TransitionSizes,
     first_regression,
     whiten_about_origin,
 )
@@ -49,7 +50,7 @@ class WhitenedBlock(NamedTuple):
 
     def covariance(self, noise: valid_noise.ReducedNoise) -> Float[Array, "n n batch"]:
         free = matmul(batched.half(batched.unpack(noise.reduced)), self.features)
-        return (free + self.images.covariance(noise.variances))[half_positions(len(self.targets))]
+        return taken(free + self.images.covariance(noise.variances), half_positions(len(self.targets)))
 
 
 class Features(Record):
@@ -155,18 +156,17 @@ class WhitenedData(Record):
         self, term: Callable[[WhitenedBlock], tuple[Tree, Each]], width: int, selection: Selection | None = None
     ) -> tuple[Tree, Each]:
         """The same for a term that also gives values for each transition."""
+        return self.table.scan(lambda block: term(self._whitened(block)), width, selection)
 
-        def on_block(block: Transitions) -> tuple[Tree, Each]:
-            root = self.basis.root_weight(block)
-            regressors = self.basis.regressors(block, root)
-            residuals = self.basis.targets(block, root) - matmul(self.baseline, regressors)
-            features, images = self.features(self.basis, block, root), images_of(self.directions, block.z * root)
-            return term(
-                WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
-            )
+    @traced_once
+    def _whitened(self, block: Transitions) -> WhitenedBlock:
+        root = self.basis.root_weight(block)
+        regressors = self.basis.regressors(block, root)
+        residuals = self.basis.targets(block, root) - matmul(self.baseline, regressors)
+        features, images = self.features(self.basis, block, root), images_of(self.directions, block.z * root)
+        return WhitenedBlock(regressors, matmul(self.residuals.whitener, residuals), features, images, root, block)
 
-        return self.table.scan(on_block, width, selection)
-
+    @traced_once
     def nominal(self, coefficients: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """[A B offset]."""
         known, known_whitened = (0, 0) if self.free is None else (self.free.known, self.free.known_whitened)
@@ -180,6 +180,7 @@ class WhitenedData(Record):
     def _of_rows(self, rows: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return matmul(rows[..., None, :], self.row_maps)[..., 0, :]
 
+    @traced_once
     def noise_in_data_units(
         self, noise: valid_noise.ReducedNoise
     ) -> tuple[Float[Array, " r"], Float[Array, "half_n p"]]:
@@ -194,8 +195,19 @@ class WhitenedData(Record):
         return batched.half(einsum("ia,abk,jb->ijk", self.colour, matrices, self.colour))
 
 
-def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
-    first = first_regression(table, unknowns.additive, unknowns.known)
+def whiten_data(table: TransitionTable, unknowns: Unknowns, fixed_coordinates: bool = False) -> WhitenedData:
+    """Set up both regressions.
+
+    An optimum is the same in any coordinates, so for its derivative they can be `fixed_coordinates`. The sizes and the
+    residuals' covariance then still follow the data, since they set the floor of the weights.
+    """
+
+    def as_coordinates(tree: Tree) -> Tree:
+        return stop_gradient(tree) if fixed_coordinates else tree
+
+    sizes = TransitionSizes.of(table, unknowns.additive)
+    first = first_regression(*as_coordinates((table, sizes)), unknowns.known)
+    first = first._replace(basis=first.basis.replace(sizes=sizes))
     basis, n, dtype = first.basis, table.n_states, table.values.dtype
     sides = [side.of(n) for side in unknowns.sides]
     pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
@@ -207,7 +219,7 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
         regressors = basis.regressors(block, root)
         residuals = basis.targets(block, root) - matmul(first.coefficients, regressors)
         both = xp.vstack([residuals, regressors])
-        return matmul(both, both.T), features(basis, block, root).sum(1)
+        return matmul(both, both.T), features(*as_coordinates((basis, block, root))).sum(1)
 
     count = xp.maximum(basis.sizes.count, 1)
     gram, feature_sum = table.sum(term, 4 * size)
@@ -215,14 +227,14 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
         features = features.replace(mean=set_at(feature_sum, -1, 0) / count)
 
     # One step of iterative refinement repairs the rounding error of the normal equations.
-    inverse_gram = psd_power(gram[n:, n:] / count, -1) / count
+    inverse_gram = psd_power(as_coordinates(gram[n:, n:]) / count, -1) / count
     correction = matmul(gram[:n, n:], inverse_gram)
     if first.free is not None:
         correction = first.free.project(correction)
     repaired = matmul(correction, gram[n:, :n]) / count
     if first.free is not None:
         repaired = repaired + repaired.T - matmul(correction, gram[n:, n:], correction.T) / count
-    rounding = stop_gradient(_rounding(first) + safe_sqrt(16 * eps(repaired) * diagonal(repaired)))
+    rounding = _rounding(*stop_gradient((first, repaired)))
     residuals = ResidualBasis.of(gram[:n, :n] / count - repaired, rounding, first.signal)
 
     directions, direction_sizes = whitened_directions(unknowns, residuals.invertible, basis.sizes.typical_values)
@@ -231,7 +243,7 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
         unknowns=unknowns,
         first=first,
         inverse_gram=inverse_gram,
-        baseline=first.coefficients + correction,
+        baseline=first.coefficients + as_coordinates(correction),
         features=features,
         residuals=residuals,
         rounding=rounding,
@@ -240,11 +252,12 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns) -> WhitenedData:
     )
 
 
-def _rounding(first: FirstRegression) -> Float[Array, " n"]:
+def _rounding(first: FirstRegression, repaired: Float[Array, "n n"]) -> Float[Array, " n"]:
     """What rounding leaves in a residual: of the data as they are stored, and of our arithmetic on the centred data."""
     basis = first.basis
     slopes, spread = first.coefficients[:, : len(basis.centre)], safe_sqrt(diagonal(first.covariance))
     levels = xp.abs(basis.target_centre) + matmul(xp.abs(matmul(slopes, basis.whitener)), xp.abs(basis.centre))
     varying = stored_eps(spread) * matmul(xp.abs(matmul(slopes, basis.whitener)), spread)
     computed = eps(spread) * matmul(xp.abs(slopes), xp.abs(basis.whitener), spread)
-    return stored_eps(spread) * levels / 2 + 8 * xp.maximum(varying, computed)
+    of_repair = safe_sqrt(16 * eps(repaired) * diagonal(repaired))
+    return stored_eps(spread) * levels / 2 + 8 * xp.maximum(varying, computed) + of_repair
