@@ -1,7 +1,7 @@
 """`lqr` and the mean-square radius beside SciPy, on noise-free plants that are badly scaled or conditioned."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -80,8 +80,12 @@ def gain_error(K: np.ndarray, expected: np.ndarray, Q: np.ndarray, R: np.ndarray
     return float(np.linalg.norm((K - expected) * units) / np.linalg.norm(expected * units))
 
 
+def _solved(system: jm.System, Q: np.ndarray, R: np.ndarray) -> tuple[jm.Regulator, jax.Array]:
+    return jm.lqr(system, Q, R), jm.mean_square_radius(system)
+
+
 def comparisons(
-    seed: int, kind: str, n: int, repeats: int, dtype: type, lqr: Callable[..., jm.Regulator] = jm.lqr
+    seed: int, kind: str, n: int, repeats: int, dtype: type, traced: bool = False
 ) -> Iterator[dict[str, float]]:
     """For each plant that SciPy solves: whether `lqr` is ok, and the errors of its gain and of the open-loop radius."""
     rng = np.random.default_rng([seed, n, KINDS.index(kind)])
@@ -91,25 +95,26 @@ def comparisons(
         if (expected := scipy_gain(A, B, Q, R)) is None:
             continue
         with enable_x64(dtype == np.float64), warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
-            system = jm.System(stored.A, stored.B)
-            regulator, radius = lqr(system, stored.Q, stored.R), float(jm.mean_square_radius(system))
+            solve = jax.jit(_solved) if traced else _solved
+            regulator, radius = solve(jm.System(stored.A, stored.B), stored.Q, stored.R)
         yield {
             "ok": bool(regulator.ok),
             "gain": gain_error(np.asarray(regulator.K), expected, Q, R),
-            "radius": abs(radius / np.abs(np.linalg.eigvals(A)).max() ** 2 - 1),
+            "radius": abs(float(radius) / np.abs(np.linalg.eigvals(A)).max() ** 2 - 1),
         }
 
 
 def study(seed: int = 0, repeats: int = 25) -> dict[str, dict[str, float]]:
     rows = {}
     ways = {
-        "float32": (np.float32, (2, 4, 6), jm.lqr),
-        "float32 under jit": (np.float32, (2, 4, 6), jax.jit(jm.lqr)),
-        "float64": (np.float64, (2, 4, 6, 8), jm.lqr),
+        "float32": (np.float32, (2, 4, 6), False),
+        "float32 under jit": (np.float32, (2, 4, 6), True),
+        "float64": (np.float64, (2, 4, 6, 8), False),
+        "float64 under jit": (np.float64, (2, 4, 6, 8), True),
     }
-    for way, (dtype, orders, lqr) in ways.items():
+    for way, (dtype, orders, traced) in ways.items():
         for kind in KINDS:
-            runs = [run for n in orders for run in comparisons(seed, kind, n, repeats, dtype, lqr)]
+            runs = [run for n in orders for run in comparisons(seed, kind, n, repeats, dtype, traced)]
             rows[f"{way}, {kind}"] = {
                 "solved by SciPy": len(runs),
                 "ok": sum(run["ok"] for run in runs),

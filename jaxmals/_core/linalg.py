@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmals._core.arrays import collapse, set_at, stop_gradient
-from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
+from jaxmals._core.backend import on_numpy, scipy_module, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise
 from jaxmals._core.loops import scan
 from jaxmals._core.precision import stored_eps
@@ -169,6 +169,13 @@ def covariance_defects(matrix: Float[Array, "... d d"]) -> tuple[Bool[Array, "..
     scaled = matrix / scale[..., :, None] / scale[..., None, :]
     asymmetric = xp.abs(scaled - scaled.mT).max((-2, -1)) > tolerance
     return asymmetric, xp.linalg.eigvalsh((scaled + scaled.mT) / 2)[..., 0] < -tolerance
+
+
+def solve_lower(triangle: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    try:
+        return scipy_module("linalg").solve_triangular(triangle, right, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return right * xp.nan
 
 
 def psd_factor(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -33,8 +33,6 @@ _MOST_DENSE_STATES = 20
 _MOST_DENSE_DRAWS = 12
 # Beyond this, NumPy takes a good part of a second for a gain, and the compiled solver a quarter less each time.
 _MOST_STATES_AT_ONCE = 48
-# Below this, a bound on the radius says all that a search needs to know.
-CLEARLY_STABLE = 0.99
 
 
 class ClosedLoop(Record):
@@ -60,11 +58,6 @@ class ClosedLoop(Record):
         kind = ImplicitMap if _is_large(system) else DenseMap
         moments = kind.of(system, nominal, gain, basis.matrix, inverse)
         return cls(basis, inverse, nominal, basis.solve(system.B), gain, moments)
-
-    @property
-    def rough_radius(self) -> Float[Array, ""]:
-        """The mean-square radius, or for a large and clearly stable loop an upper bound. It has no derivative."""
-        return self.moments.radius(CLEARLY_STABLE)
 
     def cost_matrix(self, Q: Square, R: Float[Array, "m m"], discount: Array | float = 1.0) -> Square:
         """P of a loop that is stable once the future is discounted. Both Q and P are in the loop's coordinates."""
@@ -145,7 +138,7 @@ def stability(moments: MomentMap) -> Float[Array, ""]:
     if isinstance(moments, DenseMap) and not on_numpy():
         stable, size = moments.is_below(_stable_below(moments.matrix)), xp.abs(moments.matrix).max()
         return xp.where(xp.isfinite(size), stable.astype(size.dtype), xp.nan)
-    radius = moments.radius(CLEARLY_STABLE)
+    radius = moments.rough_radius()
     return xp.where(xp.isnan(radius), xp.nan, is_stable(radius).astype(radius.dtype))
 
 

@@ -138,7 +138,7 @@ def with_whole_lines(short: Shortened, solution: CoupledGains) -> CoupledGains:
 def solve(observed: ObservedSystem, goal: Goal) -> tuple[Iteration, Bool[Array, ""], Bool[Array, ""]]:
     """The last pass, and whether the nominal plant is stabilisable and detectable. It has no derivative."""
     observed, goal = stop_gradient((observed, goal))
-    control, estimation = (stabilise(system)[0] for system in _nominal_pair(observed, goal))
+    control, estimation = (stabilise(system) for system in _nominal_pair(observed, goal))
     stabilisable, detectable = control.assured_radius < 1, estimation.assured_radius < 1
 
     nothing, unknown = xp.zeros_like(goal.Q), xp.asarray(xp.inf, goal.Q.dtype)

@@ -6,13 +6,16 @@ from jaxmals import algebra
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import block_diag, deviations_and_correlation, eps, matmul
 from jaxmals._core.records import Record
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import rough_radius, spectral_radius
 from jaxmals._core.symmetric import full_size, multiplicity
 from jaxmals.model.noise import transformed_reduced
 from jaxmals.model.sides import Side, state_to_z
 from jaxmals.model.system import System, noises_of
 
 Square = Float[Array, "n n"]
+
+# A search takes discounts from a radius, and compares successive distances from one to a few per cent.
+_SHARE_OF_MARGIN = 1 / 256
 
 
 class DenseMap(Record):
@@ -55,9 +58,13 @@ class DenseMap(Record):
         """The same sum for the adjoint of M, which carries costs back in time."""
         return _from_dual(geometric_sum(discount * self.matrix.T, to_dual(Q)))
 
-    def radius(self, enough: float = 0.0) -> Float[Array, ""]:
-        """The spectral radius, with no derivative. A bound below `enough` would do, but is no cheaper."""
+    def radius(self) -> Float[Array, ""]:
+        """The spectral radius, with no derivative."""
         return spectral_radius(self.matrix)
+
+    def rough_radius(self, margin: Array | float = 1.0) -> Float[Array, ""]:
+        """Give the radius to a small part of its distance from one, and of this relative `margin`."""
+        return rough_radius(self.matrix, lambda radius: xp.minimum(xp.abs(1 - radius), margin) * _SHARE_OF_MARGIN)
 
     def is_below(self, bound: float) -> Bool[Array, ""]:
         """Whether the radius is. Just then Y = M(Y) / bound + I has a positive definite solution.
@@ -78,7 +85,7 @@ def to_dual(matrix: Square) -> Float[Array, " half_n"]:
 
 def _from_dual(vector: Float[Array, " half_n"]) -> Square:
     matrix = algebra.unhalf_vec(vector)
-    return (matrix + xp.diag(xp.diagonal(matrix))) / 2
+    return xp.where(xp.eye(len(matrix), dtype=bool), matrix, matrix / 2)
 
 
 def geometric_sum(matrix: Float[Array, "d d"], vector: Float[Array, "d *k"]) -> Float[Array, "d *k"]:

@@ -12,7 +12,7 @@ from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide, sandwiched
 from jaxmals._core.loops import repeat_while, when
 from jaxmals._core.records import Record, select
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import rough_radius, spectral_radius
 from jaxmals.control.narrow_noise import NarrowLoop
 from jaxmals.model.directions import rank_one_factors
 from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
@@ -22,6 +22,8 @@ from jaxmals.model.system import System, noises_of
 Square = Float[Array, "n n"]
 
 _MOST_SHIFTS = 100
+# Below this, a bound on the radius says all that a search needs to know.
+_CLEARLY_STABLE = 0.99
 
 
 class _Term(Record):
@@ -136,6 +138,10 @@ class ImplicitMap(Record):
         terms = list(self.terms.values())
         return NarrowLoop.of(self.nominal, terms[0].after, [(term.noise, term.before) for term in terms])
 
+    def rough_radius(self, margin: Array | float = 1.0) -> Float[Array, ""]:
+        """Give the radius, or for a clearly stable map an upper bound."""
+        return self.radius(_CLEARLY_STABLE)
+
     def radius(self, enough: float = 0.0) -> Float[Array, ""]:
         """The spectral radius, with no derivative, or else an upper bound on it that is below `enough`.
 
@@ -145,6 +151,8 @@ class ImplicitMap(Record):
         if on_numpy() and self.terms and (narrow_loop := self._as_narrow_loop()) is not None:
             return xp.asarray(narrow_loop.radius(enough), self.nominal.dtype)
         fixed = stop_gradient(self)
+        if not fixed.terms:
+            return spectral_radius(fixed.nominal) ** 2
         identity = xp.eye(len(fixed.nominal), dtype=fixed.nominal.dtype)
         tolerance = fixed.nearest_shift / 2
 
@@ -165,10 +173,8 @@ class ImplicitMap(Record):
             return wide & (last.upper >= enough) & (last.steps < _MOST_SHIFTS)
 
         # The noise can only add to the nominal radius, and no map of this kind has more than the norm of M(I).
-        lower = spectral_radius(fixed.nominal) ** 2
+        lower = rough_radius(fixed.nominal, lambda _: tolerance / 8) ** 2
         upper = xp.linalg.eigvalsh(sandwiched(fixed.nominal, identity) + fixed._noise(identity, adjoint=False))[-1]
-        if not fixed.terms:
-            return lower
         start = _Bracket(lower, upper, (lower + upper) / 2, 2 * upper, upper, identity, xp.int32(0))
         last = repeat_while(too_wide, narrow, start)
         return xp.where(last.upper < enough, last.upper, xp.where(last.steps < _MOST_SHIFTS, last.guess, xp.nan))

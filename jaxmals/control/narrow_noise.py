@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxmals import algebra
 from jaxmals._core.backend import scipy_module
 from jaxmals._core.linalg import eps
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals._core.symmetric import half_size
 from jaxmals.model.noise import DirectionalNoise
 

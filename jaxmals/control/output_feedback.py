@@ -11,7 +11,7 @@ from jaxmals._core.checks import check_type, known_false, promote, warn
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.precision import as_stored, stored_eps
 from jaxmals._core.records import all_finite
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.control import coupled_equations
 from jaxmals.control.closed_loop import (
     ClosedLoop,

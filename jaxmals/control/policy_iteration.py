@@ -6,17 +6,20 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.linalg import diagonal, eps, gram, matmul, nonzero, psd_factor, safe_divide
-from jaxmals._core.loops import repeat, repeat_while, scan
+from jaxmals._core.loops import placeholder, repeat, repeat_while, when, when_any
 from jaxmals._core.precision import stored_eps
 from jaxmals._core.records import select
+from jaxmals._core.spectrum import count_inside
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, is_stable
 from jaxmals.model.sides import Side
 from jaxmals.model.system import System
 
 # Each step of the search halves its margin, and Newton's method at worst halves its error: both end at rounding first.
-_MOST_SEARCH_STEPS, _MOST_NEWTON_STEPS = 50, 200
+_TRIED_IN_ATTEMPT, _MOST_NEWTON_STEPS = 51, 200
+# The first margin of the search.
+_BRISK = 0.5
 
 
 class Policy(NamedTuple):
@@ -31,14 +34,17 @@ class Policy(NamedTuple):
     assured_radius: Float[Array, ""]
 
     @classmethod
-    def of(cls, system: System, K: Gain) -> "Policy":
+    @functools.partial(traced_once, static="cls")
+    def of(cls, system: System, K: Gain, margin: Float[Array, ""]) -> "Policy":
+        """Judge a gain. Its radius must serve for a discount that lies this share below the inverse."""
         loop = ClosedLoop.of(system, K)
         feedback = matmul(abs(loop.inverse_basis), abs(system.B), abs(K), abs(loop.basis.matrix))
         rounding = stored_eps(K) * (32 + 2 * feedback.sum())
-        radius = loop.rough_radius
+        radius = loop.moments.rough_radius(margin)
         return cls(K, loop, radius, radius + rounding)
 
 
+@traced_once
 def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"], cross: Gain | float = 0.0) -> Gain:
     """What takes the loop's gain to (R + BᵀPB + E[B̄ᵀPB̄])⁻¹ (BᵀPA + E[B̄ᵀPĀ]), the best against the cost matrix P.
 
@@ -58,96 +64,144 @@ def gain_step(loop: ClosedLoop, P: Square, R: Float[Array, "m m"], cross: Gain |
     return matmul(xp.linalg.solve(damped, slope / scale) / scale, loop.inverse_basis)
 
 
-class _Search(NamedTuple):
-    best: Policy
-    policy: Policy
-    state_weight: Square
-    input_weight: Float[Array, "m m"]
-    steps: Int[Array, ""]
+class Search(NamedTuple):
+    """The search for a stabilising gain, with the `best` policy so far, its assured radius, and the `next_gain` to try.
 
-
-def stabilise(system: System) -> tuple[Policy, Int[Array, ""]]:
-    """A stabilising gain if there is one, else the least unstable gain found; and the steps taken.
-
-    Any gain is stable under a discount just below 1 / radius. That discounted cost is dominated by the worst
-    mode, so improving on it lowers the radius. Each cost matrix is the next step's state weight: as in inverse
-    iteration the worst mode's weight then grows geometrically, however weakly the inputs reach it.
+    Any gain is stable under a discount that lies a `margin` below 1 / radius. That discounted cost is dominated by the
+    worst mode, so improving on it lowers the radius. Each cost matrix is the next step's state weight: as in inverse
+    iteration the worst mode's weight then grows geometrically, however weakly the inputs reach it. `cost_factor` is a
+    factor of that matrix, in the system's coordinates.
     """
-    identity = xp.eye(system.n_states, dtype=system.A.dtype)
 
-    open_loop = Policy.of(system, xp.zeros_like(system.B.T))
+    best: Policy
+    least_radius: Float[Array, ""]
+    next_gain: Gain
+    cost_factor: Square
+    input_weight: Float[Array, "m m"]
+    margin: Float[Array, ""]
+    tried: Int[Array, ""]
 
-    def improve(pace: Array, search: _Search) -> _Search:
-        best, (K, loop, radius, _), Q, R, steps = search
-        margin = xp.maximum(pace * 0.5 ** steps.astype(K.dtype), 256 * eps(K))
-        discount = 1 / (radius * (1 + margin))
-        P = discount * loop.cost_matrix(Q, R, discount)
-        policy = Policy.of(system, K + gain_step(loop, P, R))
+    @classmethod
+    def start(cls, system: System) -> "Search":
+        no_gain, unknown = xp.zeros_like(system.B.T), xp.asarray(xp.inf, system.A.dtype)
+        no_weight = xp.zeros((system.n_inputs, system.n_inputs), no_gain.dtype)
+        room = placeholder(Policy.of, system, no_gain, unknown)
+        return cls(
+            room, unknown, no_gain, xp.zeros_like(system.A), no_weight, xp.full_like(unknown, _BRISK), xp.int32(0)
+        )
 
-        carried = gram(matmul(matmul(loop.inverse_basis, policy.loop.basis.matrix).T, psd_factor(P)))
+    @property
+    def found(self) -> Bool[Array, ""]:
+        return self.least_radius < 1
+
+    @property
+    def goes_on(self) -> Bool[Array, ""]:
+        return (self.least_radius >= 1) & (self.tried < 2 * _TRIED_IN_ATTEMPT)
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        """Count the gains that were tried, apart from the open loop with which each attempt begins."""
+        return self.tried - 1 - (self.tried > _TRIED_IN_ATTEMPT)
+
+    def after(self, policy: Policy) -> "Search":
+        """Take in the policy of the next gain."""
+        better = (self.tried == 0) | (policy.assured_radius < self.least_radius)
+        best, least_radius = select(better, (policy, policy.assured_radius), (self.best, self.least_radius))
+        search = self._replace(best=best, least_radius=least_radius, tried=self.tried + 1)
+        return when(search.goes_on, lambda: search._improving_on(policy), lambda: search)
+
+    def _improving_on(self, policy: Policy) -> "Search":
+        K, loop, radius, _ = policy
+        step, identity = (self.tried - 1) % _TRIED_IN_ATTEMPT, xp.eye(K.shape[1], dtype=K.dtype)
+        # A brisk gain is the best start for Newton's method. But for a plant that is sampled fast it may be too large
+        # for this precision, so a second attempt goes at the plant's own pace.
+        pace = xp.where(self.tried == 1, _BRISK, xp.clip(radius - 1, 1e-3, 0.1))
+        first_weight = xp.diag(nonzero(xp.sum(loop.B**2, axis=0))) / (2 * pace) ** 2
         # Every mode keeps some weight, or nothing would hold it back. The inputs get cheaper only gradually, since
         # a gain far larger than needed can be too sensitive for this precision.
-        state_weight = carried / xp.trace(carried) + 64 * eps(K) * identity
-        best = select(policy.assured_radius < best.assured_radius, policy, best)
-        return _Search(best, policy, state_weight, R / 4, steps + 1)
+        carried = gram(matmul(loop.basis.matrix.T, self.cost_factor))
+        later = self.margin, carried / nonzero(xp.trace(carried)) + 64 * eps(K) * identity, self.input_weight / 4
+        margin, Q, R = select(step == 0, (pace, identity, first_weight), later)
 
-    def unstable(search: _Search) -> Array:
-        return (search.best.assured_radius >= 1) & (search.steps < _MOST_SEARCH_STEPS)
+        discount = 1 / (radius * (1 + margin))
+        P = discount * loop.cost_matrix(Q, R, discount)
+        next_gain = xp.where(step + 1 < _TRIED_IN_ATTEMPT, K + gain_step(loop, P, R), 0)
+        cost_factor = matmul(loop.inverse_basis.T, psd_factor(P))
+        margin = xp.maximum(margin / 2, 256 * eps(K))
+        return self._replace(next_gain=next_gain, cost_factor=cost_factor, input_weight=R, margin=margin)
 
-    def attempt(best: Policy, pace: Array) -> tuple[Policy, Array]:
-        input_weight = xp.diag(nonzero(xp.sum(open_loop.loop.B**2, axis=0))) / (2 * pace) ** 2
-        start = _Search(best, open_loop, identity, input_weight, xp.int32(0))
-        search = repeat_while(unstable, functools.partial(improve, pace), start)
-        return search.best, search.steps
 
-    # A brisk gain is the best start for Newton's method. But for a plant that is sampled fast it may be too large
-    # for this precision, so a second attempt goes at the plant's own pace.
-    paces = xp.stack([xp.full_like(open_loop.radius, 0.5), xp.clip(open_loop.radius - 1, 1e-3, 0.1)])
-    best, steps = scan(attempt, open_loop, paces)
-    return best, steps.sum(dtype=xp.int32)
+def stabilise(system: System) -> Policy:
+    """Give a stabilising gain if there is one, and else the least unstable gain that was found."""
+
+    def advance(search: Search) -> Search:
+        return search.after(Policy.of(system, search.next_gain, search.margin))
+
+    return repeat_while(lambda search: search.goes_on, advance, Search.start(system)).best
 
 
 class Iterate(NamedTuple):
-    """A stable policy with its cost matrix, in its loop's coordinates, and how Newton's method is faring.
+    """Policy iteration from a stabilising gain, which is Newton's method on the Riccati equation.
 
-    `change` is the last relative change of P. `marginal` says that the radius is closing in on one.
+    It holds the last stable policy, with its cost matrix and the `margin` of its radius below one. `change` is the last
+    relative change of P, and `marginal` says that the radius is closing in on one.
     """
 
     policy: Policy
     P: Square
+    margin: Float[Array, ""]
+    next_gain: Gain
     change: Float[Array, ""]
     marginal: Bool[Array, ""]
     finished: Bool[Array, ""]
     steps: Int[Array, ""]
 
+    @classmethod
+    def before(cls, search: Search) -> "Iterate":
+        """Make room for the policy that this search will find."""
+        unknown, no = search.least_radius, xp.array(False)
+        return cls(
+            search.best, search.cost_factor, xp.zeros_like(unknown), search.next_gain, unknown, no, no, xp.int32(-1)
+        )
 
-def newton(system: System, start: Policy, Q: Square, R: Float[Array, "m m"]) -> Iterate:
-    """Policy iteration from a stabilising gain, which is Newton's method on the Riccati equation."""
-
-    def cost_matrix(policy: Policy) -> Square:
-        return policy.loop.cost_matrix(policy.loop.weight_in_loop(Q), R)
-
-    def improve(last: Iterate) -> Iterate:
-        policy = Policy.of(system, last.policy.K + gain_step(last.policy.loop, last.P, R))
-        P = cost_matrix(policy)
-        change = _relative_change(last.policy.loop.weight_in_system(last.P), policy.loop, P)
+    def after(self, policy: Policy, Q: Square, R: Float[Array, "m m"]) -> "Iterate":
+        """Take in the policy of the next gain."""
+        loop, first, margin = policy.loop, self.steps < 0, 1 - policy.radius
+        P = loop.cost_matrix(loop.weight_in_loop(Q), R)
+        change = xp.where(first, self.change, _relative_change(self.P, loop, P))
         # Towards a solution with a mode on the unit circle, each step takes a fixed share of the margin that is left.
-        marginal = 1 - policy.radius < 0.95 * (1 - last.policy.radius)
-        at_rounding = (change < 8 * eps(P)) | ((change >= last.change) & (change < eps(P) ** 0.25))
-        following = Iterate(policy, P, change, marginal, at_rounding & ~marginal, last.steps + 1)
-        stopped = last._replace(marginal=policy.radius < 1 + stored_eps(P) ** 0.25, finished=xp.array(True))
-        usable = is_stable(policy.radius) & xp.isfinite(change)
-        return select(usable, following, stopped)
+        marginal = margin < 0.95 * self.margin
+        at_rounding = (change < 8 * eps(P)) | ((change >= self.change) & (change < eps(P) ** 0.25))
+        finished = (at_rounding & ~marginal) | (self.steps + 1 >= _MOST_NEWTON_STEPS)
+        next_gain = policy.K + gain_step(loop, P, R)
+        following = Iterate(
+            policy, loop.weight_in_system(P), margin, next_gain, change, marginal, finished, self.steps + 1
+        )
+        stopped = self._replace(marginal=policy.radius < 1 + stored_eps(P) ** 0.25, finished=xp.array(True))
+        return select(first | (is_stable(policy.radius) & xp.isfinite(change)), following, stopped)
 
-    def improving(last: Iterate) -> Array:
-        return ~last.finished & (last.steps < _MOST_NEWTON_STEPS)
 
-    unknown = xp.asarray(xp.inf, Q.dtype)
-    first = Iterate(start, cost_matrix(start), unknown, xp.array(False), ~(start.assured_radius < 1), xp.int32(0))
-    last = repeat_while(improving, improve, first)
-    return last._replace(
-        marginal=(last.marginal | _held_by_rounding(system, last.policy, Q)) & (start.assured_radius < 1)
-    )
+def optimise(system: System, Q: Square, R: Float[Array, "m m"]) -> tuple[Search, Iterate]:
+    """Search for a stabilising gain and, if there is one, improve on it. If not, the iterate has the search's best.
+
+    Judging a gain is most of the program, so the two stages take turns in one loop.
+    """
+
+    def goes_on(stages: tuple[Search, Iterate]) -> Array:
+        search, iterate = stages
+        return search.goes_on | (search.found & ~iterate.finished)
+
+    def advance(stages: tuple[Search, Iterate]) -> tuple[Search, Iterate]:
+        search, iterate = stages
+        policy = Policy.of(system, select(search.found, iterate.next_gain, search.next_gain), search.margin)
+        search = when(search.found, lambda: stages[0], lambda: stages[0].after(policy))
+        return search, when(search.found, lambda: iterate.after(policy, Q, R), lambda: iterate)
+
+    start = Search.start(system)
+    search, last = repeat_while(goes_on, advance, (start, Iterate.before(start)))
+    policy = select(search.found, last.policy, search.best)
+    marginal = search.found & (last.marginal | _held_by_rounding(system, policy, Q))
+    return search, last._replace(policy=policy, marginal=marginal, steps=xp.maximum(last.steps, 0))
 
 
 def _held_by_rounding(system: System, policy: Policy, Q: Square) -> Bool[Array, ""]:
@@ -158,9 +212,18 @@ def _held_by_rounding(system: System, policy: Policy, Q: Square) -> Bool[Array, 
     X = repeat(3 * near, lambda _, mode: margin * loop.moments.total(mode), identity)
     unweighted = xp.sum(weight * X) <= 16 * stored_eps(Q) * xp.trace(weight) * xp.trace(X)
     # An unweighted mode near the circle is no problem. The gain leaves it where it is, or mirrors it.
-    distances = xp.abs(1 - xp.abs(xp.linalg.eigvals(system.A)) ** 2)
-    from_circle = (distances < margin / 2).any() & ~(xp.abs(distances - margin) < margin / 16).any()
-    return near & unweighted & from_circle
+    return when_any(
+        near & unweighted, lambda: near & unweighted & _moved_from_circle(system.A, margin), lambda: xp.array(False)
+    )
+
+
+def _moved_from_circle(A: Square, margin: Float[Array, ""]) -> Bool[Array, ""]:
+    """Tell whether A has a mode that is nearer to the unit circle than the loop's, and none that is just as far."""
+    # Rings of the squared modulus, in units of the margin: around 1, and around the margin on either side of it.
+    rings = xp.array([[-1 / 2, 1 / 2], [-17 / 16, -15 / 16], [15 / 16, 17 / 16]], A.dtype)
+    counts = count_inside(A, xp.sqrt(1 + margin * rings.ravel()), clearance=margin / 64)
+    on_circle, left_inside, mirrored = counts[1::2] > counts[::2]
+    return on_circle & ~left_inside & ~mirrored
 
 
 def _relative_change(before: Square, loop: ClosedLoop, P: Square) -> Float[Array, ""]:

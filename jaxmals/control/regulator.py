@@ -1,5 +1,6 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
+import functools
 from typing import Any, Self
 
 import jax
@@ -7,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
-from jaxmals._core.arrays import stop_gradient
-from jaxmals._core.backend import at_once, compiled, is_traced, xp
+from jaxmals._core.arrays import moving_jvp, stop_gradient
+from jaxmals._core.backend import at_once, is_traced, traced_once, usual_promotion, xp
 from jaxmals._core.checks import as_floats, is_one_verdict, known_false, promote, warn
 from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import eps, matmul
-from jaxmals._core.loops import scan
 from jaxmals._core.precision import as_stored, is_widened
 from jaxmals._core.records import Record, all_finite
 from jaxmals._core.similarity import Basis
@@ -29,7 +29,7 @@ from jaxmals.control.closed_loop import (
     where_stable,
 )
 from jaxmals.control.integral import check_targets, summed
-from jaxmals.control.policy_iteration import gain_step, newton, stabilise
+from jaxmals.control.policy_iteration import gain_step, optimise
 from jaxmals.control.set_point import Goal, InputTarget, best_operating_point, checked_goal, checked_vector, mean_cost
 from jaxmals.model.compensator import NOT_HELD, ON_AN_ESTIMATE, TRACED_IN_FLOAT32, solver_line
 from jaxmals.model.observed import as_observed
@@ -274,51 +274,56 @@ def solve_lqr(system: System, Q: Square, R: Array) -> Regulator:
     if not is_traced(problem):
         return _solved(*problem)[0]
     regulator, basis, regular = _solved(*stop_gradient(problem))
-    K, P = _as_function_of_problem(*problem, regulator.K, basis, regular)
-    # The values are those that were checked. The extra steps only lend them their derivatives.
-    return regulator._with(K=regulator.K + (K - stop_gradient(K)), P=regulator.P + (P - stop_gradient(P)))
+    K, P = _as_function_of_problem(problem, (regulator.K, regulator.P), basis, regular)
+    return regulator._with(K=K, P=P)
 
 
 @at_once(of_few_states)
 def _solved(system: System, Q: Square, R: Array) -> tuple[Regulator, Basis, Bool[Array, ""]]:
     """The regulator, its loop's basis, and whether it is a regular solution, which has derivatives."""
-    start, search_steps = stabilise(system)
-    best = newton(system, start, Q, R)
-    loop, stable = best.policy.loop, start.assured_radius < 1
+    search, best = optimise(system, Q, R)
+    loop, stable = best.policy.loop, search.found
     # A sensitive loop moves when its gain is rounded, and the verdict is on the gain that the user gets.
     radius = (ClosedLoop.of(system, as_stored(best.policy.K)) if is_widened() else loop).moments.radius()
     regular = stable & ~best.marginal
     converged = best.change < min(eps(radius) ** 0.25, _MOST_CHANGE)
-    P = xp.where(stable, loop.weight_in_system(best.P), radius + xp.inf)
-    diagnostics = RegulatorDiagnostics(radius, search_steps + best.steps, best.change, best.marginal)
+    P = xp.where(stable, best.P, radius + xp.inf)
+    diagnostics = RegulatorDiagnostics(radius, search.steps + best.steps, best.change, best.marginal)
     ok = regular & converged & (radius < 1) & all_finite(P)
     return Regulator(best.policy.K, P, ok, diagnostics), loop.basis, regular
 
 
-@compiled()
+@jax.custom_jvp
 def _as_function_of_problem(
-    system: System, Q: Square, R: Array, K: Gain, basis: Basis, regular: Bool[Array, ""]
+    problem: tuple[System, Square, Array], solution: tuple[Gain, Square], basis: Basis, regular: Bool[Array, ""]
 ) -> tuple[Gain, Square]:
-    """Implicit differentiation: at the solution, the derivative of a Newton step is that of the solution itself.
+    return solution
 
-    Two steps make the second and third derivatives exact too. Where there is no regular solution, the problem is
-    swapped for a trivial one, so that no NaN reaches a gradient.
-    """
-    system, Q, R, K = jax.tree.map(lambda leaf: xp.where(regular, leaf, 0), (system, Q, R, K))
+
+@functools.partial(_as_function_of_problem.defjvp, symbolic_zeros=True)
+@usual_promotion()
+def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """At the solution, a Newton step does not depend on the gain that it starts from. So its derivative is theirs."""
+    problem, _, basis, regular = primals
+    K, P = _as_function_of_problem(*primals)
+    return (K, P), moving_jvp(lambda problem: _newton_step(problem, K, basis, regular), (problem,), tangents[:1])
+
+
+@traced_once
+def _newton_step(
+    problem: tuple[System, Square, Array], K: Gain, basis: Basis, regular: Bool[Array, ""]
+) -> tuple[Gain, Square]:
+    """Without a regular solution, the problem is swapped for a trivial one, so that no NaN reaches a gradient."""
+    (system, Q, R), K = jax.tree.map(lambda leaf: xp.where(regular, leaf, 0), (problem, K))
     basis = basis._replace(factor=xp.where(regular, basis.factor, xp.eye(len(Q), dtype=Q.dtype)))
-
-    def step(K: Gain, _: None) -> tuple[Gain, Square]:
-        loop = ClosedLoop.of(system, K, basis)
-        P = loop.cost_matrix(loop.weight_in_loop(Q), R)
-        return K + gain_step(loop, P, R), loop.weight_in_system(P)
-
-    K, costs = scan(step, K, length=2)
-    return K, costs[-1]
+    loop = ClosedLoop.of(system, K, basis)
+    P = loop.cost_matrix(loop.weight_in_loop(Q), R)
+    return K + gain_step(loop, P, R), loop.weight_in_system(P)
 
 
 @at_once(of_few_states)
 def _lqr_cost(system: System, K: Gain, Q: Square, R: Array) -> Float[Array, ""]:
     system, K, Q, R = promote((system, K, Q, R))
     loop = ClosedLoop.of(system, K)
-    radius = loop.rough_radius
+    radius = loop.moments.rough_radius()
     return where_stable(xp.trace(loop.system_cost_matrix(Q, R, is_stable(radius))), radius)

@@ -18,7 +18,8 @@ from jaxmals._core.descent import Descent, Objective, Vector, as_root, begin, de
 from jaxmals._core.linalg import eps, matmul, nonzero, sandwiched, spectral_map
 from jaxmals._core.loops import in_turn, repeat_while, scan, when
 from jaxmals._core.records import select
-from jaxmals._core.similarity import Basis, spectral_radius
+from jaxmals._core.similarity import Basis
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.control.closed_loop import (
     ClosedLoop,
     Gain,

@@ -70,7 +70,7 @@ def stationary_second_moment(system: System, K: Float[ArrayLike, "m n"] | None =
 def _stationary_second_moment(system: System, K: Array) -> Array:
     system, K = promote((system, K))
     loop = ClosedLoop.of(system, K)
-    radius = loop.rough_radius
+    radius = loop.moments.rough_radius()
     source = xp.zeros_like(system.A) if system.additive_covariance is None else system.additive_covariance
     if system.offset is not None:
         mean = loop.mean(system.offset, is_stable(radius))

@@ -20,7 +20,7 @@ from jaxmals._core.linalg import einsum, matmul, or_zeros
 from jaxmals._core.loops import scan
 from jaxmals._core.precision import float_dtype
 from jaxmals._core.records import all_finite
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.model.noise import CovarianceNoise
 from jaxmals.model.observed import ObservedSystem, checked_model, plant_of
 from jaxmals.model.sides import Side

@@ -7,7 +7,7 @@ from jaxmals import algebra
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import as_floats, check_count, check_finite, check_shape, check_type, checked_covariance
-from jaxmals._core.linalg import einsum, matmul, psd_factor, safe_divide, safe_sqrt, sandwiched
+from jaxmals._core.linalg import diagonal, einsum, matmul, psd_factor, safe_divide, safe_sqrt, sandwiched
 from jaxmals._core.records import Record, static
 from jaxmals._core.symmetric import reduced_of
 
@@ -175,7 +175,7 @@ def entry_deviations(noise: Noise | RankOneNoise) -> Float[Array, "rows cols"]:
         return safe_sqrt(matmul(noise.left.T**2 * noise.variances, noise.right**2))
     if isinstance(noise, DirectionalNoise):
         return safe_sqrt(einsum("r,rij->ij", noise.variances, noise.directions**2))
-    return algebra.unvec(safe_sqrt(xp.diagonal(noise.covariance)), noise.shape)
+    return algebra.unvec(safe_sqrt(diagonal(noise.covariance)), noise.shape)
 
 
 def transformed_reduced(

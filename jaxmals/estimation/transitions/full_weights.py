@@ -139,6 +139,7 @@ def _optimum(weights: FullWeights, data: WhitenedData) -> Scoring:
     return weights.refine(data)
 
 
+@functools.partial(_optimum.defjvp, symbolic_zeros=True)
 @usual_promotion()
 def _optimum_jvp(weights: FullWeights, primals: tuple[WhitenedData], tangents: Any) -> tuple[Scoring, Scoring]:
     """The last models are all but the same, so each moves as the optimum does."""
@@ -151,9 +152,6 @@ def _optimum_jvp(weights: FullWeights, primals: tuple[WhitenedData], tangents: A
         return last._replace(best=best, proposal=best, splitting=splitting, evaluation=evaluation)
 
     return last, moving_jvp(following, (data, last.best, last.splitting), (change, *slopes))
-
-
-_optimum.defjvp(_optimum_jvp, symbolic_zeros=True)
 
 
 @traced_once

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxmals._core.backend import xp
 from jaxmals._core.linalg import safe_divide
 from jaxmals._core.records import select
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.estimation.checks.free_run import FreeRunCheck, Rows, squared_errors
 from jaxmals.estimation.filter.black_box import starts
 from jaxmals.estimation.filter.black_box.search import race, usual_starts

@@ -14,7 +14,7 @@ from jaxmals._core.descent import Vector
 from jaxmals._core.linalg import diagonal, nonzero
 from jaxmals._core.loops import summed
 from jaxmals._core.records import select
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.estimation.checks.free_run import HARMLESS_RATIO
 from jaxmals.estimation.checks.multiplicative_noise import NoSearch
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS

@@ -10,7 +10,7 @@ from jaxmals._core.blocks import ceil_div
 from jaxmals._core.descent import Objective, Vector, damped_solve, least_damping
 from jaxmals._core.linalg import diagonal, einsum, matmul, nonzero
 from jaxmals._core.loops import in_turn, picked
-from jaxmals._core.similarity import spectral_radius
+from jaxmals._core.spectrum import spectral_radius
 from jaxmals.estimation.filter.black_box.state_space import Fields, StateSpace, triangle
 from jaxmals.estimation.filter.black_box.subspace import (
     Series,
