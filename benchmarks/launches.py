@@ -34,6 +34,7 @@ def programs() -> dict[str, Program]:
     rollouts = jm.simulate(k2, two, short, 50)
     estimate = jm.fit(rollouts)
     K = np.asarray(jm.lqr(estimate.system, 1.0, 1.0).K)
+    scales = jax.numpy.linspace(1, 2, 4096)
 
     def network(design: jm.InputDesign) -> jm.Estimate:
         return jm.simulate_mals(k2, net, design, 7, directions=net.directions)
@@ -44,6 +45,7 @@ def programs() -> dict[str, Program]:
         "network-gradient": (jax.grad(lambda design: network(design).variances_A.sum()), long),
         "valid-system": (lambda found: found.system, jm.mals(jm.sample_moments(rollouts))),
         "probability": (lambda found: jm.stability_probability(k2, found, K), estimate),
+        "regulators": (jax.vmap(lambda scale: jm.lqr(two.replace(B=scale * two.B), 1.0, 1.0)), scales),
     }
 
 
@@ -116,6 +118,7 @@ def measure(program: Program, device: jax.Device) -> dict[str, Any]:
             jax.effects_barrier()
     return {
         "launches": module.launches,
+        "library calls": sorted(set(re.findall(r'custom_call_target="([^"]+)"', compiled.as_text()))),
         "megabytes": compiled.memory_analysis().temp_size_in_bytes >> 20,
         "loops": [{"name": name, "launches": each, "passes": passes.get(name)} for name, each in module.open_loops],
     }
@@ -136,6 +139,7 @@ def main() -> None:
     for name, program in all_programs.items():
         row = figures[name] = measure(program, gpu.devices[0])
         print(f"{name}: {row['launches']:,} launches, {row['megabytes']:,} MB", flush=True)
+        print(f"    library calls: {', '.join(row['library calls']) or 'none'}")
         for loop in row["loops"]:
             print(f"    the loop of {loop['name']}: {loop['launches']} launches in each of {loop['passes']} passes")
     write("launches", figures)

@@ -14,6 +14,7 @@ from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import collapse, stop_gradient, taken
 from jaxmals._core.backend import usual_promotion, xp
 from jaxmals._core.checks import as_floats, check_count, check_shape
+from jaxmals._core.exporting import with_export
 from jaxmals._core.linalg import einsum, eps, matmul, nonzero, outer
 from jaxmals._core.loops import repeat
 
@@ -145,6 +146,7 @@ def _skew_basis(n: int, dtype: np.dtype) -> Float[Array, "pairs n*n"]:
     return unit[i * n + j] - unit[j * n + i]
 
 
+@with_export
 class ReducedDynamics(NamedTuple):
     """The matrices of X̃⁺ = (A + reduced_A) X̃ + (B + reduced_B) Ũ + K_BA vec E[xuᵀ] + K_AB vec E[uxᵀ]."""
 

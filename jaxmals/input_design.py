@@ -12,7 +12,7 @@ from jaxmals._core import progress
 from jaxmals._core.backend import compiled
 from jaxmals._core.checks import check_count, check_key, check_shape, check_type, known_false, promote, warn
 from jaxmals._core.linalg import nonzero, safe_divide, safe_sqrt
-from jaxmals._core.loops import for_each
+from jaxmals._core.loops import for_each, scan
 from jaxmals.estimation.moments.algorithm_1 import simulate_mals
 from jaxmals.estimation.results.estimate import Estimate
 from jaxmals.model.design import InputDesign, check_design
@@ -156,7 +156,7 @@ def _optimize(
         return (shape, state), jnp.where(usable.any(), value, jnp.inf)
 
     start = _with_energy(design, design.mean.size)
-    (shape, _), losses = jax.lax.scan(step, (start, rule.init(start)), jax.random.split(key, steps))
+    (shape, _), losses = scan(step, (start, rule.init(start)), jax.random.split(key, steps))
     return _with_energy(shape, design.energy), losses
 
 

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.backend import compiled, is_traced, on_numpy, xp
+from jaxmals._core.varying import common_type
 
 Tree = TypeVar("Tree")
 Either = TypeVar("Either", Array, np.ndarray)
@@ -125,6 +126,11 @@ def running_maximum(series: Array) -> Array:
     return xp.maximum.accumulate(series) if on_numpy() else lax.cummax(series)
 
 
+def unit_vectors(point: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """Give a tangent along each entry of a point, which must have the point's type inside a `shard_map` too."""
+    return common_type(point)(jnp.eye(len(point), dtype=point.dtype))
+
+
 def slopes(function: Callable[[Array], Tree], point: Float[Array, " k"]) -> Tree:
     """The derivative along each entry of the point, as a first axis of each array of the result.
 
@@ -132,7 +138,7 @@ def slopes(function: Callable[[Array], Tree], point: Float[Array, " k"]) -> Tree
     function must take a stack of points, and be plain arithmetic on them, without `abs` or comparisons.
     """
     if not on_numpy():
-        return jax.vmap(lambda unit: jax.jvp(function, (point,), (unit,))[1])(jnp.eye(len(point), dtype=point.dtype))
+        return jax.vmap(lambda unit: jax.jvp(function, (point,), (unit,))[1])(unit_vectors(point))
     return jax.tree.map(lambda leaf: (leaf.imag / _IMAGINARY_STEP).astype(point.dtype), function(_stepped(point)))
 
 
@@ -141,8 +147,9 @@ def with_pull_back(
 ) -> tuple[Tree, Callable[[Tree], Array]]:
     """`jax.vjp` for a function that `slopes` can take: its value, and the map from weights on that to a gradient."""
     if not on_numpy():
-        value, pull_back = jax.vjp(function, point)
-        return value, lambda weights: pull_back(weights)[0]
+        cast = common_type(point)
+        value, pull_back = jax.vjp(lambda point: cast(function(point)), point)
+        return value, lambda weights: pull_back(cast(weights))[0]
     stepped, structure = jax.tree.flatten(function(_stepped(point)))
     jacobian = np.concatenate([leaf.reshape(len(point), -1).imag for leaf in stepped], axis=1) / _IMAGINARY_STEP
 
@@ -170,7 +177,7 @@ def _value_and_slopes(function: Callable[[Any, Array], Tree], constants: Any, po
     def along(unit: Array) -> tuple[Tree, Tree]:
         return jax.jvp(lambda at: function(constants, at), (point,), (unit,))
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(point), dtype=point.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(unit_vectors(point))
 
 
 def _stepped(point: Float[Array, " k"]) -> Array:

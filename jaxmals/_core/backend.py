@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxmals._core import placement
 from jaxmals._core.precision import float_dtype, float_leaves, has_fixed_types, is_widened, widened, with_floats_as
+from jaxmals._core.varying import varying_alike
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -166,6 +167,7 @@ def at_once(
 
             @functools.wraps(function)
             def on_jax(*arguments: Any, **named: Any) -> Any:
+                arguments, named = varying_alike((arguments, named))
                 with _choosing(numpy=False), usual_promotion():
                     return function(*arguments, **named)
 

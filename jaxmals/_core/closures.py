@@ -33,8 +33,8 @@ class Closure(Record, KeepsTypes):
     program: _Program = static()
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any], argument: jax.ShapeDtypeStruct) -> "Closure":
-        """Trace the function as it is now."""
+    def of(cls, function: Callable[[Any], Any], argument: jax.ShapeDtypeStruct | jax.Array) -> "Closure":
+        """Trace the function as it is now, for arguments of the same type as this one."""
         # JAX would remember the trace of a function that it has seen before, so it is shown a new one.
         closed, shapes = jax.make_jaxpr(lambda value: function(value), return_shape=True)(argument)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core import progress
-from jaxmals._core.arrays import rsqrt
+from jaxmals._core.arrays import rsqrt, unit_vectors
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.linalg import diagonal, eps, is_zero, matmul, outer, safe_divide, safe_sqrt
 from jaxmals._core.loops import repeat_while
@@ -221,6 +221,6 @@ def _as_root_jvp(
     # One column at a time, since each takes as much memory as a gradient.
     columns = lax.map(
         lambda unit: jax.jvp(lambda at: equations(at, data), (point,), (unit,))[1],
-        xp.eye(len(point), dtype=point.dtype),
+        unit_vectors(point),
     )
     return point, held - damped_solve(columns.T, change[:, None], free, 64 * least_damping(point))[:, 0]

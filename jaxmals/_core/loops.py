@@ -11,15 +11,21 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
+from jaxmals._core.varying import common_type
 
 Item = TypeVar("Item")
 Tree = TypeVar("Tree")
 
 
 def when(condition: Any, then: Callable[..., Tree], otherwise: Callable[..., Tree], *operands: Any) -> Tree:
-    if not on_numpy():
-        return lax.cond(condition, then, otherwise, *operands)
-    return then(*operands) if condition else otherwise(*operands)
+    if on_numpy():
+        return then(*operands) if condition else otherwise(*operands)
+    cast = common_type(condition, lambda: (then(*operands), otherwise(*operands)))
+    return lax.cond(condition, _with_cast(cast, then), _with_cast(cast, otherwise), *operands)
+
+
+def _with_cast(cast: Callable[[Tree], Tree], function: Callable[..., Tree]) -> Callable[..., Tree]:
+    return lambda *arguments: cast(function(*arguments))
 
 
 def when_any(condition: Any, then: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
@@ -29,7 +35,8 @@ def when_any(condition: Any, then: Callable[[], Tree], otherwise: Callable[[], T
 
 def repeat(count: Any, body: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     if not on_numpy():
-        return lax.fori_loop(0, count, body, state)
+        cast = common_type((count, state), lambda: body(xp.zeros_like(count), state))
+        return lax.fori_loop(0, count, _with_cast(cast, body), cast(state))
     for number in range(count):
         state = body(number, state)
     return state
@@ -43,6 +50,8 @@ def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree],
                 break
             state = body(state)
         return state
+    cast = common_type(state, lambda: (condition(state), body(state)))
+    body, state = _with_cast(cast, body), cast(state)
     if not most:
         return lax.while_loop(condition, body, state)
     # A rule of differentiation must be handed all that the body closes over.
@@ -58,7 +67,7 @@ def repeat_while(condition: Callable[[Tree], Any], body: Callable[[Tree], Tree],
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _bounded_loop(condition: Callable[..., Any], body: Callable[..., Tree], most: int, fixed: Any, state: Tree) -> Tree:
     """It ends with its condition. An accelerator would launch each idle step of a loop of fixed length."""
-    return lax.while_loop(
+    return repeat_while(
         lambda counted: (counted[0] < most) & condition(counted[1]),
         lambda counted: (counted[0] + 1, body(fixed, counted[1])),
         (0, state),
@@ -80,7 +89,7 @@ def _bounded_loop_jvp(
             def advanced(state: Tree) -> Tree:
                 return jax.tree.map(functools.partial(xp.where, moving), body(fixed, state), state)
 
-            return lax.cond(_in_any_member(moving), advanced, lambda settled: settled, state), None
+            return when(_in_any_member(moving), advanced, lambda settled: settled, state), None
 
         return lax.scan(step, state, length=most)[0]
 
@@ -105,7 +114,13 @@ def _over_batch(_size: int, _batched: Any, flags: Bool[Array, " batch"]) -> tupl
 def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, items: Any = None, **options: Any) -> Any:
     """`lax.scan`, with its options `length` and `reverse`. There must be at least one step."""
     if not on_numpy():
-        return lax.scan(step, state, items, **options)
+        cast = common_type(state, lambda: step(state, picked(items, 0))[0])
+
+        def cast_step(state: Tree, item: Any) -> tuple[Tree, Any]:
+            state, result = step(state, item)
+            return cast(state), result
+
+        return lax.scan(cast_step, cast(state), items, **options)
     order = slice(None, None, -1 if options.get("reverse") else 1)
     results = []
     for number in range(options.get("length") or len(jax.tree.leaves(items)[0]))[order]:

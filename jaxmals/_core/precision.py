@@ -5,7 +5,7 @@ came with, or that a result will get, comes from `stored_type`.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -85,8 +85,11 @@ def float_dtype(*arrays: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
+def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """Apply a function to the float arrays of a pytree. Other leaves stay as they are."""
+    return jax.tree.map(lambda leaf: function(leaf) if _is_float(leaf) else leaf, tree, is_leaf=_keeps_types)
+
+
 def with_floats_as(tree: Tree, dtype: DTypeLike, library: Any = np) -> Tree:
     """Convert the float arrays of a pytree to this type, as arrays of the library. Other leaves stay as they are."""
-    return jax.tree.map(
-        lambda leaf: library.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree, is_leaf=_keeps_types
-    )
+    return map_floats(lambda leaf: library.asarray(leaf, dtype), tree)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxmals._core.backend import on_numpy, xp
+from jaxmals._core.exporting import with_export
 from jaxmals._core.precision import is_widened, with_floats_as
 from jaxmals._core.reprs import call_like
 
@@ -58,6 +59,7 @@ class Record:
             return cls._unchecked(**dict(zip(fixed + traced, (*structure, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        with_export(cls)
 
     @classmethod
     def _unchecked(cls, **fields: Any) -> Self:

@@ -8,6 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmals._core.blocks import ceil_div
+from jaxmals._core.loops import scan
+from jaxmals._core.varying import common_type
 
 Linear = Callable[[Float[Array, "... n batch"], Float[Array, "... k batch"]], Float[Array, "... n batch"]]
 Series = Float[Array, "steps+1 n batch"]
@@ -27,6 +29,8 @@ def solve_recurrence(
     recurrence backwards with the transposed step, and finds the gradients of all steps at once afterwards.
     """
     run = _side_by_side if parallel else _in_turn
+    given = jnp.concatenate([first[None], shifts]), items
+    right, items = common_type(given, lambda: linear(shifts, given[1]))(given)
 
     def left_side(states: Series) -> Series:
         return states - jnp.pad(linear(states[:-1], items), [(1, 0), (0, 0), (0, 0)])
@@ -36,7 +40,7 @@ def solve_recurrence(
 
     return lax.custom_linear_solve(
         left_side,
-        jnp.concatenate([first[None], shifts]),
+        right,
         solve=lambda _, right: run(linear, right[0], right[1:], items),
         transpose_solve=lambda _, right: run(transposed, right[-1], right[-2::-1], items[::-1])[::-1],
     )
@@ -47,7 +51,7 @@ def _in_turn(linear: Linear, first: Array, shifts: Array, items: Items) -> Serie
         x = linear(x, given[0]) + given[1]
         return x, x
 
-    return jnp.concatenate([first[None], lax.scan(step, first, (items, shifts))[1]])
+    return jnp.concatenate([first[None], scan(step, first, (items, shifts))[1]])
 
 
 def _side_by_side(linear: Linear, first: Array, shifts: Array, items: Items) -> Series:

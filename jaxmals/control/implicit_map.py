@@ -13,6 +13,7 @@ from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide, sandwiche
 from jaxmals._core.loops import repeat_while, when
 from jaxmals._core.records import Record, select
 from jaxmals._core.spectrum import rough_radius, spectral_radius
+from jaxmals._core.varying import common_type
 from jaxmals.control.narrow_noise import NarrowLoop
 from jaxmals.model.directions import rank_one_factors
 from jaxmals.model.noise import DirectionalNoise, RankOneNoise, noise_spread, noise_weight, noise_width
@@ -119,6 +120,7 @@ class ImplicitMap(Record):
             X = self._solve(S, discount, adjoint)
             return (X + X.T) / 2
         fixed, factor = stop_gradient((self, discount))
+        S = common_type((S, fixed, factor))(S)
         X = lax.custom_linear_solve(
             equation,
             S,

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxmals._core.backend import is_traced
+from jaxmals._core.exporting import with_export
 from jaxmals._core.least_squares import Conditioning
 from jaxmals._core.records import Record
 from jaxmals.control.regulator import Regulator, RegulatorDiagnostics
@@ -184,7 +185,10 @@ def _container(node: dict[str, Any], items: tuple[Any, ...]) -> Any:
 @functools.cache
 def _named_tuple(names: tuple[str, ...]) -> Any:
     """One class for these names, so that the parameters and their errors have one structure."""
-    return collections.namedtuple("Parameters", names, rename=True)
+    kind: Any = collections.namedtuple("Parameters", names, rename=True)
+    # No module holds the class, so a pickle says how to make it again.
+    kind.__reduce__ = lambda parameters: (_container, ({"named": names}, tuple(parameters)))
+    return with_export(kind, f"Parameters({', '.join(names)})")
 
 
 def _decode_record(node: dict[str, Any], archive: zipfile.ZipFile, version: int) -> Record:

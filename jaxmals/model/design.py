@@ -1,6 +1,5 @@
 """The distribution of the inputs."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -22,6 +21,7 @@ from jaxmals._core.checks import (
     or_swapped,
 )
 from jaxmals._core.linalg import gram, psd_factor
+from jaxmals._core.loops import scan
 from jaxmals._core.records import Record
 
 
@@ -117,4 +117,4 @@ def _draw_design(
         return with_rows(design, InputDesign._unchecked(mean=mean, factor=factor), start), None
 
     empty = InputDesign._unchecked(mean=jnp.zeros((horizon, m), dtype), factor=jnp.zeros((horizon, m, m), dtype))
-    return jax.lax.scan(fill, empty, jnp.asarray(starts))[0]
+    return scan(fill, empty, jnp.asarray(starts))[0]

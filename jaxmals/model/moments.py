@@ -11,6 +11,7 @@ from jaxmals._core.blocks import materialise, rows
 from jaxmals._core.checks import as_floats, check_shape, check_type, checked_covariance, promote
 from jaxmals._core.devices import on_automatic_axes
 from jaxmals._core.linalg import einsum, matmul, outer
+from jaxmals._core.loops import scan
 from jaxmals._core.records import Record, static
 from jaxmals.model.design import InputDesign, check_design
 from jaxmals.model.rollouts import Names, Rollouts, check_rollouts
@@ -263,6 +264,6 @@ def _exact_moments(system: System, design: InputDesign, mean: Array | None, cova
         state = mu_next, (X_next + X_next.T) / 2
         return state, state
 
-    later = jax.lax.scan(advance, start, (design.mean, design.covariance))[1]
+    later = scan(advance, start, (design.mean, design.covariance))[1]
     means, seconds = (jnp.concatenate([first[None], rest]) for first, rest in zip(start, later, strict=True))
     return DesignMoments(means, seconds, design, jnp.asarray(jnp.inf, dtype)).complete()

@@ -57,7 +57,7 @@ def traced_sampler(name: str, sampler: Sampler, key: PRNGKeyArray, size: int) ->
         return values
 
     like = jax.eval_shape(lambda key: rollout_keys(key, Stream.NOISE_SAMPLER, jnp.zeros(1, jnp.uint32))[0], key)
-    return Closure.of(sample, jax.ShapeDtypeStruct(like.shape, like.dtype))
+    return Closure.of(sample, like)
 
 
 def rollout_keys(key: PRNGKeyArray, stream: Stream, ids: UInt32[Array, " batch"]) -> PRNGKeyArray:

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmals._core.backend import compiled, usual_promotion
 from jaxmals._core.checks import checked_sample, promote
 from jaxmals._core.linalg import small_matmul
+from jaxmals._core.loops import scan
 from jaxmals.model.observed import ObservedSystem
 from jaxmals.simulation.distributions import Scalars
 from jaxmals.simulation.plan import Plan
@@ -45,7 +45,7 @@ def under_policy(
             draws.noise,
             jax.tree.map(lambda rows: rows[:-1], of_sensors),
         )
-        states, inputs = lax.scan(step, (draws.initial, policy_state), given)[1]
+        states, inputs = scan(step, (draws.initial, policy_state), given)[1]
         return jnp.concatenate([draws.initial[None], states]), inputs
 
     return jax.vmap(rollout, (-1, 0), axis_name="rollout")(draws, sensor_draws)

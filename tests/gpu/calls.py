@@ -136,7 +136,9 @@ def recursive(data):
     estimator = online.estimator(2, 1)
     series = data.rollouts.states[:, :-1], data.rollouts.inputs, data.rollouts.states[:, 1:]
     transitions = [jax.lax.collapse(one[:20], 0, 2) for one in series]
-    state, _ = jax.lax.scan(lambda state, one: (estimator.update(state, *one), None), estimator.init(), transitions)
+    first = estimator.update(estimator.init(), *(one[0] for one in transitions))
+    later = [one[1:] for one in transitions]
+    state, _ = jax.lax.scan(lambda state, one: (estimator.update(state, *one), None), first, later)
     return entries(estimator.estimate(state))
 
 
@@ -196,6 +198,18 @@ def under_policy(data):
     return simulated(data, policy=lambda state, measured, _: (state, -jnp.tanh(measured[1:]) / 4))
 
 
+def own_samplers(data):
+    def signs(key, shape):
+        return 2.0 * jax.random.bernoulli(key, np.float32(0.5), shape).astype(np.float32) - 1
+
+    return simulated(data, noise=signs, initial_state=signs)
+
+
+def under_compensator(data):
+    compensator = jm.Compensator(0.2 * data.plant.A, 0.1 * data.plant.B, GAIN)
+    return jm.simulate(data.key, sensed(data), data.design, 50, gain=compensator)
+
+
 def tuned_design(data):
     return jm.optimize_design(data.key, data.plant, data.design, 200, steps=3, batch_size=2, additive=True)
 
@@ -228,6 +242,8 @@ CALLS = {
     "simulate": Call(simulated),
     "simulate, lanes": plain_only(functools.partial(simulated, batching="lanes")),
     "simulate, uniform noise and a gain": plain_only(functools.partial(simulated, noise="uniform", gain=GAIN)),
+    "simulate, own samplers": Call(own_samplers),
+    "simulate, compensator": Call(under_compensator),
     "simulate, policy": Call(under_policy),
     "simulate, sensors": Call(lambda d: jm.simulate(d.key, d.rig, d.design, 50)),
     "simulate_moments": Call(lambda d: jm.simulate_moments(d.key, d.plant, d.design, 500)),

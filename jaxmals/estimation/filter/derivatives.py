@@ -1,12 +1,12 @@
 """Implicit derivatives: an optimum follows the data so that the gradient stays zero."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxmals._core.arrays import differentiable_if
 from jaxmals._core.backend import compiled
 from jaxmals._core.descent import Vector, as_root
+from jaxmals._core.loops import when
 from jaxmals.estimation.filter import bias
 from jaxmals.estimation.filter.likelihood import Likelihood
 from jaxmals.estimation.filter.stages import Search
@@ -33,7 +33,7 @@ def _at_optimum(likelihood: Likelihood, point: Vector, bias_removed: Array | Non
         likelihood, corrected = data
         tilt = jnp.zeros_like(likelihood.unknowns.unfactored(point))
         if corrected is not None:
-            tilt = lax.cond(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
+            tilt = when(corrected, lambda: bias.expected_gradient(likelihood, point), lambda: tilt)
         return likelihood.of_point(point, likelihood.data.everything, tilt)[1]
 
     return as_root(gradient, point, jnp.asarray(likelihood.unknowns.free()), (likelihood, bias_removed))

@@ -101,7 +101,7 @@ def information(
 
     first_slopes = jax.vmap(kalman.initial_state, (0, None))(slopes, block)
     start = kalman.initial_state(model, block), first_slopes, jnp.zeros((len(slopes.A),) * 2, model.A.dtype)
-    (_, _, total), per_chunk = lax.scan(chunk, start, jax.tree.map(in_chunks, (block, kalman.more_to_come(block))))
+    (_, _, total), per_chunk = scan(chunk, start, jax.tree.map(in_chunks, (block, kalman.more_to_come(block))))
     found = Information(total, *(collapse(part.swapaxes(0, 1), 0, 2) for part in per_chunk))
     return found if mesh is None else lax.with_sharding_constraint(found, NamedSharding(mesh, PartitionSpec()))
 

@@ -12,6 +12,7 @@ from jaxmals._core.backend import is_traced, xp
 from jaxmals._core.checks import as_floats, check_finite, check_shape
 from jaxmals._core.closures import Closure
 from jaxmals._core.records import Record, static
+from jaxmals._core.varying import common_type
 from jaxmals.estimation.filter.arguments import MOST_UNKNOWNS
 from jaxmals.model.observed import ObservedSystem, checked_model
 from jaxmals.model.rollouts import Rollouts
@@ -43,6 +44,12 @@ def flattened(parameters: Any, like: Array) -> tuple[Float[Array, " parameter"],
     library = jnp if is_traced(leaves) else np
     vector = library.concatenate([library.asarray(leaf).ravel() for leaf in leaves])
     return jax.lax.stop_gradient(jax.device_put(vector)), Layout(structure, tuple(leaf.shape for leaf in leaves))
+
+
+def as_it_will_vary(start: Array, layout: Layout, rollouts: Rollouts, *functions: Callable[[Any], Any] | None) -> Array:
+    """Give the start the type of the search's points, which inside a `shard_map` vary as the data and functions do."""
+    trials = (lambda given=given: given(layout.tree(start)) for given in functions if callable(given))
+    return common_type((start, rollouts), *trials)(start)
 
 
 def traced_model(model: Callable[[Any], Any], start: Array, layout: Layout, rollouts: Rollouts) -> Closure:
@@ -79,7 +86,7 @@ def _traced(name: str, function: Any, checked: Callable[[Any], Any], start: Arra
     if not callable(function):
         raise ValueError(f"{name} must be a function of the parameters, got {type(function).__name__}")
     try:
-        return Closure.of(of_vector, jax.ShapeDtypeStruct(start.shape, start.dtype))
+        return Closure.of(of_vector, start)
     except _NOT_TRACEABLE as error:
         raise ValueError(
             f"{name} is differentiated, so it must treat the parameters as jax.jit does: with jax.numpy in place of "

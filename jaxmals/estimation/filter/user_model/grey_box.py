@@ -74,6 +74,7 @@ def fit_model(
     check_has_samples(rollouts)
     start, layout = functions.flattened(parameters, rollouts.states)
     start, rollouts = promote((start, rollouts))
+    start = functions.as_it_will_vary(start, layout, rollouts, model, penalty)
     system_of = functions.traced_model(model, start, layout, rollouts)
     estimator = _GreyBox(system_of, functions.traced_penalty(penalty, start, layout), start, layout, focus)
     try:

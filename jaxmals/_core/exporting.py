@@ -1,0 +1,33 @@
+"""The package's pytrees in the arguments and results of a function that `jax.export` serialises."""
+
+import contextlib
+import json
+from typing import Any, TypeVar
+
+from jax import export
+
+Class = TypeVar("Class", bound=type)
+
+
+def with_export(kind: Class, name: str | None = None) -> Class:
+    """Let the structure of a record or a named tuple be written, and read by any process that imports the package.
+
+    Static fields are written as JSON, so that reading them runs no code.
+    """
+    name = f"{kind.__module__}.{name or kind.__qualname__}"
+    # A notebook that reloads a module defines its classes again, and JAX takes each name only once.
+    with contextlib.suppress(ValueError):
+        if issubclass(kind, tuple):
+            export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda static_fields: json.dumps(static_fields).encode(),
+                deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
+            )
+    return kind
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
