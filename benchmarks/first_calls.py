@@ -18,6 +18,14 @@ from benchmarks.networks import white_rollouts
 from jaxmals.bench.machine import peak_megabytes
 
 CALLS = ("fit", "fit_outputs", "fit_network", "lqg")
+TRANSFORMED = (
+    "jit of fit, for A",
+    "jit of fit",
+    "grad of fit",
+    "vmap of experiments",
+    "grad of a pipeline",
+    "vmap of lqr",
+)
 SAMPLE = Path(__file__).parents[1] / "data" / "two_state.csv"
 
 
@@ -36,6 +44,34 @@ def small_call(name: str) -> Callable[[], object]:
 
 def one_call(name: str) -> dict[str, float]:
     call = small_call(name)
+    return {"first": timed(call)[0], "second": timed(call)[0], "megabytes": peak_megabytes()}
+
+
+def transformed_call(name: str) -> dict[str, float]:
+    """The first call traces and compiles. The experiments have 100 two-state rollouts of 12 steps."""
+    key, plant = jax.random.key(0), jm.examples.two_state()
+    design = jm.random_design(key, 12, 1)
+    rollouts = jax.block_until_ready(jm.simulate(key, plant, design, 100))
+
+    def experiment(key: jax.Array, design: jm.InputDesign) -> jm.Estimate:
+        return jm.fit(jm.simulate(key, plant, design, 100))
+
+    def cost(design: jm.InputDesign) -> jax.Array:
+        return jm.lqr_cost(plant, jm.lqr(experiment(key, design).system, 1.0, 1.0).K, 1.0, 1.0)
+
+    def regulator(scale: jax.Array) -> jm.Regulator:
+        return jm.lqr(plant.replace(B=scale * plant.B), 1.0, 1.0)
+
+    calls: dict[str, tuple[Callable[..., object], object]] = {
+        "jit of fit, for A": (lambda data: jm.fit(data).A, rollouts),
+        "jit of fit": (jm.fit, rollouts),
+        "grad of fit": (jax.grad(lambda data: jm.fit(data).A.sum()), rollouts),
+        "vmap of experiments": (jax.vmap(lambda key: experiment(key, design).A), jax.random.split(key, 50)),
+        "grad of a pipeline": (jax.grad(cost), design),
+        "vmap of lqr": (jax.vmap(regulator), np.linspace(1, 2, 4096)),
+    }
+    function, argument = calls[name]
+    call = functools.partial(jax.jit(function), argument)
     return {"first": timed(call)[0], "second": timed(call)[0], "megabytes": peak_megabytes()}
 
 
@@ -67,6 +103,7 @@ def many_lengths() -> dict[str, float]:
 
 def study() -> dict[str, dict[str, float]]:
     rows = {name: in_new_process(one_call, name) for name in CALLS}
+    rows |= {name: in_new_process(transformed_call, name) for name in TRANSFORMED}
     rows["100 lengths"] = in_new_process(many_lengths)
     return rows | {f"jaxmals fit {channels}": command(channels) for channels in ("--states", "--outputs")}
 

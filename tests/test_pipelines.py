@@ -105,3 +105,50 @@ def test_the_optimum_of_fit_moves_as_differences_say_where_the_cone_binds(key, r
         return jnp.r_[estimate.A.ravel(), estimate.system.reduced_A.ravel(), estimate.stderr.A.ravel()]
 
     assert_close(jax.jit(jax.jacrev(figures))(0.0), (figures(1e-6) - figures(-1e-6)) / 2e-6, 3e-3)
+
+
+OPTIONS_THAT_MOVE = {
+    "a known entry": lambda t: {"known_A": jnp.array([[np.nan, 0.32 + t], [np.nan, np.nan]])},
+    "directions": lambda t: {"directions": jm.Directions(np.eye(4).reshape(4, 2, 2) + t, np.eye(2).reshape(2, 2, 1))},
+    "scalar weights": lambda t: {"refinements": 0},
+}
+
+
+def moving_fit(key, rng, options):
+    rollouts = jm.simulate(key, PLANT.replace(**ADDITIVE), jm.random_design(key, 12, 1), 100)
+    change = jax.tree.map(lambda series: rng.normal(size=series.shape), rollouts)
+
+    def figures(t):
+        estimate = jm.fit(jax.tree.map(lambda series, step: series + t * step, rollouts, change), **options(t))
+        return estimate.A, estimate.offset, estimate.reduced_A, estimate.system.reduced_B, estimate.stderr.A
+
+    return figures
+
+
+def assert_slopes_are_differences(function, step, tolerance):
+    both = jax.jit(lambda t: jax.jvp(function, (t,), (1.0,)))
+    for slope, above, below in zip(both(0.0)[1], both(step)[0], both(-step)[0], strict=True):
+        assert_close(slope, (above - below) / (2 * step), tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.compiles_long
+@pytest.mark.parametrize("kind", OPTIONS_THAT_MOVE)
+def test_fit_follows_its_data_and_its_options(key, rng, kind):
+    """With the floor of the weights or the known entries held still, these would be off by several thousandths."""
+    assert_slopes_are_differences(moving_fit(key, rng, OPTIONS_THAT_MOVE[kind]), 1e-5, 1e-3)
+
+
+@pytest.mark.study
+def test_second_derivatives_of_fit(key, rng):
+    figures = moving_fit(key, rng, lambda t: {})
+    assert_slopes_are_differences(lambda t: jax.jvp(figures, (t,), (1.0,))[1], 1e-5, 1e-2)
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_lqr():
+    def solution(t):
+        regulator = jm.lqr(PLANT.replace(A=(1 + t) * PLANT.A), 1 + t, 1 - t)
+        return regulator.K, regulator.P
+
+    assert_slopes_are_differences(jax.jacrev(solution), 1e-5, 1e-7)

@@ -49,7 +49,7 @@ def moving_jvp(function: Callable[..., Tree], primals: tuple[Any, ...], tangents
     moving = {k: leaf for k, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
 
     def of_moving(moved: dict[int, Array]) -> Tree:
-        return function(*structure.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 

@@ -185,9 +185,13 @@ def _container(node: dict[str, Any], items: tuple[Any, ...]) -> Any:
 @functools.cache
 def _named_tuple(names: tuple[str, ...]) -> Any:
     """One class for these names, so that the parameters and their errors have one structure."""
-    kind: Any = collections.namedtuple("Parameters", names, rename=True)
-    # No module holds the class, so a pickle says how to make it again.
-    kind.__reduce__ = lambda parameters: (_container, ({"named": names}, tuple(parameters)))
+
+    def for_pickle(parameters: tuple[Any, ...]) -> tuple[Any, ...]:
+        """No module holds the class, so a pickle says how to make it again."""
+        return _container, ({"named": names}, tuple(parameters))
+
+    plain = collections.namedtuple("Parameters", names, rename=True)  # type: ignore[misc]
+    kind = type("Parameters", (plain,), {"__slots__": (), "__reduce__": for_pickle, "__module__": __name__})
     return with_export(kind, f"Parameters({', '.join(names)})")
 
 

@@ -16,15 +16,24 @@ def tolerance(single, double):
     return double if jax.config.jax_enable_x64 else single
 
 
+@pytest.mark.parametrize("traced", [False, True], ids=["plain", "traced"])
 @pytest.mark.parametrize("kind", hard_plants.KINDS)
-def test_gains_and_radii_are_scipys(seed, kind, precision):
-    runs = list(hard_plants.comparisons(seed, kind, 4, 20, precision))
+def test_gains_and_radii_are_scipys(seed, kind, precision, traced):
+    runs = list(hard_plants.comparisons(seed, kind, 4, 20, precision, traced))
     assert len(runs) >= 5
     # About one in twenty-five of the fast-sampled plants is beyond float32, and is flagged.
     assert sum(not run["ok"] for run in runs) <= (tolerance(5, 0) if kind == "fast sampling" else 0)
     # SciPy's own gains are only confirmed to six digits.
     assert max(run["gain"] for run in runs if run["ok"]) < tolerance(1e-3, 1e-5)
-    assert max(run["radius"] for run in runs) < tolerance(2e-3, 1e-7)
+    assert max(run["radius"] for run in runs) < tolerance(1e-2 if traced else 2e-3, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_companion_form_keeps_its_radius_where_rounding_hides_it_at_first(rng):
+    """In float32 the first estimate is off by several per cent. If it lands near one, the basis must not overflow."""
+    matrices = np.float32([scipy.linalg.companion(np.poly(rng.uniform(0.6, 1.05, 6))) for _ in range(2000)])
+    radii = jax.jit(jax.vmap(lambda A: jm.mean_square_radius(jm.System(A, None))))(matrices)
+    np.testing.assert_allclose(radii, np.abs(np.linalg.eigvals(matrices.astype(float))).max(1) ** 2, rtol=0.05)
 
 
 def test_a_companion_form_has_its_radius_moment_and_cost():
@@ -73,6 +82,14 @@ def test_an_unweighted_mode_off_the_unit_circle_is_no_problem(rng, pole):
     A, B, Q = turned(rng, np.diag([pole, 1.1]), np.ones((2, 1)), np.diag([0.0, 1]))
     regulator = jm.lqr(jm.System(A, B), Q, 1)
     assert_close(regulator.P, scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, 1.0), tolerance(2e-3, 1e-9))
+
+
+@pytest.mark.slow
+def test_a_trace_tells_an_unweighted_mode_on_the_circle_from_one_beside_it(rng):
+    solve = jax.jit(lambda A, B, Q: jm.lqr(jm.System(A, B), Q, 1).diagnostics.marginal)
+    gap = tolerance(1e-3, 3e-8)
+    for pole, marginal in {1 - gap: False, 1: True, -1: True, 1 + gap: False}.items():
+        assert solve(*turned(rng, np.diag([pole, 1.1]), np.ones((2, 1)), np.diag([0.0, 1]))) == marginal
 
 
 def test_free_inputs_give_the_deadbeat_gain():

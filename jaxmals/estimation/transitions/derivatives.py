@@ -7,8 +7,9 @@ All but the scores is small, and is linearised once, into matrices. The scores t
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +22,10 @@ from jaxmals._core.arrays import moving_jvp
 from jaxmals._core.devices import Across
 from jaxmals._core.krylov import Vector, solve_near_identity
 from jaxmals._core.linalg import block_diag, eps, matmul, safe_divide
+from jaxmals._core.symmetric import half_size
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, coordinates, valid_part
-from jaxmals.estimation.transitions.evaluation import (
-    Evaluation,
-    WhitenedModel,
-    inverse_information,
-    scores,
-)
+from jaxmals.estimation.transitions.equations import NoiseEquations
+from jaxmals.estimation.transitions.evaluation import Evaluation, WhitenedModel, inverse_information, scores
 from jaxmals.estimation.transitions.whitened import WhitenedData
 
 Linear = Callable[[Vector], Vector]
@@ -42,73 +40,99 @@ _FLAT = 1 / _MOST_TO_SETTLE
 _MOST_DISTANCE, _MOST_RESIDUAL = 0.1, 0.05
 
 
+class _Point(NamedTuple):
+    """Θ and z as one `vector`, and the same with Π(z) in place of z as `valid`.
+
+    The likelihood sees only the `parameters`: Θ, and the coordinates of Π(z). The matrices are the slopes of `valid`
+    for the vector, and of the parameters for `valid`.
+    """
+
+    vector: Vector
+    valid: Vector
+    parameters: Float[Array, " parameter"]
+    to_valid: Float[Array, "k k"]
+    to_parameters: Float[Array, "parameter k"]
+    as_model: Callable[[Vector], WhitenedModel]
+
+    @classmethod
+    def of(cls, coefficients: Float[Array, "n d"], iterate: NoiseParameters) -> "_Point":
+        vector, as_model = _flattened(WhitenedModel(coefficients, iterate))
+
+        def valid_of(vector: Vector) -> Vector:
+            model = as_model(vector)
+            return _flattened(model._replace(noise=valid_part(model.noise)))[0]
+
+        def parameters_of(valid: Vector) -> Vector:
+            model = as_model(valid)
+            return ravel_pytree((model.coefficients, coordinates(model.noise, len(coefficients))))[0]
+
+        valid, to_valid = _with_jacobian(valid_of, vector)
+        parameters, to_parameters = _with_jacobian(parameters_of, valid)
+        return cls(vector, valid, parameters, to_valid, to_parameters, as_model)
+
+
 def slope_of_optimum(
     data: WhitenedData, change: Any, model: WhitenedModel, iterate: NoiseParameters, evaluation: Evaluation
 ) -> tuple[WhitenedModel, NoiseParameters]:
     """Tell how the model and the iterate move for this `change` of the data. `evaluation` is one near the model."""
-    n, columns, uncentring = len(data.colour), data.columns, data.features.centring(-1)
     evaluation = lax.stop_gradient(evaluation)
-    equations = evaluation.equations.with_features(uncentring)
+    information, equations = evaluation.information, evaluation.equations.with_features(data.features.centring(-1))
+    point = _Point.of(model.coefficients, _settled(data, equations, iterate))
+    size, identity = len(information), jnp.eye(len(point.vector), dtype=information.dtype)
 
-    # Far from zero the data hardly tell additive noise from noise on A, and the search only creeps from one to the
-    # other. That hardly moves the estimate. But its derivative depends on the edges of the cone at which it ends.
-    settled = equations.best_valid(lax.stop_gradient(iterate), n, columns, _MOST_TO_SETTLE, _AT_REST).iterate
-    iterate = jax.tree.map(lambda now, end: end + (now - lax.stop_gradient(now)), iterate, settled)
+    # 1. Pose the conditions as vector = aim. The aim is Π(z) plus a push, and for Θ where a step of scoring ends.
+    by_damping = jnp.diag(safe_divide(1.0, ravel_pytree(equations.damping(data.columns))[0]))
+    on_coefficients = block_diag(information, jnp.zeros_like(by_damping))
 
-    # A point holds Θ and z. The likelihood sees only Θ and the coordinates φ of Π(z), which are its parameters.
-    point, as_model = _flattened(WhitenedModel(model.coefficients, iterate))
-    _, as_parameters = ravel_pytree((jnp.zeros_like(model.coefficients), equations.right))
-
-    def valid_point(point: Vector) -> Vector:
-        coefficients, z = as_model(point)
-        return _flattened(WhitenedModel(coefficients, valid_part(z)))[0]
-
-    def parameters_of(point: Vector) -> Vector:
-        coefficients, noise = as_model(point)
-        return ravel_pytree((coefficients, coordinates(noise, n)))[0]
-
-    def score(data: WhitenedData, parameters: Vector) -> Vector:
-        coefficients, (variances, reduced) = as_parameters(parameters)
-        of_mean, of_noise = scores(data, coefficients, ReducedNoise(variances, matmul(reduced, uncentring)))
-        return ravel_pytree((of_mean, of_noise.variances, matmul(of_noise.reduced, uncentring.T)))[0]
-
-    valid, of_valid = _with_jacobian(valid_point, point)
-    parameters, to_parameters = _with_jacobian(parameters_of, valid)
-    of_parameters = matmul(to_parameters, of_valid)
-
-    by_damping = jnp.diag(safe_divide(1.0, ravel_pytree(equations.damping(columns))[0]))
-
-    def push_of(data: WhitenedData) -> Float[Array, "k parameters"]:
+    def push_of(data: WhitenedData) -> Float[Array, "k parameter"]:
         """Give the map from scores to the step that they ask for. It leaves the known entries as they are."""
-        return matmul(to_parameters.T, block_diag(inverse_information(data, evaluation.information), by_damping))
+        return matmul(point.to_parameters.T, block_diag(inverse_information(data, information), by_damping))
 
-    # The conditions are point − aim = 0. For Θ, the aim is where a step of scoring ends.
-    size, identity = model.coefficients.size, jnp.eye(len(point), dtype=point.dtype)
-    of_coefficients = block_diag(evaluation.information, jnp.zeros_like(by_damping))
-    push, valid_noise = push_of(data), valid.at[:size].set(0)
+    def pushed(data: WhitenedData) -> Vector:
+        """Give the part of the aim that depends on the data."""
+        return matmul(push_of(data), _scores(data, point.parameters) + matmul(on_coefficients, point.parameters))
 
-    def aim(data: WhitenedData) -> Vector:
-        return valid_noise + matmul(push_of(data), score(data, parameters) + matmul(of_coefficients, parameters))
-
-    without_scores = identity - of_valid.at[:size].set(0) - matmul(push, of_coefficients, of_parameters)
-
-    # If the information were the Hessian, these would be the conditions and their slopes.
-    expected = jnp.pad(ravel_pytree(equations.right)[0] - matmul(equations.matrix, parameters[size:]), (size, 0))
-    mismatch = point - valid - matmul(push, expected)
-    by_fisher = without_scores + matmul(push, block_diag(evaluation.information, equations.matrix), of_parameters)
+    # 2. Linearise them. Only the scores' own change is left to a pass over the data.
+    push, to_parameters = push_of(data), matmul(point.to_parameters, point.to_valid)
+    without_scores = identity - point.to_valid.at[:size].set(0) - matmul(push, on_coefficients, to_parameters)
+    _, of_scores = jax.linearize(functools.partial(_scores, data), point.parameters)
     # What the data leave open, as they do a part of each covariance, stays where it is.
-    ridge = eps(point) ** (2 / 3)
-    guide, cautious = jnp.linalg.inv(lax.stop_gradient(by_fisher) + jnp.stack([ridge * identity, _FLAT * identity]))
-    distance = jnp.abs(matmul(cautious, lax.stop_gradient(mismatch))).max()
-
-    _, of_scores = jax.linearize(functools.partial(score, data), parameters)
+    ridge = eps(identity) ** (2 / 3)
 
     def linearised(step: Vector) -> Vector:
-        return matmul(without_scores, step) + ridge * step - matmul(push, of_scores(matmul(of_parameters, step)))
+        return matmul(without_scores, step) + ridge * step - matmul(push, of_scores(matmul(to_parameters, step)))
 
-    step = _solved(linearised, moving_jvp(aim, (data,), (change,)), guide, data.table.devices)
-    step = step * jnp.where(distance < _MOST_DISTANCE, 1, jnp.nan).astype(step.dtype)
-    return as_model(matmul(of_valid, step)), as_model(step).noise
+    # 3. Take the information for the Hessian. That guides the search, and tells how far off the optimum still is.
+    by_fisher = without_scores + matmul(push, block_diag(information, equations.matrix), to_parameters)
+    guide, cautious = jnp.linalg.inv(lax.stop_gradient(by_fisher) + jnp.stack([ridge * identity, _FLAT * identity]))
+    noise_score = ravel_pytree(equations.right)[0] - matmul(equations.matrix, point.parameters[size:])
+    mismatch = point.vector - point.valid - matmul(push[:, size:], noise_score)
+    converged = jnp.abs(matmul(cautious, lax.stop_gradient(mismatch))).max() < _MOST_DISTANCE
+
+    # 4. Find the step that keeps them holding.
+    step = _solved(linearised, moving_jvp(pushed, (data,), (change,)), guide, data.table.devices)
+    step = step * jnp.where(converged, 1, jnp.nan).astype(step.dtype)
+    return point.as_model(matmul(point.to_valid, step)), point.as_model(step).noise
+
+
+def _settled(data: WhitenedData, equations: NoiseEquations, iterate: NoiseParameters) -> NoiseParameters:
+    """Take the search for valid noise to its end. The iterate keeps its own derivative.
+
+    Far from zero the data hardly tell additive noise from noise on A, and the search only creeps from one to the other.
+    That hardly moves the estimate. But its derivative depends on the edges of the cone at which the noise ends.
+    """
+    start = lax.stop_gradient(iterate)
+    end = equations.best_valid(start, len(data.colour), data.columns, _MOST_TO_SETTLE, _AT_REST).iterate
+    return jax.tree.map(lambda own, first, last: last + (own - first), iterate, start, end)
+
+
+def _scores(data: WhitenedData, parameters: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+    """The parameters are those of the plain features, and the pass over the data takes the centred ones."""
+    uncentring, shape = data.features.centring(-1), (half_size(len(data.colour)), len(data.features.mean))
+    coefficients, variances, reduced = jnp.split(parameters, [data.baseline.size, len(parameters) - math.prod(shape)])
+    noise = ReducedNoise(variances, matmul(reduced.reshape(shape), uncentring))
+    of_mean, of_noise = scores(data, coefficients.reshape(data.baseline.shape), noise)
+    return ravel_pytree((of_mean, of_noise.variances, matmul(of_noise.reduced, uncentring.T)))[0]
 
 
 def _flattened(model: WhitenedModel) -> tuple[Vector, Callable[[Vector], WhitenedModel]]:
