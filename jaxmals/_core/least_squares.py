@@ -136,17 +136,27 @@ def _least_squares_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) 
 
 
 @traced_once
-def invert_gram(
-    gram: Float[Array, "d d"], squares: Float[Array, " d"] | None = None
-) -> tuple[Float[Array, "d d"], Conditioning]:
+def gram_inverse(gram: Float[Array, "d d"], squares: Float[Array, " d"] | None = None) -> Float[Array, "d d"]:
     """A generalised inverse of a Gram matrix.
 
     `squares` is what its diagonal was before other regressors were eliminated, if any were: rounding error
     is judged against that.
     """
+    scaled, scale = _of_order_one(gram, squares)
+    return psd_power(scaled, -1) / scale[:, None] / scale
+
+
+def invert_gram(
+    gram: Float[Array, "d d"], squares: Float[Array, " d"] | None = None
+) -> tuple[Float[Array, "d d"], Conditioning]:
+    """Give the `gram_inverse`, and how well it determines the unknowns."""
+    return gram_inverse(gram, squares), gram_conditioning(_of_order_one(gram, squares)[0])
+
+
+@traced_once
+def _of_order_one(gram: Float[Array, "d d"], squares: Float[Array, " d"] | None) -> tuple[Array, Float[Array, " d"]]:
     scale = nonzero(safe_sqrt(diagonal(gram) if squares is None else squares))
-    scaled = gram / scale[:, None] / scale
-    return psd_power(scaled, -1) / scale[:, None] / scale, gram_conditioning(scaled)
+    return gram / scale[:, None] / scale, scale
 
 
 @traced_once

@@ -97,13 +97,15 @@ def is_zero(x: Array) -> Array:
 @traced_once
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and gradient zero at and below zero. NaN stays NaN."""
-    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
+    none = x <= 0
+    return xp.where(none, 0, xp.sqrt(xp.where(none, 1, x)))
 
 
 @traced_once
 def safe_divide(a: Array | float, b: Array) -> Array:
     """a / b, with value and gradient zero where b is zero."""
-    return xp.where(is_zero(b), 0, a / nonzero(b))
+    zero = is_zero(b)
+    return xp.where(zero, 0, a / xp.where(zero, 1, b))
 
 
 def half_power(x: Array, exponent: float) -> Array:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import at_once, is_traced, xp
 from jaxmals._core.checks import promote
-from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.least_squares import gram_inverse
 from jaxmals._core.linalg import block_diag, matmul, nonzero, or_zeros, safe_divide, sandwiched
 from jaxmals._core.precision import stored_eps
 from jaxmals.control.closed_loop import ClosedLoop, Gain, Square, of_few_states
@@ -122,8 +122,8 @@ def _weight_of_sums(observed: ObservedSystem, goal: Goal, picks: Array, K: Gain,
     states = ClosedLoop.of(plant, K).mean(plant.B, stable)
     inputs = xp.eye(len(K), dtype=K.dtype) - matmul(K, states)
     outputs = matmul(picks, matmul(observed.C, states) + (0 if observed.D is None else matmul(observed.D, inputs)))
-    cheapest = matmul(invert_gram(sandwiched(states.T, goal.Q) + sandwiched(inputs.T, goal.R))[0], outputs.T)
-    W = invert_gram(matmul(outputs, cheapest))[0]
+    cheapest = matmul(gram_inverse(sandwiched(states.T, goal.Q) + sandwiched(inputs.T, goal.R)), outputs.T)
+    W = gram_inverse(matmul(outputs, cheapest))
     moved = sandwiched(matmul(states, cheapest), W)
     steps = xp.maximum(safe_divide(xp.sum(xp.where(stable, P, 0) * moved), xp.sum(goal.Q * moved)), 1)
     return (W + W.T) / 2 / (_SLOWER * steps) ** 2

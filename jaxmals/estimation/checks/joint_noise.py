@@ -13,7 +13,7 @@ from jaxmals._core import batched
 from jaxmals._core.arrays import collapse, largest, rsqrt
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import ALONE, Across
-from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.least_squares import gram_inverse
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record
@@ -153,7 +153,7 @@ def _test(
     scores, n_cross = term_scores(surprises_left, cross_left, cross, devices)
     curvatures, n_terms = term_scores(errors, unexplained(terms, regressors, of_regressors, devices), terms, devices)
 
-    inverse = invert_gram(gram)[0]
+    inverse = gram_inverse(gram)
     of_products, of_surprises = (
         matmul(inner_products(targets, terms, devices), inverse) for targets in (products, surprises)
     )

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.backend import xp
 from jaxmals._core.devices import Across
-from jaxmals._core.least_squares import LEAST_NEW, invert_gram, whiten
+from jaxmals._core.least_squares import LEAST_NEW, gram_inverse, whiten
 from jaxmals._core.linalg import eps, matmul, safe_divide, safe_sqrt
 from jaxmals._core.symmetric import half_size
 
@@ -41,7 +41,7 @@ def unexplained(
     targets: Float[Array, "i batch"], regressors: Float[Array, "d batch"], gram: Float[Array, "d d"], devices: Across
 ) -> Float[Array, "i batch"]:
     """Take from the targets their regression, given the Gram matrix of the regressors."""
-    return targets - matmul(inner_products(targets, regressors, devices), invert_gram(gram)[0], regressors)
+    return targets - matmul(inner_products(targets, regressors, devices), gram_inverse(gram), regressors)
 
 
 def term_scores(

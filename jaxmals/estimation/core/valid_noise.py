@@ -82,6 +82,11 @@ class Splitting(NamedTuple):
 
     iterate: NoiseParameters
     valid: NoiseParameters
+
+
+class _Iteration(NamedTuple):
+    iterate: Float[Array, " k"]
+    valid: Float[Array, " k"]
     moving: Bool[Array, ""]
 
 
@@ -94,21 +99,28 @@ def best_valid(
     """
     columns = tuple(covariance.shape[-1] // n for covariance in start.covariances)
 
-    def flat(point: NoiseParameters) -> Array:
-        return stop_gradient(xp.concatenate([part.ravel() for part in (point.variances, *point.covariances)]))
+    leaves, structure = jax.tree.flatten(start)
+    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
 
-    def improve(last: Splitting) -> Splitting:
-        point = last.iterate
-        valid = valid_part(point)
-        reflected = jax.tree.map(lambda inside, outside: 2 * inside - outside, valid, point)
-        following = jax.tree.map(xp.add, valid, lift(pull(coordinates(reflected, n)), n, columns))
-        before = flat(point)
-        moved = xp.linalg.norm(flat(following) - before)
-        return Splitting(following, valid, moved > max(tolerance, 4 * eps(before)) * xp.linalg.norm(before))
+    # The loop holds each point as one vector. Every array that it held would take kernels of its own.
+    def flat(point: NoiseParameters) -> Float[Array, " k"]:
+        return xp.concatenate([part.ravel() for part in jax.tree.leaves(point)])
+
+    def shaped(vector: Float[Array, " k"]) -> NoiseParameters:
+        parts = zip(leaves, ends, strict=True)
+        return jax.tree.unflatten(structure, [vector[end - like.size : end].reshape(like.shape) for like, end in parts])
+
+    def improve(last: _Iteration) -> _Iteration:
+        valid = flat(valid_part(shaped(last.iterate)))
+        reflected = shaped(2 * valid - last.iterate)
+        following = valid + flat(lift(pull(coordinates(reflected, n)), n, columns))
+        moved, size = (xp.linalg.norm(stop_gradient(part)) for part in (following - last.iterate, last.iterate))
+        return _Iteration(following, valid, moved > max(tolerance, 4 * eps(valid)) * size)
 
     affordable = max(int(_AFFORDABLE_WORK // (n * max((1, *columns))) ** 3), _LEAST_ITERATIONS)
-    first = Splitting(start, start, xp.array(True))
-    return repeat_while(lambda last: last.moving, improve, first, most=min(most, affordable))
+    first = _Iteration(flat(start), flat(start), xp.array(True))
+    last = repeat_while(lambda last: last.moving, improve, first, most=min(most, affordable))
+    return Splitting(shaped(last.iterate), shaped(last.valid))
 
 
 def transformed_covariance(

@@ -92,11 +92,6 @@ class NoiseEquations(Record):
         removed = squares[:, -1:] * self.feature_mean**2
         return invert_gram(free, (squares + centring_error(removed, of_raw_data=True)).ravel())
 
-    def for_matrix_weights(self) -> "NoiseEquations":
-        """Give equations for scalar weights the shape of those for matrix weights."""
-        rows = xp.eye(len(self.right.reduced), dtype=self.free.dtype)
-        return self.replace(free=rows[:, None, :, None] * self.free[:, None])
-
     @traced_once
     def with_features(self, change: Float[Array, "p p"]) -> "NoiseEquations":
         """The same equations for the features `change @ features`."""

@@ -11,7 +11,7 @@ from jaxmals._core.arrays import collapse, stop_gradient
 from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise_large
 from jaxmals._core.elementary import vector_log
-from jaxmals._core.least_squares import invert_gram
+from jaxmals._core.least_squares import gram_inverse
 from jaxmals._core.linalg import block_diag, diagonal, einsum, matmul
 from jaxmals._core.symmetric import half_indices, half_positions, pack_weights
 from jaxmals.estimation.core import valid_noise
@@ -157,14 +157,14 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
 def inverse_information(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
     """The inverse over the changes of the coefficients that leave the known entries as they are."""
     if data.free is None:
-        return invert_gram(information)[0]
+        return gram_inverse(information)
     (n, d), mixing = data.baseline.shape, data.residuals.invertible
     mixing = mixing / xp.linalg.norm(mixing, axis=0)
     projectors = xp.where(data.residuals.exact[:, None, None], 0, data.free.projectors)
     changes = einsum("ai,ijb->abij", mixing, projectors).reshape(n * d, n * d)
     # The other changes get a curvature of their own, so that rounding error cannot pass for one.
     held = block_diag(*(xp.eye(d, dtype=mixing.dtype) - projectors)) * diagonal(information).mean()
-    return matmul(changes, invert_gram(matmul(changes.T, information, changes) + held)[0], changes.T)
+    return matmul(changes, gram_inverse(matmul(changes.T, information, changes) + held), changes.T)
 
 
 def _importance(

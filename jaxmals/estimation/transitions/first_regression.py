@@ -3,10 +3,13 @@
 Working in it makes the fit independent of units, and keeps float32 usable for data far from zero.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmals._core import batched
 from jaxmals._core.arrays import rsqrt, stop_gradient
 from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.blocks import materialise_large
@@ -19,6 +22,7 @@ from jaxmals._core.linalg import (
     safe_sqrt,
     shrinking_along,
 )
+from jaxmals._core.loops import for_each
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.core.scaling import Extent
 from jaxmals.estimation.transitions.known_entries import FreeEntries, to_data_units
@@ -26,6 +30,8 @@ from jaxmals.model.transitions import Transitions, TransitionTable
 
 # Sizes that differ by less than this ratio leave too little to tell noise on B from additive noise.
 _SAME_SIZE = 0.999
+# The eigenvalues that order the axes of a part lie between 0 and 2. The other channels get this one.
+_BEYOND_AXES = 3
 
 
 class TransitionSizes(Record):
@@ -39,16 +45,22 @@ class TransitionSizes(Record):
     @classmethod
     def of(cls, table: TransitionTable, additive: bool) -> "TransitionSizes":
         n = table.n_states
-        squares, count = table.sum(lambda b: (xp.sum(b.z**2, axis=1), b.live.sum(dtype=xp.int32)))
+
+        def sums(block: Transitions) -> tuple[Array, Array]:
+            # A block is short enough to be counted exactly in floats. All data may not be.
+            totals = batched.total(xp.vstack([block.z**2, block.live]))
+            return totals[:-1], totals[-1].astype(xp.int32)
+
+        squares, count = table.sum(sums)
         count = count.astype(squares.dtype)
         scale = safe_sqrt(squares / xp.maximum(count, 1))
 
-        def logs(block: Transitions) -> tuple[Array, Array]:
+        def logs(block: Transitions) -> Float[Array, " 2"]:
             both = xp.stack([block.x, block.following]) / nonzero(scale[:n, None])
             square = xp.mean(both**2, axis=(0, 1))
             # This mean sets the inputs' share in a size. An idle plant may die down to anything, so it has no say.
             usable = (square > _smallest(square)) & (block.u.any(0) | ~scale[n:].any())
-            return xp.log(xp.where(usable, square, 1)).sum(), usable.sum(dtype=square.dtype)
+            return batched.total(xp.vstack([xp.log(xp.where(usable, square, 1)), usable]))
 
         # A geometric mean, because the last steps of a growing trajectory would dominate any other.
         total, used = table.sum(logs)
@@ -122,13 +134,12 @@ def first_regression(
     def stacked(block: Transitions) -> Array:
         return xp.vstack([block.z, block.following])
 
-    def weighted(block: Transitions) -> tuple[Array, Array]:
-        weights = sizes.inverse(block) ** 2
-        return weights.sum(), matmul(stacked(block), weights)
+    def weighted(block: Transitions) -> Array:
+        return matmul(xp.vstack([stacked(block), block.live]), sizes.inverse(block) ** 2)
 
-    weight, first = table.sum(weighted)
-    weight = nonzero(weight)
-    centre = first / weight * additive
+    sums = table.sum(weighted)
+    weight = nonzero(sums[-1])
+    centre = sums[:-1] / weight * additive
 
     def centred(block: Transitions) -> Array:
         root = sizes.inverse(block) * rsqrt(weight)
@@ -160,19 +171,35 @@ def constant_sizes(table: TransitionTable) -> Bool[Array, " m"]:
     return (most >= 0) & (least >= _SAME_SIZE * most)
 
 
-@traced_once
 def whiten_about_origin(
-    covariance: Float[Array, "d d"], mean: Float[Array, " d"]
-) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
-    """T that whitens the second moment, covariance + mean meanᵀ, without forming it; and T mean.
+    covariance: Float[Array, "d d"], mean: Float[Array, " d"], parts: Sequence[slice]
+) -> list[tuple[Float[Array, "cols cols"], Float[Array, " cols"]]]:
+    """For each part of the channels, give the T that whitens its second moment, covariance + mean meanᵀ, and T mean.
 
-    The mean ends up on an axis of its own. Far from zero its square then is the only feature that is nearly
-    constant, and centring that feature separates it from the additive noise.
+    That moment is never formed. The mean ends up on an axis of its own. Far from zero its square then is the only
+    feature that is nearly constant, and centring that feature separates it from the additive noise.
     """
-    whitener, _ = whiten(covariance)
-    shift = matmul(whitener, mean)
-    length = xp.sqrt(1 + xp.sum(shift**2))
-    # The fit is the same in any rotated frame, so the rotation needs no derivative.
-    axes = matmul(whitener, covariance, whitener.T) + outer(shift, shift) / length**2
-    rotation = xp.linalg.eigh(stop_gradient(axes))[1].T
-    return matmul(rotation, shrinking_along(shift), whitener), matmul(rotation, shift) / length
+    if not parts:
+        return []
+    masks = np.array([np.isin(np.arange(len(mean)), np.arange(len(mean))[part]) for part in parts])
+    whiteners, shifts = _about_origin(covariance, mean, masks)
+    sizes = masks.sum(1)
+    return [(whiteners[k, : sizes[k], part], shifts[k, : sizes[k]]) for k, part in enumerate(parts)]
+
+
+@traced_once
+def _about_origin(
+    covariance: Float[Array, "d d"], mean: Float[Array, " d"], masks: Bool[Array, "part d"]
+) -> tuple[Float[Array, "part d d"], Float[Array, "part d"]]:
+    """As masks, the parts have one shape and share their kernels. A part's own axes come first in its result."""
+
+    def of_part(mask: Bool[Array, " d"]) -> tuple[Array, Array]:
+        whitener, _ = whiten(xp.where(mask & mask[:, None], covariance, 0))
+        shift = matmul(whitener, mean)
+        length = xp.sqrt(1 + xp.sum(shift**2))
+        # The fit is the same in any rotated frame, so the rotation needs no derivative.
+        axes = matmul(whitener, covariance, whitener.T) + outer(shift, shift) / length**2
+        rotation = xp.linalg.eigh(stop_gradient(axes) + xp.diag(_BEYOND_AXES * ~mask).astype(axes.dtype))[1].T
+        return matmul(rotation, shrinking_along(shift), whitener), matmul(rotation, shift) / length
+
+    return for_each(of_part, masks)

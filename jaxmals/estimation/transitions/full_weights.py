@@ -11,7 +11,7 @@ from jaxmals._core.arrays import collapse, moving_jvp, stop_gradient
 from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
-from jaxmals._core.loops import placeholder, repeat_while, when, when_any
+from jaxmals._core.loops import placeholder, repeat_while, when
 from jaxmals._core.records import Record, static
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
@@ -37,7 +37,7 @@ from jaxmals.estimation.transitions.influences import (
     undetermined_entries,
     valid_in_data_units,
 )
-from jaxmals.estimation.transitions.scalar_weights import constant_noise, noise_equations
+from jaxmals.estimation.transitions.scalar_weights import constant_noise, first_valid_noise, noise_equations
 from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 
 # Refinement stops when the parameters move by less than this many standard errors, in root mean square.
@@ -78,60 +78,66 @@ class FullWeights(Record):
             last_step=last.step_size,
         )
 
+    @property
+    def _is_dear(self) -> bool:
+        return bool(self.selected) or not self.reaches_optimum
+
     def refine(self, data: WhitenedData) -> "Scoring":
-        step, start = functools.partial(self._step, data), self._start(data, self._tolerance(data))
-        return repeat_while(lambda last: last.step_size > last.tolerance, step, start, most=self.refinements + 1)
+        step, most = functools.partial(self._step, data), self.refinements + (not self._is_dear)
+        return repeat_while(lambda last: last.step_size > last.tolerance, step, self._start(data), most=most)
 
-    def _tolerance(self, data: WhitenedData) -> Float[Array, ""]:
-        dear = self.selected or not self.reaches_optimum
-        rounding = _ROUNDING * eps(data.colour) * xp.sqrt(stop_gradient(data.count))
-        return xp.clip(rounding, _LOOSEST if dear else _TIGHTEST, _LOOSEST)
+    def _start(self, data: WhitenedData) -> "Scoring":
+        """Start from steps 2 and 3.
 
-    def _start(self, data: WhitenedData, tolerance: Float[Array, ""]) -> "Scoring":
-        """Pose step 3 as a step of scoring that comes before the first pass, so that it needs no solver of its own."""
-        model, one = WhitenedModel(xp.zeros_like(data.baseline), constant_noise(data)), xp.ones((), data.colour.dtype)
-        scalar = Evaluation(
+        Under a model without noise the floor alone gives the weights, which are then those of step 3. So unless a pass
+        is dear, that step is one more pass of the loop, with the number −1, and nothing is compiled for it.
+        """
+        if self._is_dear:
+            iterate, noise = first_valid_noise(data, noise_equations(data))
+        else:
+            iterate = constant_noise(data)
+            noise = jax.tree.map(xp.zeros_like, iterate)
+        model, one = WhitenedModel(xp.zeros_like(data.baseline), noise), xp.ones((), data.colour.dtype)
+        rounding = _ROUNDING * eps(one) * xp.sqrt(stop_gradient(data.count))
+        return Scoring(
+            best=model,
             loss=one * xp.inf,
-            information=xp.eye(data.baseline.size, dtype=one.dtype),
-            score=xp.zeros_like(data.baseline),
-            equations=noise_equations(data).for_matrix_weights(),
-            selection=placeholder(lambda: evaluate(data, model, self.selected).selection) if self.selected else None,
+            evaluation=placeholder(lambda: evaluate(data, model, self.selected)),
+            candidate=model,
+            splitting=iterate,
+            step_size=one * xp.inf,
+            tolerance=xp.clip(rounding, _LOOSEST if self._is_dear else _TIGHTEST, _LOOSEST),
+            passes=xp.int32(0 if self._is_dear else -1),
         )
-        return Scoring(model, scalar, model, one, model.noise, one * xp.inf, tolerance, passes=xp.int32(-1))
 
     def _step(self, data: WhitenedData, last: "Scoring") -> "Scoring":
-        new = when_any(last.passes >= 0, lambda: evaluate(data, last.candidate, self.selected), lambda: last.evaluation)
+        new = evaluate(data, last.candidate, self.selected)
         rounding = 8 * eps(new.loss) * len(data.colour) * data.count
-        accepted = (new.loss <= last.evaluation.loss + rounding) | (last.passes <= 0)
-        shortened = last._replace(fraction=last.fraction * _SHORTENING)
-        following = when(accepted, lambda: _proposed(data, last, new), lambda: shortened)
+        accepted = (new.loss <= last.loss + rounding) | (last.passes <= 0)
+        following = when(accepted, lambda: _proposed(data, last, new), lambda: _shortened(last))
         return following._replace(passes=last.passes + 1)
 
 
 class Scoring(NamedTuple):
-    """The `best` model with its evaluation, and the `fraction` of the way to the `proposal` to try next.
+    """The `best` model with its loss and evaluation, and the `candidate` to try next.
 
-    That whole way is `distance` standard errors long. `splitting` is where the search for valid noise stands.
+    That lies `step_size` standard errors away. `splitting` is where the search for valid noise stands.
     """
 
     best: WhitenedModel
+    loss: Float[Array, ""]
     evaluation: Evaluation
-    proposal: WhitenedModel
-    fraction: Float[Array, ""]
+    candidate: WhitenedModel
     splitting: NoiseParameters
-    distance: Float[Array, ""]
+    step_size: Float[Array, ""]
     tolerance: Float[Array, ""]
     passes: Int[Array, ""]
 
-    @property
-    @traced_once
-    def candidate(self) -> WhitenedModel:
-        """Valid like both ends, since the valid models are a convex set."""
-        return jax.tree.map(lambda a, b: a + self.fraction * (b - a), self.best, self.proposal)
 
-    @property
-    def step_size(self) -> Float[Array, ""]:
-        return self.fraction * self.distance
+def _shortened(last: Scoring) -> Scoring:
+    """The nearer candidate is valid like both ends, since the valid models are a convex set."""
+    nearer = jax.tree.map(lambda best, tried: best + _SHORTENING * (tried - best), last.best, last.candidate)
+    return last._replace(candidate=nearer, step_size=_SHORTENING * last.step_size)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -149,7 +155,7 @@ def _optimum_jvp(weights: FullWeights, primals: tuple[WhitenedData], tangents: A
 
     def following(data: WhitenedData, best: WhitenedModel, splitting: NoiseParameters) -> Scoring:
         evaluation = evaluate(data, best, weights.selected)
-        return last._replace(best=best, proposal=best, splitting=splitting, evaluation=evaluation)
+        return last._replace(best=best, candidate=best, splitting=splitting, evaluation=evaluation)
 
     return last, moving_jvp(following, (data, last.best, last.splitting), (change, *slopes))
 
@@ -166,9 +172,9 @@ def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     change = centred_noise(data, jax.tree.map(xp.subtract, splitting.valid, model.noise))
     energy = matmul(step, new.score.ravel()) + new.equations.energy(change) / 2
     distance = stop_gradient(safe_sqrt(energy / (step.size + change.variances.size + change.reduced.size)))
+    # Step 3 starts from no model, so its length says nothing of convergence.
     distance = xp.where(last.passes < 0, xp.inf, distance)
-    whole_way = xp.ones_like(distance)
-    return Scoring(model, new, proposal, whole_way, splitting.iterate, distance, last.tolerance, last.passes)
+    return Scoring(model, new.loss, new, proposal, splitting.iterate, distance, last.tolerance, last.passes)
 
 
 def _spread(

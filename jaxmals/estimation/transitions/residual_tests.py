@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.blocks import materialise_large
-from jaxmals._core.least_squares import LEAST_NEW, invert_gram
+from jaxmals._core.least_squares import LEAST_NEW, gram_inverse, invert_gram
 from jaxmals._core.linalg import diagonal, einsum, matmul, safe_divide, safe_sqrt
 from jaxmals.estimation.checks.differing_rollouts import GroupSums
 from jaxmals.estimation.checks.heavy_tails import HeavyTails
@@ -117,6 +117,7 @@ def _known_scores(
     return xp.where(xp.isnan(data.unknowns.known), xp.nan, scores)
 
 
+@traced_once
 def _candidates(block: WhitenedBlock, e: Float[Array, "n batch"]) -> Float[Array, "candidates batch"]:
     """Past residuals, then inputs at other times. They are zero where a trial's end or a gap lies in between.
 
@@ -204,5 +205,5 @@ def _kurtosis(gram: Float[Array, "k k"], n: int) -> Float[Array, ""]:
     """Give the largest among the states, from how far the squared residuals stray from their regression."""
     k = len(gram) - 2 * n - 1
     with_terms = gram[-n:, :k]
-    explained = xp.sum(matmul(with_terms, invert_gram(gram[:k, :k])[0]) * with_terms, axis=1)
+    explained = xp.sum(matmul(with_terms, gram_inverse(gram[:k, :k])) * with_terms, axis=1)
     return safe_divide(diagonal(gram)[-n:], explained).max()

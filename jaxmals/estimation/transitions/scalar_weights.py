@@ -9,7 +9,7 @@ from jaxmals._core.backend import xp
 from jaxmals._core.linalg import einsum, matmul
 from jaxmals._core.records import Record
 from jaxmals.estimation.core.sandwich import Spread
-from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
+from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise, Splitting
 from jaxmals.estimation.transitions.directional import packed_coupling
 from jaxmals.estimation.transitions.equations import NoiseEquations, NoiseInverse
 from jaxmals.estimation.transitions.influences import (
@@ -31,12 +31,10 @@ class ScalarWeights(Record):
         equations = noise_equations(data)
         inverse = equations.inverse()
         noise, coefficients = inverse(equations.right), xp.zeros_like(data.baseline)
-        uncentred = equations.with_features(data.features.centring(-1))
-        valid = uncentred.best_valid(constant_noise(data), len(data.colour), data.columns).valid
         return WeightedFit(
             coefficients=coefficients,
             noise=data.noise_in_data_units(noise),
-            valid_noise=valid_in_data_units(data, valid),
+            valid_noise=valid_in_data_units(data, first_valid_noise(data, equations).valid),
             spread=functools.partial(_spread, data, inverse, noise),
             conditioning=inverse.conditioning,
             undetermined=undetermined_entries(*stop_gradient((data, equations, inverse))),
@@ -56,6 +54,11 @@ def noise_equations(data: WhitenedData) -> NoiseEquations:
 
     total = data.sum(term, data.width)
     return total.replace(feature_mean=data.features.mean, coupling=packed_coupling(total.coupling))
+
+
+def first_valid_noise(data: WhitenedData, equations: NoiseEquations) -> Splitting:
+    uncentred = equations.with_features(data.features.centring(-1))
+    return uncentred.best_valid(constant_noise(data), len(data.colour), data.columns)
 
 
 def constant_noise(data: WhitenedData) -> NoiseParameters:

@@ -121,4 +121,4 @@ class SparseNoise(Record):
 
 def variance_floor(count: Any) -> Any:
     """What is added to a typical variance of one before inverting it. It is about the error of that variance."""
-    return 3 * count**-0.5
+    return 3 / xp.sqrt(count)

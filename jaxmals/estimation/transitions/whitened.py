@@ -209,8 +209,7 @@ def whiten_data(table: TransitionTable, unknowns: Unknowns, fixed_coordinates: b
     first = first_regression(*as_coordinates((table, sizes)), unknowns.known)
     first = first._replace(basis=first.basis.replace(sizes=sizes))
     basis, n, dtype = first.basis, table.n_states, table.values.dtype
-    sides = [side.of(n) for side in unknowns.sides]
-    pairs = [whiten_about_origin(first.covariance[side, side], basis.centre[side]) for side in sides]
+    pairs = whiten_about_origin(first.covariance, basis.centre, [side.of(n) for side in unknowns.sides])
     size = sum(half_size(len(w)) for w, _ in pairs) + unknowns.additive
     features = Features(tuple(w for w, _ in pairs), tuple(s for _, s in pairs), xp.zeros(size, dtype), unknowns.sides)
 
