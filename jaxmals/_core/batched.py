@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxmals._core.arrays import collapse, taken
 from jaxmals._core.backend import on_numpy, traced_once, xp
-from jaxmals._core.blocks import materialise, materialise_large
+from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import SHORT_AXIS, einsum, matmul, safe_divide
 from jaxmals._core.loops import scan
 from jaxmals._core.symmetric import full_size, half_indices, half_places, half_positions, pack_weights
@@ -79,10 +79,10 @@ def invert_definite(matrices: Float[Array, "n n batch"]) -> tuple[Float[Array, "
     if len(matrices) == 1:
         return 1 / matrices, matrices[0]
     top, bottom = slice(None, len(matrices) // 2), slice(len(matrices) // 2, None)
-    top_inverse, top_pivots = materialise(invert_definite(matrices[top, top]))
-    slopes = materialise(times(matrices[bottom, top], top_inverse))
-    complement = materialise(matrices[bottom, bottom] - times(slopes, matrices[top, bottom]))
-    bottom_inverse, bottom_pivots = materialise(invert_definite(complement))
-    mixed = materialise(-times(bottom_inverse, slopes))
+    top_inverse, top_pivots = materialise_large(invert_definite(matrices[top, top]))
+    slopes = materialise_large(times(matrices[bottom, top], top_inverse))
+    complement = materialise_large(matrices[bottom, bottom] - times(slopes, matrices[top, bottom]))
+    bottom_inverse, bottom_pivots = materialise_large(invert_definite(complement))
+    mixed = materialise_large(-times(bottom_inverse, slopes))
     upper = xp.hstack([top_inverse - times(slopes.swapaxes(0, 1), mixed), mixed.swapaxes(0, 1)])
     return xp.vstack([upper, xp.hstack([mixed, bottom_inverse])]), xp.vstack([top_pivots, bottom_pivots])

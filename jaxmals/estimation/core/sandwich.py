@@ -4,13 +4,14 @@ H⁻¹s is an influence: the change that some data make to the estimate. Varianc
 influences of a few hundred parts of the data stand for the joint covariance, which is too large to form.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float, Int
 
 from jaxmals._core.arrays import add_at
-from jaxmals._core.backend import xp
+from jaxmals._core.backend import traced_once, xp
 from jaxmals._core.blocks import ceil_div
 from jaxmals._core.linalg import gram, matmul, outer, safe_divide, safe_norm, sandwiched
 
@@ -76,6 +77,7 @@ class Spread(NamedTuple):
     influences: Any
 
     @classmethod
+    @functools.partial(traced_once, static="cls")
     def of(cls, influences: Any) -> "Spread":
         """From influences alone. Those of the variances come second, as in `Parts`."""
         errors = jax.tree.map(lambda each: safe_norm(each, 0), influences)

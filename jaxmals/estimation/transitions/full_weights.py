@@ -11,8 +11,8 @@ from jaxmals._core.arrays import collapse, moving_jvp, stop_gradient
 from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
-from jaxmals._core.loops import placeholder, repeat_while, when
-from jaxmals._core.records import Record, static
+from jaxmals._core.loops import placeholder, repeat_while
+from jaxmals._core.records import Record, select, static
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.estimation.transitions.derivatives import slope_of_optimum
@@ -43,6 +43,8 @@ from jaxmals.estimation.transitions.whitened import WhitenedBlock, WhitenedData
 # Refinement stops when the parameters move by less than this many standard errors, in root mean square.
 # The first is ample for an estimate. The second makes its differences agree with the derivative of the optimum.
 _LOOSEST, _TIGHTEST = 1e-2, 1e-4
+# The search for valid noise ends at this relative change, which is far below the tightest of those.
+_FINEST_CHANGE = 1e-9
 # Rounding alone moves the parameters by less than this many times eps √transitions standard errors.
 _ROUNDING = 100
 # A step that makes the likelihood worse is tried again at this share of its length.
@@ -114,7 +116,8 @@ class FullWeights(Record):
         new = evaluate(data, last.candidate, self.selected)
         rounding = 8 * eps(new.loss) * len(data.colour) * data.count
         accepted = (new.loss <= last.loss + rounding) | (last.passes <= 0)
-        following = when(accepted, lambda: _proposed(data, last, new), lambda: _shortened(last))
+        # A step is seldom refused, so a branch would save less than it takes to compile.
+        following = select(accepted, _proposed(data, last, new), _shortened(last))
         return following._replace(passes=last.passes + 1)
 
 
@@ -166,7 +169,7 @@ def _proposed(data: WhitenedData, last: Scoring, new: Evaluation) -> Scoring:
     model = last.candidate
     step = matmul(inverse_information(data, new.information), new.score.ravel())
     uncentred = new.equations.with_features(data.features.centring(-1))
-    splitting = uncentred.best_valid(last.splitting, len(data.colour), data.columns)
+    splitting = uncentred.best_valid(last.splitting, len(data.colour), data.columns, tolerance=_FINEST_CHANGE)
     proposal = WhitenedModel(model.coefficients + step.reshape(new.score.shape), splitting.valid)
 
     change = centred_noise(data, jax.tree.map(xp.subtract, splitting.valid, model.noise))
@@ -183,21 +186,30 @@ def _spread(
     """The sandwich under the weights of the best model. Selected transitions are scaled to stand for all."""
     coefficients, weighting = last.candidate.coefficients, centred_noise(data, last.best.noise)
 
-    def term(block: WhitenedBlock) -> tuple[Variances, Any]:
+    def term(block: WhitenedBlock) -> tuple[Variances | None, Any]:
         surprises = _surprises(data, block, coefficients, weighting, noise)
+        scores = scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
+        if whole_rollouts:
+            return None, scores
         score_squares = kron_sum(batched.half(surprises.mean[:, None] * surprises.mean), block.regressors)
-        variances = Variances(score_squares, *noise_variances(data, noise_inverse, block, surprises))
-        return variances, scores_in_parts(data.partition(block, whole_rollouts), block, surprises)
+        return Variances(score_squares, *noise_variances(data, noise_inverse, block, surprises)), scores
 
     variances, scores = data.sum(term, width(data), None if whole_rollouts else last.evaluation.selection)
-    inverse = inverse_information(data, last.evaluation.information)
-    per_score = collapse(data.nominal_in_data_units(inverse.reshape(-1, *coefficients.shape)), 1)
+    per_score, influences = _per_score(data, last.evaluation.information), None
+    if scores is not None:
+        of_mean = matmul(collapse(scores[0], 1), per_score).reshape(scores[0].shape)
+        influences = of_mean, *data.noise_in_data_units(noise_inverse(scores[1]))
+    if variances is None:
+        return Spread.of(influences)
     nominal = xp.sum(per_score * matmul(full_kron(variances.nominal, *coefficients.shape), per_score), axis=0)
-    variances = variances._replace(nominal=nominal.reshape(coefficients.shape))
-    if scores is None:
-        return variances.spread(None)
-    of_mean = matmul(collapse(scores[0], 1), per_score).reshape(scores[0].shape)
-    return variances.spread((of_mean, *data.noise_in_data_units(noise_inverse(scores[1]))))
+    return variances._replace(nominal=nominal.reshape(coefficients.shape)).spread(influences)
+
+
+@traced_once
+def _per_score(data: WhitenedData, information: Float[Array, "n*d n*d"]) -> Float[Array, "n*d n*d"]:
+    """Give the change of [A B offset] for a unit of each score."""
+    inverse = inverse_information(data, information)
+    return collapse(data.nominal_in_data_units(inverse.reshape(-1, *data.baseline.shape)), 1)
 
 
 @traced_once

@@ -255,8 +255,9 @@ def _rounding(first: FirstRegression, repaired: Float[Array, "n n"]) -> Float[Ar
     """What rounding leaves in a residual: of the data as they are stored, and of our arithmetic on the centred data."""
     basis = first.basis
     slopes, spread = first.coefficients[:, : len(basis.centre)], safe_sqrt(diagonal(first.covariance))
-    levels = xp.abs(basis.target_centre) + matmul(xp.abs(matmul(slopes, basis.whitener)), xp.abs(basis.centre))
-    varying = stored_eps(spread) * matmul(xp.abs(matmul(slopes, basis.whitener)), spread)
-    computed = eps(spread) * matmul(xp.abs(slopes), xp.abs(basis.whitener), spread)
+    effects = xp.abs(matmul(slopes, basis.whitener))
+    levels = xp.abs(basis.target_centre) + xp.sum(effects * xp.abs(basis.centre), axis=1)
+    varying = stored_eps(spread) * xp.sum(effects * spread, axis=1)
+    computed = eps(spread) * xp.sum(xp.abs(slopes)[:, :, None] * xp.abs(basis.whitener) * spread, axis=(1, 2))
     of_repair = safe_sqrt(16 * eps(repaired) * diagonal(repaired))
     return stored_eps(spread) * levels / 2 + 8 * xp.maximum(varying, computed) + of_repair
