@@ -147,7 +147,7 @@ def test_an_exported_step_runs_in_another_process(tmp_path):
     in_another_process(LOAD_AND_CALL, tmp_path)
     result = pickle.loads((tmp_path / "result").read_bytes())
     assert jax.tree.structure(result) == jax.tree.structure(step(*arguments))
-    assert_trees_close(result, step(*arguments), 1e-12)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-12), result, step(*arguments))
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/io/fixtures").glob("*.npz")), ids=lambda path: path.stem)

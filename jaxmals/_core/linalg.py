@@ -173,6 +173,14 @@ def covariance_defects(matrix: Float[Array, "... d d"]) -> tuple[Bool[Array, "..
     return asymmetric, xp.linalg.eigvalsh((scaled + scaled.mT) / 2)[..., 0] < -tolerance
 
 
+def lower_factor(rows: Float[Array, "k n"]) -> Float[Array, "n n"]:
+    """Give a lower triangular L with L Lᵀ = rowsᵀ rows, without forming that. There must be at least n rows.
+
+    In any other mode JAX's `qr` also lowers the orthogonal factor, which a GPU makes one matrix at a time.
+    """
+    return xp.tril(xp.linalg.qr(rows, mode="raw")[0][:, : rows.shape[1]])
+
+
 def solve_lower(triangle: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     try:
         return scipy_module("linalg").solve_triangular(triangle, right, lower=True, check_finite=False)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import xp
 from jaxmals._core.balancing import balancing_scale, causal_order
-from jaxmals._core.linalg import diagonal, eps, matmul, power_of_two, solve_lower
+from jaxmals._core.linalg import diagonal, eps, lower_factor, matmul, power_of_two, solve_lower
 from jaxmals._core.loops import repeat_while
 from jaxmals._core.spectrum import rough_radius
 
@@ -67,7 +67,7 @@ def contracting_basis(A: Square, magnitudes: Square) -> Basis:
 
     def double(state: tuple[Square, Square, Array]) -> tuple[Square, Square, Array]:
         factor, power, done = state
-        change = xp.linalg.qr(xp.vstack([identity, power.T]), mode="r").T
+        change = lower_factor(xp.vstack([identity, power.T]))
         power = solve_lower(change, matmul(power, change))
         return matmul(factor, change), matmul(power, power), done + 1
 

@@ -4,15 +4,16 @@ NumPy asks LAPACK. A trace must not: a GPU would take a batch one matrix at a ti
 `jax.export` refuses it. So there they are found from products and from factorisations that every platform batches.
 """
 
+import cmath
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import on_numpy, xp
 from jaxmals._core.balancing import balancing_scale, influences
-from jaxmals._core.linalg import diagonal, eps, matmul, nonzero, power_of_two, solve_lower
+from jaxmals._core.linalg import diagonal, eps, lower_factor, matmul, nonzero, power_of_two, solve_lower
 from jaxmals._core.loops import repeat, repeat_while
 from jaxmals._core.records import select
 
@@ -24,6 +25,8 @@ Tolerance = Callable[[Float[Array, ""]], Float[Array, ""] | float]
 _SHARE_OF_GROWTH = 0.25
 # Once Newton's iteration has brought an eigenvalue near ±1, these steps take it the rest of the way.
 _STEPS_TO_FINISH = 5
+# An eigenvalue near this point of the unit circle, or opposite, swamps the others. Integrators would lie at 1.
+_GENERIC_POINT = cmath.exp(1j)
 
 
 def spectral_radius(matrix: Float[Array, "... n n"]) -> Float[Array, "..."]:
@@ -95,12 +98,11 @@ def _by_squaring(matrix: Square, tolerance: Tolerance) -> Float[Array, ""]:
 def _better_conditioned(power: Square) -> Square:
     """Give a similar matrix whose norm is nearer to its radius. Plain squaring would lose most of the digits.
 
-    The new basis is the Cholesky factor of r² I + A Aᵀ, for an r near the radius. It is lower triangular, and so keeps
-    the zeros of a matrix in causal order.
+    The new basis is the Cholesky factor of r² I + A Aᵀ, for an r near the radius. That sum is never formed.
     """
     growth = xp.linalg.norm(matmul(power, power)) / nonzero(xp.linalg.norm(power))
     floor = nonzero(_SHARE_OF_GROWTH * growth) * xp.eye(len(power), dtype=power.dtype)
-    basis = xp.linalg.qr(xp.vstack([floor, power.T]), mode="r").T
+    basis = lower_factor(xp.vstack([floor, power.T]))
     return solve_lower(basis, matmul(power, basis))
 
 
@@ -113,13 +115,13 @@ def count_inside(matrix: Square, radii: Float[Array, " k"], clearance: Float[Arr
     matrix, radii = stop_gradient((matrix, radii))
     if on_numpy():
         return xp.sum(xp.abs(xp.linalg.eigvals(matrix)) < radii[:, None], axis=1)
-    circles = radii[:, None, None] * xp.eye(len(matrix), dtype=matrix.dtype)
+    circles = _GENERIC_POINT * radii[:, None, None] * xp.eye(len(matrix), dtype=matrix.dtype)
 
-    def step(number: Array, sign: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    def step(number: Array, sign: Complex[Array, "k n n"]) -> Complex[Array, "k n n"]:
         # The first inverse makes the transform (r + A) / (r − A) of r − A.
         inverse = xp.linalg.inv(sign)
         return xp.where(number == 0, matmul(inverse, circles + matrix), (sign + inverse) / 2)
 
     steps = xp.nan_to_num(-xp.log2(xp.maximum(clearance, eps(matrix)))).astype(xp.int32) + _STEPS_TO_FINISH
     sign = repeat(steps, step, circles - matrix)
-    return xp.round((len(matrix) + diagonal(sign).sum(1)) / 2).astype(xp.int32)
+    return xp.round((len(matrix) + diagonal(sign).real.sum(1)) / 2).astype(xp.int32)

@@ -182,7 +182,7 @@ def whiten_about_origin(
     if not parts:
         return []
     masks = np.array([np.isin(np.arange(len(mean)), np.arange(len(mean))[part]) for part in parts])
-    whiteners, shifts = _about_origin(covariance, mean, masks)
+    whiteners, shifts = _about_origin(covariance, mean, xp.asarray(masks))
     sizes = masks.sum(1)
     return [(whiteners[k, : sizes[k], part], shifts[k, : sizes[k]]) for k, part in enumerate(parts)]
 
