@@ -81,7 +81,7 @@ def robust_gain(weight):
 
 def tuned_mean(seed):
     data = common_data()
-    return calls.tuned_design(data._replace(key=jax.random.fold_in(data.key, seed.astype(int)))).mean
+    return calls.tuned_design(data._replace(key=jax.random.fold_in(data.key, seed.astype(int))))[0].mean
 
 
 @pytest.mark.slow

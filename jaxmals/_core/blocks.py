@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int
 from jaxmals._core import placement
 from jaxmals._core.backend import on_numpy, usual_promotion, xp
 from jaxmals._core.loops import recomputed, scan
+from jaxmals._core.varying import common_type
 
 Tree = TypeVar("Tree")
 Each = TypeVar("Each")
@@ -51,7 +52,7 @@ def materialise(tree: Tree) -> Tree:
         always = lax.optimization_barrier(jnp.array(True))
         return lax.cond(always, lambda a: a, lax.optimization_barrier, arrays)
 
-    return lax.platform_dependent(tree, cpu=fence, default=lambda arrays: arrays)
+    return lax.platform_dependent(common_type(tree)(tree), cpu=fence, default=lambda arrays: arrays)
 
 
 def materialise_large(tree: Tree) -> Tree:

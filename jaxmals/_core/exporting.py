@@ -1,9 +1,12 @@
 """The package's pytrees in the arguments and results of a function that `jax.export` serialises."""
 
 import contextlib
+import functools
 import json
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
 from jax import export
 
 Class = TypeVar("Class", bound=type)
@@ -24,9 +27,20 @@ def with_export(kind: Class, name: str | None = None) -> Class:
                 kind,
                 serialized_name=name,
                 serialize_auxdata=lambda static_fields: json.dumps(static_fields).encode(),
-                deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
+                deserialize_auxdata=_static_fields,
             )
     return kind
+
+
+def _static_fields(text: bytes) -> Any:
+    _load_lapack()
+    return _with_tuples(json.loads(text))
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX 0.9 loads LAPACK only as it lowers a factorisation. Without that, a loaded program that has one crashes."""
+    jax.jit(jax.numpy.linalg.cholesky).trace(np.ones((1, 1), np.float32)).lower(lowering_platforms=("cpu",))
 
 
 def _with_tuples(value: Any) -> Any:

@@ -124,9 +124,8 @@ class NoiseEquations(Record):
         """That of the proximal step in `best_valid`."""
         curvature = xp.atleast_2d(diagonal(self._free_matrix).reshape(self.free.shape[self.free.ndim // 2 :])).mean(0)
         # One damping for each covariance keeps the projection onto its cone an ordinary one.
-        means = [
-            xp.full_like(part, part.sum() / max(len(part), 1)) for part in valid_noise.split_columns(curvature, columns)
-        ]
+        parts = valid_noise.split_columns(curvature, columns)
+        means = [xp.broadcast_to(part.sum() / max(len(part), 1), part.shape) for part in parts]
         levels = ReducedNoise(
             diagonal(self.own), xp.broadcast_to(xp.hstack([curvature[:0], *means]), self.right.reduced.shape)
         )
