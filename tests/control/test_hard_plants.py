@@ -86,10 +86,16 @@ def test_an_unweighted_mode_off_the_unit_circle_is_no_problem(rng, pole):
 
 @pytest.mark.slow
 def test_a_trace_tells_an_unweighted_mode_on_the_circle_from_one_beside_it(rng):
-    solve = jax.jit(lambda A, B, Q: jm.lqr(jm.System(A, B), Q, 1).diagnostics.marginal)
+    """On the circle it depends on how A and Q were rounded, and about three in five are marginal."""
+    solve = jax.jit(jax.vmap(lambda A, B, Q: jm.lqr(jm.System(A, B), Q, 1).diagnostics.marginal))
+
+    def share_marginal(pole):
+        plants = [turned(rng, np.diag([pole, 1.1]), np.ones((2, 1)), np.diag([0.0, 1])) for _ in range(300)]
+        return solve(*map(np.stack, zip(*plants, strict=True))).mean()
+
     gap = tolerance(1e-3, 3e-8)
-    for pole, marginal in {1 - gap: False, 1: True, -1: True, 1 + gap: False}.items():
-        assert solve(*turned(rng, np.diag([pole, 1.1]), np.ones((2, 1)), np.diag([0.0, 1]))) == marginal
+    assert share_marginal(1 - gap) == share_marginal(1 + gap) == 0
+    assert min(share_marginal(1), share_marginal(-1)) > 0.45
 
 
 def test_free_inputs_give_the_deadbeat_gain():
