@@ -11,8 +11,8 @@ from jaxmals._core.arrays import collapse, moving_jvp, stop_gradient
 from jaxmals._core.backend import on_numpy, traced_once, usual_promotion, xp
 from jaxmals._core.blocks import materialise_large
 from jaxmals._core.linalg import eps, matmul, safe_sqrt
-from jaxmals._core.loops import placeholder, repeat_while
-from jaxmals._core.records import Record, select, static
+from jaxmals._core.loops import placeholder, repeat_while, when
+from jaxmals._core.records import Record, static
 from jaxmals.estimation.core.sandwich import Spread
 from jaxmals.estimation.core.valid_noise import NoiseParameters, ReducedNoise
 from jaxmals.estimation.transitions.derivatives import slope_of_optimum
@@ -116,8 +116,7 @@ class FullWeights(Record):
         new = evaluate(data, last.candidate, self.selected)
         rounding = 8 * eps(new.loss) * len(data.colour) * data.count
         accepted = (new.loss <= last.loss + rounding) | (last.passes <= 0)
-        # A step is seldom refused, so a branch would save less than it takes to compile.
-        following = select(accepted, _proposed(data, last, new), _shortened(last))
+        following = when(accepted, lambda: _proposed(data, last, new), lambda: _shortened(last))
         return following._replace(passes=last.passes + 1)
 
 
