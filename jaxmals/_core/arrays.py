@@ -65,7 +65,7 @@ def collapse(array: Either, start: int, stop: int | None = None) -> Either:
 
 
 def taken(array: Either, indices: Int[np.ndarray, "..."], axis: int = 0) -> Either:
-    """Give the entries at these indices along an axis. JAX traces this with a tenth of the work of `array[indices]`."""
+    """Give the entries at these indices along an axis. JAX traces this once for each shape, unlike `array[indices]`."""
     # For no indices, the `take` of older JAX gives a wrong shape.
     if on_numpy() or isinstance(array, np.ndarray) or not indices.size:
         return array[(slice(None),) * (axis % array.ndim) + (indices,)]

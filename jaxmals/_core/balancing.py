@@ -22,7 +22,7 @@ def balancing_scale(magnitudes: Square) -> Float[Array, " n"]:
     return power_of_two(repeat(_BALANCING_SWEEPS, sweep, xp.ones_like(magnitudes[0])))
 
 
-def influences(A: Square) -> Bool[Array, "n n"]:
+def reachability(A: Square) -> Bool[Array, "n n"]:
     """Tell for each state which states reach it through entries of A that are not zero. Each reaches itself."""
 
     def twice_as_far(_: int, reach: Square) -> Square:
@@ -34,4 +34,4 @@ def influences(A: Square) -> Bool[Array, "n n"]:
 
 def causal_order(A: Square) -> Int[Array, " n"]:
     """An order of the states in which A is block lower triangular, with blocks as small as its zeros allow."""
-    return xp.argsort(influences(A).sum(1), stable=True)
+    return xp.argsort(reachability(A).sum(1), stable=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxmals._core.arrays import stop_gradient
 from jaxmals._core.backend import on_numpy, xp
-from jaxmals._core.balancing import balancing_scale, influences
+from jaxmals._core.balancing import balancing_scale, reachability
 from jaxmals._core.linalg import diagonal, eps, lower_factor, matmul, nonzero, power_of_two, solve_lower
 from jaxmals._core.loops import repeat, repeat_while
 from jaxmals._core.records import select
@@ -87,7 +87,7 @@ def _by_squaring(matrix: Square, tolerance: Tolerance) -> Float[Array, ""]:
         return last.error > xp.maximum(tolerance(last.radius), 4 * eps(matrix))
 
     # Only entries on a cycle have a say. In the powers of a chain of integrators, the others swamp the diagonal.
-    reach = influences(matrix)
+    reach = reachability(matrix)
     on_cycles = matrix * (reach & reach.T)
     peak = xp.abs(on_cycles).max()
     scale, one = power_of_two(peak), xp.ones_like(peak)

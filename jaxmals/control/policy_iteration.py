@@ -17,6 +17,7 @@ from jaxmals.model.sides import Side
 from jaxmals.model.system import System
 
 # Each step of the search halves its margin, and Newton's method at worst halves its error: both end at rounding first.
+# An attempt tries the open loop, and then fifty gains.
 _TRIED_IN_ATTEMPT, _MOST_NEWTON_STEPS = 51, 200
 # The first margin of the search.
 _BRISK = 0.5

@@ -73,17 +73,17 @@ def centred_noise(data: WhitenedData, noise: NoiseParameters) -> ReducedNoise:
 
 def weights(data: WhitenedData, block: WhitenedBlock, noise: ReducedNoise) -> Float[Array, "n n batch"]:
     V = _floored(data, block, noise)
-    return _inverted(V)[0] if on_numpy() else _inverse(V)
+    return _inverse_and_pivots(V)[0] if on_numpy() else _inverse(V)
 
 
 @traced_once
-def _inverted(V: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
+def _inverse_and_pivots(V: Float[Array, "n n batch"]) -> tuple[Float[Array, "n n batch"], Float[Array, "n batch"]]:
     return (batched.invert_definite if len(V) <= _FEW_STATES else batched.invert)(V)
 
 
 @jax.custom_jvp
 def _inverse(V: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
-    return _inverted(V)[0]
+    return _inverse_and_pivots(V)[0]
 
 
 @_inverse.defjvp
@@ -138,7 +138,7 @@ def evaluate(data: WhitenedData, model: WhitenedModel, selected: int) -> Evaluat
 
     def term(block: WhitenedBlock) -> tuple[tuple[Array, Array, ReducedNoise, _Curvature | None], Array | None]:
         e, V = block.residuals(model.coefficients), materialise_large(_floored(data, block, noise))
-        P, pivots = materialise_large(batched.invert_definite(V) if selected else _inverted(V))
+        P, pivots = materialise_large(batched.invert_definite(V) if selected else _inverse_and_pivots(V))
         weighted_e = materialise_large(batched.times(P, e[:, None])[:, 0])
         # The trace makes the loss agree with the score, which allows for the floor.
         losses = xp.sum(vector_log(pivots) + e * weighted_e, axis=0) + floor(data) * batched.trace(P)
