@@ -73,10 +73,12 @@ class TransitionSizes(Record):
     @traced_once
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
-        n, squares = len(block.x), (block.z / nonzero(self.scale[:, None])) ** 2
-        square = squares[:n].mean(0) + self.typical * (squares[n:].sum(0) / max(len(block.u), 1) + self.additive)
+        n, m = len(block.x), len(block.u)
+        # With all factors in one unit for each channel, reverse mode takes one sum over the transitions.
+        units = nonzero(self.scale) * xp.sqrt(xp.where(np.arange(n + m) < n, n * self.typical, m))
+        square = xp.sum((block.z / units[:, None]) ** 2, axis=0) + self.additive
         usable = block.live & ~(square < _smallest(square))
-        return materialise_large(xp.where(usable, xp.sqrt(self.typical) * rsqrt(xp.where(usable, square, 1)), 0))
+        return materialise_large(xp.where(usable, rsqrt(xp.where(usable, square, 1)), 0))
 
 
 def _smallest(array: Array) -> float:

@@ -49,8 +49,9 @@ class WhitenedBlock(NamedTuple):
         return self.targets - matmul(coefficients, self.regressors)
 
     def covariance(self, noise: valid_noise.ReducedNoise) -> Float[Array, "n n batch"]:
-        free = matmul(batched.half(batched.unpack(noise.reduced)), self.features)
-        return taken(free + self.images.covariance(noise.variances), half_positions(len(self.targets)))
+        n = len(self.targets)
+        free = matmul(noise.reduced / pack_weights(n, self.root.dtype)[:, None], self.features)
+        return taken(free + self.images.covariance(noise.variances), half_positions(n))
 
 
 class Features(Record):
