@@ -14,7 +14,7 @@ from jaxmals._core.blocks import even_windows, materialise, rows, with_rows
 from jaxmals._core.checks import promote
 from jaxmals._core.devices import on_mesh_of
 from jaxmals._core.linalg import small_matmul
-from jaxmals._core.loops import scan
+from jaxmals._core.loops import recomputed, scan
 from jaxmals._core.records import Record
 from jaxmals._core.recurrence import solve_recurrence
 from jaxmals.simulation.plan import Plan
@@ -124,5 +124,5 @@ class Simulator(Record):
             response, forcing = functools.partial(self.step.response, gain=gain), self.step.forcing(inputs, draws.noise)
             states = solve_recurrence(response, x, forcing, draws.noise, self.plan.time_parallel)
         else:
-            states = jnp.concatenate([x[None], scan(step, x, (inputs, draws.noise))[1]])
+            states = jnp.concatenate([x[None], scan(recomputed(step), x, (inputs, draws.noise))[1]])
         return states, inputs if gain is None else inputs - small_matmul(gain, states[:-1])
