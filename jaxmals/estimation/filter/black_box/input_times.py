@@ -218,8 +218,8 @@ def _signs_of_misfit(stage: Stage, structure: Structure) -> tuple[Bool[np.ndarra
     for_each_sample = max(math.log(WORSE), np.log(np.maximum(regression.ratio, 1)).sum() / 2)
     with using_numpy():
         beaten = regression.beats(FAR_WORSE)
-    n_samples = count_samples([stage.likelihood.data.searched])
-    return np.asarray(_followed_inputs(stage)) | beaten, float(for_each_sample * n_samples)
+    n_samples = float(count_samples([stage.likelihood.data.searched]))
+    return np.asarray(_followed_inputs(stage)) | beaten, float(for_each_sample) * n_samples
 
 
 @at_once(always)

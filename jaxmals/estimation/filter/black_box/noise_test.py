@@ -71,7 +71,7 @@ def forecast_gain(constant: Stage) -> Forecast | None:
     scores, variances = np.concatenate(by_group, axis=1)
     informed = variances > np.finfo(float).eps ** 0.5 * variances.max()
     excess = np.sum(scores[informed] ** 2 / variances[informed] - 1) / 2
-    share = float(count_samples([block]) / count_samples(data.everything))
+    share = float(count_samples([block])) / float(count_samples(data.everything))
     return Forecast(float(excess) / share, float(informed.sum() / 2) ** 0.5 / share)
 
 
