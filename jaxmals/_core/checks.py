@@ -39,6 +39,14 @@ def known_false(flag: Any) -> bool:
     return not is_traced(flag) and not np.all(jax.device_get(flag))
 
 
+def check_has_summary(name: str, result: Record, *, is_batch: bool) -> None:
+    if is_batch or is_traced(result):
+        raise ValueError(
+            f"summary() needs one concrete {name}: call it outside jit, and pick one of a batch with "
+            f"jax.tree.map(lambda leaf: leaf[k], {name})"
+        )
+
+
 def is_one_verdict(flag: Any) -> bool:
     """Whether an `.ok` is that of one concrete result, and not of a batch, a trace or a tree of placeholders."""
     concrete = isinstance(flag, jax.Array | np.ndarray | np.bool_ | bool) and not is_traced(flag)

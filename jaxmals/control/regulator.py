@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.arrays import moving_jvp, stop_gradient
 from jaxmals._core.backend import at_once, is_traced, traced_once, usual_promotion, xp
-from jaxmals._core.checks import as_floats, is_one_verdict, known_false, promote, warn
+from jaxmals._core.checks import as_floats, check_has_summary, is_one_verdict, known_false, promote, warn
 from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import eps, matmul
 from jaxmals._core.precision import as_stored, is_widened
@@ -120,8 +120,7 @@ class Regulator(Record):
         return html_page([*self.summary().splitlines(), law], tables)
 
     def _verdict(self) -> str:
-        if is_traced(self) or self.K.ndim != 2:
-            raise ValueError("summary() needs one concrete regulator: call it outside jit and vmap")
+        check_has_summary("regulator", self, is_batch=self.K.ndim != 2)
         d, integral = jax.device_get(self.diagnostics), self.K_integral is not None
         overflowed = is_stable(d.radius) and not d.marginal and not all_finite((self.P, self.cost))
         if not np.isfinite(d.radius) or overflowed:

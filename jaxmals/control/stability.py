@@ -44,7 +44,8 @@ def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMa
 
     (left, right), _ = scan(iterate, (identity, identity), length=3)
     _, change = jax.jvp(lambda moments: moments(right), (moments,), (tangents[0],))
-    return radius, xp.sum(change * safe_divide(left, xp.sum(left * right)))
+    # A radius of zero is at its least, and the iteration has then found no eigenvectors.
+    return radius, xp.sum(change * safe_divide(left * (radius != 0), xp.sum(left * right)))
 
 
 def mean_square_radius(system: System, K: Float[ArrayLike, "m n"] | None = None) -> Float[Array, ""]:

@@ -8,7 +8,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmals._core.annotations import ArrayLike
 from jaxmals._core.backend import at_once, is_traced, xp
-from jaxmals._core.checks import as_floats, check_finite, check_shape, check_type, is_one_verdict, promote
+from jaxmals._core.checks import (
+    as_floats,
+    check_finite,
+    check_has_summary,
+    check_shape,
+    check_type,
+    is_one_verdict,
+    promote,
+)
 from jaxmals._core.html_tables import html_matrix, html_page
 from jaxmals._core.linalg import matmul, or_zeros, sandwiched
 from jaxmals._core.records import Record
@@ -136,8 +144,7 @@ class Compensator(Record):
         ]
 
     def _verdict(self) -> str:
-        if is_traced(self) or self.K.ndim != 2:
-            raise ValueError("summary() needs one concrete compensator: call it outside jit and vmap")
+        check_has_summary("compensator", self, is_batch=self.K.ndim != 2)
         if self.diagnostics is None:
             return f"A compensator of order {len(self.F)}, which lqg did not make. lqg_cost judges it."
         d = jax.device_get(self.diagnostics)

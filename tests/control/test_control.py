@@ -129,6 +129,20 @@ def test_radius_has_a_finite_gradient_at_repeated_eigenvalues():
     assert_finite([gradient(np.zeros((2, 2))), gradient(np.array([[0.5, 1], [0, 0.5]])), gradient(np.eye(2, k=1))])
 
 
+def test_a_deadbeat_gain_is_a_stationary_point_of_the_radius():
+    chain, deadbeat = jm.System([[0.0, 1], [0.5, 0.25]], [[0.0], [1]]), np.array([[0.5, 0.25]])
+    radius, slopes = jax.value_and_grad(jm.mean_square_radius, (0, 1))(chain, deadbeat)
+    assert radius == 0
+    assert not any(leaf.any() for leaf in jax.tree.leaves(slopes))
+
+
+def test_the_summary_of_a_batch_tells_how_to_pick_one():
+    batch = jax.vmap(lambda R: jm.lqr(jm.examples.two_state(), 1.0, R))(np.array([1.0, 2.0]))
+    with pytest.raises(ValueError, match="pick one of a batch"):
+        batch.summary()
+    assert "LQR" in jax.tree.map(lambda leaf: leaf[1], batch).summary()
+
+
 @pytest.mark.parametrize(
     ("Q", "R", "message"),
     [(np.eye(3), 1, "Q has shape"), (-1, 1, "Q must be positive"), (1, -1, "R must be positive")],

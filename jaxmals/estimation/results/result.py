@@ -9,8 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxmals._core.arrays import without_derivatives
-from jaxmals._core.backend import is_traced, using_numpy
-from jaxmals._core.checks import check_count, check_key, is_one_verdict, known_false, or_swapped, warn
+from jaxmals._core.backend import using_numpy
+from jaxmals._core.checks import (
+    check_count,
+    check_has_summary,
+    check_key,
+    is_one_verdict,
+    known_false,
+    or_swapped,
+    warn,
+)
 from jaxmals._core.records import Record
 from jaxmals.estimation.checks import table
 from jaxmals.estimation.checks.check import Case
@@ -160,11 +168,7 @@ def check_estimate(estimate: Any) -> None:
 def on_host(estimate: AnyResult) -> Iterator[AnyResult]:
     """One estimate as NumPy arrays, whose properties give NumPy arrays too."""
     check_estimate(estimate)
-    if is_traced(estimate) or np.ndim(estimate.ok):
-        raise ValueError(
-            "summary() needs one concrete estimate: call it outside jit, and pick one of a batch with "
-            "jax.tree.map(lambda leaf: leaf[k], estimate)"
-        )
+    check_has_summary("estimate", estimate, is_batch=np.ndim(estimate.ok) > 0)
     with using_numpy():
         yield jax.tree.map(np.asarray, estimate)
 
