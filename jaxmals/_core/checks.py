@@ -40,6 +40,7 @@ def known_false(flag: Any) -> bool:
 
 
 def check_has_summary(name: str, result: Record, *, is_batch: bool) -> None:
+    """Refuse a batch or a traced result, since a summary prints the numbers of just one."""
     if is_batch or is_traced(result):
         raise ValueError(
             f"summary() needs one concrete {name}: call it outside jit, and pick one of a batch with "

@@ -44,7 +44,7 @@ def _perron_root_jvp(primals: tuple[MomentMap, Square], tangents: tuple[MomentMa
 
     (left, right), _ = scan(iterate, (identity, identity), length=3)
     _, change = jax.jvp(lambda moments: moments(right), (moments,), (tangents[0],))
-    # A radius of zero is at its least, and the iteration has then found no eigenvectors.
+    # At a radius of zero the iteration finds no eigenvectors. No radius is lower, so its gradient is taken as zero.
     return radius, xp.sum(change * safe_divide(left * (radius != 0), xp.sum(left * right)))
 
 

@@ -129,7 +129,7 @@ def test_radius_has_a_finite_gradient_at_repeated_eigenvalues():
     assert_finite([gradient(np.zeros((2, 2))), gradient(np.array([[0.5, 1], [0, 0.5]])), gradient(np.eye(2, k=1))])
 
 
-def test_a_deadbeat_gain_is_a_stationary_point_of_the_radius():
+def test_the_radius_has_a_zero_gradient_at_a_deadbeat_gain():
     chain, deadbeat = jm.System([[0.0, 1], [0.5, 0.25]], [[0.0], [1]]), np.array([[0.5, 0.25]])
     radius, slopes = jax.value_and_grad(jm.mean_square_radius, (0, 1))(chain, deadbeat)
     assert radius == 0

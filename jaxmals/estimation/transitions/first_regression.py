@@ -74,7 +74,7 @@ class TransitionSizes(Record):
     def inverse(self, block: Transitions) -> Float[Array, " batch"]:
         """1 / size, or 0 for a transition that is not live or has no size."""
         n, m = len(block.x), len(block.u)
-        # With all factors in one unit for each channel, reverse mode takes one sum over the transitions.
+        # The typical size and both means are folded into these units, so reverse mode sums over the transitions once.
         units = nonzero(self.scale) * xp.sqrt(xp.where(np.arange(n + m) < n, n * self.typical, m))
         square = xp.sum((block.z / units[:, None]) ** 2, axis=0) + self.additive
         usable = block.live & ~(square < _smallest(square))
